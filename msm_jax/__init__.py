@@ -1,0 +1,1 @@
+"""Bayesian density estimation by multiscale stick-breaking mixtures."""

@@ -1,0 +1,54 @@
+"""What we ask of the compiler."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+_CPU_OPTIONS = {
+    # Chains already have a core each; threads inside small operations only add overhead.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # XLA's own loops measure faster than its library calls on arrays of our size.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+def materialise(x: Array) -> Array:
+    """The identity, made so that XLA computes `x` once instead of once in every consumer.
+
+    It is a scatter that writes nothing: JAX 0.10 drops `optimization_barrier` before it fuses.
+    """
+    return x.ravel().at[np.array([x.size, x.size + 1])].set(0, mode="drop").reshape(x.shape)
+
+
+@cache
+def _supported_options() -> dict[str, Any]:
+    """Option names change between releases of XLA, and none of them changes a result."""
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _CPU_OPTIONS
+
+
+def tuned_jit(*static_argnames: str) -> Callable[[Callable], Callable]:
+    """`jax.jit` with our compiler options, for functions that are called outside any trace."""
+
+    def decorate(function: Callable) -> Callable:
+        @cache
+        def jitted() -> Callable:
+            options = _supported_options()
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+        @wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return jitted()(*args, **kwargs)
+
+        return call
+
+    return decorate
