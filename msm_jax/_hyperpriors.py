@@ -1,0 +1,67 @@
+"""The NumPyro laws that a hyperparameter may have: those a saved fit can keep without pickle."""
+
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from msm_jax import _checks
+
+_PARAMETERS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Chi2": ("df",),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "LeftTruncatedDistribution": ("base_dist", "low"),
+    "LogNormal": ("loc", "scale"),
+    "LogUniform": ("low", "high"),
+    "Normal": ("loc", "scale"),
+    "Pareto": ("scale", "alpha"),
+    "TwoSidedTruncatedDistribution": ("base_dist", "low", "high"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+
+
+def _parameters(law: dist.Distribution) -> dict[str, Any]:
+    return {name: getattr(law, name) for name in _PARAMETERS[type(law).__name__]}
+
+
+def check(name: str, law: dist.Distribution) -> None:
+    for part in (law, law.base_dist if "Truncated" in type(law).__name__ else law):
+        family = type(part).__name__
+        if family not in _PARAMETERS or type(part) is not getattr(dist, family):
+            raise TypeError(
+                f"{name} cannot have a {family} hyperprior. Use one of NumPyro's "
+                f"{', '.join(_PARAMETERS)}."
+            )
+    unit = name in ("delta", "decay")
+    message = f"The hyperprior of {name} must have its support in (0, {1 if unit else 'inf'})"
+    _checks.require(getattr(law.support, "lower_bound", -np.inf), lambda x: x >= 0, message)
+    if unit:
+        _checks.require(getattr(law.support, "upper_bound", np.inf), lambda x: x <= 1, message)
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, dist.Distribution):
+        return f"{type(value).__name__}({', '.join(map(describe, _parameters(value).values()))})"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def encode(value: Any) -> Any:
+    """A hyperparameter as JSON."""
+    if isinstance(value, dist.Distribution):
+        parameters = {name: encode(part) for name, part in _parameters(value).items()}
+        return {"family": type(value).__name__, "parameters": parameters}
+    return None if value is None else float(value)
+
+
+def decode(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    values = [decode(entry["parameters"][name]) for name in _PARAMETERS[entry["family"]]]
+    return getattr(dist, entry["family"])(*values, validate_args=False)

@@ -1,0 +1,204 @@
+"""The prior's hyperparameters, as a pytree."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, LogNormal
+
+from msm_jax import _checks, _hyperpriors, _kernel_prior, _random, sticks
+from msm_jax.mixture import Mixture
+
+Hyperparameter = Any
+"""A number or an array to fix it, or a scalar NumPyro distribution to learn it."""
+
+LEARNABLE = ("alpha", "delta", "beta", "concentration", "k", "lam", "decay", "spike")
+NUMERIC = (*LEARNABLE, "mu0", "kappa0")
+STATIC = ("depth", "base", "robust")
+DEFAULT_DEPTH = 6
+
+
+def _around(median: float, log_sd: float) -> Any:
+    return dataclasses.field(
+        default_factory=lambda: LogNormal(math.log(median), log_sd, validate_args=False)
+    )
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Prior:
+    """A multiscale stick-breaking prior for a density on a standardised scale.
+
+    At a node of scale s, with g = `concentration`:
+
+        stop      S ~ Beta(g (1 - delta), g (alpha + delta (s + 1)))
+        go right  R ~ Beta(beta, beta)
+        location  G0 truncated to the node's quantile cell
+        variance  decay^s W,  W ~ InvGamma(k, L),  L ~ Gamma(shape spike, mean lam)
+
+    Give a number to fix a hyperparameter, or a NumPyro distribution to learn it. `Prior()` is
+    the adaptive default and `Prior.paper()` the model of Stefanucci and Canale.
+
+    Args:
+        depth: The deepest scale. None suits it to the sample size in `fit`, and is 6 elsewhere.
+        spike: Small values let a few kernels be far narrower than the rest. None sets L = lam.
+        base: G0 is mu0 + sqrt(kappa0) Z, with Z "normal" or "student" (2 degrees of freedom).
+            G0 defines the cells, so `mu0` and `kappa0` cannot be learned.
+        robust: Whether `fit` standardises by quantiles and treats rounded values as intervals.
+            If False it uses the mean and sd, and takes values as exact.
+    """
+
+    depth: int | None = None
+    alpha: Hyperparameter = _around(1.1, 0.9)
+    delta: Hyperparameter = 0.0
+    beta: Hyperparameter = _around(0.2, 0.8)
+    concentration: Hyperparameter = 0.2
+    k: Hyperparameter = 1.5
+    lam: Hyperparameter = _around(0.5, 1.2)
+    decay: Hyperparameter = 0.7
+    spike: Hyperparameter = 1.5
+    mu0: Any = 0.0
+    kappa0: Any = 0.5
+    base: str = "student"
+    robust: bool = True
+
+    def __post_init__(self) -> None:
+        if self.depth is not None:
+            object.__setattr__(self, "depth", _checks.depth(self.depth))
+        _checks.one_of("base", self.base, _kernel_prior.BASES)
+        for name in NUMERIC:
+            if isinstance(value := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, np.asarray(value))
+        for name in ("mu0", "kappa0"):
+            if isinstance(getattr(self, name), Distribution):
+                raise TypeError(f"{name} defines the cells and cannot be learned; give a number.")
+        _checks.require(self.mu0, np.isfinite, "mu0 must be finite")
+        for name, hyperprior in hyperpriors(self).items():
+            _hyperpriors.check(name, hyperprior)
+        values = {name: getattr(at_placeholder_values(self), name) for name in NUMERIC}
+        _checks.sticks(values.pop("alpha"), values.pop("delta"))
+        _checks.require(
+            values.pop("decay"), lambda x: (x > 0) & (x <= 1), "decay must be in (0, 1]"
+        )
+        del values["mu0"]
+        if self.spike is None:
+            del values["spike"]
+        _checks.positive(**values)
+
+    @classmethod
+    def paper(cls, depth: int = DEFAULT_DEPTH, **overrides: Any) -> Self:
+        """The paper's settings, all fixed. Keywords override them.
+
+        >>> Prior.paper(depth=8, delta=0.25, alpha=1.25).k
+        64.0
+        """
+        settings: dict[str, Any] = {
+            "alpha": -0.35,
+            "delta": 0.5,
+            "beta": 1.0,
+            "concentration": 1.0,
+            "k": 64.0,
+            "lam": 64.0,
+            "decay": 0.5,
+            "spike": None,
+            "kappa0": 1.0,
+            "base": "normal",
+            "robust": False,
+        }
+        return cls(depth=depth, **(settings | overrides))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed."""
+        return dataclasses.replace(self, **changes)
+
+    def sample(self, seed: int | Array) -> Mixture:
+        """Draw one whole density on the standardised scale. `vmap` it over keys for more."""
+        seeds = _random.split(_random.seed_from(_checks.as_key(seed)), 3)
+        fixed = with_values(self, sample_hyperparameters(seeds[0], self))
+        stop, right = sticks.sample(_random.key_from(seeds[1]), stick_shapes(fixed))
+        kernels = kernel_prior(fixed).sample(seeds[2])
+        return Mixture(sticks.log_weights(stop, right), *kernels)
+
+    def __repr__(self) -> str:
+        names = (field.name for field in dataclasses.fields(self))
+        settings = (f"{name}={_hyperpriors.describe(getattr(self, name))}" for name in names)
+        return f"Prior({', '.join(settings)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in NUMERIC]
+        return children, tuple(getattr(self, name) for name in STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
+        # JAX passes placeholders such as axis numbers through here, so nothing is checked.
+        prior = object.__new__(cls)
+        vars(prior).update(zip((*NUMERIC, *STATIC), (*children, *static), strict=True))
+        return prior
+
+
+def hyperpriors(prior: Prior) -> dict[str, Distribution]:
+    """The laws of the hyperparameters that are learned."""
+    values = {name: getattr(prior, name) for name in LEARNABLE}
+    return {name: value for name, value in values.items() if isinstance(value, Distribution)}
+
+
+def sample_hyperparameters(seed: Array, prior: Prior) -> dict[str, Array]:
+    laws = hyperpriors(prior)
+    seeds = _random.split(seed, len(laws))
+    return {name: laws[name].sample(_random.key_from(seeds[i])) for i, name in enumerate(laws)}
+
+
+def with_values(prior: Prior, values: dict[str, Any]) -> Prior:
+    """`Prior.replace` without the checks."""
+    changed = object.__new__(Prior)
+    vars(changed).update(vars(prior) | values)
+    return changed
+
+
+def at_placeholder_values(prior: Prior) -> Prior:
+    """The prior with each learned hyperparameter at the low end of its range.
+
+    That is the hardest case for alpha > -delta, and serves wherever the values do not matter.
+    """
+    return with_values(
+        prior, {name: 0.0 if name == "delta" else 1e-9 for name in hyperpriors(prior)}
+    )
+
+
+def batch_shape(prior: Prior) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(prior)))
+    except ValueError as error:
+        raise ValueError(f"The prior's arrays must have one common shape: {prior}") from error
+
+
+def single(prior: Prior | None) -> Prior:
+    """Check a `prior` argument that takes one prior."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be an msm.Prior, such as msm.Prior.paper(), not {prior!r}.")
+    if batch_shape(prior):
+        raise ValueError(
+            f"prior is a batch of shape {batch_shape(prior)}. Pass one, or use msm.fit_many."
+        )
+    return prior
+
+
+def depth_of(prior: Prior) -> int:
+    return DEFAULT_DEPTH if prior.depth is None else prior.depth
+
+
+def stick_shapes(fixed: Prior) -> sticks.StickShapes:
+    return sticks.shapes(
+        fixed.alpha, fixed.delta, fixed.beta, depth_of(fixed), concentration=fixed.concentration
+    )
+
+
+def kernel_prior(fixed: Prior) -> _kernel_prior.KernelPrior:
+    values = fixed.mu0, fixed.kappa0, fixed.k, fixed.lam, fixed.decay, fixed.spike
+    return _kernel_prior.KernelPrior.of(depth_of(fixed), fixed.base, *values)
