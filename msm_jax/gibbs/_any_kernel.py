@@ -1,0 +1,26 @@
+"""The two steps of the sweep that hold for any family of kernels."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax import _random, _tree, sticks
+from msm_jax.gibbs._allocation import draw_columns
+from msm_jax.gibbs._conjugate import posterior_shapes
+
+
+def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
+    """Draw each observation's node with probability proportional to weight x kernel.
+
+    `log_weights` is (K,) and `log_kernels` (n, K); the result is (n,).
+    """
+    log_table = (log_weights + log_kernels).T
+    u = _random.uniform(_random.seed_from(key), log_table.shape[1:], log_table.dtype)
+    return draw_columns(log_table, u)
+
+
+def update_weights(key: Array, nodes: Array, shapes: sticks.StickShapes) -> Array:
+    """Draw log weights (K,) given the observations' nodes (n,) and the prior `sticks.shapes`."""
+    size = 2 * shapes.a.shape[-1] + 1
+    _tree.depth_of(size)
+    count = jnp.zeros(size, jnp.int32).at[nodes].add(1)
+    return sticks.log_weights(*sticks.sample(key, posterior_shapes(shapes, count)))

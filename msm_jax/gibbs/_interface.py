@@ -1,0 +1,105 @@
+"""`init` and `step` on plain arrays."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from msm_jax import _checks, _prior, _random, _tree
+from msm_jax._prior import Prior
+from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._observations import ABSENT, Observations, from_values
+from msm_jax.gibbs._sweep import Info, Method, State
+
+
+def init(
+    key: Array,
+    y: ArrayLike,
+    prior: Prior,
+    *,
+    num_groups: int = 1,
+    allocation: str = "auto",
+) -> State:
+    """A random starting state for the values `y` (n,), in their precision.
+
+    Pass `allocation="slice"` here too if `step` is to use it.
+    """
+    num_groups = _checks.integer("num_groups", num_groups, minimum=1)
+    prior, values = _prior.single(prior), _as_values(y)
+    return _init(key, values, prior, num_groups, _sweep.method_for(prior, len(values), allocation))
+
+
+def step(
+    key: Array,
+    state: State,
+    y: ArrayLike,
+    prior: Prior,
+    *,
+    groups: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    allocation: str = "auto",
+    moves: bool | None = None,
+) -> tuple[State, Info]:
+    """One sweep, which leaves the posterior given `y` invariant. `y` may change between calls.
+
+    Args:
+        groups: Each value's group, from 0 to `num_groups - 1`.
+        mask: False for values to ignore, such as padding.
+        allocation: "auto" suits the device and the size. The others have the same target:
+            "direct" (one dense table), "binned" (rejection from a table), "slice" (the paper's).
+        moves: Whether to add the moves that shift whole clusters. By default they are on when the
+            prior learns a hyperparameter.
+    """
+    prior, values = _prior.single(prior), _as_values(y)
+    method = _sweep.method_for(prior, len(values), allocation, moves)
+    num_groups, size = state.stop.shape[-2], state.locations.shape[-1]
+    if size != _tree.num_nodes(_prior.depth_of(prior)) or set(state.hyperparameters) != set(
+        _prior.hyperpriors(prior)
+    ):
+        raise ValueError("state was made for another depth or other learned hyperparameters.")
+    if (state.nodes is None) == (allocation == "slice"):
+        raise ValueError("allocation='slice' must be passed to both init and step, or to neither.")
+    for name, column in (("groups", groups), ("mask", mask)):
+        if column is not None and np.shape(column) != values.shape:
+            raise ValueError(f"{name} has shape {np.shape(column)}, but y has {values.shape}.")
+    if groups is not None:
+        message = f"groups must be whole numbers below init's num_groups={num_groups}"
+        _checks.require(groups, lambda g: np.isin(g, np.arange(num_groups)), message)
+    if not _checks.is_traced((y, mask)):
+        used = np.asarray(y)[slice(None) if mask is None else np.asarray(mask, bool)]
+        _checks.require(used, np.isfinite, "y must be finite wherever mask is not False")
+    return _step(key, state, values, prior, groups, mask, method)
+
+
+def _as_values(y: ArrayLike) -> Array:
+    values = jnp.asarray(y)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"y must have shape (n,), not {values.shape}. Use jax.vmap for a batch.")
+    return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
+
+
+def _observe(y: Array, groups: Array | None, mask: Array | None, num_groups: int) -> Observations:
+    group = jnp.zeros(y.shape, jnp.int32) if groups is None else groups.astype(jnp.int32)
+    return from_values(y, group if mask is None else jnp.where(mask, group, ABSENT), num_groups)
+
+
+@partial(jax.jit, static_argnames=("num_groups", "method"))
+def _init(key: Array, y: Array, prior: Prior, num_groups: int, method: Method) -> State:
+    return _sweep.start(_random.seed_from(key), _observe(y, None, None, num_groups), prior, method)
+
+
+@partial(jax.jit, static_argnames="method")
+def _step(
+    key: Array,
+    state: State,
+    y: Array,
+    prior: Prior,
+    groups: Array | None,
+    mask: Array | None,
+    method: Method,
+) -> tuple[State, Info]:
+    data = _observe(y.astype(state.locations.dtype), groups, mask, len(state.stop))
+    return _sweep.sweep(_random.seed_from(key), state, data, prior, method, jnp.array(False))

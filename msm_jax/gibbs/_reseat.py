@@ -1,0 +1,96 @@
+"""Move whole clusters to other nodes, with the sticks and the empty nodes integrated out.
+
+A cluster keeps its members and its variance. It chooses, by a Gibbs step, among the free nodes
+whose cells hold its location or a nearby one; the second lets it cross the edge of a cell.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax import _random, _tree
+from msm_jax._kernel_prior import KernelPrior
+from msm_jax._special import log_gamma_ratio
+from msm_jax.gibbs._clusters import Clusters
+from msm_jax.gibbs._observations import Observations
+from msm_jax.sticks import StickShapes
+
+STEPS = 6
+
+
+def reseat(
+    seed: Array,
+    data: Observations,
+    clusters: Clusters,
+    shapes: StickShapes,
+    law: KernelPrior,
+    locations: Array,
+    variances: Array,
+) -> tuple[Array, Array]:
+    """For each node, the node whose cluster it now holds, and its new location; (K,) each.
+
+    The first is a permutation. Entries of nodes that end up empty are to be drawn afresh.
+    """
+    depth, size, dtype = law.depth, len(locations), locations.dtype
+    scales = jnp.arange(depth + 1, dtype=jnp.int32)
+    members, occupied = clusters.size(), clusters.size() > 0
+    u = _random.uniform(seed, (size + STEPS * (2 * depth + 3),), dtype)
+    jitter, u = _random.to_normal(u[:size]), u[size:].reshape(STEPS, -1)
+
+    # The clusters to move are picked uniformly, so the choice does not depend on where they sit.
+    rank = jnp.cumsum(occupied, dtype=jnp.int32)
+    pick = (u[:, 0] * rank[-1].astype(dtype)).astype(jnp.int32)
+    movers = jnp.minimum(jnp.sum(rank <= pick[:, None], -1, dtype=jnp.int32), size - 1)
+    options = jnp.stack([locations, locations + 1.5 * jitter * jnp.sqrt(variances / (members + 1))])
+    fit = clusters.log_likelihood(data, options, variances) + law.location_log_density(options)
+    options, fit = options.T[movers], (fit - fit[0]).T[movers]
+    paths = law.path_to(options)
+    kernel_scores = (
+        fit[:, :, None]
+        + law.log_normaliser(scales)
+        + law.variance_log_kernel(jnp.log(variances[movers])[:, None, None], scales)
+        - jnp.log(-jnp.log(u[:, 1:])).reshape(paths.shape)
+    )
+
+    def step(turn: Array, current: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        source, reach, locations = current
+        mover, path = movers[turn], paths[turn]
+        seat = jnp.argmax(source == mover).astype(jnp.int32)
+        moving = clusters.count[:, mover, None]
+        reach -= moving * _on_path_to(seat, size)
+        free = (path == seat) | ~occupied[source[path]]
+        scores = kernel_scores[turn] + _seating_scores(shapes, reach, moving, path)
+        choice = jnp.argmax(jnp.where(free, scores, -jnp.inf))
+        new_seat = jnp.where(occupied[mover], path.ravel()[choice], seat)
+        nodes = lax.iota(jnp.int32, size)
+        source = jnp.where(
+            nodes == new_seat, mover, jnp.where(nodes == seat, source[new_seat], source)
+        )
+        locations = jnp.where(nodes == new_seat, options[turn, choice // (depth + 1)], locations)
+        return source, reach + moving * _on_path_to(new_seat, size), locations
+
+    start = lax.iota(jnp.int32, size), _tree.subtree_sums(clusters.count), locations
+    source, _, locations = lax.fori_loop(0, STEPS, step, start)
+    return source, locations
+
+
+def _on_path_to(node: Array, size: int) -> Array:
+    nodes = lax.iota(jnp.int32, size)
+    return (nodes == node) | _tree.is_above(nodes, node)
+
+
+def _seating_scores(shapes: StickShapes, reach: Array, moving: Array, path: Array) -> Array:
+    """Log prior probability, up to a constant, of seating a cluster at each free node of a path.
+
+    `reach` (G, K) counts the others that reach each node, `moving` (G, 1) the cluster's members,
+    and `path` (2, D + 1) runs from the root to a leaf.
+    """
+    node, child = path[:, :-1], path[:, 1:]
+    a, b, c, d = (shape[node] for shape in shapes)
+    passing = reach[:, 2 * node + 1] + reach[:, 2 * node + 2]
+    counts = jnp.stack([jnp.zeros_like(passing), reach[:, node], passing, reach[:, child], passing])
+    pseudo = jnp.stack([a, a + b, b, jnp.where(child == 2 * node + 2, c, d), c + d])[:, None]
+    gains = log_gamma_ratio(counts + moving[..., None], pseudo) - log_gamma_ratio(counts, pseudo)
+    stop, arrive, go, turn, fork = gains.sum(1)
+    descents = jnp.pad(go - arrive + turn - fork, [(0, 0), (1, 0)])
+    above = jnp.tri(path.shape[-1], dtype=bool)
+    return jnp.where(above, descents[:, None], 0).sum(-1) + jnp.pad(stop - arrive, [(0, 0), (0, 1)])

@@ -1,0 +1,164 @@
+"""One chain: its state, its start and its sweep."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax import _checks, _prior, _random, _tree, sticks
+from msm_jax._kernel_prior import variance_from_log
+from msm_jax._prior import Prior
+from msm_jax.gibbs._clusters import ALLOCATIONS, Clusters, allocate_all
+from msm_jax.gibbs._conjugate import draw_parameters
+from msm_jax.gibbs._hyperparameters import update_hyperparameters
+from msm_jax.gibbs._observations import Observations
+from msm_jax.gibbs._reseat import reseat
+from msm_jax.gibbs._trades import trade
+from msm_jax.mixture import Mixture
+
+FEWEST_FOR_TRADES = 200
+"""Observations. With fewer, the allocations mix well enough alone, and trades only cost time."""
+
+TRADE_PERIOD = 16
+RESEAT_PERIOD = 4
+TRADES = 128
+
+Carry = TypeVar("Carry")
+
+
+class State(NamedTuple):
+    """The state of one chain, for G groups on a tree with I inner nodes out of K."""
+
+    stop: Array
+    """logit S, shape (G, I)."""
+    right: Array
+    """logit R, shape (G, I)."""
+    locations: Array
+    """(K,)."""
+    variances: Array
+    """(K,)."""
+    hyperparameters: dict[str, Array]
+    """The learned ones, by name."""
+    sweeps: Array
+    """How many sweeps have been made."""
+    nodes: Array | None = None
+    """The node of each observation, kept for the slice allocation alone."""
+
+    @property
+    def log_weights(self) -> Array:
+        """(G, K)."""
+        return sticks.log_weights(self.stop, self.right)
+
+    def mixture(self, group: int = 0) -> Mixture:
+        """The current density of one group."""
+        return Mixture(self.log_weights[..., group, :], self.locations, self.variances)
+
+
+class Info(NamedTuple):
+    """What one sweep did."""
+
+    counts: Array
+    """Observations at each node, shape (G, K)."""
+    traded: Array
+    """Whether a run of trades was made and kept."""
+
+
+class Method(NamedTuple):
+    """The static choices of a sweep."""
+
+    allocation: str
+    reseats: bool
+    trades: bool
+
+
+def method_for(
+    prior: Prior, size: int, allocation: str = "auto", moves: bool | None = None
+) -> Method:
+    _checks.one_of("allocation", allocation, ALLOCATIONS)
+    if moves and allocation == "slice":
+        raise ValueError("allocation='slice' needs each value's last node, so it allows no moves.")
+    if moves is None:
+        moves = allocation != "slice" and bool(_prior.hyperpriors(prior))
+    return Method(allocation, moves, moves and size > FEWEST_FOR_TRADES)
+
+
+def inexact_sweeps(num_warmup: int) -> int:
+    """How many of the first sweeps may be `warming`. The rest of the warm-up is exact."""
+    return 4 * num_warmup // 5
+
+
+def cast(prior: Prior, dtype: jnp.dtype) -> Prior:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), prior)
+
+
+def start(seed: Array, data: Observations, prior: Prior, method: Method) -> State:
+    """A random state with weight at every scale, so that no feature of the data is out of reach."""
+    seeds, dtype, depth = _random.split(seed, 2), data.dtype, _prior.depth_of(prior)
+    values = cast(_prior.sample_hyperparameters(seeds[0], cast(prior, dtype)), dtype)
+    law = _prior.kernel_prior(_prior.with_values(cast(prior, dtype), values))
+    size = _tree.num_nodes(depth)
+    u = _random.uniform(seeds[1], (2 + 2 * data.num_groups, size), dtype)
+    noise = _random.to_normal(u[1:])
+    stop, right = noise[1:, : size // 2].reshape(2, data.num_groups, -1)
+    scales_below = jnp.asarray(depth - _tree.scales(depth)[: size // 2], dtype)
+    variances = variance_from_log(law.log_rate() - jnp.log(law.k) + noise[0] * lax.rsqrt(law.k + 2))
+    nodes = None
+    if method.allocation == "slice":
+        assert data.points is not None
+        nodes = jnp.zeros_like(data.points.group)
+    locations = law.locations_at(u[0], 1 - u[0])
+    stop -= jnp.log(scales_below)
+    return State(stop, right / 2, locations, variances, values, jnp.int32(0), nodes)
+
+
+def sweep(
+    seed: Array, state: State, data: Observations, prior: Prior, method: Method, warming: Array
+) -> tuple[State, Info]:
+    """Trades, allocation, reseating, hyperparameters, then sticks and kernels.
+
+    Reseating and the hyperparameter steps integrate out the sticks and the empty nodes, which is
+    valid because the last step draws all of those afresh. The sweep is exact unless `warming`.
+    """
+    seeds, prior = _random.split(seed, 5), cast(prior, data.dtype)
+    fixed = _prior.with_values(prior, state.hyperparameters)
+    shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
+    mixture = Mixture(state.log_weights, state.locations, state.variances)
+    traded = jnp.array(False)
+
+    def run_trades(current: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        single = current[0]._replace(log_weights=current[0].log_weights[0])
+        # Trades cost the same at any n, so more of them keep pace with the rest of the sweep.
+        count = jnp.clip(data.all_spans().count.sum(dtype=jnp.int32) // 10, TRADES, 4096)
+        single, kept = trade(seeds[0], data, shapes, law, single, count, warming)
+        return single._replace(log_weights=single.log_weights[None]), kept
+
+    if method.trades and data.num_groups == 1:
+        period = jnp.where(warming, TRADE_PERIOD // 4, TRADE_PERIOD)
+        mixture, traded = _when(state.sweeps % period == 0, run_trades, (mixture, traded))
+
+    clusters, nodes = allocate_all(seeds[1], data, mixture, method.allocation, state.nodes)
+
+    def run_collapsed(current: tuple[Clusters, Array, Array, dict[str, Array]]) -> tuple:
+        clusters, locations, variances, values = current
+        if method.reseats:
+            source, locations = reseat(seeds[2], data, clusters, shapes, law, locations, variances)
+            clusters, variances = jax.tree.map(lambda x: x[..., source], (clusters, variances))
+        values = update_hyperparameters(seeds[3], prior, values, clusters.count, variances)
+        return clusters, locations, variances, values
+
+    current = clusters, mixture.locations, mixture.variances, state.hyperparameters
+    due = state.sweeps % RESEAT_PERIOD == 0
+    clusters, locations, variances, values = _when(due, run_collapsed, current)
+    fixed = _prior.with_values(prior, values)
+    shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
+    drawn = draw_parameters(seeds[4], data, clusters, shapes, law, locations, variances)
+    return State(*drawn, values, state.sweeps + 1, nodes), Info(clusters.count, traded)
+
+
+def _when(due: Array, move: Callable[[Carry], Carry], current: Carry) -> Carry:
+    """A loop of one turn or none: under `vmap`, `lax.cond` would make the move in every sweep."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (False, move(carry[1])), (due, current)
+    )[1]
