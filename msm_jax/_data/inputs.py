@@ -1,0 +1,162 @@
+"""Convert and check each argument, naming the cause and the remedy of every refusal."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from msm_jax._data import labels
+
+MAX_GROUPS = 10_000
+MAX_TOTAL_COUNT = 2**31 - 1
+
+_ADVICE = {
+    "US": "strings; convert them first, for example with pandas.to_numeric",
+    "Mm": "dates or durations; convert them to numbers, such as days since the first",
+    "c": "complex numbers; take .real or abs() first",
+    "b": "booleans, which have no density; use .astype(float) if you mean 0 and 1",
+}
+
+
+def refuse_where(name: str, bad: np.ndarray, what: str, remedy: str) -> None:
+    if bad.any():
+        count, first = int(bad.sum()), int(np.argmax(bad))
+        raise ValueError(
+            f"{name} has {count} {what} value{'s' * (count > 1)}, the first at position {first}. "
+            f"{remedy}"
+        )
+
+
+def as_floats(name: str, values: Any) -> np.ndarray:
+    """A float64 copy of any shape, with NaN for every kind of missing value."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} has rows of unequal length. For several data sets use msm.fit_many."
+        ) from error
+    if array.dtype == object:
+        array = np.array([_as_float(name, item) for item in array.ravel()]).reshape(array.shape)
+    if array.dtype.kind not in "iuf" and array.dtype.name != "bfloat16":
+        cause = next((text for kinds, text in _ADVICE.items() if array.dtype.kind in kinds), None)
+        raise TypeError(f"{name} holds {cause or f'{array.dtype}; convert it to numbers'}.")
+    floats = array.astype(np.float64)
+    if isinstance(values, np.ma.MaskedArray):
+        floats[np.ma.getmaskarray(values)] = np.nan
+    return floats
+
+
+def _as_float(name: str, item: Any) -> float:
+    if labels.is_missing(item):
+        return np.nan
+    if isinstance(item, Real | Decimal):
+        return float(item)
+    kind = "US" if isinstance(item, str | bytes) else "c" if isinstance(item, complex) else ""
+    kind = "Mm" if hasattr(item, "isoformat") or hasattr(item, "total_seconds") else kind
+    cause = _ADVICE.get(kind, f"a {type(item).__name__}; convert it to a list or array of numbers")
+    raise TypeError(f"{name} holds {cause}.")
+
+
+def as_column(name: str, values: Any, *, allow_infinite: bool = False) -> np.ndarray:
+    array = as_floats(name, values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} has shape {array.shape}, but must be one column. Select a column, or use "
+            "msm.fit_many to fit each row as its own data set."
+        )
+    array = np.atleast_1d(array)
+    remedy = "Remove or fill them first; nothing is dropped for you."
+    refuse_where(name, np.isnan(array), "missing (NaN, None, NA or masked)", remedy)
+    if not allow_infinite:
+        remedy = "Remove them, or pass censored values as msm.Intervals."
+        refuse_where(name, np.isinf(array), "infinite", remedy)
+    return array
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """Censored or binned data: value i is only known to lie in [lower[i], upper[i]].
+
+    Use `-inf` or `inf` for an open end. Equal ends mean an exact value.
+
+    >>> Intervals([1, 2, 4], [1, 3, np.inf]).upper
+    array([ 1.,  3., inf])
+    """
+
+    lower: Any
+    upper: Any
+
+    def __post_init__(self) -> None:
+        lower = as_column("lower", self.lower, allow_infinite=True)
+        upper = as_column("upper", self.upper, allow_infinite=True)
+        if len(lower) != len(upper):
+            raise ValueError(
+                f"lower has {len(lower)} values and upper has {len(upper)}; give one of each for "
+                "every observation."
+            )
+        refuse_where("upper", upper < lower, "too small", "Each must be at least its lower end.")
+        infinite = (lower == upper) & np.isinf(lower)
+        refuse_where("Intervals", infinite, "infinite exact", "Give each a finite end.")
+        object.__setattr__(self, "lower", lower)
+        object.__setattr__(self, "upper", upper)
+
+    def __len__(self) -> int:
+        return len(self.lower)
+
+
+def check_length(name: str, length: int, expected: int) -> None:
+    if length != expected:
+        raise ValueError(f"{name} has {length} entries but y has {expected}; give one for each.")
+
+
+def as_counts(weights: Any, length: int) -> np.ndarray:
+    if weights is None:
+        return np.ones(length, np.int64)
+    counts = as_column("weights", weights)
+    check_length("weights", len(counts), length)
+    remedy = "Weights are counts of repeated rows, so they must be whole numbers from 0 up."
+    refuse_where("weights", counts < 0, "negative", remedy)
+    refuse_where("weights", counts != np.round(counts), "fractional", remedy)
+    if counts.sum() > MAX_TOTAL_COUNT:
+        raise ValueError(
+            f"weights sum to {counts.sum():.4g}, past the limit of {MAX_TOTAL_COUNT:,}. "
+            "Fit a random subsample of the counts."
+        )
+    return counts.astype(np.int64)
+
+
+def as_groups(groups: Any, length: int) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """The number of each row's group, and the labels in that numbering."""
+    if groups is None:
+        return np.zeros(length, np.int32), None
+    column = labels.as_list(groups)
+    check_length("groups", len(column), length)
+    missing = np.array([labels.is_missing(label) for label in column], bool)
+    refuse_where("groups", missing, "missing", "Label those rows, or remove them.")
+    names = labels.distinct(column, order=getattr(getattr(groups, "dtype", 0), "categories", None))
+    if len(names) > MAX_GROUPS:
+        raise ValueError(
+            f"groups has {len(names):,} distinct labels, past the limit of {MAX_GROUPS:,}. "
+            "Merge some, or use msm.fit_many for separate fits."
+        )
+    number = {label: index for index, label in enumerate(names)}
+    return np.array([number[label] for label in column], np.int32), names
+
+
+def as_bounds(bounds: Any) -> tuple[float, float] | None:
+    if bounds is None:
+        return None
+    try:
+        low, high = bounds
+        ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"bounds must be a pair of numbers or None, such as (0, None), but got {bounds!r}."
+        ) from error
+    if not ends[0] < ends[1]:
+        raise ValueError(f"bounds must have its lower end below its upper end, but got {bounds!r}.")
+    return None if np.isinf(ends).all() else ends

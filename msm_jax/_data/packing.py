@@ -1,0 +1,160 @@
+"""Lay a data set out for the sweep: sorted, merged, binned and padded to one of a few shapes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msm_jax._data.dataset import FINE, Dataset
+from msm_jax.gibbs._observations import (
+    ABSENT,
+    SMALL_CAPACITY,
+    Censored,
+    Observations,
+    Points,
+    Spans,
+    num_bins,
+)
+
+_COPIES_PER_ROW = 1000
+"""Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
+
+_MAX_FINE_CELLS = 1024
+
+
+class Rows(NamedTuple):
+    """Distinct standardised rows with positive counts, in a canonical order."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    group: np.ndarray
+    count: np.ndarray
+
+    def select(self, chosen: np.ndarray) -> "Rows":
+        return Rows(*(column[chosen] for column in self))
+
+
+class Layout(NamedTuple):
+    """The padded sizes, which decide whether two data sets share a compiled program."""
+
+    points: int
+    spans: int
+    copies: int
+    tallied: bool
+    num_groups: int
+
+
+def _merge(rows: Rows) -> Rows:
+    rows = rows.select(rows.count > 0)
+    rows = rows.select(np.lexsort((rows.group, rows.upper, rows.lower)))
+    changed = np.any([column[1:] != column[:-1] for column in rows[:3]], axis=0)
+    starts = np.flatnonzero(np.append(True, changed))
+    return rows.select(starts)._replace(count=np.add.reduceat(rows.count, starts))
+
+
+def rows_of(data: Dataset) -> Rows:
+    """The same rows whatever their order, and whether repeats are listed or counted."""
+    rows = _merge(Rows(*data.spans(), data.group, data.count))
+    unit = data.resolution / data.scaling.scale
+    if not 0 < unit < FINE or is_tallied(rows):
+        return rows
+    rounded = (rows.upper - rows.lower <= 1.01 * unit) & (rows.upper > rows.lower)
+    if rounded.sum() <= _MAX_FINE_CELLS:
+        return rows
+    # Too many cells for a table, and too narrow to matter: spread each one's values evenly in it.
+    cells = rows.select(rounded)
+    copies = cells.select(np.repeat(np.arange(len(cells.count)), cells.count))
+    rank = np.arange(len(copies.count)) - np.repeat(
+        np.cumsum(cells.count) - cells.count, cells.count
+    )
+    values = copies.lower + (copies.upper - copies.lower) * (rank + 0.5) / copies.count
+    spread = Rows(values, values, copies.group, np.ones_like(rank))
+    return _merge(Rows(*map(np.concatenate, zip(spread, rows.select(~rounded), strict=True))))
+
+
+def is_tallied(rows: Rows) -> bool:
+    return int(rows.count.sum()) > max(2**16, _COPIES_PER_ROW * len(rows.count))
+
+
+def _capacity(size: int) -> int:
+    """Padding is skipped at run time, so the steps between sizes can be large."""
+    capacity = SMALL_CAPACITY
+    while capacity < size:
+        capacity *= 8 if capacity < 2**16 else 4
+    return capacity if size else 0
+
+
+def layout_of(all_rows: list[Rows], num_groups: int) -> Layout:
+    """The smallest layout that holds each of the data sets."""
+    tallied = any(is_tallied(rows) for rows in all_rows)
+    exact = [(rows.lower == rows.upper) & (not tallied) for rows in all_rows]
+    pairs = list(zip(all_rows, exact, strict=True))
+    points = max(int(rows.count[chosen].sum()) for rows, chosen in pairs)
+    copies = 0 if tallied else max(int(rows.count[~chosen].sum()) for rows, chosen in pairs)
+    spans = max(int((~chosen).sum()) for chosen in exact)
+    spans = spans and max(32, 1 << (spans - 1).bit_length())
+    return Layout(_capacity(points), spans, _capacity(copies), tallied, num_groups)
+
+
+def pack(rows: Rows, bounds: np.ndarray | None, layout: Layout, dtype: Any) -> Observations:
+    exact = (rows.lower == rows.upper) & (not layout.tallied)
+    return Observations(
+        _points(rows.select(exact), layout, dtype) if layout.points else None,
+        _censored(rows.select(~exact), layout, dtype) if layout.spans else None,
+        None if bounds is None else bounds.astype(dtype),
+        layout.num_groups,
+    )
+
+
+def _padded(values: np.ndarray, size: int, dtype: Any, fill: int = 0) -> Any:
+    padded = np.full(size, fill, dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def bin_numbers(values: np.ndarray, size: int) -> np.ndarray:
+    """Cut sorted values into at most `size` runs.
+
+    Equal steps in the sum of the square roots of the gaps give widths in proportion to
+    1 / sqrt(density): finer than equal counts in the tails, and than equal widths at a peak.
+    """
+    steps = np.sqrt(np.diff(np.arcsinh(values), prepend=np.arcsinh(values[:1])))
+    if np.count_nonzero(steps) < size:
+        return np.cumsum(steps > 0)
+    for _ in range(3):
+        steps = np.minimum(steps, steps.sum() / size)
+    return np.minimum(np.cumsum(steps) * (size / steps.sum()), size - 1).astype(np.int64)
+
+
+def coarsen(values: np.ndarray, bins: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """The least value, greatest value and count of each bin; zeros for an empty one."""
+    count = np.bincount(bins, minlength=size)
+    ends, padded = np.cumsum(count), np.append(values, 0)
+    return np.where(count, padded[ends - count], 0), np.where(count, padded[ends - 1], 0), count
+
+
+def _points(rows: Rows, layout: Layout, dtype: Any) -> Points:
+    values = np.repeat(rows.lower, rows.count).astype(dtype)
+    size = num_bins(layout.points, layout.num_groups)
+    bins = bin_numbers(values.astype(np.float64), size)
+    lower, upper, count = coarsen(values, bins, size)
+    return Points(
+        _padded(values, layout.points, dtype),
+        _padded(np.repeat(rows.group, rows.count), layout.points, np.int32, ABSENT),
+        _padded(bins, layout.points, np.int32),
+        Spans(
+            *(_padded(a, size, t) for a, t in ((lower, dtype), (upper, dtype), (count, np.int32)))
+        ),
+    )
+
+
+def _censored(rows: Rows, layout: Layout, dtype: Any) -> Censored:
+    spans = Spans(
+        _padded(rows.lower, layout.spans, dtype),
+        _padded(rows.upper, layout.spans, dtype),
+        _padded(rows.count, layout.spans, np.int32),
+    )
+    copies = None
+    if not layout.tallied:
+        listed = np.repeat(np.arange(len(rows.count)), rows.count)
+        copies = _padded(listed, layout.copies, np.int32, ABSENT)
+    return Censored(spans, _padded(rows.group, layout.spans, np.int32), copies)

@@ -1,0 +1,54 @@
+"""The affine map between the data's units and the scale on which the prior is fixed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+_TRIMMED = 0.05
+_NORMAL_IQR = 1.349
+
+
+class Scaling(NamedTuple):
+    centre: float = 0.0
+    scale: float = 1.0
+
+    def standardise(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return (x - self.centre) / self.scale
+
+    def restore(self, z: np.ndarray) -> np.ndarray:
+        return self.centre + self.scale * z
+
+
+def quantiles(values: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Order statistics of values repeated `counts` times."""
+    order = np.argsort(values, kind="stable")
+    cumulative = np.cumsum(counts[order])
+    ranks = np.round(levels * (cumulative[-1] - 1))
+    return values[order][np.searchsorted(cumulative, ranks, side="right")]
+
+
+def by_moments(values: np.ndarray, counts: np.ndarray) -> Scaling:
+    """The mean and the sample sd, without overflow or cancellation."""
+    unit = np.ptp(values)
+    if unit == 0:
+        return Scaling(float(values[0]), 0.0)
+    offsets = (values - values[0]) / unit
+    mean = np.average(offsets, weights=counts)
+    variance = np.sum(counts * (offsets - mean) ** 2) / (counts.sum() - 1)
+    return Scaling(float(values[0] + unit * mean), float(unit * np.sqrt(variance)))
+
+
+def robust(values: np.ndarray, counts: np.ndarray) -> Scaling:
+    """Mean and sd, after pulling in the outer 5% at each end and all far past the quartiles."""
+    levels = np.array([_TRIMMED, 0.25, 0.75, 1 - _TRIMMED])
+    low, first, third, high = quantiles(values, counts, levels)
+    if third > first:
+        reach = 8 * (third - first) / _NORMAL_IQR
+        low, high = max(low, first - reach), min(high, third + reach)
+    if low == high:
+        # Nearly all values are equal, so only the others can suggest a unit.
+        others = values != low
+        distance = quantiles(np.abs(values[others] - low), counts[others], np.array([0.5]))[0]
+        return Scaling(float(low), float(distance))
+    return by_moments(np.clip(values, low, high), counts)
