@@ -1,5 +1,43 @@
 """Bayesian density estimation by multiscale stick-breaking mixtures."""
 
-from msm_jax import base_measures, gibbs, mixture, sticks
+from msm_jax import base_measures, datasets, gibbs, mixture, sticks
+from msm_jax._data.inputs import Intervals
+from msm_jax._fit import fit
+from msm_jax._fit_many import fit_many
+from msm_jax._posterior.comparison import Comparison
+from msm_jax._posterior.diagnostics import ConvergenceWarning, Diagnostics
+from msm_jax._posterior.many import Posteriors
+from msm_jax._posterior.posterior import Posterior, load
+from msm_jax._ppl.distribution import MultiscaleMixture
+from msm_jax._ppl.guide import MSMGuide
+from msm_jax._ppl.kernel import MSMGibbs
+from msm_jax._ppl.sites import density, density_sites
 from msm_jax._prior import Prior
 from msm_jax.sticks import alpha_for_scale, expected_scale
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "ConvergenceWarning",
+    "Diagnostics",
+    "Intervals",
+    "MSMGibbs",
+    "MSMGuide",
+    "MultiscaleMixture",
+    "Posterior",
+    "Posteriors",
+    "Prior",
+    "alpha_for_scale",
+    "base_measures",
+    "datasets",
+    "density",
+    "density_sites",
+    "expected_scale",
+    "fit",
+    "fit_many",
+    "gibbs",
+    "load",
+    "mixture",
+    "sticks",
+]

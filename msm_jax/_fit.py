@@ -1,0 +1,102 @@
+"""Fit one data set."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from msm_jax import _prior
+from msm_jax._data import dataset, packing
+from msm_jax._inference import planning, runner
+from msm_jax._inference.progress import Progress
+from msm_jax._posterior import diagnostics as _diagnostics
+from msm_jax._posterior.posterior import Posterior
+from msm_jax._prior import Prior
+
+
+def fit(
+    y: Any,
+    prior: Prior | None = None,
+    *,
+    seed: int | Array = 0,
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int | None = None,
+    progress_bar: bool = True,
+    groups: Any = None,
+    weights: Any = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    resolution: float | str | None = "auto",
+    method: str = "gibbs",
+    allocation: str = "auto",
+) -> Posterior:
+    """Estimate the density of a column of numbers.
+
+    By default the run is as long as it needs to be: while the chains disagree, it doubles in
+    length, up to a budget. Give any of `num_warmup`, `num_samples` or `thinning` to fix its length.
+
+    Args:
+        y: The values, or `Intervals` for censored or binned data.
+        prior: A prior for the standardised data; by default `Prior()`.
+        seed: An int or a JAX key. The same seed gives the same result.
+        num_chains: Independent chains, which run in parallel.
+        num_warmup: Sweeps that each chain discards; 500 if not given.
+        num_samples: Draws that each chain keeps; 1000 if not given.
+        thinning: Sweeps for each kept draw; 1 if not given for a run of fixed length.
+        groups: A label for each value. Groups get their own weights over shared kernels.
+        weights: How many times each row was observed.
+        bounds: The ends of the support, with None for an open end.
+        resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
+            it from the ties.
+        method: "gibbs", or "svi" for a quick approximation with bands that are too narrow.
+        allocation: How the sweep draws nodes; see `gibbs.step`.
+
+    Warns:
+        ConvergenceWarning: If the chains disagree.
+    """
+    prior = _prior.single(prior)
+    data = dataset.read(
+        y, robust=prior.robust, groups=groups, weights=weights, bounds=bounds, resolution=resolution
+    )
+    rows = packing.rows_of(data)
+    plan = planning.make(
+        [data],
+        [rows],
+        prior,
+        seed=seed,
+        num_chains=num_chains,
+        num_warmup=num_warmup,
+        num_samples=num_samples,
+        thinning=thinning,
+        method=method,
+        allocation=allocation,
+    )
+    device = jax.device_put(np.zeros(())).device
+    # On a CPU each core takes one chain at a time; an accelerator takes them all at once.
+    width = 1 if device.platform == "cpu" else plan.num_chains
+    with Progress("step", progress_bar) as progress:
+        (posterior,) = runner.run(
+            [runner.Task(0, data, rows, prior)], plan, width, [device], progress
+        )
+    if method == "gibbs" and plan.stage.num_samples >= _diagnostics.LEAST_DRAWS:
+        _warn_if_unmixed(posterior)
+    return posterior
+
+
+def _warn_if_unmixed(posterior: Posterior) -> None:
+    diagnostics = posterior.diagnostics()
+    worst = int(np.argmax(diagnostics.r_hat))
+    if not diagnostics.r_hat[worst] <= _diagnostics.R_HAT_LIMIT:
+        place = "" if np.isnan(diagnostics.x[worst]) else f" (x = {diagnostics.x[worst]:.4g})"
+        warnings.warn(
+            f"The chains disagree about the {diagnostics.names[worst]}{place}: its R-hat is "
+            f"{diagnostics.r_hat[worst]:.2f}, and should be under {_diagnostics.R_HAT_LIMIT}. The "
+            "estimate and its band may be off. Run longer, for example with num_warmup="
+            f"{2000 * posterior._origin.thinning} and thinning={4 * posterior._origin.thinning}; "
+            "diagnostics() has the details.",
+            _diagnostics.ConvergenceWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,1 @@
+"""Drive the sweep or the optimiser for `fit` and `fit_many`."""

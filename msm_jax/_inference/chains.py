@@ -1,0 +1,150 @@
+"""Run chains in short compiled stretches, so that progress shows and Ctrl-C is prompt.
+
+The random numbers of a sweep depend only on the chain's seed and the sweep's number, so the
+length of a stretch, which follows the clock, never changes a result.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from threading import Event
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msm_jax import _random
+from msm_jax._posterior.draws import Draws
+from msm_jax._prior import Prior
+from msm_jax._xla import tuned_jit
+from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._observations import Observations
+from msm_jax.gibbs._sweep import Method, State
+
+_STRETCH_SECONDS = 0.2
+_BUFFER_NUMBERS = 2**20
+
+
+class Stage(NamedTuple):
+    num_warmup: int
+    num_samples: int
+    thinning: int
+    first_sweep: int = 0
+
+    @property
+    def num_sweeps(self) -> int:
+        return self.num_warmup + self.num_samples * self.thinning
+
+
+class Chain(NamedTuple):
+    """The inputs of one chain or, with a leading axis on every array, of several."""
+
+    seed: Any
+    data: Observations
+    prior: Prior
+
+
+def chain_seeds(key: Array, dataset: int, num_chains: int) -> np.ndarray:
+    """Seeds (chains, 2) that depend only on the key, the data set's index and the chain's."""
+    entropy = [int(word) for word in np.asarray(jax.random.key_data(key))]
+    sequences = (np.random.SeedSequence(entropy, spawn_key=(dataset, c)) for c in range(num_chains))
+    return np.stack([sequence.generate_state(2) for sequence in sequences])
+
+
+def _for_each(function: Callable, chain: Chain) -> Callable:
+    return function if chain.seed.ndim == 1 else jax.vmap(function)
+
+
+def start(chain: Chain, method: Method) -> State:
+    def one(chain: Chain) -> State:
+        return _sweep.start(_random.split(chain.seed, 2)[0], chain.data, chain.prior, method)
+
+    return _for_each(one, chain)(chain)
+
+
+def advance(chain: Chain, state: State, plan: Array, method: Method) -> tuple[State, Draws]:
+    """Fill the head of a buffer; `plan` is (first sweep, draws, thinning, inexact until)."""
+    first, count, thinning, inexact_until = plan
+    length = _buffer_length(state)
+
+    def one(chain: Chain, state: State) -> tuple[State, Draws]:
+        def sweep(number: Array, state: State) -> State:
+            seed = _random.split(chain.seed, 2, number)[1]
+            # The loop's own counter is the same for all chains, which keeps `vmap` cheap.
+            state = state._replace(sweeps=number)
+            return _sweep.sweep(
+                seed, state, chain.data, chain.prior, method, number < inexact_until
+            )[0]
+
+        def draw_of(state: State) -> Draws:
+            return Draws(state.log_weights, state.locations, state.variances, state.hyperparameters)
+
+        def keep(index: Array, current: tuple[State, Draws]) -> tuple[State, Draws]:
+            begin = first + index * thinning
+            state = lax.fori_loop(begin, begin + thinning, sweep, current[0])
+            return state, jax.tree.map(
+                lambda old, new: lax.dynamic_update_index_in_dim(old, new, index, 0),
+                current[1],
+                draw_of(state),
+            )
+
+        empty = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), draw_of(state))
+        return lax.fori_loop(jnp.int32(0), count, keep, (state, empty))
+
+    return _for_each(one, chain)(chain, state)
+
+
+def _buffer_length(state: State) -> int:
+    return min(128, max(1, _BUFFER_NUMBERS // (state.stop.size + state.locations.size)))
+
+
+_start = tuned_jit("method")(start)
+_advance = tuned_jit("method")(advance)
+
+
+def run(
+    chain: Chain,
+    state: State | None,
+    method: Method,
+    stage: Stage,
+    report: Callable[[int], Any],
+    stop: Event,
+) -> tuple[State, Draws]:
+    """Run one stage from `state`, or from a new start. The draws have axes (chains, draws, ...).
+
+    `report` is told how many sweeps each stretch made.
+    """
+    batched = chain.seed.ndim == 2
+    state = _start(chain, method=method) if state is None else state
+    done, pace, kept = 0, 1, None
+    while done < stage.num_sweeps:
+        if stop.is_set():
+            raise CancelledError
+        filled = (done - stage.num_warmup) // stage.thinning
+        if filled < 0:
+            count, thinning = 1, min(pace, stage.num_warmup - done)
+        else:
+            room = min(_buffer_length(state), stage.num_samples - filled)
+            count, thinning = min(max(1, pace // stage.thinning), room), stage.thinning
+        plan = stage.first_sweep + done, count, thinning, _sweep.inexact_sweeps(stage.num_warmup)
+        began = time.perf_counter()
+        state, buffer = jax.block_until_ready(
+            _advance(chain, state, np.array(plan, np.int32), method=method)
+        )
+        speed = count * thinning / max(time.perf_counter() - began, 1e-6)
+        pace = max(1, min(16 * pace, int(speed * _STRETCH_SECONDS)))
+        if filled >= 0:
+            buffer = jax.tree.map(
+                lambda x: np.asarray(x) if batched else np.asarray(x)[None], buffer
+            )
+            kept = kept or jax.tree.map(
+                lambda x: np.empty((len(x), stage.num_samples, *x.shape[2:]), x.dtype), buffer
+            )
+            for whole, part in zip(jax.tree.leaves(kept), jax.tree.leaves(buffer), strict=True):
+                whole[:, filled : filled + count] = part[:, :count]
+        done += count * thinning
+        report(count * thinning)
+    assert kept is not None
+    return state, kept

@@ -1,0 +1,128 @@
+"""Turn the options of `fit` and `fit_many` into a plan, refusing what cannot be done."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from msm_jax import _checks, _tree
+from msm_jax._data import packing
+from msm_jax._data.dataset import Dataset
+from msm_jax._inference.chains import Stage
+from msm_jax._posterior.draws import MAX_STORED_NUMBERS
+from msm_jax._prior import Prior
+from msm_jax.gibbs._observations import SMALL_CAPACITY
+from msm_jax.gibbs._sweep import FEWEST_FOR_TRADES, Method, method_for
+
+_NUM_WARMUP = 500
+_NUM_SAMPLES = 1000
+_MAX_THINNING = 32
+_WORK_BUDGET = 2**18
+"""Thinning x the rough cost of a sweep, in observations: about half a minute on two cores."""
+
+_MAX_TABLE = 2**28
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all the fits of one call share, and with it one compiled program."""
+
+    key: Array
+    num_chains: int
+    stage: Stage
+    max_thinning: int
+    """Chains that disagree run on, doubling their thinning up to this."""
+    depth: int
+    layout: packing.Layout
+    method: Method | None
+    """None for SVI."""
+
+    @property
+    def dtype(self) -> Any:
+        """Large counts are not whole numbers in float32, so tallied fits always run in float64."""
+        return np.dtype(np.float64) if self.layout.tallied else jax.dtypes.canonicalize_dtype(float)
+
+    @property
+    def stored_numbers(self) -> int:
+        """How many numbers one fit keeps."""
+        per_draw = (self.layout.num_groups + 2) * _tree.num_nodes(self.depth)
+        return self.num_chains * self.stage.num_samples * per_draw
+
+
+def default_depth(size: int) -> int:
+    """It changes only where the compiled program would change anyway."""
+    return 4 + sum(size > limit for limit in (FEWEST_FOR_TRADES, SMALL_CAPACITY, 2**16))
+
+
+def make(
+    datasets: list[Dataset],
+    all_rows: list[packing.Rows],
+    prior: Prior,
+    *,
+    seed: Any,
+    num_chains: int,
+    num_warmup: int | None,
+    num_samples: int | None,
+    thinning: int | None,
+    method: str,
+    allocation: str,
+) -> Plan:
+    """Where the data sets differ in size, the largest decides."""
+    _checks.one_of("method", method, ("gibbs", "svi"))
+    size = max(int(data.count.sum()) for data in datasets)
+    depth = prior.depth or default_depth(size)
+    layout = packing.layout_of(all_rows, datasets[0].num_groups)
+    sweep = method_for(prior, size, allocation)
+    _check_combination(layout, depth, method, allocation)
+
+    automatic = num_warmup is None and num_samples is None and thinning is None
+    work = size + 8 * _tree.num_nodes(depth) * layout.num_groups
+    affordable = min(_MAX_THINNING, max(1, _WORK_BUDGET // work)) if automatic else 1
+    stage = Stage(
+        _checks.integer("num_warmup", _NUM_WARMUP if num_warmup is None else num_warmup, minimum=0),
+        _checks.integer(
+            "num_samples", _NUM_SAMPLES if num_samples is None else num_samples, minimum=1
+        ),
+        _checks.integer(
+            "thinning", min(2, affordable) if thinning is None else thinning, minimum=1
+        ),
+    )
+    num_chains = _checks.integer("num_chains", num_chains, minimum=1)
+    plan = Plan(
+        _checks.as_key(seed),
+        num_chains,
+        stage,
+        affordable,
+        depth,
+        layout,
+        sweep if method == "gibbs" else None,
+    )
+    if plan.stored_numbers > MAX_STORED_NUMBERS:
+        raise ValueError(
+            f"{num_chains} chains x {stage.num_samples:,} draws x {_tree.num_nodes(depth):,} nodes "
+            f"in {layout.num_groups} group(s) need {4 * plan.stored_numbers / 1e9:.1f} GB, past "
+            f"the limit of {4 * MAX_STORED_NUMBERS / 1e9:.1f} GB. Lower num_samples (raise "
+            "thinning instead), num_chains or the prior's depth."
+        )
+    if stage.num_sweeps >= 2**31:
+        raise ValueError(f"{stage.num_sweeps:,} sweeps are too many; lower num_warmup or thinning.")
+    return plan
+
+
+def _check_combination(layout: packing.Layout, depth: int, method: str, allocation: str) -> None:
+    if layout.spans * _tree.num_nodes(depth) > _MAX_TABLE:
+        raise ValueError(
+            f"y has about {layout.spans:,} distinct intervals, too many for a tree of depth "
+            f"{depth}. Round their ends so that more are equal, or lower the prior's depth."
+        )
+    if allocation == "slice" and layout.spans:
+        raise ValueError(
+            "allocation='slice' needs exact values, and cannot take Intervals, a resolution or "
+            "very large weights. Use allocation='auto', or resolution=0."
+        )
+    if method == "svi" and layout.num_groups > 1:
+        raise ValueError("method='svi' cannot fit groups. Use method='gibbs'.")
+    if method == "svi" and allocation != "auto":
+        raise ValueError("method='svi' draws no allocations, so it takes no allocation=.")

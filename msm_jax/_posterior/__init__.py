@@ -1,0 +1,1 @@
+"""From draws to summaries. The public names are in `msm_jax`."""

@@ -1,0 +1,97 @@
+"""Convergence checks on quantities that do not depend on which node holds which cluster."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
+from scipy.special import ndtri
+
+from msm_jax._data import packing, scaling
+from msm_jax._data.dataset import Dataset
+from msm_jax._posterior import scores as _scores
+from msm_jax._posterior.evaluate import DensityDraws, by_tiles
+
+LEVELS = (np.arange(20) + 0.5) / 20
+LEAST_DRAWS = 8
+R_HAT_LIMIT = 1.05
+_LIKELIHOOD_ROWS = 256
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains of a fit disagree."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """Rank-normalised split R-hat and bulk effective sample size, with a last axis over `names`."""
+
+    names: tuple[str, ...]
+    x: np.ndarray
+    """Where the density was evaluated; NaN for the log likelihood."""
+    r_hat: np.ndarray
+    ess: np.ndarray
+
+    def __repr__(self) -> str:
+        if self.r_hat.ndim > 1:
+            worst = f"largest R-hat {self.r_hat.max():.3f}, least ESS {self.ess.min():.0f}"
+            return f"Diagnostics of {len(self.r_hat)} data sets: {worst}"
+        width = max(map(len, self.names))
+        lines = [f"{'':<{width}}  {'x':>10}  R-hat     ESS"]
+        for name, x, r_hat, ess in zip(self.names, self.x, self.r_hat, self.ess, strict=True):
+            place = "" if np.isnan(x) else f"{x:.5g}"
+            lines.append(f"{name:<{width}}  {place:>10}  {r_hat:5.3f}  {ess:6.0f}")
+        return "\n".join(lines)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    """Replace (quantities, draws) by the normal quantiles of their ranks within each quantity."""
+    size = values.shape[1]
+    table, scores = ndtri((np.arange(size) + 0.625) / (size + 0.25)), np.empty(values.shape)
+    np.put_along_axis(scores, np.argsort(values, axis=1), table, 1)
+    return scores
+
+
+def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """From traces of shape (chains, draws, quantities), after Vehtari et al. (2021)."""
+    half = traces.shape[1] // 2
+    halves = np.concatenate([traces[:, :half], traces[:, -half:]])
+    values = np.ascontiguousarray(halves.reshape(-1, traces.shape[-1]).T)
+    values = np.maximum(values, -1e300)  # A log likelihood of -inf still has a rank.
+    folded = np.abs(values - np.median(values, axis=1, keepdims=True))
+    bulk, spread = (_normal_scores(x).T.reshape(halves.shape) for x in (values, folded))
+    r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(spread))
+    # On a few draws the estimate can be absurd, even negative; Stan caps it at the same value.
+    ess, cap = effective_sample_size(bulk), values.shape[1] * np.log10(values.shape[1])
+    return r_hat, np.where(ess > 0, np.minimum(ess, cap), cap)
+
+
+def data_quantiles(data: Dataset, group: int) -> np.ndarray | None:
+    """20 points among the group's data; None if it has none."""
+    values, counts = data.representatives(group)
+    return scaling.quantiles(values, counts, LEVELS) if len(values) else None
+
+
+def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np.ndarray:
+    """One group's log likelihood for each draw.
+
+    With many rows it is approximate, since the full sum would cost more than the fit: exact
+    values are merged into narrow bins, and censored rows are thinned evenly.
+    """
+    budget = max(32, _LIKELIHOOD_ROWS // data.num_groups)
+    present = (data.group == group) & (data.count > 0)
+    trace = np.zeros(len(density))
+    if (exact := present & data.exact).any():
+        order = np.argsort(data.lower[exact])
+        values, counts = (
+            data.scaling.standardise(data.lower[exact][order]),
+            data.count[exact][order],
+        )
+        _, bins = np.unique(packing.bin_numbers(values, budget), return_inverse=True)
+        totals = np.bincount(bins, counts)
+        means = np.clip(np.bincount(bins, counts * values) / totals, *density.bounds)
+        trace += (by_tiles(density.log_densities, means) - np.log(data.scaling.scale)) @ totals
+    if len(rows := np.flatnonzero(present & ~data.exact)):
+        thinned = rows[:: -(-len(rows) // budget)]
+        counts = data.count[thinned] * data.count[rows].sum() / data.count[thinned].sum()
+        trace += _scores.by_row(density, data, thinned, lambda values: values) @ counts
+    return trace

@@ -1,0 +1,50 @@
+"""Export to ArviZ 0.23 and 1.x."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msm_jax import _tree
+from msm_jax._posterior import diagnostics, scores
+
+if TYPE_CHECKING:
+    from msm_jax._posterior.posterior import Posterior
+
+
+def convert(posterior: "Posterior", log_likelihood: bool) -> Any:
+    """Only label-free quantities go in, so that R-hat means what it should."""
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+
+    data, log_weights = posterior._data, posterior._draws.log_weights
+    labels = data.labels or (None,)
+    points = np.stack([posterior._reference_points(i) for i in range(len(labels))])
+    densities = [
+        posterior.pdf_draws(x, group=label) for x, label in zip(points, labels, strict=True)
+    ]
+    mean_scale = np.exp(log_weights) @ _tree.scales(_tree.depth_of(log_weights.shape[-1]))
+    values = {"density": np.stack(densities, 2), "mean_scale": mean_scale}
+    coords: dict[str, Any] = {"level": diagnostics.LEVELS}
+    dims = {"density": ["level"], "mean_scale": [], "x": ["level"], "y": ["observation"]}
+    if data.labels is None:
+        values, points = {name: x[:, :, 0] for name, x in values.items()}, points[0]
+    else:
+        simple = len({type(label) for label in labels}) == 1 and not isinstance(labels[0], tuple)
+        coords["group"] = list(labels if simple else map(str, labels))
+        dims |= {name: ["group", *dims[name]] for name in ("density", "mean_scale", "x")}
+    groups = {"posterior": values | posterior.hyperparameters, "constant_data": {"x": points}}
+    if log_likelihood and len(data.count):
+        remedy = "Pass log_likelihood=False; lpml and waic work at any size."
+        posterior._check_size("The log likelihood", int(data.count.sum()), remedy)
+        rows = np.repeat(np.arange(len(data.count)), data.count)
+        table = np.empty((log_weights[..., 0, 0].size, len(rows)))
+        for index, label in enumerate(labels):
+            own = data.group[rows] == index
+            table[:, own] = scores.by_row(posterior._density(label), data, rows[own], lambda x: x)
+        groups["log_likelihood"] = {"y": posterior._by_chain(table)}
+        groups["observed_data"] = {"y": np.where(data.exact, data.lower, np.nan)[rows]}
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)

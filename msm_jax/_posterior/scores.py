@@ -1,0 +1,37 @@
+"""The likelihood of the fitted rows under each draw, and the scores built on it."""
+
+import numpy as np
+
+from msm_jax._data.dataset import Dataset
+from msm_jax._posterior.evaluate import DensityDraws, Reducer, by_tiles, log_mean
+
+
+def by_row(density: DensityDraws, data: Dataset, rows: np.ndarray, reduce: Reducer) -> np.ndarray:
+    """Reduce the log likelihood (draws, rows) of one observation from each of the given rows.
+
+    It is a probability for a censored row. For an exact one it is a density in the data's units,
+    averaged over the rounding cell if there is one, so that fits at any resolution compare.
+    """
+    lower, upper = (end[rows] for end in data.spans())
+    length = upper - lower
+    offset = np.log(
+        np.where(data.exact[rows], 1 / data.scaling.scale, np.where(np.isinf(length), 1, length))
+    )
+    # Sorting by length keeps exact values together, in tiles that take the quick path.
+    distinct, inverse = np.unique(
+        np.stack([length > 0, lower, upper, offset], 1), axis=0, return_inverse=True
+    )
+
+    def evaluate(lower: np.ndarray, upper: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        return reduce(density.log_spans(lower, upper) + offset)
+
+    return by_tiles(evaluate, *distinct.T[1:])[..., inverse.ravel()]
+
+
+def log_cpo(log_likelihood: np.ndarray) -> np.ndarray:
+    """Leave-one-out log predictive, as the harmonic mean of the likelihood."""
+    return -log_mean(-log_likelihood)
+
+
+def waic_terms(log_likelihood: np.ndarray) -> np.ndarray:
+    return log_mean(log_likelihood) - log_likelihood.var(0, ddof=min(1, len(log_likelihood) - 1))

@@ -1,0 +1,87 @@
+"""Recover the draws of one density from a finished NumPyro run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpyro.infer.gibbs import latent_sample_sites
+
+from msm_jax import _prior
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.scaling import Scaling
+from msm_jax._posterior.draws import Draws
+from msm_jax._ppl import structure
+from msm_jax._prior import Prior
+
+
+def collect(
+    mcmc: Any, name: str, loc: str | None, scale: str | None
+) -> tuple[Draws, Prior, Dataset]:
+    if getattr(mcmc, "last_state", None) is None:
+        raise ValueError("from_mcmc needs a numpyro.infer.MCMC that has been run.")
+    samples = mcmc.get_samples(group_by_chain=True)
+    lead = next(iter(samples.values())).shape[:2]
+
+    def trace_at(values: dict[str, Array]) -> structure.Trace:
+        return structure.trace_at(mcmc.sampler.model, values, mcmc._args, mcmc._kwargs)
+
+    trace = trace_at({site: np.asarray(x)[0, 0] for site, x in samples.items()})
+    found = structure.components(trace)
+    if name not in found:
+        raise ValueError(f"The model has no density {name!r}; it has {list(found) or 'none'}.")
+    if missing := sorted(
+        set(found[name].latent.values()) & set(latent_sample_sites(trace)) - set(samples)
+    ):
+        raise ValueError(f"The run did not keep the sites {missing}, which define the density.")
+    shifts, factors = _scalar_site(samples, loc, 0.0, lead), _scalar_site(samples, scale, 1.0, lead)
+    if not (factors > 0).all():
+        raise ValueError(f"scale={scale!r} must name a site that is always positive.")
+
+    def draw_of(values: dict[str, Array]) -> Draws:
+        component = structure.components(trace_at(values))[name]
+        assert component.record.mixture is not None
+        log_weights, locations, variances = component.record.mixture
+        learned = {
+            role: component.sites[role]["value"] for role in _prior.hyperpriors(component.prior)
+        }
+        return Draws(jnp.atleast_2d(log_weights), locations, variances, learned)
+
+    flat = {site: np.reshape(x, (-1, *x.shape[2:])) for site, x in samples.items()}
+    draws = jax.tree.map(
+        lambda x: np.asarray(x).reshape(lead + x.shape[1:]),
+        jax.jit(lambda x: lax.map(draw_of, x))(flat),
+    )
+
+    # Stored draws stay near unit scale, and the typical shift and factor become the scaling.
+    scaling = Scaling(float(np.median(shifts)), float(np.median(factors)))
+    shifts, factors = scaling.standardise(shifts)[..., None], factors[..., None] / scaling.scale
+    draws = draws._replace(
+        locations=(shifts + factors * draws.locations).astype(draws.locations.dtype),
+        variances=(factors**2 * draws.variances).astype(draws.variances.dtype),
+    )
+    count = found[name].record.num_groups
+    empty, no_rows = np.zeros(0), np.zeros(0, np.int64)
+    data = Dataset(
+        empty,
+        empty,
+        empty,
+        no_rows,
+        no_rows,
+        tuple(range(count)) if count else None,
+        scaling=scaling,
+    )
+    prior = jax.tree.map(float, found[name].prior)
+    return draws, prior.replace(depth=_prior.depth_of(prior)), data
+
+
+def _scalar_site(
+    samples: dict[str, Array], site: str | None, default: float, lead: tuple[int, ...]
+) -> np.ndarray:
+    if site is None:
+        return np.full(lead, default)
+    if site not in samples or samples[site].shape != lead:
+        scalars = [name for name, x in samples.items() if x.shape == lead]
+        raise ValueError(f"{site!r} is not a scalar site of the run; those are {scalars}.")
+    return np.asarray(samples[site], np.float64)

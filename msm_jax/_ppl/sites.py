@@ -1,0 +1,169 @@
+"""The prior as ordinary NumPyro sites, and the passage between their values and a sweep's state."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from msm_jax import _checks, _coordinates, _prior, _random, _tree
+from msm_jax._coordinates import Free
+from msm_jax._kernel_prior import KernelPrior
+from msm_jax._ppl.distribution import MultiscaleMixture
+from msm_jax._prior import Prior
+from msm_jax.gibbs._sweep import State, cast
+from msm_jax.mixture import Mixture
+
+MARK = "msm_jax"
+"""The key, in a site's `infer`, of its (`Record`, role)."""
+
+
+@dataclass(eq=False)
+class Record:
+    """What one call of `density` leaves in a trace, for our kernel and our guide to find."""
+
+    prior: Prior
+    num_groups: int | None
+    mixture: Mixture | None = None
+
+
+class _Coordinate(Distribution):
+    """The prior of one field of `Free`, standardised, at given hyperparameters."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+    pytree_data_fields = ("fixed",)
+    pytree_aux_fields = ("role",)
+
+    def __init__(self, fixed: Prior, role: str, batch_shape: tuple[int, ...]) -> None:
+        self.fixed, self.role = fixed, role
+        size = _tree.num_nodes(_prior.depth_of(fixed))
+        super().__init__(batch_shape, (size // 2 if role in ("stop", "right") else size,))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return _sample(key, self.fixed, self.role, self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        log_prob = _log_prob(value, self.fixed, self.role)
+        return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
+
+
+def _gamma_shapes(fixed: Prior, role: str) -> tuple[Array | None, Array]:
+    """Each coordinate but the location is the log of a ratio of gamma variates."""
+    (a, b, c, d), law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
+    return {"stop": (a, b), "right": (c, d), "variance": (law.spike, law.k)}[role]
+
+
+# These are jitted because NumPyro runs a model eagerly several times before it compiles it.
+@partial(jax.jit, static_argnames=("role", "shape"))
+def _sample(key: Array, fixed: Prior, role: str, shape: tuple[int, ...]) -> Array:
+    seed, law = _random.seed_from(key), _prior.kernel_prior(fixed)
+    if role == "location":
+        u = _random.uniform(seed, shape, law.centre.dtype)
+        return _coordinates.from_locations(law, law.locations_at(u, 1 - u))
+    top, bottom = _gamma_shapes(fixed, role)
+    shapes = jnp.stack([jnp.broadcast_to(x, shape) for x in (bottom, top) if x is not None])
+    gammas = _random.log_gamma(seed, shapes)
+    mean, sd = _coordinates.log_ratio_moments(top, bottom)
+    return (gammas[1:].sum(0) - gammas[0] - mean) / sd
+
+
+@partial(jax.jit, static_argnames="role")
+def _log_prob(value: Array, fixed: Prior, role: str) -> Array:
+    if role == "location":
+        return _coordinates.location_log_density(_prior.kernel_prior(fixed), value).sum(-1)
+    top, bottom = _gamma_shapes(fixed, role)
+    mean, sd = _coordinates.log_ratio_moments(top, bottom)
+    return (_coordinates.log_ratio_log_density(mean + sd * value, top, bottom) + jnp.log(sd)).sum(
+        -1
+    )
+
+
+def _unstandardise(fixed: Prior, values: dict[str, Array]) -> Free:
+    shift, scale = _coordinates.standardisation(fixed)
+    return Free(
+        *(m + s * values[role] for role, m, s in zip(Free._fields, shift, scale, strict=True))
+    )
+
+
+@jax.jit
+def _mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
+    return _coordinates.to_mixture(fixed, _unstandardise(fixed, values))
+
+
+def density(
+    name: str, prior: Prior | None = None, *, num_groups: int | None = None
+) -> MultiscaleMixture:
+    """Put an unknown density into a NumPyro model, and return it as a distribution.
+
+    It adds the latent sites `{name}_stop`, `{name}_right`, `{name}_location` and
+    `{name}_variance`, and one such as `{name}_alpha` for each learned hyperparameter. The prior
+    suits values of about mean 0 and sd 1; use `affine` for other units.
+
+    With `num_groups`, the result has that batch shape: each group has its own weights over shared
+    kernels, and `select` gives each observation its group's law.
+    """
+    prior = cast(_prior.single(prior), jnp.result_type(float))
+    groups = () if num_groups is None else (_checks.integer("num_groups", num_groups, minimum=1),)
+    record = Record(prior, num_groups)
+
+    def sample(role: str, law: Distribution) -> Array:
+        value = numpyro.sample(f"{name}_{role}", law, infer={MARK: (record, role)})
+        if jnp.shape(value) != law.shape():
+            raise ValueError(
+                f"The site {name}_{role} has shape {jnp.shape(value)}, not {law.shape()}. Call "
+                "msm.density outside any plate; for a density in each group, pass num_groups=."
+            )
+        return value
+
+    learned = {role: sample(role, law) for role, law in _prior.hyperpriors(prior).items()}
+    fixed = _prior.with_values(prior, learned)
+    batches = Free(groups, groups, (), ())  # type: ignore[arg-type]
+    values = {
+        role: sample(role, _Coordinate(fixed, role, batch).to_event(len(batch)))
+        for role, batch in batches._asdict().items()
+    }
+    record.mixture = _mixture(fixed, values)
+    return MultiscaleMixture(*record.mixture, _group=jnp.arange(*groups) if groups else None)
+
+
+def density_sites(model_trace: dict[str, Any]) -> list[str]:
+    """Names of the latent sites that `density` added to a trace.
+
+    Pass this function as the sites of an `MSMGibbs` block in NumPyro's `Gibbs`.
+    """
+    marked = (site for site in model_trace.values() if MARK in (site.get("infer") or {}))
+    return [site["name"] for site in marked if not site["is_observed"]]
+
+
+def to_state(prior: Prior, values: dict[str, Array], sweeps: Array) -> State:
+    """A sweep's state from the values of the sites, by role."""
+    learned = {name: values[name] for name in _prior.hyperpriors(prior)}
+    fixed = _prior.with_values(prior, learned)
+    free, law = _unstandardise(fixed, values), _prior.kernel_prior(fixed)
+    _, locations, variances = _coordinates.to_mixture(fixed, free)
+    logits = jnp.atleast_2d(free.stop), jnp.atleast_2d(free.right)
+    return State(*logits, jnp.clip(locations, *law.cells()), variances, learned, sweeps)
+
+
+def free_of(law: KernelPrior, state: State) -> Free:
+    places = _coordinates.from_locations(law, state.locations)
+    return Free(state.stop, state.right, places, jnp.log(state.variances))
+
+
+def to_values(
+    prior: Prior, free: Free, learned: dict[str, Array], grouped: bool
+) -> tuple[dict[str, Array], Array]:
+    """The values of the sites by role, and the log Jacobian of `free` with respect to them."""
+    shift, scale = _coordinates.standardisation(_prior.with_values(prior, learned))
+    if not grouped:
+        free = free._replace(stop=free.stop[0], right=free.right[0])
+    parts = list(zip(Free._fields, free, shift, scale, strict=True))
+    log_jacobian = jnp.stack(
+        [jnp.broadcast_to(jnp.log(s), x.shape).sum() for _, x, _, s in parts]
+    ).sum()
+    return {role: (x - m) / s for role, x, m, s in parts} | learned, log_jacobian
