@@ -1,0 +1,34 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
+
+# Most of a test's time goes to compiling, and many tests compile the same programs.
+test test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/build/jax-cache
+
+.PHONY: demo test test-slow lint notebooks
+
+demo: $(VENV)/has-test
+	$(BIN)/python notebooks/demo.py
+
+test: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow
+
+lint: $(VENV)/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# NOTEBOOK_FLAGS=--inplace also stores the new outputs.
+notebooks: $(VENV)/has-dev
+	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(NOTEBOOK_FLAGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,33 @@
+import os
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import msm_jax as msm
+
+jax.config.update("jax_num_cpu_devices", 2)
+matplotlib.use("Agg")
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request):
+    with jax.enable_x64(request.param == "float64"):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def galaxy_fit():
+    return msm.fit(msm.datasets.galaxy(), progress_bar=False)
+
+
+@pytest.fixture
+def figures():
+    import matplotlib.pyplot as plt
+
+    yield
+    plt.close("all")

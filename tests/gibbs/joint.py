@@ -1,0 +1,167 @@
+"""Two checks of a move against the joint law of parameters and data, on independent chains.
+
+Geweke's test starts each chain from a prior draw, then alternates new data given the state with
+one move given the data. If the move leaves the posterior invariant, every state is a prior draw.
+
+Simulation-based calibration draws a truth and data once, and starts the chain elsewhere. If the
+chain reaches the posterior, the truth's rank among its draws is uniform.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+from msm_jax import Prior, _prior, _random, mixture, sticks
+from msm_jax.gibbs import State
+from msm_jax.gibbs._observations import ABSENT, Censored, Observations, Points, Spans
+
+LIMIT = 4.2
+"""With up to 40 statistics, a correct move passes it at all but one seed in a thousand."""
+
+DRAWS = 15
+BOUNDS = (-0.6, 1.5)
+
+FIXED = Prior.paper(depth=2, alpha=0.6, delta=0.25, beta=0.8, k=3.0, lam=1.5, mu0=0.2, kappa0=1.3)
+LEARNED = Prior(
+    depth=2,
+    alpha=dist.Gamma(3.0, 2.0),
+    delta=dist.Beta(2.0, 5.0),
+    beta=dist.LogNormal(-0.5, 0.6),
+    concentration=dist.LogNormal(-0.3, 0.4),
+    k=dist.Uniform(1.5, 4.0),
+    lam=dist.LogNormal(0.0, 0.6),
+    decay=dist.Beta(5.0, 5.0),
+    spike=dist.LogNormal(0.8, 0.3),
+    base="student",
+)
+
+
+def prior_state(key, prior, num_groups=1):
+    keys = jax.random.split(key, 3)
+    values = _prior.sample_hyperparameters(_random.seed_from(keys[0]), prior)
+    fixed = _prior.with_values(prior, values)
+    shapes = jax.tree.map(lambda x: jnp.stack([x] * num_groups), _prior.stick_shapes(fixed))
+    kernels = _prior.kernel_prior(fixed).sample(_random.seed_from(keys[2]))
+    return State(*sticks.sample(keys[1], shapes), *kernels, values, jnp.int32(0))
+
+
+def draw_values(key, state, groups, bounds=None):
+    """Values and their nodes, given a state."""
+    node_key, value_key = jax.random.split(key)
+    nodes = jax.random.categorical(node_key, state.log_weights[groups]).astype(jnp.int32)
+    means, sds = state.locations[nodes], jnp.sqrt(state.variances[nodes])
+    if bounds is not None:
+        means = jnp.clip(means, bounds[0] - 3 * sds, bounds[1] + 3 * sds)
+    ends = (jnp.full_like(means, end) for end in bounds or (-np.inf, np.inf))
+    return _random.truncated_normal(_random.seed_from(value_key), means, sds, *ends), nodes
+
+
+def as_points(values, groups):
+    """Three wide bins, so that every use of them needs its correction."""
+    bins = jnp.digitize(values, jnp.array([-0.4, 0.7])).astype(jnp.int32)
+    member = (bins == jnp.arange(3)[:, None]) & (groups != ABSENT)
+    count = member.sum(1, dtype=jnp.int32)
+    lower = jnp.where(count > 0, jnp.where(member, values, jnp.inf).min(1), 0)
+    upper = jnp.where(count > 0, jnp.where(member, values, -jnp.inf).max(1), 0)
+    return Points(values, groups, bins, Spans(lower, upper, count))
+
+
+def observe(key, state, *, size=8, bounds=None, censored=False, tallied=False):
+    """New data: exact; or exact in [-0.5, 0) and binned elsewhere; or binned and tallied."""
+    num_groups = len(state.stop)
+    groups = jnp.arange(size, dtype=jnp.int32) % num_groups
+    values, nodes = draw_values(key, state, groups, bounds)
+    limits = None if bounds is None else jnp.array(bounds)
+    if not (censored or tallied):
+        return Observations(as_points(values, groups), None, limits, num_groups), nodes
+    edges = jnp.clip(jnp.array([-np.inf, -0.5, 0, 0.1, 1, np.inf]), *(bounds or (None, None)))
+    cell = jnp.digitize(values, edges[1:-1]).astype(jnp.int32)
+    exact = (cell == 1) & censored
+    copies = jnp.where(exact, ABSENT, groups * 5 + cell)
+    count = (copies == jnp.arange(5 * num_groups)[:, None]).sum(1, dtype=jnp.int32)
+    spans = Spans(jnp.tile(edges[:-1], num_groups), jnp.tile(edges[1:], num_groups), count)
+    rows = Censored(
+        spans, jnp.arange(5 * num_groups, dtype=jnp.int32) // 5, None if tallied else copies
+    )
+    points = None if tallied else as_points(values, jnp.where(exact, groups, ABSENT))
+    return Observations(points, rows, limits, num_groups), nodes
+
+
+def statistics(state):
+    """Bounded or light-tailed functions of a state, some of them tying its parts together."""
+    weights, log_variances = jnp.exp(state.log_weights), jnp.log(state.variances)
+    bent, first = jnp.tanh(state.locations), weights[0]
+    return jnp.concatenate(
+        [
+            first[:5],
+            weights[-1, :2] * first[:2],
+            bent[:4],
+            log_variances[jnp.array([0, 1, 4])],
+            jnp.tanh(state.stop[0, :2] / 4) ** 2,
+            jnp.tanh(state.right[0, :2] / 4) ** 2,
+            jnp.stack(
+                [
+                    first @ bent**2,
+                    first @ log_variances,
+                    first @ jnp.tanh(log_variances) ** 2,
+                    first @ first,
+                ]
+            ),
+            mixture.cdf(state.mixture(), jnp.array([-1.0, 0.5])),
+            *(jnp.log(value)[None] for value in state.hyperparameters.values()),
+        ]
+    )
+
+
+class Experiment:
+    """Both checks for `move(seed, state, data, nodes, bug) -> state`, from one compilation."""
+
+    def __init__(self, move, prior, *, num_groups=1, **kind):
+        def chain(key, calibrating, thinning, bug):
+            keys = jax.random.split(key, 3)
+            starts = jax.vmap(lambda key: prior_state(key, prior, num_groups))(keys[:2])
+            truth, first = (jax.tree.map(lambda x, i=i: x[i], starts) for i in (0, calibrating))
+
+            def step(number, state):
+                data_key, move_key = jax.random.split(jax.random.fold_in(keys[2], number))
+                source = jax.tree.map(lambda a, b: jnp.where(calibrating, a, b), truth, state)
+                data_key = jnp.where(calibrating, keys[2], data_key)
+                return move(
+                    _random.seed_from(move_key), state, *observe(data_key, source, **kind), bug
+                )
+
+            def keep(state, index):
+                # Turn 0 records the truth, and turn 1 is three times as long, to warm up.
+                begin, end = (jnp.where(i > 0, i + 2, 0) * thinning for i in (index - 1, index))
+                state = jax.lax.fori_loop(begin, end, step, state)
+                return state, statistics(
+                    jax.tree.map(lambda a, b: jnp.where(index > 0, a, b), state, truth)
+                )
+
+            return jax.lax.scan(keep, first, jnp.arange(DRAWS + 1))[1]
+
+        self._run = jax.jit(lambda keys, *args: jax.lax.map(lambda key: chain(key, *args), keys))
+
+    def _traces(self, chains, *args):
+        keys = jax.random.split(jax.random.key(11), (chains // 250, 250))
+        traces = np.concatenate([self._run(block, *args) for block in keys]).astype(np.float64)
+        assert np.isfinite(traces).all()
+        return traces
+
+    def geweke_z(self, bug=0, chains=2000):
+        """The largest |z| for a change in any statistic's mean."""
+        traces = self._traces(chains, 0, 1, bug)
+        changes = traces[:, DRAWS // 3 :].mean(1) - traces[:, 0]
+        assert np.mean(np.abs(changes[:, 0]) > 1e-5) > 0.6, "a move that stands still would pass"
+        changes = changes[:, np.abs(changes).max(0) > 1e-4]
+        return np.abs(changes.mean(0) / changes.std(0) * np.sqrt(chains)).max()
+
+    def calibration_p(self, bug=0, chains=500, thinning=8):
+        """The least p-value for uniform ranks over the statistics, times their number."""
+        traces = self._traces(chains, 1, thinning, bug)
+        jitter = 1e-12 * np.random.default_rng(0).normal(size=traces.shape)
+        ranks = ((traces + jitter)[:, 1:] < (traces + jitter)[:, :1]).sum(1)
+        counts = (ranks[..., None] // 4 == np.arange((DRAWS + 1) // 4)).sum(0)
+        return stats.chisquare(counts, axis=-1).pvalue.min() * len(counts)

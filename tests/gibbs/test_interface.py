@@ -1,0 +1,104 @@
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msm_jax as msm
+from msm_jax._data import dataset, packing
+from msm_jax._inference import chains
+from msm_jax.gibbs import _sweep
+from tests.support import Z
+
+KEY = jax.random.key(0)
+PAPER = msm.Prior.paper(depth=3)
+
+
+@pytest.mark.parametrize("prior", [msm.Prior(), PAPER], ids=["default", "paper"])
+@pytest.mark.parametrize("size", [40, 5000])
+@pytest.mark.parametrize("values", ["float32", None])
+def test_state_keeps_its_shapes_and_the_precision_of_the_data(dtype, prior, size, values):
+    y = jnp.zeros(size, values or dtype)
+    state = jax.eval_shape(lambda: msm.gibbs.init(KEY, y, prior))
+    after, _ = jax.eval_shape(lambda state: msm.gibbs.step(KEY, state, y, prior), state)
+    assert jax.tree.map(lambda x: (x.shape, x.dtype), after) == jax.tree.map(
+        lambda x: (x.shape, x.dtype), state
+    )
+    assert state.locations.dtype == y.dtype
+
+
+def test_vmap_over_data_priors_and_masks():
+    ys, masks = jnp.asarray(Z.reshape(4, 50)), jnp.arange(50) < jnp.array([[50], [9], [1], [0]])
+    priors = jax.vmap(lambda alpha: PAPER.replace(alpha=alpha))(jnp.arange(4.0))
+    keys = jax.random.split(jax.random.PRNGKey(0), 4)
+
+    def sweep(key, y, prior, mask):
+        y = jnp.where(mask, y, jnp.nan)
+        return msm.gibbs.step(key, msm.gibbs.init(key, y, prior), y, prior, mask=mask)
+
+    states, infos = jax.jit(jax.vmap(sweep))(keys, ys, priors, masks)
+    np.testing.assert_array_equal(infos.counts.sum((1, 2)), [50, 9, 1, 0])
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(states))
+    np.testing.assert_allclose(np.exp(states.log_weights).sum(-1), 1, rtol=1e-5)
+
+
+def test_no_table_of_all_values_by_all_nodes_at_large_n():
+    y, prior = jnp.zeros(200_000), msm.Prior()
+    state = jax.eval_shape(lambda: msm.gibbs.init(KEY, y, prior))
+    text = str(jax.make_jaxpr(lambda state: msm.gibbs.step(KEY, state, y, prior))(state))
+    sizes = [
+        np.prod([int(n) for n in shape.split(",")])
+        for shape in re.findall(r"\w\[(\d[\d,]*)\]", text)
+    ]
+    assert len(y) <= max(sizes) < 8 * len(y)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"y": Z.reshape(2, -1)}, "shape"),
+        ({"y": np.append(Z, np.nan)}, "finite"),
+        ({"prior": msm.Prior.paper(depth=4)}, "another depth"),
+        ({"allocation": "slice"}, "both init and step"),
+        ({"allocation": "fast"}, "allocation must be one of"),
+        ({"groups": np.ones(200, int)}, "num_groups=1"),
+        ({"mask": np.ones(3, bool)}, "mask has shape"),
+    ],
+)
+def test_bad_arguments(changes, message):
+    state = jax.eval_shape(lambda: msm.gibbs.init(KEY, Z, PAPER))
+    with pytest.raises(ValueError, match=message):
+        msm.gibbs.step(KEY, state, **{"y": Z, "prior": PAPER} | changes)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_sweep_and_batch_lower_for_accelerators(platform):
+    y, prior = np.random.default_rng(0).normal(size=3000), msm.Prior(depth=6)
+
+    def one_sweep(key, y):
+        return msm.gibbs.step(key, msm.gibbs.init(key, y, prior), y, prior)[0].locations
+
+    ends = msm.Intervals(y, np.where(y > 1, np.inf, y))
+    rows = packing.rows_of(dataset.read(ends, robust=True))
+    data = packing.pack(rows, np.array([-9, np.inf]), packing.layout_of([rows], 1), np.float32)
+    lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (data, _sweep.cast(prior, jnp.float32)))
+    method = _sweep.method_for(prior, len(y))
+
+    def batch(seeds):
+        chain = chains.Chain(seeds, *lanes)
+        plan = jnp.array([0, 5, 2, 0], jnp.int32)
+        return chains.advance(chain, chains.start(chain, method), plan, method)[1].locations
+
+    programs = {
+        one_sweep: (jax.random.PRNGKey(0), jnp.asarray(y)),
+        batch: (jnp.zeros((4, 2), jnp.uint32),),
+    }
+    for function, arguments in programs.items():
+        module = jax.export.export(jax.jit(function), platforms=[platform])(
+            *arguments
+        ).mlir_module()
+        assert "stablehlo.while" in module
+        assert "callback" not in module
+        # An accelerator may multiply matrices at low precision, so the sweep must not need to.
+        assert "dot_general" not in module

@@ -1,0 +1,51 @@
+"""Small helpers that several test files share."""
+
+import warnings
+
+import numpy as np
+from numpyro.diagnostics import effective_sample_size
+
+import msm_jax as msm
+
+Z = np.random.default_rng(0).normal(size=200)
+
+
+def quick_fit(y, *args, **options):
+    """A short fit, for tests that do not judge convergence."""
+    settings = {"num_chains": 2, "num_warmup": 300, "num_samples": 250, "progress_bar": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", msm.ConvergenceWarning)
+        return msm.fit(y, *args, **settings | options)
+
+
+def mean_and_error(chains):
+    """The mean of (chains, draws, ...) and its Monte Carlo standard error."""
+    chains = np.asarray(chains, np.float64)
+    ess = np.minimum(effective_sample_size(chains), chains.shape[0] * chains.shape[1])
+    return chains.mean((0, 1)), chains.std((0, 1)) / np.sqrt(ess)
+
+
+def assert_same_means(first, second, limit=4.0):
+    (a, a_error), (b, b_error) = mean_and_error(first), mean_and_error(second)
+    np.testing.assert_array_less(np.abs(a - b) / np.hypot(a_error, b_error), limit)
+
+
+def assert_mean(draws, expected, limit=4.5):
+    """For independent draws on the first axis."""
+    draws = np.asarray(draws, np.float64)
+    error = draws.std(0) / np.sqrt(len(draws))
+    np.testing.assert_array_less(np.abs(draws.mean(0) - expected), limit * error + 1e-6)
+
+
+def l1(estimate, truth, grid):
+    return np.trapezoid(np.abs(estimate - truth), grid)
+
+
+def elpd(exported):
+    """ArviZ's leave-one-out score, on either major version."""
+    import arviz
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Estimated shape parameter")
+        result = arviz.loo(exported)
+    return float(result.elpd if hasattr(result, "elpd") else result.elpd_loo)
