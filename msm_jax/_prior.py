@@ -55,8 +55,8 @@ class Prior:
     depth: int | None = None
     alpha: Hyperparameter = _around(1.1, 0.9)
     delta: Hyperparameter = 0.0
-    beta: Hyperparameter = _around(0.2, 0.8)
-    concentration: Hyperparameter = 0.2
+    beta: Hyperparameter = _around(0.25, 0.8)
+    concentration: Hyperparameter = 0.25
     k: Hyperparameter = 1.5
     lam: Hyperparameter = _around(0.5, 1.2)
     decay: Hyperparameter = 0.7

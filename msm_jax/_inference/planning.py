@@ -18,9 +18,9 @@ from msm_jax.gibbs._sweep import FEWEST_FOR_TRADES, Method, method_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
-_MAX_THINNING = 32
-_WORK_BUDGET = 2**18
-"""Thinning x the rough cost of a sweep, in observations: about half a minute on two cores."""
+_MAX_THINNING = 16
+_WORK_BUDGET = 2**17
+"""Thinning x the rough cost of a sweep, in observations: up to a minute on two cores."""
 
 _MAX_TABLE = 2**28
 

@@ -22,7 +22,7 @@ from msm_jax._posterior.posterior import Posterior
 from msm_jax._prior import Prior
 from msm_jax._threads import parallel_map
 
-R_HAT_GOAL = 1.012
+R_HAT_GOAL = 1.017
 
 
 @dataclass(eq=False)

@@ -1,0 +1,80 @@
+"""L1 and KL of `msm.fit(y)` on the Marron-Wand densities, and the coverage of its bands."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import gmean
+
+from benchmarks import peers
+from benchmarks.densities import GRID, MARRON_WAND, marron_wand_sample
+from benchmarks.harness import print_table, quiet_fit, spread
+
+REPLICATES = {100: 20, 500: 20, 5000: 2}
+SMOOTH = (1, 2, 6, 7, 8, 9)
+PEERS = {"bnpmix": peers.bnpmix, "scikit_learn": peers.scikit_learn, "kde_scott": peers.kde}
+
+
+def score(method: str, number: int, size: int, replicate: int) -> list[float]:
+    """L1 and KL; for our fit also R-hat, and coverage at 50 quantiles of the truth."""
+    truth, y = MARRON_WAND[number], marron_wand_sample(number, size, replicate)
+    if method != "msm_jax":
+        return list(truth.errors(PEERS[method](y, GRID)))
+    post = quiet_fit(y, seed=replicate)
+    x = np.quantile(truth.sample(100_000, 0), (np.arange(50) + 0.5) / 50)
+    lower, upper = post.band(x)
+    covered = np.mean((lower <= truth.pdf(x)) & (truth.pdf(x) <= upper))
+    return [*truth.errors(post.pdf(GRID)), post.diagnostics().r_hat.max(), covered]
+
+
+def scores_of(method: str, size: int) -> np.ndarray:
+    """Shape (densities, replicates, scores)."""
+    jobs = [(method, number, size, r) for number in MARRON_WAND for r in range(REPLICATES[size])]
+    return np.reshape(spread(score, jobs), (len(MARRON_WAND), REPLICATES[size], -1))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", choices=REPLICATES, default=list(REPLICATES)
+    )
+    parser.add_argument(
+        "--peers", nargs="*", choices=PEERS, default=list(PEERS), help="peers to run"
+    )
+    parser.add_argument(
+        "--scores", type=Path, help="JSON of peers' scores: marron_wand[n][peer][density]{l1, kl}"
+    )
+    arguments = parser.parse_args()
+    saved = json.loads(arguments.scores.read_text())["marron_wand"] if arguments.scores else {}
+    for size in arguments.sizes:
+        ours = scores_of("msm_jax", size)
+        means = {"msm_jax": ours[..., :2].mean(1)}
+        for peer, table in saved.get(str(size), {}).items():
+            if not peer.endswith("_prior"):
+                entries = (table[str(number)] for number in MARRON_WAND)
+                means[peer] = np.array([[np.mean(e["l1"]), np.mean(e["kl"])] for e in entries])
+        for peer in arguments.peers:
+            if peer not in means and (peer != "bnpmix" or peers.has_bnpmix()):
+                means[peer] = scores_of(peer, size).mean(1)
+        print(f"n = {size}: geometric means over the densities, x 1000, and ours over each\n")
+        rows = [
+            (name, *gmean(mean), *gmean(means["msm_jax"] / mean)) for name, mean in means.items()
+        ]
+        print_table(("Method", "L1", "KL", "L1 ratio", "KL ratio"), rows)
+        if "bnpmix" in means:
+            ratios = (means["msm_jax"] / means["bnpmix"])[:, 0]
+            print_table(
+                ("Density", *map(str, MARRON_WAND)),
+                [("L1 over BNPmix's", *(f"{r:.2f}" for r in ratios))],
+            )
+        coverage = ours[..., 3].mean(1)
+        print(
+            f"Coverage on the smooth densities: {coverage[np.array(SMOOTH) - 1].mean():.1%}"
+        )
+        print("By density:", *(f"{value:.0%}" for value in coverage))
+        print(f"Fits with an R-hat over 1.02: {np.mean(ours[..., 2] > 1.02):.1%}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

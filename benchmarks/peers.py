@@ -1,0 +1,93 @@
+"""Other people's density estimators, each on standardised data and with its own defaults."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from scipy.stats import gaussian_kde, norm
+
+_BNPMIX = """
+suppressMessages(library(BNPmix))
+args <- commandArgs(TRUE); folder <- args[1]; set.seed(1)
+read <- function(name) lapply(strsplit(readLines(file.path(folder, name)), " "), as.numeric)
+ys <- read("y"); xs <- read("x")
+settings <- list(method = args[2], nburn = as.integer(args[3]), niter = as.integer(args[4]),
+                 print_message = FALSE)
+run <- function(y, x) t(PYdensity(y, mcmc = settings, output = list(grid = x))$density)
+seconds <- system.time(draws <- Map(run, ys, xs))[["elapsed"]]
+writeBin(c(seconds, unlist(draws)), file.path(folder, "result"))
+"""
+
+
+@cache
+def has_bnpmix() -> bool:
+    command = ["Rscript", "-e", "library(BNPmix)"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(command, capture_output=True).returncode
+    )
+
+
+def bnpmix_draws(
+    ys: list[np.ndarray], x: np.ndarray, sampler: str = "ICS", warmup: int = 200, draws: int = 800
+) -> tuple[float, np.ndarray]:
+    """Seconds within R, and densities (data sets, draws, points) from one chain for each."""
+    scales = np.array([y.std(ddof=1) for y in ys])
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for file, columns in (("y", ys), ("x", [x] * len(ys))):
+            rows = ((c - y.mean()) / s for c, y, s in zip(columns, ys, scales, strict=True))
+            (folder / file).write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
+        (folder / "run.R").write_text(_BNPMIX)
+        arguments = [folder / "run.R", folder, sampler, warmup, warmup + draws]
+        subprocess.run(["Rscript", *map(str, arguments)], check=True)
+        result = np.fromfile(folder / "result")
+    return float(result[0]), result[1:].reshape(len(ys), draws, len(x)) / scales[:, None, None]
+
+
+def pyrichlet_draws(
+    ys: list[np.ndarray], x: np.ndarray, warmup: int = 200, draws: int = 800
+) -> tuple[float, np.ndarray]:
+    """As `bnpmix_draws`, for pyrichlet's Dirichlet process mixture."""
+    from pyrichlet.mixture_models import DirichletProcessMixture
+
+    began, densities = time.perf_counter(), []
+    for seed, y in enumerate(ys):
+        model = DirichletProcessMixture(total_iter=warmup + draws, burn_in=warmup, rng=seed)
+        model.fit_gibbs((y[:, None] - y.mean()) / y.std())
+        z = (x[:, None] - y.mean()) / y.std()
+        for draw in model.get_sim_params()[-draws:]:
+            atoms = [draw["theta"][index] for index in range(len(draw["w"]))]
+            means, variances = (np.array([np.ravel(atom[i])[0] for atom in atoms]) for i in (0, 1))
+            densities.append(norm.pdf(z, means, np.sqrt(variances)) @ draw["w"] / y.std())
+    return time.perf_counter() - began, np.reshape(densities, (len(ys), -1, len(x)))
+
+
+def bnpmix(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return bnpmix_draws([y], x)[1][0].mean(0)
+
+
+def scikit_learn(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`BayesianGaussianMixture` with room for ten components, from its fitted parameters."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.mixture import BayesianGaussianMixture
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        model = BayesianGaussianMixture(n_components=10, max_iter=300, random_state=0).fit(
+            y[:, None]
+        )
+    return (
+        norm.pdf(x[:, None], model.means_.ravel(), np.sqrt(model.covariances_.ravel()))
+        @ model.weights_
+    )
+
+
+def kde(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """SciPy's Gaussian kernel estimate, with Scott's rule."""
+    return gaussian_kde(y)(x)
