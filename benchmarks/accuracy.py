@@ -25,13 +25,13 @@ def score(method: str, number: int, size: int, replicate: int) -> list[float]:
     x = np.quantile(truth.sample(100_000, 0), (np.arange(50) + 0.5) / 50)
     lower, upper = post.band(x)
     covered = np.mean((lower <= truth.pdf(x)) & (truth.pdf(x) <= upper))
-    return [*truth.errors(post.pdf(GRID)), post.diagnostics().r_hat.max(), covered]
+    return [*truth.errors(post.pdf(GRID)), post.diagnostics().r_hat.max(), float(covered)]
 
 
-def scores_of(method: str, size: int) -> np.ndarray:
+def scores_of(method: str, size: int, count: int) -> np.ndarray:
     """Shape (densities, replicates, scores)."""
-    jobs = [(method, number, size, r) for number in MARRON_WAND for r in range(REPLICATES[size])]
-    return np.reshape(spread(score, jobs), (len(MARRON_WAND), REPLICATES[size], -1))
+    jobs = [(method, number, size, r) for number in MARRON_WAND for r in range(count)]
+    return np.reshape(spread(score, jobs), (len(MARRON_WAND), count, -1))
 
 
 def main() -> None:
@@ -45,18 +45,22 @@ def main() -> None:
     parser.add_argument(
         "--scores", type=Path, help="JSON of peers' scores: marron_wand[n][peer][density]{l1, kl}"
     )
+    parser.add_argument("--replicates", type=int, default=20, help="at most this many")
     arguments = parser.parse_args()
     saved = json.loads(arguments.scores.read_text())["marron_wand"] if arguments.scores else {}
     for size in arguments.sizes:
-        ours = scores_of("msm_jax", size)
+        count = min(REPLICATES[size], arguments.replicates)
+        ours = scores_of("msm_jax", size, count)
         means = {"msm_jax": ours[..., :2].mean(1)}
         for peer, table in saved.get(str(size), {}).items():
             if not peer.endswith("_prior"):
                 entries = (table[str(number)] for number in MARRON_WAND)
-                means[peer] = np.array([[np.mean(e["l1"]), np.mean(e["kl"])] for e in entries])
+                means[peer] = np.array(
+                    [[np.mean(e[key][:count]) for key in ("l1", "kl")] for e in entries]
+                )
         for peer in arguments.peers:
             if peer not in means and (peer != "bnpmix" or peers.has_bnpmix()):
-                means[peer] = scores_of(peer, size).mean(1)
+                means[peer] = scores_of(peer, size, count).mean(1)
         print(f"n = {size}: geometric means over the densities, x 1000, and ours over each\n")
         rows = [
             (name, *gmean(mean), *gmean(means["msm_jax"] / mean)) for name, mean in means.items()
@@ -69,9 +73,7 @@ def main() -> None:
                 [("L1 over BNPmix's", *(f"{r:.2f}" for r in ratios))],
             )
         coverage = ours[..., 3].mean(1)
-        print(
-            f"Coverage on the smooth densities: {coverage[np.array(SMOOTH) - 1].mean():.1%}"
-        )
+        print(f"Coverage on the smooth densities: {coverage[np.array(SMOOTH) - 1].mean():.1%}")
         print("By density:", *(f"{value:.0%}" for value in coverage))
         print(f"Fits with an R-hat over 1.02: {np.mean(ours[..., 2] > 1.02):.1%}\n", flush=True)
 

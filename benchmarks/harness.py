@@ -88,7 +88,7 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
 
     def cell(value: Any) -> str:
         if isinstance(value, float | np.floating):
-            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+            return f"{value:,.0f}" if abs(float(value)) >= 100 else f"{value:#.3g}"
         return f"{value:,}" if isinstance(value, int) else str(value)
 
     for row in (header, ["---"] * len(header), *rows):

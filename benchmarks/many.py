@@ -10,7 +10,7 @@ from benchmarks.harness import isolated, peak_gigabytes, print_table, quiet_fit,
 POINTS = np.linspace(-3, 3, 32)
 SETTINGS: dict[str, dict] = {
     "1 chain of 1000 sweeps": {"num_chains": 1, "num_warmup": 200, "num_samples": 800},
-    "The defaults": {},
+    "4 chains of 1500 sweeps": {"num_chains": 4, "num_warmup": 500, "num_samples": 1000},
 }
 
 
@@ -31,7 +31,7 @@ def seconds(how: str, options: dict) -> float:
 
 
 def memory() -> tuple[float, float]:
-    options = SETTINGS["1 chain of 1000 sweeps"]
+    options: dict = {"num_chains": 1, "num_warmup": 100, "num_samples": 200}
     took, _ = timed(
         msm.fit_many,
         datasets(10_000),
@@ -57,7 +57,11 @@ def main() -> None:
     if peers.has_bnpmix():
         took, _ = isolated(peers.bnpmix_draws, datasets(100), POINTS)
         print(f"BNPmix (ICS), 1 chain of 1000 sweeps each, one core: {took:.1f} s")
-    print("10,000 data sets: {:.0f} s, peak {:.2f} GB".format(*isolated(memory, cores=2)))
+    print(
+        "10,000 data sets, 300 sweeps each: {:.0f} s, peak {:.2f} GB".format(
+            *isolated(memory, cores=2)
+        )
+    )
 
 
 if __name__ == "__main__":

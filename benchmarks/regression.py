@@ -43,7 +43,7 @@ def sampler(kernel: str, warmup: int, draws: int) -> Any:
     return jax.jit(run)
 
 
-def slope_study(seeds: range) -> list[tuple[float, ...]]:
+def slope_study(seeds: range) -> list[Any]:
     run, results = sampler("MSMGibbs", 300, 700), []
     for seed in seeds:
         x, y = simulate(100, seed)

@@ -1,6 +1,5 @@
 """The time of one sweep, and of compiling it, beside the plain JAX baseline."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,9 +18,12 @@ def measure(name: str, size: int) -> tuple[float, float]:
     sample = CLAW.sample(size, 1)
     y, key = jnp.asarray((sample - sample.mean()) / sample.std()), jax.random.key(0)
     prior = msm.Prior.paper(depth=6) if name == "paper" else msm.Prior(depth=6)
-    step: Callable = (
-        baseline.step if name == "baseline" else lambda *args: msm.gibbs.step(*args, prior)[0]
-    )
+
+    def step(key: jax.Array, state: Any, y: jax.Array) -> Any:
+        if name == "baseline":
+            return baseline.step(key, state, y)
+        return msm.gibbs.step(key, state, y, prior)[0]
+
     state = baseline.init() if name == "baseline" else msm.gibbs.init(key, y, prior)
 
     def run(state: Any, y: jax.Array) -> Any:

@@ -68,7 +68,7 @@ def as_key(seed: Any) -> jax.Array:
     if isinstance(seed, Integral) and not isinstance(seed, bool):
         if not 0 <= int(seed) < 2**64:
             raise ValueError(f"seed must lie in [0, 2^64), but got {seed}.")
-        words = np.array(divmod(int(seed), 2**32), np.uint32)
+        words: Any = np.array(divmod(int(seed), 2**32), np.uint32)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
     dtype, shape = getattr(seed, "dtype", None), getattr(seed, "shape", None)
     if dtype is not None and shape == () and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):

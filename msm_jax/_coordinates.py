@@ -70,7 +70,8 @@ def _cells(law: KernelPrior) -> _Cells:
     root = np.isinf(upper) & np.isinf(lower)
     anchor = np.where(root, 0, np.where(np.isinf(lower), upper, lower))
     length = np.where(np.isinf(upper - lower), 1, upper - lower)
-    return _Cells(*(jnp.asarray(x, law.centre.dtype) for x in (anchor, length, opening)), root)
+    anchors, lengths, openings = jnp.asarray(np.stack([anchor, length, opening]), law.centre.dtype)
+    return _Cells(anchors, lengths, openings, root)
 
 
 def to_locations(law: KernelPrior, free: Array) -> tuple[Array, Array]:

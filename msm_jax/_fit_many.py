@@ -18,8 +18,9 @@ from msm_jax._posterior.draws import MAX_STORED_NUMBERS, Origin
 from msm_jax._posterior.many import Posteriors
 from msm_jax._posterior.posterior import Posterior
 from msm_jax._prior import Prior
+from msm_jax.gibbs._observations import SMALL_CAPACITY
 
-_CPU_WIDTH = 1
+_CPU_WIDTH = 16
 _ACCELERATOR_WIDTH = 256
 _COPIES_IN_FLIGHT = 3
 """Of a data set's draws: the last stage's, the new ones, and their join."""
@@ -138,7 +139,7 @@ def _as_priors(prior: Any) -> list[Prior]:
         raise ValueError(f"prior holds arrays of shape {shape}; flatten them with .ravel().")
     leaves, structure = jax.tree.flatten(prior)
     columns = [np.broadcast_to(leaf, shape).astype(float).tolist() for leaf in leaves]
-    return [_rebuilt(structure.unflatten(row)) for row in zip(*columns, strict=True)]
+    return [_rebuilt(jax.tree.unflatten(structure, row)) for row in zip(*columns, strict=True)]
 
 
 def _rebuilt(prior: Prior) -> Prior:
@@ -181,6 +182,18 @@ def _read_all(ys: Any, groups: Any, weights: Any, **options: Any) -> list[Datase
     return datasets
 
 
+def _width(plan: planning.Plan, devices: list[Any], num_datasets: int) -> int:
+    """Chains in one vectorised call.
+
+    On a CPU that pays only for small, regular sweeps, whose time goes to overhead. There it must
+    depend on the plan alone, since another width rounds differently.
+    """
+    if devices[0].platform != "cpu":
+        return min(_ACCELERATOR_WIDTH, -(-num_datasets * plan.num_chains // len(devices)))
+    small = plan.layout.points <= SMALL_CAPACITY and not plan.layout.spans
+    return _CPU_WIDTH if small and plan.method is not None and not plan.method.trades else 1
+
+
 def _run_in_chunks(
     indices: list[int],
     task: Callable[[int], runner.Task],
@@ -192,11 +205,10 @@ def _run_in_chunks(
     devices = jax.local_devices()
     numbers = _COPIES_IN_FLIGHT * plan.stored_numbers + 3 * plan.layout.points + plan.layout.copies
     size = max(1, int(max_memory // (numbers * plan.dtype.itemsize)))
-    width = _CPU_WIDTH
-    if devices[0].platform != "cpu":
-        width = min(
-            _ACCELERATOR_WIDTH, -(-min(size, len(indices)) * plan.num_chains // len(devices))
-        )
+    width = _width(plan, devices, min(size, len(indices)))
+    # Whole batches for every worker leave none idle at the end of a chunk.
+    whole = -(-width * runner.num_workers(devices) // plan.num_chains)
+    size -= size % whole if size > whole else 0
     results = []
     with Progress("step", progress_bar) as progress:
         for first in range(0, len(indices), size):

@@ -31,7 +31,7 @@ def log_gamma_ratio(count: Array, a: Array) -> Array:
     return stirling + remainder(x + gap) - remainder(x) + jnp.log(product)
 
 
-def normal_logpdf(x: Array, mean: Array, sd: Array) -> Array:
+def normal_logpdf(x: Array, mean: Array | float, sd: Array | float) -> Array:
     return -0.5 * ((x - mean) / sd) ** 2 - (jnp.log(sd) + LOG_SQRT_2PI)
 
 

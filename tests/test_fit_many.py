@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax import _fit_many
 from msm_jax._inference import chains, runner
-from tests.support import Z
+from tests.support import Z, assert_same_means
 
 PRIOR = msm.Prior.paper(depth=3, k=3.0, lam=2.0)
-OPTIONS = {"num_chains": 2, "num_warmup": 50, "num_samples": 40, "progress_bar": False}
+OPTIONS = {"num_chains": 6, "num_warmup": 50, "num_samples": 40, "progress_bar": False}
 YS = [Z[:30], 10 + Z[30:100], 5 * Z[100:]]
 X = np.array([0.0, 10.0])
 
@@ -24,7 +23,7 @@ def posts():
 
 def test_every_result_leads_with_the_data_sets(posts):
     assert len(posts) == 3 and posts.pdf(X).shape == posts.band(X)[0].shape == (3, 2)
-    assert posts.pdf_draws(X).shape == (3, 2, 40, 2) and posts.diagnostics().r_hat.shape == (3, 21)
+    assert posts.pdf_draws(X).shape == (3, 6, 40, 2) and posts.diagnostics().r_hat.shape == (3, 21)
     assert posts.lpml().shape == (3,) and posts.sample(0, 5).shape == (3, 5)
     np.testing.assert_array_equal(posts.cdf(X)[1], posts[1].cdf(X))
     np.testing.assert_allclose(posts.quantile(0.5), [0, 10, 0], atol=1)
@@ -39,6 +38,7 @@ def test_a_stream_depends_only_on_the_seed_and_the_index(posts, monkeypatch):
         YS, PRIOR, max_memory=1, summary=lambda post: {"f": post.pdf(X)}, **OPTIONS
     )
     np.testing.assert_array_equal(in_chunks["f"], posts.pdf(X))
+    np.testing.assert_array_equal(msm.fit_many(YS, PRIOR, **OPTIONS).pdf(X), posts.pdf(X))
     assert used == set(jax.devices()) and len(used) == 2
     monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
     others = msm.fit_many([YS[1], YS[1]], PRIOR, **OPTIONS).pdf(X)
@@ -46,16 +46,10 @@ def test_a_stream_depends_only_on_the_seed_and_the_index(posts, monkeypatch):
     assert np.all(others[0] != others[1])
 
 
-def test_the_vectorised_path_of_accelerators(monkeypatch):
-    monkeypatch.setattr(_fit_many, "_CPU_WIDTH", 4)
-    options = OPTIONS | {"allocation": "direct", "num_samples": 400}
-    whole = msm.fit_many(YS, PRIOR, **options)
-    np.testing.assert_array_equal(
-        msm.fit_many(YS, PRIOR, max_memory=1, **options).pdf(X), whole.pdf(X)
-    )
-    monkeypatch.undo()
-    expected = msm.fit_many(YS, PRIOR, **OPTIONS | {"num_samples": 400}).pdf(X)
-    np.testing.assert_allclose(whole.pdf(X), expected, atol=0.02)
+def test_the_allocation_of_accelerators_has_the_same_target():
+    options = OPTIONS | {"num_samples": 500}
+    dense, chunked = (msm.fit_many(YS, PRIOR, allocation=a, **options) for a in ("direct", "auto"))
+    assert_same_means(dense[1].pdf_draws([9.0, 10.5]), chunked[1].pdf_draws([9.0, 10.5]))
 
 
 def test_a_batch_of_priors():
@@ -75,7 +69,7 @@ def test_a_batch_of_priors():
         (YS[:2], {"prior": [PRIOR, msm.Prior()]}, "differ only in their numbers"),
         (YS, {"weights": [np.ones(30)]}, "weights has 1 entries for 3"),
         ([Z[:2]] * 2, {"groups": [["a", "b"], ["a", "c"]]}, "Data set 1: its group labels differ"),
-        ([Z[:5]] * 3000, {}, "Pass summary="),
+        ([Z[:5]] * 8000, {}, "Pass summary="),
     ],
 )
 def test_bad_input_is_refused_before_any_work(monkeypatch, ys, options, message):

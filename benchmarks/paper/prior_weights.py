@@ -10,13 +10,13 @@ from benchmarks.paper import PRINTED_ALPHA, SCALES
 
 def main() -> None:
     figure, axes = plt.subplots(1, 2, figsize=(8, 3), sharey=True, layout="constrained")
-    for ax, alpha in zip(axes, (1, 5), strict=True):
+    for ax, alpha in zip(axes, (1.0, 5.0), strict=True):
         for delta in (0, 0.25, 0.5, 0.9):
             # The last scale of a cut tree holds all that is left, so it is not shown.
             ax.plot(
                 msm.sticks.expected_weights(alpha, delta, 13)[:-1], ".-", label=f"delta = {delta}"
             )
-        ax.set(title=f"alpha = {alpha}", xlabel="scale")
+        ax.set(title=f"alpha = {alpha:g}", xlabel="scale")
     axes[0].set(ylabel="expected weight", ylim=(0, None))
     axes[1].legend(frameon=False)
     figure.savefig(FIGURES / "prior_weights.png", dpi=90)

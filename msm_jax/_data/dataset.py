@@ -14,7 +14,7 @@ MAX_ROWS = 100_000_000
 MAX_DISTANCE = 1e12
 """In units of the scale. Its square, times a kernel's precision, must fit in float32."""
 
-FINE = 0.002
+FINE = 0.01
 """Rounding below this share of the scale is far narrower than the kernels that data support."""
 
 

@@ -18,7 +18,7 @@ from msm_jax.gibbs._observations import (
 _COPIES_PER_ROW = 1000
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
 
-_MAX_FINE_CELLS = 1024
+_MAX_FINE_CELLS = 256
 
 
 class Rows(NamedTuple):
@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     group: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
 
     def select(self, chosen: np.ndarray) -> "Rows":
         return Rows(*(column[chosen] for column in self))
@@ -44,11 +44,11 @@ class Layout(NamedTuple):
 
 
 def _merge(rows: Rows) -> Rows:
-    rows = rows.select(rows.count > 0)
+    rows = rows.select(rows.counts > 0)
     rows = rows.select(np.lexsort((rows.group, rows.upper, rows.lower)))
     changed = np.any([column[1:] != column[:-1] for column in rows[:3]], axis=0)
     starts = np.flatnonzero(np.append(True, changed))
-    return rows.select(starts)._replace(count=np.add.reduceat(rows.count, starts))
+    return rows.select(starts)._replace(counts=np.add.reduceat(rows.counts, starts))
 
 
 def rows_of(data: Dataset) -> Rows:
@@ -62,17 +62,17 @@ def rows_of(data: Dataset) -> Rows:
         return rows
     # Too many cells for a table, and too narrow to matter: spread each one's values evenly in it.
     cells = rows.select(rounded)
-    copies = cells.select(np.repeat(np.arange(len(cells.count)), cells.count))
-    rank = np.arange(len(copies.count)) - np.repeat(
-        np.cumsum(cells.count) - cells.count, cells.count
+    copies = cells.select(np.repeat(np.arange(len(cells.counts)), cells.counts))
+    rank = np.arange(len(copies.counts)) - np.repeat(
+        np.cumsum(cells.counts) - cells.counts, cells.counts
     )
-    values = copies.lower + (copies.upper - copies.lower) * (rank + 0.5) / copies.count
+    values = copies.lower + (copies.upper - copies.lower) * (rank + 0.5) / copies.counts
     spread = Rows(values, values, copies.group, np.ones_like(rank))
     return _merge(Rows(*map(np.concatenate, zip(spread, rows.select(~rounded), strict=True))))
 
 
 def is_tallied(rows: Rows) -> bool:
-    return int(rows.count.sum()) > max(2**16, _COPIES_PER_ROW * len(rows.count))
+    return int(rows.counts.sum()) > max(2**16, _COPIES_PER_ROW * len(rows.counts))
 
 
 def _capacity(size: int) -> int:
@@ -88,14 +88,14 @@ def layout_of(all_rows: list[Rows], num_groups: int) -> Layout:
     tallied = any(is_tallied(rows) for rows in all_rows)
     exact = [(rows.lower == rows.upper) & (not tallied) for rows in all_rows]
     pairs = list(zip(all_rows, exact, strict=True))
-    points = max(int(rows.count[chosen].sum()) for rows, chosen in pairs)
-    copies = 0 if tallied else max(int(rows.count[~chosen].sum()) for rows, chosen in pairs)
+    points = max(int(rows.counts[chosen].sum()) for rows, chosen in pairs)
+    copies = 0 if tallied else max(int(rows.counts[~chosen].sum()) for rows, chosen in pairs)
     spans = max(int((~chosen).sum()) for chosen in exact)
     spans = spans and max(32, 1 << (spans - 1).bit_length())
     return Layout(_capacity(points), spans, _capacity(copies), tallied, num_groups)
 
 
-def pack(rows: Rows, bounds: np.ndarray | None, layout: Layout, dtype: Any) -> Observations:
+def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Observations:
     exact = (rows.lower == rows.upper) & (not layout.tallied)
     return Observations(
         _points(rows.select(exact), layout, dtype) if layout.points else None,
@@ -133,13 +133,13 @@ def coarsen(values: np.ndarray, bins: np.ndarray, size: int) -> tuple[np.ndarray
 
 
 def _points(rows: Rows, layout: Layout, dtype: Any) -> Points:
-    values = np.repeat(rows.lower, rows.count).astype(dtype)
+    values = np.repeat(rows.lower, rows.counts).astype(dtype)
     size = num_bins(layout.points, layout.num_groups)
     bins = bin_numbers(values.astype(np.float64), size)
     lower, upper, count = coarsen(values, bins, size)
     return Points(
         _padded(values, layout.points, dtype),
-        _padded(np.repeat(rows.group, rows.count), layout.points, np.int32, ABSENT),
+        _padded(np.repeat(rows.group, rows.counts), layout.points, np.int32, ABSENT),
         _padded(bins, layout.points, np.int32),
         Spans(
             *(_padded(a, size, t) for a, t in ((lower, dtype), (upper, dtype), (count, np.int32)))
@@ -151,10 +151,10 @@ def _censored(rows: Rows, layout: Layout, dtype: Any) -> Censored:
     spans = Spans(
         _padded(rows.lower, layout.spans, dtype),
         _padded(rows.upper, layout.spans, dtype),
-        _padded(rows.count, layout.spans, np.int32),
+        _padded(rows.counts, layout.spans, np.int32),
     )
     copies = None
     if not layout.tallied:
-        listed = np.repeat(np.arange(len(rows.count)), rows.count)
+        listed = np.repeat(np.arange(len(rows.counts)), rows.counts)
         copies = _padded(listed, layout.copies, np.int32, ABSENT)
     return Censored(spans, _padded(rows.group, layout.spans, np.int32), copies)

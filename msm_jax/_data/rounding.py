@@ -9,6 +9,7 @@ import numpy as np
 from msm_jax._data.scaling import quantiles
 
 _MANY_TIED_VALUES = 5
+_MANY_TIED_SHARE = 0.2
 _LEAST_HEAP = 3
 
 
@@ -23,7 +24,7 @@ def infer_resolution(values: np.ndarray, counts: np.ndarray) -> float:
     step = _lattice_step(gaps)
     # A common step can be an accident of printing, such as 1/60 to three decimals, so where many
     # values are tied their spacing has the last word. A few heaps alone are not rounding.
-    widespread = tied.sum() >= _MANY_TIED_VALUES or tied.all()
+    widespread = tied.sum() >= max(_MANY_TIED_VALUES, _MANY_TIED_SHARE * len(values)) or tied.all()
     unit = typical if widespread and step < typical / 4 else step
     return float(f"{unit:.6g}")
 

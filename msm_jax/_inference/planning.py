@@ -19,8 +19,8 @@ from msm_jax.gibbs._sweep import FEWEST_FOR_TRADES, Method, method_for
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
 _MAX_THINNING = 16
-_WORK_BUDGET = 2**17
-"""Thinning x the rough cost of a sweep, in observations: up to a minute on two cores."""
+_WORK_BUDGET = 100_000
+"""Thinning x the rough cost of a sweep, in observations: some 25 seconds of one core."""
 
 _MAX_TABLE = 2**28
 
@@ -78,7 +78,9 @@ def make(
     _check_combination(layout, depth, method, allocation)
 
     automatic = num_warmup is None and num_samples is None and thinning is None
-    work = size + 8 * _tree.num_nodes(depth) * layout.num_groups
+    # In units of one exact observation. An imputed one costs about three.
+    work = size * (3 if layout.copies else 1)
+    work += _tree.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
     affordable = min(_MAX_THINNING, max(1, _WORK_BUDGET // work)) if automatic else 1
     stage = Stage(
         _checks.integer("num_warmup", _NUM_WARMUP if num_warmup is None else num_warmup, minimum=0),

@@ -20,7 +20,7 @@ from msm_jax._inference.progress import Progress
 from msm_jax._posterior.draws import Draws, Origin
 from msm_jax._posterior.posterior import Posterior
 from msm_jax._prior import Prior
-from msm_jax._threads import parallel_map
+from msm_jax._threads import num_cores, parallel_map
 
 R_HAT_GOAL = 1.017
 
@@ -132,7 +132,7 @@ def _run_stage(
         return [_take(lane, draws) for lane in range(len(batch))]
 
     batches = parallel_map(
-        run_batch, range(0, len(lanes), width), workers=_workers(devices), stop=stop
+        run_batch, range(0, len(lanes), width), workers=num_workers(devices), stop=stop
     )
     drawn: dict[Task, list[Draws]] = {task: [] for task in tasks}
     for (task, _, _), draws in zip(
@@ -146,9 +146,9 @@ def _take(lane: int, tree: Any) -> Any:
     return jax.tree.map(lambda x: x[lane], tree)
 
 
-def _workers(devices: Sequence[Any]) -> int | None:
+def num_workers(devices: Sequence[Any]) -> int:
     """A thread for each accelerator, or for each core."""
-    return None if devices[0].platform == "cpu" else len(devices)
+    return num_cores() if devices[0].platform == "cpu" else len(devices)
 
 
 def _run_svi(
@@ -164,4 +164,4 @@ def _run_svi(
             draws = fit(_chains.chain_seeds(plan.key, task.index, 3), *task.inputs(plan))
         return Posterior(draws, task.prior_at(plan), task.data, Origin("svi"))
 
-    return parallel_map(run_task, tasks, workers=_workers(devices))
+    return parallel_map(run_task, tasks, workers=num_workers(devices))

@@ -81,7 +81,7 @@ def _start(seed: Array, subsample: Observations, data: Observations, prior: Prio
     laws = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
     # Trades on the bins of all the data add the detail that the subsample is too small to show.
     mixture, _ = trade(seeds[1], data, *laws, state.mixture(), _NUM_TRADES, jnp.array(True))
-    counts = jnp.exp(mixture.log_weights) * data.all_spans().count.sum().astype(data.dtype)
+    counts = jnp.exp(mixture.log_weights) * data.all_spans().counts.sum().astype(data.dtype)
     state = state._replace(locations=mixture.locations, variances=mixture.variances)
     return meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32)[None])
 
@@ -97,14 +97,14 @@ def _log_likelihood(seed: Array, data: Observations, mixture: Mixture) -> Array:
     log_weights = (mixture.log_weights[0] - log_inside)[:, None]
     terms = []
     if data.points is not None:
-        count = data.points.bins.count
+        count = data.points.bins.counts
         u = _random.uniform(seed, count.shape, data.dtype)
         chosen = jnp.cumsum(count) - 1 - (u * count.astype(u.dtype)).astype(count.dtype)
         values = data.points.value[jnp.maximum(chosen, 0)]
         terms.append((count, normal_logpdf(values, locations[:, None], sds[:, None])))
     if data.censored is not None:
         terms.append(
-            (data.censored.spans.count, span_log_kernels(data.censored.spans, locations, sds))
+            (data.censored.spans.counts, span_log_kernels(data.censored.spans, locations, sds))
         )
     totals = [
         (count.astype(sds.dtype) * logsumexp(log_weights + kernels, 0)).sum()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,7 +43,7 @@ def _window(posterior: "Posterior") -> tuple[float, float]:
 def _grid(posterior: "Posterior") -> np.ndarray:
     """Even steps, with more points where the data are dense, so that no peak is missed."""
     window, (values, counts) = _window(posterior), posterior._data.representatives()
-    dense = scaling.quantiles(values, counts, np.linspace(0, 1, 128)) if len(values) else []
+    dense: Any = scaling.quantiles(values, counts, np.linspace(0, 1, 128)) if len(values) else []
     return np.unique(np.clip(np.concatenate([np.linspace(*window, 256), dense]), *window))
 
 
@@ -138,7 +139,7 @@ def plot_density(posterior: "Posterior", indices: list[int], prob: float, ax: An
 
 def plot_tree(posterior: "Posterior", indices: list[int], ax: Any) -> Any:
     law = _prior.kernel_prior(_prior.at_placeholder_values(posterior.prior))
-    half = np.full(_tree.num_nodes(law.depth), 0.5, law.centre.dtype)
+    half = jnp.full(_tree.num_nodes(law.depth), 0.5, law.centre.dtype)
     x = posterior._data.scaling.restore(np.asarray(law.locations_at(half, half), np.float64))
     points = np.stack([x, _tree.scales(law.depth)], 1)
     branches = np.stack([points[(np.arange(1, len(x)) - 1) // 2], points[1:]], 1)
@@ -148,7 +149,7 @@ def plot_tree(posterior: "Posterior", indices: list[int], ax: Any) -> Any:
         weights = posterior._node_weights(posterior._label(index))
         ax.add_collection(LineCollection(list(branches), colors="0.8", linewidths=0.6, zorder=1))
         area = (1500 if len(indices) == 1 else 500) * weights
-        ax.scatter(*points.T, s=area, color=_BLUE, alpha=0.75, lw=0, zorder=2)
+        ax.scatter(x, points[:, 1], s=area, color=_BLUE, alpha=0.75, lw=0, zorder=2)
         ax.set(xlim=window, ylim=(law.depth + 0.5, -0.8), yticks=range(law.depth + 1))
         if index == indices[0]:
             ax.text(

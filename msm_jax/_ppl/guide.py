@@ -51,7 +51,8 @@ class MSMGuide(AutoGuide):
         self, model: Callable, *, others: Callable | None = AutoNormal, prefix: str = "msm"
     ) -> None:
         super().__init__(model, prefix=prefix)
-        self._make_others, self._others = others, None
+        self._make_others = others
+        self._others: Any = None
         self._parts: dict[str, tuple[Frame, Prior, dict[str, str], bool]] = {}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
@@ -88,7 +89,7 @@ class MSMGuide(AutoGuide):
     def __call__(self, *args: Any, **kwargs: Any) -> dict[str, Array]:
         if self.prototype_trace is None:
             self._setup_prototype(*args, **kwargs)
-        result = {} if self._others is None else dict(self._others(*args, **kwargs))
+        result: dict = {} if self._others is None else dict(self._others(*args, **kwargs))
         for name, (frame, *_) in self._parts.items():
             parameters = numpyro.param(f"{self.prefix}_{name}", jnp.zeros((2, frame.size)))
             latent = f"_{self.prefix}_{name}_latent"
@@ -110,7 +111,8 @@ class MSMGuide(AutoGuide):
         **kwargs: Any,
     ) -> dict[str, Array]:
         """Draws of the latent sites, as `Predictive` takes them."""
-        keys, result = jax.random.split(rng_key, len(self._parts) + 1), {}
+        keys = jax.random.split(rng_key, len(self._parts) + 1)
+        result: dict[str, Array] = {}
         if self._others is not None:
             drawn = self._others.sample_posterior(
                 keys[-1], params, *args, sample_shape=sample_shape, **kwargs
@@ -130,7 +132,7 @@ class MSMGuide(AutoGuide):
 
     def median(self, params: dict[str, Array]) -> dict[str, Array]:
         """The latent sites at the centre of the guide."""
-        result = {} if self._others is None else dict(self._others.median(params))
+        result: dict = {} if self._others is None else dict(self._others.median(params))
         for name in self._parts:
             result |= self._site_values(name, _GAIN * params[f"{self.prefix}_{name}"][0])[0]
         return result

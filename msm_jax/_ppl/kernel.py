@@ -44,10 +44,22 @@ class MSMGibbsState(NamedTuple):
             else getattr(self.hmc_state, name)
         )
 
-    diverging = property(lambda self: self._of_nuts("diverging", False))
-    num_steps = property(lambda self: self._of_nuts("num_steps", 0))
-    accept_prob = property(lambda self: self._of_nuts("accept_prob", 1.0))
-    potential_energy = property(lambda self: self._of_nuts("potential_energy", jnp.nan))
+    @property
+    def diverging(self) -> Array:
+        return self._of_nuts("diverging", False)
+
+    @property
+    def num_steps(self) -> Array:
+        return self._of_nuts("num_steps", 0)
+
+    @property
+    def accept_prob(self) -> Array:
+        return self._of_nuts("accept_prob", 1.0)
+
+    @property
+    def potential_energy(self) -> Array:
+        """NUTS's; NaN if it has nothing to move."""
+        return self._of_nuts("potential_energy", jnp.nan)
 
 
 class MSMGibbs(MCMCKernel):
@@ -118,7 +130,7 @@ class MSMGibbs(MCMCKernel):
         # NumPyro's Gibbs hands its blocks constrained values, and MCMC unconstrained ones.
         if GIBBS_SITES_KWARG not in kwargs:
             given = {name: transforms[name](value) for name, value in given.items()}
-        own = {}
+        own: dict[str, Array] = {}
         for number, component in enumerate(found.values()):
             if component.latent:
                 data, own_key = (
@@ -154,7 +166,7 @@ class MSMGibbs(MCMCKernel):
         # Resuming replaces `rng_key` alone, so NUTS's key too must come from it.
         key, sweep_key, nuts_key = jax.random.split(state.rng_key, 3)
         trace = structure.trace_at(self._nuts.model, state.z, args, kwargs)
-        own = {}
+        own: dict[str, Array] = {}
         # The check at the start showed that no density's data depend on another density.
         for number, component in enumerate(structure.components(trace).values()):
             if component.latent:

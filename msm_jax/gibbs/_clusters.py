@@ -30,7 +30,7 @@ ALLOCATIONS = ("auto", "binned", "direct", "slice")
 class Clusters(NamedTuple):
     """The observations at each node. The last axis of every field runs over the K nodes."""
 
-    count: Array
+    counts: Array
     """(G, K) integers."""
     mean: Array
     scatter: Array
@@ -39,7 +39,7 @@ class Clusters(NamedTuple):
     """(U, K) counts by span. If present it defines the likelihood, and `mean` is only a guide."""
 
     def size(self) -> Array:
-        return self.count.sum(0).astype(self.mean.dtype)
+        return self.counts.sum(0).astype(self.mean.dtype)
 
     def log_likelihood(self, data: Observations, locations: Array, variances: Array) -> Array:
         """Of each cluster under its own kernel, up to a constant; shape (K,)."""
@@ -61,20 +61,20 @@ class _Sums(NamedTuple):
     Centring keeps the squares from cancelling in float32, and integer counts are exact.
     """
 
-    count: Array
+    counts: Array
     moments: Array
 
     def add(self, locations: Array, nodes: Array, value: Array, group: Array) -> "_Sums":
         size, present = len(locations), group != ABSENT
         offset = value - take(locations, nodes)
-        cell = jnp.where(present, group * size + nodes, len(self.count))
-        count = jax.ops.segment_sum(jnp.ones_like(nodes), cell, len(self.count))
+        cell = jnp.where(present, group * size + nodes, len(self.counts))
+        count = jax.ops.segment_sum(jnp.ones_like(nodes), cell, len(self.counts))
         powers = jnp.stack([offset, offset**2], -1)
         moments = jax.ops.segment_sum(powers, jnp.where(present, nodes, size), size)
-        return _Sums(self.count + count, self.moments + moments)
+        return _Sums(self.counts + count, self.moments + moments)
 
     def clusters(self, locations: Array) -> Clusters:
-        count = self.count.reshape(-1, len(locations))
+        count = self.counts.reshape(-1, len(locations))
         shift = self.moments[:, 0] / jnp.maximum(count.sum(0), 1).astype(locations.dtype)
         scatter = jnp.maximum(self.moments[:, 1] - shift * self.moments[:, 0], 0)
         return Clusters(count, locations + shift, scatter)
@@ -133,7 +133,7 @@ def _add_points(
 
     if allocation != "auto":
         return direct() if allocation == "direct" else binned()
-    columns = components.log_height.shape[1] * len(points.bins.count)
+    columns = components.log_height.shape[1] * len(points.bins.counts)
     table_pays = capacity > max(SMALL_CAPACITY, 4 * columns)
     return lax.platform_dependent(cpu=binned if table_pays else chunked, default=direct)
 
@@ -177,7 +177,9 @@ def _tally(seed: Array, censored: Censored, log_table: Array, num_groups: int) -
     """Split each row's count over the nodes at once, at a cost that ignores its size."""
     spans, dtype = censored.spans, log_table.dtype
     probabilities = jax.nn.softmax(log_table.T)
-    tally = jax.random.multinomial(_random.key_from(seed), spans.count.astype(dtype), probabilities)
+    tally = jax.random.multinomial(
+        _random.key_from(seed), spans.counts.astype(dtype), probabilities
+    )
     count = jax.ops.segment_sum(tally.astype(jnp.int32), censored.group, num_groups)
     ends = jnp.stack([spans.lower, spans.upper])
     middle = jnp.where(jnp.isfinite(ends), ends, 0).sum(0) / jnp.maximum(

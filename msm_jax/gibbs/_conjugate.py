@@ -48,7 +48,7 @@ def draw_parameters(
     # The nodes that learn from the data in closed form; the others first get a prior draw.
     seen = size if conjugate else jnp.zeros_like(size)
     wanted = {
-        "sticks": jnp.stack(posterior_shapes(shapes, clusters.count)),
+        "sticks": jnp.stack(posterior_shapes(shapes, clusters.counts)),
         "variance": law.k + seen / 2,
     }
     if law.spike is not None:
@@ -108,7 +108,7 @@ def _walk_kernels(
     lower, upper = law.cells()
     precision = lax.rsqrt(clusters.size() + 1)
 
-    def step(turn: Array, current: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         location, variance, log_target = current
         u = _random.uniform(seed, (4, len(location)), location.dtype, turn)
         # Turn 0 stays put, to evaluate the target without a second copy of its code.
@@ -130,4 +130,5 @@ def _walk_kernels(
         )
 
     start = locations, variances, jnp.full_like(locations, -jnp.inf)
-    return lax.fori_loop(0, _METROPOLIS_STEPS + 1, step, start)[:2]
+    locations, variances, _ = lax.fori_loop(0, _METROPOLIS_STEPS + 1, step, start)
+    return locations, variances

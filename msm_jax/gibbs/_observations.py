@@ -23,7 +23,7 @@ class Spans(NamedTuple):
 
     lower: Array
     upper: Array
-    count: Array
+    counts: Array
 
 
 class Points(NamedTuple):

@@ -55,7 +55,7 @@ def reseat(
         source, reach, locations = current
         mover, path = movers[turn], paths[turn]
         seat = jnp.argmax(source == mover).astype(jnp.int32)
-        moving = clusters.count[:, mover, None]
+        moving = clusters.counts[:, mover, None]
         reach -= moving * _on_path_to(seat, size)
         free = (path == seat) | ~occupied[source[path]]
         scores = kernel_scores[turn] + _seating_scores(shapes, reach, moving, path)
@@ -68,7 +68,7 @@ def reseat(
         locations = jnp.where(nodes == new_seat, options[turn, choice // (depth + 1)], locations)
         return source, reach + moving * _on_path_to(new_seat, size), locations
 
-    start = lax.iota(jnp.int32, size), _tree.subtree_sums(clusters.count), locations
+    start = lax.iota(jnp.int32, size), _tree.subtree_sums(clusters.counts), locations
     source, _, locations = lax.fori_loop(0, STEPS, step, start)
     return source, locations
 

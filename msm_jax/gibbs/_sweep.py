@@ -23,9 +23,12 @@ FEWEST_FOR_TRADES = 200
 
 TRADE_PERIOD = 16
 RESEAT_PERIOD = 4
-TRADES = 128
+"""Sweeps between two runs of trades, and between two rounds of reseating and hyperparameters."""
 
-Carry = TypeVar("Carry")
+TRADES = 128
+"""The fewest in a run."""
+
+Tree = TypeVar("Tree")
 
 
 class State(NamedTuple):
@@ -89,8 +92,8 @@ def inexact_sweeps(num_warmup: int) -> int:
     return 4 * num_warmup // 5
 
 
-def cast(prior: Prior, dtype: jnp.dtype) -> Prior:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), prior)
+def cast(tree: Tree, dtype: jnp.dtype) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
 def start(seed: Array, data: Observations, prior: Prior, method: Method) -> State:
@@ -130,7 +133,7 @@ def sweep(
     def run_trades(current: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
         single = current[0]._replace(log_weights=current[0].log_weights[0])
         # Trades cost the same at any n, so more of them keep pace with the rest of the sweep.
-        count = jnp.clip(data.all_spans().count.sum(dtype=jnp.int32) // 10, TRADES, 4096)
+        count = jnp.clip(data.all_spans().counts.sum(dtype=jnp.int32) // 10, TRADES, 4096)
         single, kept = trade(seeds[0], data, shapes, law, single, count, warming)
         return single._replace(log_weights=single.log_weights[None]), kept
 
@@ -145,7 +148,7 @@ def sweep(
         if method.reseats:
             source, locations = reseat(seeds[2], data, clusters, shapes, law, locations, variances)
             clusters, variances = jax.tree.map(lambda x: x[..., source], (clusters, variances))
-        values = update_hyperparameters(seeds[3], prior, values, clusters.count, variances)
+        values = update_hyperparameters(seeds[3], prior, values, clusters.counts, variances)
         return clusters, locations, variances, values
 
     current = clusters, mixture.locations, mixture.variances, state.hyperparameters
@@ -154,11 +157,11 @@ def sweep(
     fixed = _prior.with_values(prior, values)
     shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
     drawn = draw_parameters(seeds[4], data, clusters, shapes, law, locations, variances)
-    return State(*drawn, values, state.sweeps + 1, nodes), Info(clusters.count, traded)
+    return State(*drawn, values, state.sweeps + 1, nodes), Info(clusters.counts, traded)
 
 
-def _when(due: Array, move: Callable[[Carry], Carry], current: Carry) -> Carry:
+def _when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
     """A loop of one turn or none: under `vmap`, `lax.cond` would make the move in every sweep."""
     return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (False, move(carry[1])), (due, current)
+        lambda carry: carry[0], lambda carry: (jnp.array(False), move(carry[1])), (due, current)
     )[1]

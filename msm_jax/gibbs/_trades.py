@@ -64,7 +64,7 @@ def trade(
     While `warming`, it is kept without the final test, which is fast and nearly exact.
     """
     seeds, spans, dtype = _random.split(seed, 3), data.all_spans(), data.dtype
-    counts = spans.count.astype(dtype)
+    counts = spans.counts.astype(dtype)
 
     def advance(run: _Run) -> _Run:
         trades = propose(seeds[0], run.turn, AHEAD, run.nodes, shapes, law, counts.sum())
@@ -142,7 +142,7 @@ def _exact_log_ratio(data: Observations, values: Array, skip: Array) -> Array:
         spans = data.censored.spans
         before, after = jax.nn.logsumexp(log_weights + span_log_kernels(spans, locations, sds), 1)
         total = jnp.where(
-            spans.count > 0, spans.count.astype(total.dtype) * (after - before), 0
+            spans.counts > 0, spans.counts.astype(total.dtype) * (after - before), 0
         ).sum()
     if data.points is None:
         return total

@@ -23,7 +23,7 @@ def test_many_blocks_and_groups_give_the_expected_sums(allocation):
     def sums(key):
         clusters, _ = allocate_all(_random.seed_from(key), data, draw, allocation, None)
         size = clusters.size()
-        return clusters.count, size * clusters.mean, clusters.scatter + size * clusters.mean**2
+        return clusters.counts, size * clusters.mean, clusters.scatter + size * clusters.mean**2
 
     counts, firsts, seconds = jax.lax.map(sums, jax.random.split(jax.random.key(0), 400))
     y, groups = y[groups >= 0], groups[groups >= 0]
