@@ -1,5 +1,7 @@
 """Time, memory and L1 of the default fit at large n on the claw, and SVI beside it."""
 
+from typing import Any
+
 import numpy as np
 
 from benchmarks.densities import CLAW, GRID, marron_wand_sample
@@ -19,10 +21,8 @@ def measure(size: int, method: str) -> dict:
     return {"row": row, "width": upper - lower}
 
 
-def svi_band_ratio(size: int) -> np.ndarray:
-    y = marron_wand_sample(10, size, 0)
-    gibbs, svi = (np.diff(quiet_fit(y, method=m).band(POINTS), axis=0)[0] for m in ("gibbs", "svi"))
-    return svi / gibbs
+def band_width(y: np.ndarray, **options: Any) -> np.ndarray:
+    return np.diff(quiet_fit(y, **options).band(POINTS), axis=0)[0]
 
 
 def main() -> None:
@@ -30,9 +30,14 @@ def main() -> None:
     results = [isolated(measure, *case, cores=2) for case in cases]
     header = "n", "Method", "Seconds", "Compiling, s", "Peak GB", "L1 x 1000", "Worst R-hat"
     print_table(header, [result["row"] for result in results])
-    ratios = {500: svi_band_ratio(500), 100_000: results[1]["width"] / results[0]["width"]}
-    rows = [(size, np.median(ratio), ratio.min(), ratio.max()) for size, ratio in ratios.items()]
-    print_table(("n", "SVI's band over Gibbs's: median", "Least", "Greatest"), rows)
+    rows = []
+    for size in (500, 100_000):
+        y = marron_wand_sample(10, size, 0)
+        gibbs = band_width(y) if size == 500 else results[0]["width"]
+        for runs in (1, 4):
+            ratio = band_width(y, method="svi", num_chains=runs) / gibbs
+            rows.append((size, runs, np.median(ratio), ratio.min(), ratio.max()))
+    print_table(("n", "SVI runs", "Its band over Gibbs's: median", "Least", "Greatest"), rows)
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from msm_jax._posterior.draws import MAX_STORED_NUMBERS, Origin
 from msm_jax._posterior.many import Posteriors
 from msm_jax._posterior.posterior import Posterior
 from msm_jax._prior import Prior
+from msm_jax._pytrees import stack, take
 from msm_jax.gibbs._observations import SMALL_CAPACITY
 
 _CPU_WIDTH = 16
@@ -114,7 +115,7 @@ def fit_many(
         return stacked if hosts == 1 else _gather(stacked, count)
     if hosts > 1:
         shared = _gather(_stack([(post._draws, post._origin.thinning) for post in results]), count)
-        parts = (jax.tree.map(lambda x, index=index: x[index], shared) for index in range(count))
+        parts = (take(index, shared) for index in range(count))
         results = [
             Posterior(
                 draws, task(index).prior_at(plan), task(index).data, Origin(method, int(thinned))
@@ -220,7 +221,7 @@ def _run_in_chunks(
 
 def _stack(results: list[Any]) -> Any:
     try:
-        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+        return stack(results)
     except ValueError as error:
         raise ValueError(
             f"summary must return the same shapes for every data set: {error}"

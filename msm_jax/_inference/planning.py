@@ -53,7 +53,7 @@ class Plan:
 
 def default_depth(size: int) -> int:
     """It changes only where the compiled program would change anyway."""
-    return 4 + sum(size > limit for limit in (FEWEST_FOR_TRADES, SMALL_CAPACITY, 2**16))
+    return 4 + sum(size > limit for limit in (FEWEST_FOR_TRADES, SMALL_CAPACITY))
 
 
 def make(

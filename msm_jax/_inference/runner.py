@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from itertools import islice
 from threading import Event
 from typing import Any
 
@@ -20,6 +20,7 @@ from msm_jax._inference.progress import Progress
 from msm_jax._posterior.draws import Draws, Origin
 from msm_jax._posterior.posterior import Posterior
 from msm_jax._prior import Prior
+from msm_jax._pytrees import stack, take
 from msm_jax._threads import num_cores, parallel_map
 
 R_HAT_GOAL = 1.017
@@ -74,7 +75,9 @@ def run(
 
 def least_work(plan: Plan) -> int:
     """How far one fit will advance the progress bar, at the least."""
-    return variational.NUM_STEPS if plan.method is None else plan.num_chains * plan.stage.num_sweeps
+    return plan.num_chains * (
+        variational.NUM_STEPS if plan.method is None else plan.stage.num_sweeps
+    )
 
 
 def _largest_r_hat(task: Task) -> float:
@@ -84,7 +87,7 @@ def _largest_r_hat(task: Task) -> float:
 
 def _record(task: Task, plan: Plan, stage: Stage, chains: list[Draws]) -> None:
     """A longer run keeps every second draw of the last one's later half; the rest is warm-up."""
-    draws = jax.tree.map(lambda *parts: np.stack(parts), *chains)
+    draws = stack(chains)
     if task.posterior is not None:
         first = 1 - 2 * (plan.stage.num_samples - stage.num_samples)
         draws = jax.tree.map(
@@ -120,7 +123,7 @@ def _run_stage(
         # A short batch is filled with copies, so that every call has one shape.
         padded = [(chain, task.states.get(number)) for task, number, chain in batch]
         padded += padded[-1:] * (width - len(batch))
-        stacked = padded[0] if width == 1 else jax.tree.map(lambda *x: np.stack(x), *padded)
+        stacked = padded[0] if width == 1 else stack(padded)
         chain, state = jax.device_put(stacked, devices[first // width % len(devices)])
         assert plan.method is not None
         state, draws = _chains.run(
@@ -128,8 +131,8 @@ def _run_stage(
         )
         state = jax.device_get(state)
         for lane, (task, number, _) in enumerate(batch):
-            task.states[number] = state if width == 1 else _take(lane, state)
-        return [_take(lane, draws) for lane in range(len(batch))]
+            task.states[number] = state if width == 1 else take(lane, state)
+        return [take(lane, draws) for lane in range(len(batch))]
 
     batches = parallel_map(
         run_batch, range(0, len(lanes), width), workers=num_workers(devices), stop=stop
@@ -142,10 +145,6 @@ def _run_stage(
     return drawn
 
 
-def _take(lane: int, tree: Any) -> Any:
-    return jax.tree.map(lambda x: x[lane], tree)
-
-
 def num_workers(devices: Sequence[Any]) -> int:
     """A thread for each accelerator, or for each core."""
     return num_cores() if devices[0].platform == "cpu" else len(devices)
@@ -154,14 +153,24 @@ def num_workers(devices: Sequence[Any]) -> int:
 def _run_svi(
     tasks: list[Task], plan: Plan, devices: Sequence[Any], progress: Progress
 ) -> list[Posterior]:
-    progress.expect(len(tasks) * variational.NUM_STEPS)
-    fit = partial(
-        variational.fit, shape=(plan.num_chains, plan.stage.num_samples), report=progress.advance
+    progress.expect(len(tasks) * least_work(plan))
+
+    def run_one(number: int) -> Draws:
+        task, chain = tasks[number // plan.num_chains], number % plan.num_chains
+        seed = _chains.chain_seeds(plan.key, task.index, plan.num_chains)[chain]
+        with jax.default_device(devices[number % len(devices)]):
+            return variational.fit(seed, *inputs[task], plan.stage.num_samples, progress.advance)
+
+    inputs = {task: task.inputs(plan) for task in tasks}
+    runs = iter(
+        parallel_map(run_one, range(len(tasks) * plan.num_chains), workers=num_workers(devices))
     )
-
-    def run_task(task: Task) -> Posterior:
-        with jax.default_device(devices[task.index % len(devices)]):
-            draws = fit(_chains.chain_seeds(plan.key, task.index, 3), *task.inputs(plan))
-        return Posterior(draws, task.prior_at(plan), task.data, Origin("svi"))
-
-    return parallel_map(run_task, tasks, workers=num_workers(devices))
+    return [
+        Posterior(
+            stack(list(islice(runs, plan.num_chains))),
+            task.prior_at(plan),
+            task.data,
+            Origin("svi"),
+        )
+        for task in tasks
+    ]

@@ -34,13 +34,10 @@ _OPTIMISER = optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS, 0.02), b2=0.
 
 
 def fit(
-    seeds: np.ndarray,
-    data: Observations,
-    prior: Prior,
-    shape: tuple[int, int],
-    report: Callable[[int], None],
+    seed: np.ndarray, data: Observations, prior: Prior, count: int, report: Callable[[int], None]
 ) -> Draws:
-    """Independent draws from the fitted family, laid out as `shape`; it takes three seeds."""
+    """`count` independent draws from one run of the optimiser."""
+    seeds = np.random.SeedSequence(seed.tolist()).generate_state(6).reshape(3, 2)
     subsample, data = _subsample(data), jax.device_put(data)
     frame = _start(seeds[0], subsample, data, prior)
     parameters = np.zeros((2, frame.size), data.dtype)
@@ -50,13 +47,9 @@ def fit(
         report(_STRETCH)
     if not np.isfinite(current[0]).all():
         raise FloatingPointError("method='svi' diverged on these data. Use method='gibbs'.")
-    total = shape[0] * shape[1]
-    blocks = [
-        _draw(seeds[2], first, current[0], frame, prior) for first in range(0, total, _DRAW_BLOCK)
-    ]
-    return jax.tree.map(
-        lambda *x: np.concatenate(x)[:total].reshape(shape + x[0].shape[1:]), *blocks
-    )
+    firsts = range(0, count, _DRAW_BLOCK)
+    blocks = [_draw(seeds[2], first, current[0], frame, prior) for first in firsts]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
 
 def _subsample(data: Observations) -> Observations:

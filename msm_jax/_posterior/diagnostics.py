@@ -14,7 +14,6 @@ from msm_jax._posterior.evaluate import DensityDraws, by_tiles
 LEVELS = (np.arange(20) + 0.5) / 20
 LEAST_DRAWS = 8
 R_HAT_LIMIT = 1.05
-_LIKELIHOOD_ROWS = 256
 
 
 class ConvergenceWarning(UserWarning):
@@ -74,10 +73,11 @@ def data_quantiles(data: Dataset, group: int) -> np.ndarray | None:
 def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np.ndarray:
     """One group's log likelihood for each draw.
 
-    With many rows it is approximate, since the full sum would cost more than the fit: exact
-    values are merged into narrow bins, and censored rows are thinned evenly.
+    With many rows it is approximate, since the full sum would cost more than the fit: each
+    narrow bin of exact values becomes two points with its mean and variance, and censored rows
+    are thinned evenly.
     """
-    budget = max(32, _LIKELIHOOD_ROWS // data.num_groups)
+    budget = max(32, (128 if data.count.sum() <= 4096 else 512) // data.num_groups)
     present = (data.group == group) & (data.count > 0)
     trace = np.zeros(len(density))
     if (exact := present & data.exact).any():
@@ -88,8 +88,16 @@ def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np
         )
         _, bins = np.unique(packing.bin_numbers(values, budget), return_inverse=True)
         totals = np.bincount(bins, counts)
-        means = np.clip(np.bincount(bins, counts * values) / totals, *density.bounds)
-        trace += (by_tiles(density.log_densities, means) - np.log(data.scaling.scale)) @ totals
+        means = np.bincount(bins, counts * values) / totals
+        sds = np.sqrt(np.bincount(bins, counts * (values - means[bins]) ** 2) / totals)
+        ends = np.clip(np.concatenate([means - sds, means + sds]), values[0], values[-1])
+        points, which = np.unique(ends.astype(density.sds.dtype), return_inverse=True)
+        log_densities = by_tiles(
+            density.log_densities, np.clip(points.astype(float), *density.bounds)
+        )
+        trace += (log_densities - np.log(data.scaling.scale)) @ np.bincount(
+            which, np.tile(totals / 2, 2)
+        )
     if len(rows := np.flatnonzero(present & ~data.exact)):
         thinned = rows[:: -(-len(rows) // budget)]
         counts = data.count[thinned] * data.count[rows].sum() / data.count[thinned].sum()

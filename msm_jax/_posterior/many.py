@@ -1,6 +1,6 @@
 """The result of `fit_many`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any
 
@@ -11,17 +11,14 @@ from jax import Array
 from msm_jax import _checks
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.posterior import Posterior
+from msm_jax._pytrees import stack
 from msm_jax._threads import parallel_map
-
-
-def _stack(results: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
 def _for_all(method: Callable) -> Callable:
     @wraps(method)
     def stacked(self: "Posteriors", *args: Any, **kwargs: Any) -> Any:
-        return _stack(parallel_map(lambda post: method(post, *args, **kwargs), self._members))
+        return stack(parallel_map(lambda post: method(post, *args, **kwargs), self._members))
 
     return stacked
 
@@ -54,21 +51,21 @@ class Posteriors:
     @property
     def hyperparameters(self) -> dict[str, np.ndarray]:
         """Draws of the learned hyperparameters, each of shape (data sets, chains, draws)."""
-        return _stack([post.hyperparameters for post in self])
+        return stack([post.hyperparameters for post in self])
 
     def sample(
         self, seed: int | Array, shape: int | tuple[int, ...] = (), *, group: Any = None
     ) -> np.ndarray:
         """Predictive draws, independent across the data sets."""
         keys = jax.random.split(_checks.as_key(seed), len(self))
-        return _stack(
+        return stack(
             [post.sample(key, shape, group=group) for post, key in zip(self, keys, strict=True)]
         )
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
         """R-hat and ESS, of shape (data sets, quantities)."""
         each = parallel_map(lambda post: post.diagnostics(group=group), self._members)
-        return Diagnostics(each[0].names, *_stack([(d.x, d.r_hat, d.ess) for d in each]))
+        return Diagnostics(each[0].names, *stack([(d.x, d.r_hat, d.ess) for d in each]))
 
     def __len__(self) -> int:
         return len(self._members)

@@ -13,7 +13,7 @@ from msm_jax._prior import Prior
 from msm_jax.gibbs._clusters import ALLOCATIONS, Clusters, allocate_all
 from msm_jax.gibbs._conjugate import draw_parameters
 from msm_jax.gibbs._hyperparameters import update_hyperparameters
-from msm_jax.gibbs._observations import Observations
+from msm_jax.gibbs._observations import SMALL_CAPACITY, Observations
 from msm_jax.gibbs._reseat import reseat
 from msm_jax.gibbs._trades import trade
 from msm_jax.mixture import Mixture
@@ -152,7 +152,9 @@ def sweep(
         return clusters, locations, variances, values
 
     current = clusters, mixture.locations, mixture.variances, state.hyperparameters
-    due = state.sweeps % RESEAT_PERIOD == 0
+    # Beside a large allocation these cost next to nothing.
+    due = state.sweeps % (RESEAT_PERIOD if data.capacity <= 8 * SMALL_CAPACITY else 1) == 0
+    due |= warming & method.trades
     clusters, locations, variances, values = _when(due, run_collapsed, current)
     fixed = _prior.with_values(prior, values)
     shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
