@@ -19,6 +19,8 @@ from msm_jax.gibbs._sweep import Method
 
 SIZES = (82, 500, 5000, 50_000)
 REPLICATES = {82: 3, 500: 3, 5000: 1, 50_000: 1}
+PEER_SWEEPS = {82: (500, 4000), 500: (500, 4000), 5000: (500, 1500), 50_000: (200, 500)}
+"""Warm-up and draws for BNPmix. A short run flatters us, as ESS collapses when chains disagree."""
 
 
 def case(size: int, replicate: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,7 +61,11 @@ def theirs(size: int, sampler: str) -> list[float]:
         y, x = case(size, 0)
         return rates(*peers.pyrichlet_draws([y] * 4, x))
     cases = [case(size, r) for r in range(REPLICATES[size])]
-    return pooled([rates(*peers.bnpmix_draws([y] * 4, x, sampler)) for y, x in cases])
+    runs = (
+        peers.bnpmix_draws([y] * 4, x, sampler, *PEER_SWEEPS[size], seed=r)
+        for r, (y, x) in enumerate(cases)
+    )
+    return pooled([rates(*run) for run in runs])
 
 
 def row(size: int, name: str, figures: list[float], *rest: object) -> tuple:
@@ -93,9 +99,9 @@ def main() -> None:
                 f"compiles in {compiling:.0f} s; {one[0] / two[0]:.2f}x on two cores",
             )
         )
-        # The marginal sampler and pyrichlet fall far behind as n grows, and take very long.
-        samplers = ["ICS", "SLI", *["MAR"] * (size <= 500)] * peers.has_bnpmix()
-        for sampler in samplers + ["pyrichlet"] * (size <= 500):
+        # The marginal sampler and pyrichlet fall far behind as n grows, and take minutes.
+        samplers = ["ICS", "SLI", *["MAR"] * (size == 82)] * peers.has_bnpmix()
+        for sampler in samplers + ["pyrichlet"] * (size == 82):
             figures = isolated(theirs, size, sampler)
             name = sampler if sampler == "pyrichlet" else f"BNPmix {sampler}"
             rows.append(row(size, name, figures, f"ours is {one[1] / figures[1]:.3g}x"))

@@ -13,7 +13,7 @@ from scipy.stats import gaussian_kde, norm
 
 _BNPMIX = """
 suppressMessages(library(BNPmix))
-args <- commandArgs(TRUE); folder <- args[1]; set.seed(1)
+args <- commandArgs(TRUE); folder <- args[1]; set.seed(as.integer(args[5]))
 read <- function(name) lapply(strsplit(readLines(file.path(folder, name)), " "), as.numeric)
 ys <- read("y"); xs <- read("x")
 settings <- list(method = args[2], nburn = as.integer(args[3]), niter = as.integer(args[4]),
@@ -34,7 +34,12 @@ def has_bnpmix() -> bool:
 
 
 def bnpmix_draws(
-    ys: list[np.ndarray], x: np.ndarray, sampler: str = "ICS", warmup: int = 200, draws: int = 800
+    ys: list[np.ndarray],
+    x: np.ndarray,
+    sampler: str = "ICS",
+    warmup: int = 200,
+    draws: int = 800,
+    seed: int = 0,
 ) -> tuple[float, np.ndarray]:
     """Seconds within R, and densities (data sets, draws, points) from one chain for each."""
     scales = np.array([y.std(ddof=1) for y in ys])
@@ -44,7 +49,7 @@ def bnpmix_draws(
             rows = ((c - y.mean()) / s for c, y, s in zip(columns, ys, scales, strict=True))
             (folder / file).write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
         (folder / "run.R").write_text(_BNPMIX)
-        arguments = [folder / "run.R", folder, sampler, warmup, warmup + draws]
+        arguments = [folder / "run.R", folder, sampler, warmup, warmup + draws, seed]
         subprocess.run(["Rscript", *map(str, arguments)], check=True)
         result = np.fromfile(folder / "result")
     return float(result[0]), result[1:].reshape(len(ys), draws, len(x)) / scales[:, None, None]

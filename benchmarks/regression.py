@@ -1,5 +1,6 @@
 """Regression with two-humped errors: the slope beside least squares, and MSMGibbs beside NUTS."""
 
+import argparse
 from typing import Any
 
 import jax
@@ -16,13 +17,12 @@ from benchmarks.harness import ess_and_r_hat, isolated, print_table, spread, tim
 SLOPE = 1.5
 ERRORS = mix((1 / 2, [-1, 1], 0.25))
 POINTS = np.quantile(ERRORS.sample(100_000, 0), (np.arange(20) + 0.5) / 20)
-REPLICATES = 100
 KERNELS = {"MSMGibbs": msm.MSMGibbs, "NUTS": NUTS}
 
 
-def model(x: Array, y: Array | None = None) -> None:
+def model(x: Array, y: Array, depth: int | None = None) -> None:
     slope = numpyro.sample("slope", dist.Normal(0, 5))
-    errors = msm.density("errors")
+    errors = msm.density("errors", msm.Prior(depth=depth))
     numpyro.deterministic("log_density", errors.log_prob(POINTS))
     numpyro.sample("y", errors.affine(loc=slope * x), obs=y)
 
@@ -32,19 +32,19 @@ def simulate(size: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return x, SLOPE * x + ERRORS.sample(size, seed, 2)
 
 
-def sampler(kernel: str, warmup: int, draws: int) -> Any:
+def sampler(kernel: str, warmup: int, draws: int, depth: int | None = None) -> Any:
     def run(key: Array, x: Array, y: Array) -> dict[str, Array]:
         mcmc = MCMC(
             KERNELS[kernel](model), num_warmup=warmup, num_samples=draws, progress_bar=False
         )
-        mcmc.run(key, x, y, extra_fields=("diverging",))
+        mcmc.run(key, x, y, depth, extra_fields=("diverging",))
         return mcmc.get_samples() | mcmc.get_extra_fields()
 
     return jax.jit(run)
 
 
 def slope_study(seeds: range) -> list[Any]:
-    run, results = sampler("MSMGibbs", 300, 700), []
+    run, results = sampler("MSMGibbs", 300, 500), []
     for seed in seeds:
         x, y = simulate(100, seed)
         draws = np.asarray(run(jax.random.key(seed), x, y)["slope"])
@@ -65,44 +65,34 @@ def slope_study(seeds: range) -> list[Any]:
 
 
 def speed(kernel: str) -> tuple:
-    data, keys = simulate(500, 0), jax.random.split(jax.random.key(0), 2)
-    compiling, run = timed(lambda: sampler(kernel, 300, 500).lower(keys[0], *data).compile())
-    seconds, chains = timed(lambda: [run(key, *data) for key in keys])
-    ess, r_hat = ess_and_r_hat(np.stack([chain["log_density"] for chain in chains]))
-    divergences = int(sum(chain["diverging"].sum() for chain in chains))
-    return (
-        kernel,
-        seconds,
-        np.median(ess) / seconds,
-        ess.min() / seconds,
-        f"{r_hat.max():.3f}",
-        divergences,
-        compiling,
-    )
+    """One chain at the depth that `fit` would choose. More would keep NUTS busy for very long."""
+    arguments = jax.random.key(0), *simulate(500, 0)
+    compiling, run = timed(lambda: sampler(kernel, 300, 300, depth=5).lower(*arguments).compile())
+    seconds, chain = timed(run, *arguments)
+    ess, _ = ess_and_r_hat(chain["log_density"].reshape(2, -1, len(POINTS)))
+    rates = np.median(ess) / seconds, ess.min() / seconds
+    return kernel, seconds, *rates, int(chain["diverging"].sum()), compiling
 
 
 def main() -> None:
-    results = np.concatenate(
-        spread(slope_study, [(range(half, REPLICATES, 2),) for half in (0, 1)])
-    )
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("slope", "speed"))
+    parser.add_argument("--replicates", type=int, default=100)
+    arguments = parser.parse_args()
+    if arguments.part == "speed":
+        header = "Kernel", "Seconds", "Median ESS/s", "Least ESS/s", "Divergences", "Compiling, s"
+        print_table(header, [isolated(speed, kernel) for kernel in KERNELS])
+        return
+    halves = [(range(half, arguments.replicates, 2),) for half in (0, 1)]
+    results = np.concatenate(spread(slope_study, halves)).T
     rows = [
         (name, sd.mean(), np.sqrt(np.mean((estimate - SLOPE) ** 2)), f"{covered.mean():.0%}")
         for name, (sd, estimate, covered) in (
-            ("MSM errors", results.T[:3]),
-            ("Least squares", results.T[3:]),
+            ("MSM errors", results[:3]),
+            ("Least squares", results[3:]),
         )
     ]
     print_table(("Slope", "Mean sd", "Root mean squared error", "Coverage of 95% intervals"), rows)
-    header = (
-        "Kernel",
-        "Seconds",
-        "Median ESS/s",
-        "Least ESS/s",
-        "Worst R-hat",
-        "Divergences",
-        "Compiling, s",
-    )
-    print_table(header, [isolated(speed, kernel) for kernel in KERNELS])
 
 
 if __name__ == "__main__":

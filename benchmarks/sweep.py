@@ -10,14 +10,14 @@ from benchmarks import baseline
 from benchmarks.densities import CLAW
 from benchmarks.harness import best_time, isolated, print_table, timed
 
-SWEEPS = 160
+SWEEPS = 100
 
 
 def measure(name: str, size: int) -> tuple[float, float]:
     """Seconds to trace and compile, and microseconds for a sweep, under a plain `jax.jit`."""
     sample = CLAW.sample(size, 1)
     y, key = jnp.asarray((sample - sample.mean()) / sample.std()), jax.random.key(0)
-    prior = msm.Prior.paper(depth=6) if name == "paper" else msm.Prior(depth=6)
+    prior = msm.Prior.paper(depth=6)
 
     def step(key: jax.Array, state: Any, y: jax.Array) -> Any:
         if name == "baseline":
@@ -41,30 +41,9 @@ def main() -> None:
             plain, paper = (
                 isolated(measure, name, size, cores=cores) for name in ("baseline", "paper")
             )
-            default = isolated(measure, "default", size, cores=cores)
-            rows.append(
-                (
-                    size,
-                    cores,
-                    plain[1],
-                    paper[1],
-                    plain[1] / paper[1],
-                    plain[0],
-                    paper[0],
-                    default[1],
-                    default[0],
-                )
-            )
-    header = (
-        "n",
-        "Cores",
-        "Baseline, µs",
-        "Ours, µs",
-        "Ratio",
-        "Baseline compiles, s",
-        "Ours compiles, s",
-    )
-    print_table((*header, "`Prior()` with all moves, µs", "It compiles, s"), rows)
+            rows.append((size, cores, plain[1], paper[1], plain[1] / paper[1], plain[0], paper[0]))
+    header = "n", "Cores", "Baseline, µs", "Ours, µs", "Ratio"
+    print_table((*header, "Baseline compiles, s", "Ours compiles, s"), rows)
 
 
 if __name__ == "__main__":

@@ -71,6 +71,7 @@ def step(
     if not _checks.is_traced((y, mask)):
         used = np.asarray(y)[slice(None) if mask is None else np.asarray(mask, bool)]
         _checks.require(used, np.isfinite, "y must be finite wherever mask is not False")
+    groups, mask = (None if column is None else jnp.asarray(column) for column in (groups, mask))
     return _step(key, state, values, prior, groups, mask, method)
 
 
