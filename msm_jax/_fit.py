@@ -51,7 +51,7 @@ def fit(
         bounds: The ends of the support, with None for an open end.
         resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
             it from the ties.
-        method: "gibbs", or "svi" for a quick approximation with bands that are too narrow.
+        method: "gibbs", or "svi" for a quick approximation whose bands are not calibrated.
         allocation: How the sweep draws nodes; see `gibbs.step`.
 
     Warns:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
+from threading import Lock
 from typing import Any
 
 import jax
@@ -45,9 +46,14 @@ def tuned_jit(*static_argnames: str) -> Callable[[Callable], Callable]:
             options = _supported_options()
             return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
+        lock = Lock()
+
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            return jitted()(*args, **kwargs)
+            # Two threads that each made their own `jit` would each compile it.
+            with lock:
+                compiled = jitted()
+            return compiled(*args, **kwargs)
 
         return call
 
