@@ -1,6 +1,7 @@
 """`fit` on one group, with awkward data too."""
 
 import _thread
+import signal
 import threading
 import tracemalloc
 
@@ -138,7 +139,10 @@ def test_progress_bar(capsys):
     assert capsys.readouterr().err == ""
 
 
-def test_ctrl_c_stops_the_chains(monkeypatch):
+def test_ctrl_c_stops_the_chains(monkeypatch, request):
+    # A process started in the background inherits an ignored SIGINT.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     once, stretches = threading.Lock(), []
 
     def interrupt(_, amount):
@@ -148,7 +152,7 @@ def test_ctrl_c_stops_the_chains(monkeypatch):
 
     monkeypatch.setattr(progress.Progress, "advance", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        quick_fit(Z, num_chains=4, num_warmup=10**9)
+        quick_fit(Z, num_chains=4, num_warmup=10**6)
     for thread in threading.enumerate():
         if thread.name.startswith("msm_jax"):
             thread.join()

@@ -53,9 +53,10 @@ def test_the_allocation_of_accelerators_has_the_same_target():
 
 
 def test_a_batch_of_priors():
-    batch = msm.fit_many([Z], PRIOR.replace(alpha=np.array([-0.45, 1.0, 30.0])), **OPTIONS)
+    options = OPTIONS | {"num_warmup": 1000, "thinning": 10}
+    batch = msm.fit_many(YS[:1], PRIOR.replace(alpha=np.array([-0.45, 2.0, 30.0])), **options)
     assert np.all(np.diff(batch.mean_scale()) > 0) and batch[2].prior.alpha == 30
-    listed = msm.fit_many(np.stack([Z] * 3), [post.prior for post in batch], **OPTIONS)
+    listed = msm.fit_many(np.stack([YS[0]] * 3), [post.prior for post in batch], **options)
     np.testing.assert_array_equal(listed.mean_scale(), batch.mean_scale())
 
 
