@@ -1,20 +1,15 @@
 """A progress bar for terminals and Jupyter that any thread may advance."""
 
-import warnings
 from threading import Lock
 from typing import Any, Self
+
+from tqdm.auto import tqdm
 
 
 class Progress:
     def __init__(self, unit: str, enabled: bool) -> None:
-        self._lock, self._bar = Lock(), None
-        if enabled:
-            with warnings.catch_warnings():
-                # Without ipywidgets tqdm warns, and then shows a text bar that serves as well.
-                warnings.simplefilter("ignore")
-                from tqdm.auto import tqdm
-
-            self._bar = tqdm(total=1, unit=unit, desc="compiling", smoothing=0.1)
+        self._lock = Lock()
+        self._bar = tqdm(total=1, unit=unit, desc="compiling", smoothing=0.1) if enabled else None
         self._expected = self._reserved = 0
 
     def expect(self, amount: int) -> None:
