@@ -93,7 +93,7 @@ def _warn_if_unmixed(posterior: Posterior) -> None:
         place = "" if np.isnan(diagnostics.x[worst]) else f" (x = {diagnostics.x[worst]:.4g})"
         warnings.warn(
             f"The chains disagree about the {diagnostics.names[worst]}{place}: its R-hat is "
-            f"{diagnostics.r_hat[worst]:.2f}, and should be under {_diagnostics.R_HAT_LIMIT}. The "
+            f"{diagnostics.r_hat[worst]:.3f}, and should be under {_diagnostics.R_HAT_LIMIT}. The "
             "estimate and its band may be off. Run longer, for example with num_warmup="
             f"{2000 * posterior._origin.thinning} and thinning={4 * posterior._origin.thinning}; "
             "diagnostics() has the details.",
