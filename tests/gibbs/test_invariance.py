@@ -28,7 +28,7 @@ BUGS = {
     "no rejection step": (_allocation, "_positions_of", lambda x: (x[0], 0 * x[1])),
     "slice ignores the values": (_allocation, "by_slice", lambda x: jnp.roll(x, 1)),
     "reseating ignores the sticks": (_reseat, "_seating_scores", lambda x: 0 * x),
-    "hyperparameters see double": (_hyperparameters, "branch_counts", lambda x: 2 * x),
+    "alpha sees stoppers pass": (_hyperparameters, "branch_counts", lambda x: x.at[1].add(x[0])),
     "truncation ignored": (_clusters, "truncate", lambda x: (x[0], 0 * x[1])),
     "spans flattened": (_clusters, "span_log_kernels", lambda x: x / 2),
     "groups pooled": (_conjugate, "branch_counts", lambda x: x + x[:, ::-1]),
@@ -73,7 +73,7 @@ def sweep_of(prior, allocation="auto", reseats=True, trades=False):
     return move
 
 
-DEFAULT_BUGS = ["no rejection step", "reseating ignores the sticks", "hyperparameters see double"]
+DEFAULT_BUGS = ["no rejection step", "reseating ignores the sticks", "alpha sees stoppers pass"]
 SCENARIOS = {
     "paper": (
         FIXED,
