@@ -3,11 +3,14 @@
 from collections.abc import Callable
 from functools import cache, wraps
 from threading import Lock
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+Tree = TypeVar("Tree")
 
 _CPU_OPTIONS = {
     # Chains already have a core each; threads inside small operations only add overhead.
@@ -23,6 +26,13 @@ def materialise(x: Array) -> Array:
     It is a scatter that writes nothing: JAX 0.10 drops `optimization_barrier` before it fuses.
     """
     return x.ravel().at[np.array([x.size, x.size + 1])].set(0, mode="drop").reshape(x.shape)
+
+
+def when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
+    """A loop of one turn or none: under `vmap`, `lax.cond` would make the move in every sweep."""
+    return lax.while_loop(
+        lambda carry: carry[0], lambda carry: (jnp.array(False), move(carry[1])), (due, current)
+    )[1]
 
 
 @cache

@@ -64,6 +64,11 @@ class _Sums(NamedTuple):
     counts: Array
     moments: Array
 
+    @classmethod
+    def none(cls, num_groups: int, locations: Array) -> "_Sums":
+        size = len(locations)
+        return cls(jnp.zeros(num_groups * size, jnp.int32), jnp.zeros((size, 2), locations.dtype))
+
     def add(self, locations: Array, nodes: Array, value: Array, group: Array) -> "_Sums":
         size, present = len(locations), group != ABSENT
         offset = value - take(locations, nodes)
@@ -80,6 +85,14 @@ class _Sums(NamedTuple):
         return Clusters(count, locations + shift, scatter)
 
 
+def clusters_of(
+    nodes: Array, value: Array, group: Array, num_groups: int, locations: Array
+) -> Clusters:
+    """From exact values whose nodes are known."""
+    sums = _Sums.none(num_groups, locations)
+    return sums.add(locations, nodes, value, group).clusters(locations)
+
+
 def allocate_all(
     seed: Array, data: Observations, mixture: Mixture, allocation: str, nodes: Array | None
 ) -> tuple[Clusters, Array | None]:
@@ -91,9 +104,7 @@ def allocate_all(
     sds = jnp.sqrt(mixture.variances)
     locations, log_inside = truncate(data.bounds, mixture.locations, sds)
     log_weights = mixture.log_weights - log_inside
-    sums = _Sums(
-        jnp.zeros(log_weights.size, jnp.int32), jnp.zeros((len(locations), 2), locations.dtype)
-    )
+    sums = _Sums.none(data.num_groups, locations)
     if (points := data.points) is not None:
         components = Components((log_weights - jnp.log(sds)).T, locations, math.sqrt(0.5) / sds)
         if allocation == "slice":

@@ -10,6 +10,7 @@ from jax import Array, lax
 from msm_jax import _random, _tree
 from msm_jax._kernel_prior import KernelPrior
 from msm_jax._special import log_gamma_gain
+from msm_jax._xla import materialise
 from msm_jax.gibbs._clusters import Clusters
 from msm_jax.gibbs._observations import Observations
 from msm_jax.sticks import StickShapes
@@ -71,6 +72,56 @@ def reseat(
     start = lax.iota(jnp.int32, size), _tree.subtree_sums(clusters.counts), locations
     source, _, locations = lax.fori_loop(0, STEPS, step, start)
     return source, locations
+
+
+def relocate(
+    seed: Array,
+    counts: Array,
+    shapes: StickShapes,
+    law: KernelPrior,
+    priority: Array,
+    locations: Array,
+    log_variances: Array,
+) -> tuple[Array, Array]:
+    """Seats (K,) for clusters whose kernels change, and the log ratio of their prior densities.
+
+    `counts` is (G, K), and the kernels are (2, K): before and after. From the highest `priority`
+    down, each cluster takes its new kernel and then a seat, by its law given all the others; a
+    priority of -inf leaves it alone. The ratio is that of the normalisers of those laws. It serves
+    in a Metropolis test as a ratio of densities of the locations and log variances, provided that
+    the way back takes the clusters in the opposite order. The seat of an empty node is K.
+    """
+    depth, size, dtype = law.depth, len(priority), locations.dtype
+    scales, nodes = jnp.arange(depth + 1, dtype=jnp.int32), lax.iota(jnp.int32, size)
+    occupied, normalisers = counts.sum(0) > 0, law.log_normaliser(scales)
+    u = _random.uniform(seed, (size,), dtype)
+
+    def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+        priority, seats, taken, reach, log_ratio = current
+        mover = jnp.where(priority == priority.max(), nodes, size).min()
+        moving, path = counts[:, mover, None], materialise(law.path_to(locations[:, mover]))
+        reach -= moving * _on_path_to(mover, size)
+        scores = (
+            law.location_log_density(locations[:, mover, None])
+            + (normalisers + law.variance_log_kernel(log_variances[:, mover, None], scales))
+            + _seating_scores(shapes, reach, moving, path)
+        )
+        scores = jnp.where((path == mover) | ~taken[path], scores, -jnp.inf)
+        masses = jnp.exp(scores - scores[0].max())
+        sums = jnp.where(jnp.tri(depth + 1, dtype=bool), masses[:, None], 0).sum(-1)
+        seat = path[1, (sums[1, :-1] < u[turn] * sums[1, -1]).sum()]
+        return (
+            jnp.where(nodes == mover, -jnp.inf, priority),
+            jnp.where(nodes == mover, seat, seats),
+            (taken & (nodes != mover)) | (nodes == seat),
+            reach + moving * _on_path_to(seat, size),
+            log_ratio + jnp.log(sums[1, -1] / sums[0, -1]),
+        )
+
+    priority, seats = jnp.where(occupied, priority, -jnp.inf), jnp.where(occupied, nodes, size)
+    start = priority, seats, occupied, _tree.subtree_sums(counts), jnp.zeros((), dtype)
+    end = lax.fori_loop(jnp.int32(0), (priority > -jnp.inf).sum(dtype=jnp.int32), step, start)
+    return end[1], end[-1]
 
 
 def _on_path_to(node: Array, size: int) -> Array:

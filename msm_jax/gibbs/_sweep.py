@@ -1,6 +1,6 @@
 """One chain: its state, its start and its sweep."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from msm_jax import _checks, _prior, _random, _tree, sticks
 from msm_jax._kernel_prior import variance_from_log
 from msm_jax._prior import Prior
+from msm_jax._xla import when
 from msm_jax.gibbs._clusters import ALLOCATIONS, Clusters, allocate_all
 from msm_jax.gibbs._conjugate import draw_parameters
 from msm_jax.gibbs._hyperparameters import update_hyperparameters
@@ -120,50 +121,67 @@ def start(seed: Array, data: Observations, prior: Prior, method: Method) -> Stat
 def sweep(
     seed: Array, state: State, data: Observations, prior: Prior, method: Method, warming: Array
 ) -> tuple[State, Info]:
-    """Trades, allocation, reseating, hyperparameters, then sticks and kernels.
+    """Trades, allocation, then `renew`. The sweep is exact unless `warming`."""
+    seeds = _random.split(seed, 5)
+    mixture = traded(seeds[0], state, data, prior, method, warming)
+    clusters, nodes = allocate_all(seeds[1], data, mixture, method.allocation, state.nodes)
+    state = state._replace(locations=mixture.locations, variances=mixture.variances, nodes=nodes)
+    return renew(seeds[2:], state, data, clusters, prior, method, warming)
 
-    Reseating and the hyperparameter steps integrate out the sticks and the empty nodes, which is
-    valid because the last step draws all of those afresh. The sweep is exact unless `warming`.
-    """
-    seeds, prior = _random.split(seed, 5), cast(prior, data.dtype)
-    fixed = _prior.with_values(prior, state.hyperparameters)
+
+def traded(
+    seed: Array, state: State, data: Observations, prior: Prior, method: Method, warming: Array
+) -> Mixture:
+    """The state's mixture, with (G, K) weights, after any trades that are due."""
+    fixed = _prior.with_values(cast(prior, data.dtype), state.hyperparameters)
     shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
     mixture = Mixture(state.log_weights, state.locations, state.variances)
+    if not method.trades or data.num_groups > 1:
+        return mixture
 
     def run_trades(current: Mixture) -> Mixture:
         single = current._replace(log_weights=current.log_weights[0])
         # Trades cost the same at any n, so more of them keep pace with the rest of the sweep.
         count = jnp.clip(data.all_spans().counts.sum(dtype=jnp.int32) // 10, TRADES, 4096)
-        single = trade(seeds[0], data, shapes, law, single, count, warming)
+        single = trade(seed, data, shapes, law, single, count, warming)
         return single._replace(log_weights=single.log_weights[None])
 
-    if method.trades and data.num_groups == 1:
-        period = jnp.where(warming, TRADE_PERIOD // 4, TRADE_PERIOD)
-        mixture = _when(state.sweeps % period == 0, run_trades, mixture)
+    period = jnp.where(warming, TRADE_PERIOD // 4, TRADE_PERIOD)
+    return when(state.sweeps % period == 0, run_trades, mixture)
 
-    clusters, nodes = allocate_all(seeds[1], data, mixture, method.allocation, state.nodes)
+
+def renew(
+    seeds: Sequence[Array],
+    state: State,
+    data: Observations,
+    clusters: Clusters,
+    prior: Prior,
+    method: Method,
+    warming: Array,
+) -> tuple[State, Info]:
+    """Reseating, hyperparameters, then sticks and kernels, given the clusters; a seed for each.
+
+    The first two integrate out the sticks and the empty nodes, which is valid because the last
+    step draws all of those afresh. So may any move between the allocation and this.
+    """
+    prior = cast(prior, data.dtype)
+    fixed = _prior.with_values(prior, state.hyperparameters)
+    shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
 
     def run_collapsed(current: tuple[Clusters, Array, Array, dict[str, Array]]) -> tuple:
         clusters, locations, variances, values = current
         if method.reseats:
-            source, locations = reseat(seeds[2], data, clusters, shapes, law, locations, variances)
+            source, locations = reseat(seeds[0], data, clusters, shapes, law, locations, variances)
             clusters, variances = jax.tree.map(lambda x: x[..., source], (clusters, variances))
-        values = update_hyperparameters(seeds[3], prior, values, clusters.counts, variances)
+        values = update_hyperparameters(seeds[1], prior, values, clusters.counts, variances)
         return clusters, locations, variances, values
 
-    current = clusters, mixture.locations, mixture.variances, state.hyperparameters
+    current = clusters, state.locations, state.variances, state.hyperparameters
     # Beside a large allocation these cost next to nothing.
     due = state.sweeps % (RESEAT_PERIOD if data.capacity <= 8 * SMALL_CAPACITY else 1) == 0
     due |= warming & method.trades
-    clusters, locations, variances, values = _when(due, run_collapsed, current)
+    clusters, locations, variances, values = when(due, run_collapsed, current)
     fixed = _prior.with_values(prior, values)
     shapes, law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
-    drawn = draw_parameters(seeds[4], data, clusters, shapes, law, locations, variances)
-    return State(*drawn, values, state.sweeps + 1, nodes), Info(clusters.counts)
-
-
-def _when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
-    """A loop of one turn or none: under `vmap`, `lax.cond` would make the move in every sweep."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), move(carry[1])), (due, current)
-    )[1]
+    drawn = draw_parameters(seeds[2], data, clusters, shapes, law, locations, variances)
+    return State(*drawn, values, state.sweeps + 1, state.nodes), Info(clusters.counts)
