@@ -12,6 +12,7 @@ from msm_jax._ppl.distribution import MultiscaleMixture
 from msm_jax._ppl.guide import MSMGuide
 from msm_jax._ppl.kernel import MSMGibbs
 from msm_jax._ppl.sites import density, density_sites
+from msm_jax._ppl.summary import print_summary
 from msm_jax._prior import Prior
 from msm_jax.sticks import alpha_for_scale, expected_scale
 
@@ -39,5 +40,6 @@ __all__ = [
     "gibbs",
     "load",
     "mixture",
+    "print_summary",
     "sticks",
 ]

@@ -12,22 +12,27 @@ from msm_jax import _prior
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.scaling import Scaling
 from msm_jax._posterior.draws import Draws
-from msm_jax._ppl import structure
+from msm_jax._ppl import inspection, private, start, structure, wrappers
 from msm_jax._prior import Prior
+
+
+def _trace_at(mcmc: Any, values: dict[str, Any]) -> structure.Trace:
+    return structure.trace_at(mcmc.sampler.model, values, *private.run_arguments(mcmc))
+
+
+def samples_and_trace(mcmc: Any) -> tuple[dict[str, Array], structure.Trace]:
+    """The draws by chain, and the trace of the model at the first, good only for its structure."""
+    if getattr(mcmc, "last_state", None) is None:
+        raise ValueError("This needs a numpyro.infer.MCMC that has been run.")
+    samples = mcmc.get_samples(group_by_chain=True)
+    return samples, _trace_at(mcmc, {site: np.asarray(x)[0, 0] for site, x in samples.items()})
 
 
 def collect(
     mcmc: Any, name: str, loc: str | None, scale: str | None
 ) -> tuple[Draws, Prior, Dataset]:
-    if getattr(mcmc, "last_state", None) is None:
-        raise ValueError("from_mcmc needs a numpyro.infer.MCMC that has been run.")
-    samples = mcmc.get_samples(group_by_chain=True)
+    samples, trace = samples_and_trace(mcmc)
     lead = next(iter(samples.values())).shape[:2]
-
-    def trace_at(values: dict[str, Array]) -> structure.Trace:
-        return structure.trace_at(mcmc.sampler.model, values, mcmc._args, mcmc._kwargs)
-
-    trace = trace_at({site: np.asarray(x)[0, 0] for site, x in samples.items()})
     found = structure.components(trace)
     if name not in found:
         raise ValueError(f"The model has no density {name!r}; it has {list(found) or 'none'}.")
@@ -40,11 +45,11 @@ def collect(
         raise ValueError(f"scale={scale!r} must name a site that is always positive.")
 
     def draw_of(values: dict[str, Array]) -> Draws:
-        component = structure.components(trace_at(values))[name]
+        component = structure.components(_trace_at(mcmc, values))[name]
         assert component.record.mixture is not None
         log_weights, locations, variances = component.record.mixture
         learned = {
-            role: component.sites[role]["value"] for role in _prior.hyperpriors(component.prior)
+            role: component.record.values[role] for role in _prior.hyperpriors(component.prior)
         }
         return Draws(jnp.atleast_2d(log_weights), locations, variances, learned)
 
@@ -53,6 +58,7 @@ def collect(
         lambda x: np.asarray(x).reshape(lead + x.shape[1:]),
         jax.jit(lambda x: lax.map(draw_of, x))(flat),
     )
+    _warn_if_far(name, found[name], trace, draws)
 
     # Stored draws stay near unit scale, and the typical shift and factor become the scaling.
     scaling = Scaling(float(np.median(shifts)), float(np.median(factors)))
@@ -74,6 +80,22 @@ def collect(
     )
     prior = jax.tree.map(float, found[name].prior)
     return draws, prior.replace(depth=_prior.depth_of(prior)), data
+
+
+def _warn_if_far(
+    name: str, part: structure.Component, trace: structure.Trace, draws: Draws
+) -> None:
+    """Only our own kernel can look before a run, so every run gets a look afterwards."""
+    heaviest = np.argmax(draws.log_weights[:, :, 0], -1)[..., None]
+    median = np.median(np.take_along_axis(draws.locations, heaviest, -1))
+    centre, spread = start.centre_and_spread(part.prior)
+    if abs(median - centre) > 2 * inspection.FARTHEST * spread:
+        sites = [
+            site["name"]
+            for site in trace.values()
+            if site["type"] == "sample" and wrappers.source_of(site["fn"], {name: part.record})
+        ]
+        inspection.warn_far(name, sites, part.prior, f"the fitted density lies near {median:.3g}")
 
 
 def _scalar_site(

@@ -1,5 +1,7 @@
 """One multiscale mixture as a NumPyro distribution."""
 
+import operator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -11,10 +13,32 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from msm_jax import _checks, mixture
+from msm_jax._ppl import private
+from msm_jax._ppl.recorded import Bracketed, Rounded
+from msm_jax._special import normal_log_span
 from msm_jax.mixture import Mixture
 
 _logpdf = jax.jit(mixture.logpdf)
 _quantile = jax.jit(mixture.quantile)
+
+_NEEDS_KERNELS = (
+    "MultiscaleMixture needs log_weights, locations and variances. LocScaleReparam leaves them "
+    "out, so it cannot rebuild this law. Remove it from the site: MSMGibbs needs none. For NUTS, "
+    "draw from the law itself, and compute loc + scale x value in the model."
+)
+
+
+def standardise(value: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Array:
+    # An infinite value must not meet `scale`, or the gradient would be NaN.
+    infinite = jnp.isinf(value)
+    return jnp.where(infinite, value, (jnp.where(infinite, 0, value) - loc) / scale)
+
+
+def span_log_factor(lower: Array, upper: Array, scale: Array) -> Array:
+    """What turns `normal_log_span` of the standardised ends into a log probability or density."""
+    unbounded = jnp.isinf(lower) | jnp.isinf(upper)
+    length = jnp.where(unbounded | (lower == upper), 1, upper - lower)
+    return jnp.where(unbounded, 0, jnp.log(length) - jnp.log(scale))
 
 
 class MultiscaleMixture(Distribution):
@@ -43,18 +67,21 @@ class MultiscaleMixture(Distribution):
     }
     support = constraints.real
     pytree_data_fields = ("log_weights", "locations", "variances", "loc", "scale", "_group")
+    pytree_aux_fields = ("_ranks",)
 
     def __init__(
         self,
-        log_weights: ArrayLike,
-        locations: ArrayLike,
-        variances: ArrayLike,
+        log_weights: ArrayLike | None = None,
+        locations: ArrayLike | None = None,
+        variances: ArrayLike | None = None,
         *,
         loc: ArrayLike = 0.0,
         scale: ArrayLike = 1.0,
         validate_args: bool | None = None,
         _group: Array | None = None,
     ) -> None:
+        if log_weights is None or locations is None or variances is None:
+            raise TypeError(_NEEDS_KERNELS)
         arrays = [
             x if isinstance(x, jax.Array) else jnp.asarray(x, float)
             for x in (log_weights, locations, variances)
@@ -68,24 +95,49 @@ class MultiscaleMixture(Distribution):
         self.loc, self.scale = jnp.asarray(loc), jnp.asarray(scale)
         # With groups, log_weights is (G, K) and `_group` picks a row for each batch element.
         self._group = _group
-        super().__init__(batch_shape=self._shape(), validate_args=validate_args)
+        weights = self.log_weights.shape[:-1] if _group is None else _group.shape
+        kernels = self.locations.shape[:-1], self.variances.shape[:-1]
+        shape = lax.broadcast_shapes(weights, *kernels, self.loc.shape, self.scale.shape)
+        self._ranks = self.locations.ndim, len(shape)
+        super().__init__(batch_shape=shape, validate_args=validate_args)
         if self._validate_args and not _checks.is_traced(log_weights):
             total = np.exp(np.asarray(log_weights)).sum(-1)
             _checks.require(total, lambda x: abs(x - 1) < 1e-3, "exp(log_weights) must sum to 1")
 
-    def _shape(self) -> tuple[int, ...]:
-        weights = self.log_weights.shape[:-1] if self._group is None else self._group.shape
-        kernels = self.locations.shape[:-1], self.variances.shape[:-1]
-        return lax.broadcast_shapes(weights, *kernels, self.loc.shape, self.scale.shape)
+    def _stacked_axes(self) -> int:
+        """`scan` and `vmap` put new axes in front of every array, whatever its rank."""
+        return max(self.locations.ndim - self._ranks[0], 0)
+
+    def _lined_up(self, x: Array, event_dim: int = 0) -> Array:
+        """One of this law's arrays, with any stacked axes in front of the whole batch."""
+        if not (lead := self._stacked_axes()):
+            return x
+        missing = lead + self._ranks[1] + event_dim - x.ndim
+        return x.reshape(x.shape[:lead] + (1,) * missing + x.shape[lead:])
 
     def _standard(self) -> Mixture:
-        log_weights = self.log_weights if self._group is None else self.log_weights[self._group]
-        return Mixture(log_weights, self.locations, self.variances)
+        log_weights = self.log_weights
+        if self._group is not None:
+            rows: Callable = operator.getitem
+            for _ in range(self._stacked_axes()):
+                rows = jax.vmap(rows)
+            log_weights = rows(log_weights, self._group)
+        arrays = log_weights, self.locations, self.variances
+        return Mixture(*(self._lined_up(x, 1) for x in arrays))
 
-    def _standardise(self, value: ArrayLike) -> Array:
-        # An infinite value must not meet `scale`, or the gradient would be NaN.
-        infinite = jnp.isinf(value)
-        return jnp.where(infinite, value, (jnp.where(infinite, 0, value) - self.loc) / self.scale)
+    def _units(self) -> tuple[Array, Array]:
+        return self._lined_up(self.loc), self._lined_up(self.scale)
+
+    def _flattened(self) -> "MultiscaleMixture":
+        """The same law, with any stacked axes made part of its batch."""
+        if not self._stacked_axes():
+            return self
+        loc, scale = self._units()
+        return MultiscaleMixture(*self._standard(), loc=loc, scale=scale, validate_args=False)
+
+    def _shape(self) -> tuple[int, ...]:
+        kernels = (x.shape[:-1] for x in self._standard())
+        return lax.broadcast_shapes(*kernels, *(x.shape for x in self._units()))
 
     def _with(self, loc: ArrayLike, scale: ArrayLike, group: Array | None) -> "MultiscaleMixture":
         kernels = self.log_weights, self.locations, self.variances
@@ -95,39 +147,69 @@ class MultiscaleMixture(Distribution):
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "MultiscaleMixture":
         """The law of loc + scale x Y, for a positive `scale`."""
-        return self._with(loc + scale * self.loc, scale * self.scale, self._group)
+        law = self._flattened()
+        return law._with(loc + scale * law.loc, scale * law.scale, law._group)
 
     def select(self, group: ArrayLike) -> "MultiscaleMixture":
         """For a density with `num_groups`, the law of each group number in the array `group`."""
         count = len(self.log_weights)
         if self._group is None or self.batch_shape != (count,):
-            raise ValueError("select needs the law that msm.density(..., num_groups=) returns.")
+            raise ValueError(
+                "select needs the law that msm.density(..., num_groups=) returns. Call it before "
+                "giving each observation its own loc, scale or width."
+            )
         message = f"group must hold whole numbers from 0 to {count - 1}"
         _checks.require(group, lambda x: np.isin(x, np.arange(count)), message)
-        loc, scale = (
-            x[jnp.asarray(group)] if x.shape == (count,) else x for x in (self.loc, self.scale)
-        )
-        return self._with(loc, scale, self._group[jnp.asarray(group)])
+        rows = jnp.asarray(group)
+        loc, scale = (x[rows] if x.shape == (count,) else x for x in (self.loc, self.scale))
+        if _checks.is_traced(group):
+            # It cannot be checked, and indexing would clamp a bad number in silence.
+            loc = jnp.where((rows >= 0) & (rows < count), loc, jnp.nan)
+        return self._with(loc, scale, self._group[rows])
+
+    def rounded(self, width: ArrayLike) -> Rounded:
+        """The law of Y rounded to cells of this width, in the units of the data.
+
+        A value is the centre of its cell, and its log probability is that of the cell. `width`
+        broadcasts against the batch, and 0 means exact. Draws are multiples of `width`.
+        """
+        return Rounded(self._flattened(), width)
+
+    def intervals(self) -> Bracketed:
+        """The law of Y known by `value[..., 0]` <= Y <= `value[..., 1]`, with event shape (2,).
+
+        Equal ends mean an exact value, and an end may be infinite. Draws are exact.
+        """
+        return Bracketed(self._flattened())
 
     def expand(self, batch_shape: tuple[int, ...]) -> "MultiscaleMixture":
         # NumPyro's own wrapper would hide `affine` and `log_survival`.
-        return self._with(jnp.broadcast_to(self.loc, batch_shape), self.scale, self._group)
+        law = self._flattened()
+        return law._with(jnp.broadcast_to(law.loc, batch_shape), law.scale, law._group)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        standard = self._standard()
+        standard, (loc, scale) = self._standard(), self._units()
         shape = (*self._shape(), standard.locations.shape[-1])
         spread = standard._replace(locations=jnp.broadcast_to(standard.locations, shape))
-        return self.loc + self.scale * mixture.sample(key, spread, tuple(sample_shape))
+        return loc + scale * mixture.sample(key, spread, tuple(sample_shape))
 
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
-        return _logpdf(self._standard(), self._standardise(value)) - jnp.log(self.scale)
+        loc, scale = self._units()
+        return _logpdf(self._standard(), standardise(value, loc, scale)) - jnp.log(scale)
+
+    def _log_span(self, lower: Array, upper: Array) -> Array:
+        """`log_interval`, or `log_prob` where the ends are equal, for the cost of one of them."""
+        standard, (loc, scale) = self._standard(), self._units()
+        ends = (standardise(end, loc, scale)[..., None] for end in (lower, upper))
+        kernels = normal_log_span(*ends, standard.locations, jnp.sqrt(standard.variances))
+        mixed = jax.nn.logsumexp(standard.log_weights + kernels, -1)
+        return mixed + span_log_factor(lower, upper, scale)
 
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """log P(lower < Y < upper), accurate for narrow intervals and in the far tails."""
-        return mixture.log_interval(
-            self._standard(), self._standardise(lower), self._standardise(upper)
-        )
+        ends = (standardise(end, *self._units()) for end in (lower, upper))
+        return mixture.log_interval(self._standard(), *ends)
 
     def log_survival(self, value: ArrayLike) -> Array:
         """log P(Y > value)."""
@@ -141,12 +223,18 @@ class MultiscaleMixture(Distribution):
         return jnp.exp(self.log_cdf(value))
 
     def icdf(self, q: ArrayLike) -> Array:
-        return self.loc + self.scale * _quantile(self._standard(), q)
+        loc, scale = self._units()
+        return loc + scale * _quantile(self._standard(), q)
 
     @property
     def mean(self) -> Array:
-        return self.loc + self.scale * mixture.mean(self._standard())
+        loc, scale = self._units()
+        return loc + scale * mixture.mean(self._standard())
 
     @property
     def variance(self) -> Array:
-        return jnp.broadcast_to(self.scale**2 * mixture.variance(self._standard()), self._shape())
+        variance = self._units()[1] ** 2 * mixture.variance(self._standard())
+        return jnp.broadcast_to(variance, self._shape())
+
+
+private.after_scan(MultiscaleMixture, MultiscaleMixture._flattened)

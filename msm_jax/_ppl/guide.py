@@ -1,6 +1,7 @@
 """A variational guide for the densities of a model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,14 +10,16 @@ import numpyro
 from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, Normal
-from numpyro.infer import init_to_median
+from numpyro.infer import init_to_uniform, init_to_value
 from numpyro.infer.autoguide import AutoGuide, AutoNormal
 from numpyro.infer.gibbs import latent_sample_sites
 
-from msm_jax import _random
+from msm_jax import _checks, _random
 from msm_jax._inference import meanfield
 from msm_jax._inference.meanfield import Frame
-from msm_jax._ppl import sites, structure
+from msm_jax._ppl import inspection, sites, structure, survey
+from msm_jax._ppl.beginning import Starter
+from msm_jax._ppl.nuts import Nuts
 from msm_jax._prior import Prior
 from msm_jax.gibbs._observations import Observations
 
@@ -29,15 +32,12 @@ def _frame(key: Array, data: Observations, prior: Prior) -> Frame:
     return meanfield.frame_around(prior, *meanfield.warm_state(_random.seed_from(key), data, prior))
 
 
-def _is_density_site(site: dict[str, Any]) -> bool:
-    return sites.MARK in (site.get("infer") or {})
-
-
 class MSMGuide(AutoGuide):
     """Independent normals for the sites of every `msm.density`, and an autoguide for the rest.
 
-    The densities' part starts from a short Gibbs run, with the other sites at their prior
-    medians, and is scaled so that one learning rate suits all of its parameters.
+    The other sites start where `MSMGibbs` would start them, unless their guide has a start of its
+    own. The densities' part starts from a short Gibbs run there, and is scaled so that one
+    learning rate suits all of its parameters.
 
     Args:
         model: A NumPyro model.
@@ -56,24 +56,29 @@ class MSMGuide(AutoGuide):
         self._parts: dict[str, tuple[Frame, Prior, dict[str, str], bool]] = {}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        key = numpyro.prng_key()
+        key, function = numpyro.prng_key(), partial(self.model, *args, **kwargs)
         with handlers.block():
-            seeded = handlers.substitute(
-                handlers.seed(self.model, key), substitute_fn=init_to_median
+            layout, _ = survey.layout_of(function)
+            start = Starter(function, layout, Nuts({}, 0)).free(key)
+            trace = structure.trace_at(function, start.own | start.at.values, (), {})
+        if not _checks.is_traced(start):
+            at = jax.device_get(start.at)
+            inspection.check_data(layout, at)
+            inspection.warn_of_records(layout, at)
+        for number, (name, density) in enumerate(layout.densities.items()):
+            data, prior = (
+                start.at.uses[name].observations(density.num_groups),
+                start.at.priors[name],
             )
-            trace = handlers.trace(seeded).get_trace(*args, **kwargs)
-        for number, (name, part) in enumerate(structure.components(trace).items()):
-            if part.latent:
-                frame = _frame(
-                    jax.random.fold_in(key, number), structure.observations(trace, part), part.prior
-                )
-                self._parts[name] = frame, part.prior, part.latent, part.grouped
+            frame = _frame(jax.random.fold_in(key, number), data, prior)
+            self._parts[name] = frame, prior, density.own, density.grouped
         if not self._parts:
             raise ValueError("The model never calls msm.density; use one of NumPyro's autoguides.")
-        own = sites.density_sites(trace)
-        if self._make_others is not None and set(latent_sample_sites(trace)) - set(own):
-            held = handlers.substitute(self.model, {name: trace[name]["value"] for name in own})
-            self._others = self._make_others(handlers.block(held, hide_fn=_is_density_site))
+        if self._make_others is not None and set(latent_sample_sites(trace)) - set(start.own):
+            held = handlers.substitute(self.model, start.own)
+            self._others = self._make_others(handlers.block(held, hide=list(start.own)))
+            if getattr(self._others, "init_loc_fn", None) is init_to_uniform:
+                self._others.init_loc_fn = init_to_value(values=start.at.values)
         self.prototype_trace = trace
 
     def _site_values(self, name: str, position: Array) -> tuple[dict[str, Array], Array]:
@@ -82,6 +87,10 @@ class MSMGuide(AutoGuide):
         free, learned, log_jacobian = meanfield.place(frame, prior, position)
         values, log_scale = sites.to_values(prior, free, learned, grouped)
         return {site: values[role] for role, site in names.items()}, log_jacobian - log_scale
+
+    def _latent_part(self, others: dict[str, Array]) -> dict[str, Array]:
+        """The other guide computes its deterministic sites from the starting densities."""
+        return {name: others[name] for name in latent_sample_sites(self._others.prototype_trace)}
 
     def _family(self, parameters: Array) -> Any:
         return Normal(_GAIN * parameters[0], jnp.exp(_GAIN * parameters[1])).to_event(1)
@@ -114,13 +123,11 @@ class MSMGuide(AutoGuide):
         keys = jax.random.split(rng_key, len(self._parts) + 1)
         result: dict[str, Array] = {}
         if self._others is not None:
-            drawn = self._others.sample_posterior(
-                keys[-1], params, *args, sample_shape=sample_shape, **kwargs
+            result = self._latent_part(
+                self._others.sample_posterior(
+                    keys[-1], params, *args, sample_shape=sample_shape, **kwargs
+                )
             )
-            # Its deterministic sites would be computed from the starting densities, so drop them.
-            result = {
-                name: drawn[name] for name in latent_sample_sites(self._others.prototype_trace)
-            }
         for key, name in zip(keys, self._parts, strict=False):
             positions = self._family(params[f"{self.prefix}_{name}"]).sample(key, sample_shape)
             flat = positions.reshape(-1, positions.shape[-1])
@@ -132,7 +139,9 @@ class MSMGuide(AutoGuide):
 
     def median(self, params: dict[str, Array]) -> dict[str, Array]:
         """The latent sites at the centre of the guide."""
-        result: dict = {} if self._others is None else dict(self._others.median(params))
+        result: dict = (
+            {} if self._others is None else self._latent_part(self._others.median(params))
+        )
         for name in self._parts:
             result |= self._site_values(name, _GAIN * params[f"{self.prefix}_{name}"][0])[0]
         return result

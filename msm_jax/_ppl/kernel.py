@@ -8,23 +8,16 @@ from typing import Any, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
-from numpyro.distributions import biject_to
 from numpyro.infer import NUTS
-from numpyro.infer.gibbs import (
-    GIBBS_SITES_KWARG,
-    conditioned,
-    latent_sample_sites,
-    prototype_trace,
-    with_conditioning,
-)
+from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from msm_jax import _prior, _random
-from msm_jax._ppl import sites, structure
-from msm_jax._prior import Prior
-from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._observations import Observations
+from msm_jax import _checks, _random
+from msm_jax._ppl import rounds, structure, survey
+from msm_jax._ppl.beginning import Given, Starter, fingerprint
+from msm_jax._ppl.model import Model
+from msm_jax._ppl.nuts import Nuts
 
 
 class MSMGibbsState(NamedTuple):
@@ -36,6 +29,8 @@ class MSMGibbsState(NamedTuple):
     """The state of NUTS, or None if the model has no latent site but its densities'."""
     i: Array
     rng_key: Array
+    tuning: Any = None
+    """What the start and the warm-up have learned for our own moves."""
 
     def _of_nuts(self, name: str, otherwise: Any) -> Array:
         return (
@@ -77,14 +72,18 @@ class MSMGibbs(MCMCKernel):
     default_fields = ("z", "diverging")
 
     def __init__(self, model: Callable, **nuts_options: Any) -> None:
+        NUTS(model, **nuts_options)  # It refuses bad options.
         self._model = model
-        self._nuts = NUTS(conditioned(model), **nuts_options)
-        self._inexact_until = 0
+        self._nuts = Nuts(nuts_options, 0)
         self._has_deterministic = False
+        self._starters: dict[str, Starter] = {}
 
     @property
     def model(self) -> Callable:
         return self._model
+
+    def _bound(self, args: tuple, kwargs: dict | None) -> Callable[[], None]:
+        return partial(conditioned(self._model), *args, **kwargs or {})
 
     def init(
         self,
@@ -94,108 +93,84 @@ class MSMGibbs(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> MSMGibbsState:
-        self._inexact_until = _sweep.inexact_sweeps(num_warmup)
-        start = partial(
-            self._start, num_warmup=num_warmup, args=model_args, kwargs=model_kwargs or {}
+        self._nuts = self._nuts._replace(num_warmup=num_warmup)
+        given = Given(
+            dict(init_params or {}),
+            GIBBS_SITES_KWARG in (model_kwargs or {}),
+            self._nuts.options.get("init_strategy"),
         )
-        return (start if is_prng_key(rng_key) else jax.vmap(start))(rng_key, init_params)
-
-    def _start(
-        self,
-        key: Array,
-        given: dict[str, Array] | None,
-        *,
-        num_warmup: int,
-        args: tuple,
-        kwargs: dict,
-    ) -> MSMGibbsState:
-        key, trace_key, start_key, nuts_key = jax.random.split(key, 4)
-        trace = prototype_trace(self._nuts.model, trace_key, args, kwargs)
-        z = {name: trace[name]["value"] for name in latent_sample_sites(trace)}
-        found = structure.components(trace)
-        if not found:
-            raise ValueError("The model never calls msm.density; use numpyro.infer.NUTS.")
-        if discrete := [name for name in z if trace[name]["fn"].support.is_discrete]:
-            raise ValueError(
-                f"NUTS cannot move the discrete sites {discrete}. Give them a DiscreteGibbs block "
-                "in numpyro.infer.Gibbs, beside MSMGibbs."
+        starter = self._starter(self._bound(model_args, model_kwargs), given)
+        if is_prng_key(rng_key):
+            return self._start(rng_key, starter, given)
+        # In turn, so that the start is not compiled a second time for a batch.
+        states = [
+            self._start(
+                key, starter, given._replace(values={n: x[i] for n, x in given.values.items()})
             )
-        structure.check_finite(trace)
-        structure.check_conjugate(self._nuts.model, z, args, kwargs, trace)
-        self._has_deterministic = any(site["type"] == "deterministic" for site in trace.values())
+            for i, key in enumerate(rng_key)
+        ]
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *states)
 
-        given = dict(given or {})
-        if unknown := sorted(set(given) - set(z)):
+    def _starter(self, function: Callable[[], None], given: Given) -> Starter:
+        """Check the model and its data, once for all the chains of a run."""
+        # The chain method may be tracing the keys, but the data are still there to be looked at.
+        with jax.core.eval_context():
+            layout, program = survey.checked_layout(function)
+        own = {name for density in layout.densities.values() for name in density.own.values()}
+        if unknown := sorted(set(given.values) - own - set(layout.shapes)):
             raise ValueError(f"init_params names {unknown}, which are not latent sites.")
-        transforms = {name: biject_to(trace[name]["fn"].support) for name in z}
-        # NumPyro's Gibbs hands its blocks constrained values, and MCMC unconstrained ones.
-        if GIBBS_SITES_KWARG not in kwargs:
-            given = {name: transforms[name](value) for name, value in given.items()}
-        own: dict[str, Array] = {}
-        for number, component in enumerate(found.values()):
-            if component.latent:
-                data, own_key = (
-                    structure.observations(trace, component),
-                    jax.random.fold_in(start_key, number),
-                )
-                values = _initial_values(own_key, data, component.prior, component.grouped)
-                own |= {
-                    name: given.get(name, values[role]) for role, name in component.latent.items()
-                }
-        others = [name for name in z if name not in own]
-        if not others:
-            return MSMGibbsState(own, None, jnp.int32(0), key)
-        nuts_kwargs = with_conditioning(kwargs, own)
-        free = {name: transforms[name].inv(given.get(name, z[name])) for name in others}
-        start = free if set(given) & set(others) else None
-        hmc_state = self._nuts.init(nuts_key, num_warmup, start, args, nuts_kwargs)
-        return MSMGibbsState(
-            own | self._constrained(hmc_state, args, nuts_kwargs), hmc_state, jnp.int32(0), key
-        )
+        self._has_deterministic = layout.has_deterministic
+        if _checks.is_traced(program.consts):
+            return Starter(function, layout, self._nuts)
+        if (name := fingerprint(program)) not in self._starters:
+            starter = Starter(function, layout, self._nuts)
+            with jax.core.eval_context():
+                starter.inspect(given)
+            self._starters = {name: starter}
+        return self._starters[name]
 
-    def _constrained(self, hmc_state: Any, args: tuple, kwargs: dict) -> dict[str, Array]:
-        values = self._nuts.get_constrain_fn(args, kwargs)(hmc_state.z)
-        return {name: values[name] for name in hmc_state.z}
+    def _start(self, key: Array, starter: Starter, given: Given) -> MSMGibbsState:
+        key, start_key = jax.random.split(key)
+        start = starter(start_key, given)
+        z = start.own | start.at.values
+        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning)
 
     def sample(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
     ) -> MSMGibbsState:
-        step = partial(self._step, args=model_args, kwargs=model_kwargs or {})
+        step = partial(self._step, self._bound(model_args, model_kwargs))
         return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
 
-    def _step(self, state: MSMGibbsState, *, args: tuple, kwargs: dict) -> MSMGibbsState:
+    def _step(self, function: Callable[[], None], state: MSMGibbsState) -> MSMGibbsState:
         # Resuming replaces `rng_key` alone, so NUTS's key too must come from it.
         key, sweep_key, nuts_key = jax.random.split(state.rng_key, 3)
-        trace = structure.trace_at(self._nuts.model, state.z, args, kwargs)
-        own: dict[str, Array] = {}
-        # The check at the start showed that no density's data depend on another density.
-        for number, component in enumerate(structure.components(trace).values()):
-            if component.latent:
-                values = _swept_values(
-                    jax.random.fold_in(sweep_key, number),
-                    {role: state.z[name] for role, name in component.latent.items()},
-                    structure.observations(trace, component),
-                    component.prior,
-                    state.i,
-                    self._inexact_until,
-                )
-                own |= {name: values[role] for role, name in component.latent.items()}
+        seeds = _random.split(_random.seed_from(sweep_key), 2)
+        layout, _ = survey.checked_layout(function)
+        own = {name: x for name, x in state.z.items() if name not in layout.shapes}
+        position = {} if state.hmc_state is None else state.hmc_state.z
+        clock = rounds.Clock(state.i, self._nuts.num_warmup)
+        model = rounds.sweep_apart(seeds[0], Model.of(function, layout, own), position, clock)
         if state.hmc_state is None:
-            return MSMGibbsState(own, None, state.i + 1, key)
-        nuts_kwargs = with_conditioning(kwargs, own)
-        hmc_state = self._nuts.refresh(
-            state.hmc_state._replace(rng_key=nuts_key), args, nuts_kwargs
+            return MSMGibbsState(model.own, None, state.i + 1, key)
+        chain = rounds.weave(seeds[1], model, position, state.tuning, clock)
+        hmc_state, at = self._nuts.transition(
+            nuts_key,
+            state.hmc_state._replace(z=chain.position),
+            model,
+            chain.tuning,
+            chain.seatings,
+            chain.log_weights,
         )
-        hmc_state = self._nuts.sample(hmc_state, args, nuts_kwargs)
-        return MSMGibbsState(
-            own | self._constrained(hmc_state, args, nuts_kwargs), hmc_state, state.i + 1, key
-        )
+        z = model.own | at.values
+        for name, swept in chain.states.items():
+            z |= rounds.site_values(layout.densities[name], swept, at.priors[name])
+        return MSMGibbsState(z, hmc_state, state.i + 1, key, chain.tuning)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
         def add_deterministic(z: dict[str, Array]) -> dict[str, Array]:
             if not self._has_deterministic:
                 return z
-            trace = structure.trace_at(self._nuts.model, z, model_args, model_kwargs or {})
+            trace = structure.trace_at(self._bound(model_args, model_kwargs), z, (), {})
             return z | {
                 name: site["value"]
                 for name, site in trace.items()
@@ -208,7 +183,9 @@ class MSMGibbs(MCMCKernel):
         return dict
 
     def get_diagnostics_str(self, state: MSMGibbsState) -> str:
-        return "" if state.hmc_state is None else self._nuts.get_diagnostics_str(state.hmc_state)
+        if state.hmc_state is None:
+            return ""
+        return NUTS(self._model).get_diagnostics_str(state.hmc_state)
 
     def refresh(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
@@ -219,36 +196,7 @@ class MSMGibbs(MCMCKernel):
     def wrap_model(self, wrapper: Callable) -> Self:
         kernel = copy.copy(self)
         kernel._model = wrapper(self._model)
-        kernel._nuts = self._nuts.wrap_model(lambda _: conditioned(kernel._model))
         return kernel
 
-
-def _values_of(state: _sweep.State, prior: Prior, grouped: bool) -> dict[str, Array]:
-    law = _prior.kernel_prior(_prior.with_values(prior, state.hyperparameters))
-    return sites.to_values(prior, sites.free_of(law, state), state.hyperparameters, grouped)[0]
-
-
-@partial(jax.jit, static_argnames="grouped")
-def _initial_values(
-    key: Array, data: Observations, prior: Prior, grouped: bool
-) -> dict[str, Array]:
-    state = _sweep.start(
-        _random.seed_from(key), data, prior, _sweep.method_for(prior, data.capacity)
-    )
-    return _values_of(state, prior, grouped)
-
-
-@jax.jit
-def _swept_values(
-    key: Array,
-    values: dict[str, Array],
-    data: Observations,
-    prior: Prior,
-    number: Array,
-    inexact_until: int,
-) -> dict[str, Array]:
-    state, method = sites.to_state(prior, values, number), _sweep.method_for(prior, data.capacity)
-    state, _ = _sweep.sweep(
-        _random.seed_from(key), state, data, prior, method, number < inexact_until
-    )
-    return _values_of(state, prior, grouped=values["stop"].ndim == 2)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_starters": {}}

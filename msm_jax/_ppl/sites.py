@@ -1,6 +1,6 @@
 """The prior as ordinary NumPyro sites, and the passage between their values and a sweep's state."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar
 
@@ -33,6 +33,8 @@ class Record:
 
     prior: Prior
     num_groups: int | None
+    values: dict[str, Array] = field(default_factory=dict)
+    """By role, what `numpyro.sample` returned. A handler may make it differ from the site's."""
     mixture: Mixture | None = None
 
 
@@ -128,6 +130,7 @@ def density(
                 f"The site {name}_{role} has shape {jnp.shape(value)}, not {law.shape()}. Call "
                 "msm.density outside any plate; for a density in each group, pass num_groups=."
             )
+        record.values[role] = value
         return value
 
     learned = {role: sample(role, law) for role, law in _prior.hyperpriors(prior).items()}

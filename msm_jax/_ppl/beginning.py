@@ -1,0 +1,163 @@
+"""The first state of a chain, and the checks that come before it."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array
+from jax.extend.core import ClosedJaxpr
+from numpyro.distributions import biject_to
+from numpyro.infer import init_to_value
+
+from msm_jax import _checks, _prior, _random
+from msm_jax._ppl import inspection, reading, rounds, start, survey
+from msm_jax._ppl.model import Layout, Model, Reading, Values
+from msm_jax._ppl.nuts import Nuts
+from msm_jax._ppl.reading import Latent
+from msm_jax._ppl.seating import either
+from msm_jax._ppl.structure import Site
+from msm_jax._ppl.tuning import Tuning, first_tuning
+from msm_jax._ppl.wrappers import Source
+from msm_jax.gibbs import _sweep
+
+
+class Start(NamedTuple):
+    own: Values
+    """Random values for the densities' sites."""
+    at: Reading
+    tuning: Tuning | None
+    hmc_state: Any
+    pulls: dict[str, Array]
+    """What `inspection.pull` gives for each density."""
+
+
+class Given(NamedTuple):
+    """The start that the user asks for."""
+
+    values: Values
+    in_block: bool
+    """NumPyro's `Gibbs` hands its blocks constrained values, and `MCMC` unconstrained ones."""
+    strategy: Callable | None
+
+    def names(self, layout: Layout) -> set[str]:
+        """`init_to_value` gives only the sites that it names, and any other strategy all."""
+        chosen = set() if self.strategy is None else set(layout.shapes)
+        if getattr(self.strategy, "func", None) is init_to_value:
+            chosen &= set(self.strategy.keywords["values"])  # type: ignore[union-attr]
+        return chosen | (set(self.values) & set(layout.shapes))
+
+    def value_at(self, site: Site) -> Array:
+        if site["name"] not in self.values:
+            assert self.strategy is not None
+            strategy = self.strategy if hasattr(self.strategy, "func") else self.strategy()
+            kwargs = site["kwargs"] | {"rng_key": numpyro.prng_key()}
+            blank = site | {"value": None, "kwargs": kwargs}
+            value = jnp.asarray(strategy(blank), float)
+            shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+            value = reading.at_step(site, value) if value.ndim > len(shape) else value
+            return jnp.broadcast_to(value, shape)
+        value = jnp.asarray(reading.at_step(site, self.values[site["name"]]), float)
+        return value if self.in_block else biject_to(site["fn"].support)(value)
+
+
+def fingerprint(program: ClosedJaxpr) -> str:
+    """Of a model and its data."""
+    digest = hashlib.sha256(str(program.jaxpr).encode())
+    for constant in program.consts:
+        is_key = jax.dtypes.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.hexdigest()
+
+
+class Starter:
+    """Compiles the start once for all the chains of one model and data set."""
+
+    def __init__(self, function: Callable[[], None], layout: Layout, nuts: Nuts) -> None:
+        self.function, self.layout, self.nuts = function, layout, nuts
+        self._settle = jax.jit(self._settled)
+
+    def _settled(self, key: Array, position: Values, frozen: dict[str, Array]) -> Start:
+        layout, keys = self.layout, jax.random.split(key, 4)
+        model = Model.of(self.function, layout, survey.placeholders(self.function, keys[0]))
+        tuning, hmc_state, pulls = None, None, {}
+        if position:
+            guessed = start.guess(model, keys[0])
+            position = {n: jnp.where(frozen[n], position[n], x) for n, x in guessed.items()}
+            position, curvature = start.settle(_random.seed_from(keys[1]), model, position, frozen)
+            # Traced data cannot be refused, so let bad ones show in every draw.
+            sound = jnp.isfinite(start.potential_at(model, position))
+            poisoned = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), position)
+            tuning, directions = first_tuning(model, position, curvature)
+            hmc_state = self.nuts.first_state(keys[3], poisoned)
+            for name in layout.woven:
+                own = directions.get(name, {})
+                pulls[name] = inspection.pull(model, model.read(position), name, tuning, own)
+        at, own = model.read(position), {}
+        seeds = _random.split(_random.seed_from(keys[2]), len(self.layout.densities))
+        for seed, (name, density) in zip(seeds, self.layout.densities.items(), strict=True):
+            prior, data = at.priors[name], at.uses[name].observations(density.num_groups)
+            state = _sweep.start(seed, data, prior, _sweep.method_for(prior, data.capacity))
+            own |= rounds.site_values(density, state, prior)
+        return Start(own, at, tuning, hmc_state, pulls)
+
+    def inspect(self, given: Given) -> None:
+        """Refuse or warn by a start of its own, so that the chains and their keys play no part."""
+        found = jax.device_get(self.free(jax.random.key(0)))
+        inspection.check_data(self.layout, found.at)
+        if not given.names(self.layout):
+            inspection.check_finite(found.at)
+        inspection.warn_of_records(self.layout, found.at)
+        # Beside other blocks of `Gibbs`, the values come from a draw of their sites' priors.
+        if not given.in_block and all(
+            np.isfinite(e.terms).all() for e in found.at.entries.values()
+        ):
+            inspection.warn_of_units(self.layout, found.at, found.tuning, found.pulls)
+
+    def free(self, key: Array) -> Start:
+        """With no site given."""
+        zeros = {
+            name: np.zeros(x, jnp.result_type(float)) for name, x in self.layout.shapes.items()
+        }
+        return self._settle(key, zeros, dict.fromkeys(zeros, np.False_))
+
+    def __call__(self, key: Array, given: Given) -> Start:
+        """The sites that the user gives stay put, and the others settle around them."""
+        free = self.free(key)
+        free = free._replace(own=free.own | self._given_own(free, given))
+        if not (names := given.names(self.layout)):
+            return free
+
+        def choose(site: Site, _: Source | None) -> Latent:
+            if site["name"] in names:
+                return Latent(value=given.value_at(site))
+            return Latent(reading.at_step(site, free.at.position[site["name"]]))
+
+        position = Reading(reading.run(self.function, key, free.own, choose)[2], {}, {}).position
+        for name, x in position.items():
+            if x.shape != self.layout.shapes[name]:
+                raise ValueError(f"The start given for {name!r} does not have the site's shape.")
+        held = self._settle(key, position, {name: np.bool_(name in names) for name in position})
+        # The user's start may be far out, where the curvature says little.
+        found = jnp.isfinite(free.at.terms().sum())
+        held = held._replace(own=free.own, tuning=either(found, free.tuning, held.tuning))
+        if not _checks.is_traced(held):
+            at = jax.device_get(held.at)
+            inspection.check_finite(at)
+            if not given.in_block:
+                inspection.warn_of_units(self.layout, at, held.tuning, {})
+        return held
+
+    def _given_own(self, free: Start, given: Given) -> Values:
+        values = {}
+        for name, density in self.layout.densities.items():
+            laws = _prior.hyperpriors(free.at.priors[name])
+            for role, site in density.own.items():
+                if site in given.values:
+                    value = jnp.asarray(given.values[site], float)
+                    raw = role in laws and not given.in_block
+                    values[site] = biject_to(laws[role].support)(value) if raw else value
+        return values

@@ -1,0 +1,229 @@
+"""Moves of the latent values that are drawn from a density, such as random effects.
+
+Given those values a density is pinned, and given the density so are they. Two moves break the
+deadlock: `redraw` offers each value a fresh draw from the law, and `carry` moves each kernel
+together with its values.
+
+Both take or leave each offer on its own terms of the log joint, which `attribute` finds. One test
+of the whole then makes the move exact for any model, and passes surely if the terms were right.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax import _prior, _random
+from msm_jax._ppl.model import Follow, Model, Reading, Values
+from msm_jax._ppl.seating import Seating, either
+from msm_jax.gibbs import _allocation
+
+_ENTANGLED_OFFERS = 2.0
+"""How many values get an offer, on average, where one term holds several of them."""
+
+
+class Block(NamedTuple):
+    """Latent draws from one density that move at once."""
+
+    density: str
+    members: np.ndarray
+    """(n,) flags over the density's use."""
+
+    def read(self, model: Model, at: Reading, values: Array) -> Reading:
+        """With the members at these values on the density's scale."""
+        use = at.uses[self.density]
+        follow = Follow.standard(use, values, self.members & use.present)
+        return model.read(at.position, {self.density: follow})
+
+    def terms(self, at: Reading, kernels: dict[str, tuple[Array, Array]]) -> Array:
+        """The log joint given each value's kernel, less the members' own likelihoods under them.
+
+        It ends with one term for each value of this density's use, unless all are members.
+        """
+        others = [name for name in kernels if name != self.density]
+        parts = [at.terms(), *(at.uses[name].log_likelihood(*kernels[name]) for name in others)]
+        if not self.members.all():
+            own = at.uses[self.density].log_likelihood(*kernels[self.density])
+            parts.append(jnp.where(self.members, 0, own))
+        return jnp.concatenate(parts)
+
+
+class Attribution(NamedTuple):
+    owner: Array
+    """For each term, the one value that it depends on, or -1."""
+    separable: Array
+    """Whether no term depends on several."""
+
+
+def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
+    """From derivatives at a fixed point, so that the answer does not depend on the chain's state.
+
+    A term of one value changes along any direction in proportion to that value's entry, so the
+    direction (1, 2, ..., n) names the value, and an irregular one confirms it.
+    """
+    values = reference.uses[block.density].points()
+    numbers = jnp.arange(1, len(values) + 1, dtype=values.dtype)
+    irregular = jnp.asarray(np.random.default_rng(0).uniform(1, 2, len(values)), values.dtype)
+    # Any kernels will do. These are off centre, so that no derivative vanishes.
+    kernels = {name: (reference.uses[name].points() + 1, 1.0) for name in model.layout.woven}
+
+    def change(direction: Array) -> Array:
+        return jax.jvp(
+            lambda x: block.terms(block.read(model, reference, x), kernels),  # type: ignore[arg-type]
+            (values,),
+            (direction,),
+        )[1]
+
+    plain, numbered, check = jax.vmap(change)(
+        jnp.stack([jnp.ones_like(values), numbers, irregular])
+    )
+    owner = (
+        jnp.clip(jnp.nan_to_num(jnp.round(numbered / plain)), 1, len(values)).astype("int32") - 1
+    )
+    single = jnp.abs(check - plain * irregular[owner]) < 1e-3 * jnp.abs(plain)
+    # A derivative can be all rounding error, as at the peak of a likelihood.
+    slight = ~(jnp.abs(check) > 1e-4)
+    return Attribution(jnp.where(single, owner, -1), jnp.all(single | slight))
+
+
+def information(
+    seed: Array, model: Model, block: Block, at: Reading, seatings: dict[str, Seating]
+) -> Array:
+    """The curvature of the likelihood in each value, on the density's scale; (n,).
+
+    It is exact for a separable likelihood, and otherwise right on average.
+    """
+    values = at.uses[block.density].points()
+    signs = jnp.sign(_random.uniform(seed, values.shape, values.dtype) - 0.5)
+    slope = jax.grad(lambda x: block.terms(block.read(model, at, x), _kernels(seatings)).sum())
+    return jnp.nan_to_num(-signs * jax.jvp(slope, (values,), (signs,))[1], posinf=0, neginf=0)
+
+
+def redraw(
+    seed: Array,
+    model: Model,
+    block: Block,
+    attribution: Attribution,
+    position: Values,
+    seatings: dict[str, Seating],
+    log_weights: Array,
+) -> tuple[Values, Seating]:
+    """Offer each value a new node and a new draw, from the law whose (G, K) weights are given."""
+    seeds, at, seating = _random.split(seed, 2), model.read(position), seatings[block.density]
+    use = at.uses[block.density]
+    values = use.points()
+    u = _random.uniform(seeds[0], (3, len(values)), values.dtype)
+    tree = _allocation.search_tree(log_weights.T)
+    nodes = _allocation.descend(tree, jnp.maximum(use.group, 0), u[0])
+    fresh = seating.locations[nodes] + jnp.sqrt(seating.variances)[nodes] * _random.to_normal(u[1])
+    offered = block.members & use.present
+    offered &= attribution.separable | (u[2] < _ENTANGLED_OFFERS / block.members.sum())
+
+    def read(taken: Array) -> tuple[Array, Values]:
+        moved = block.read(model, at, jnp.where(taken, fresh, values))
+        return block.terms(moved, _kernels(seatings)), moved.position
+
+    bias = jnp.where(offered, jnp.zeros_like(values), -jnp.inf)
+    taken, margin, moved = _bargain(seeds[1], read, attribution.owner, bias)
+    changed = seating._replace(nodes=jnp.where(taken, nodes, seating.nodes))
+    return either(margin > 0, (moved, changed), (position, seating))
+
+
+def carry(
+    seed: Array,
+    model: Model,
+    block: Block,
+    attribution: Attribution,
+    position: Values,
+    seatings: dict[str, Seating],
+    curvatures: Array,
+) -> tuple[Values, Seating]:
+    """Offer each kernel a new location and sd, with its values held at their distances in sds.
+
+    The sticks and the empty nodes are integrated out, and a kernel that moves takes a new seat, so
+    it can leave its cell. `curvatures` (n,) only set the lengths of the steps.
+    """
+    name, seeds, at = block.density, _random.split(seed, 3), model.read(position)
+    seating, use, prior = seatings[name], at.uses[name], at.priors[name]
+    nodes, size, values = seating.nodes, len(seating.locations), use.points()
+    law = _prior.kernel_prior(_prior.with_values(prior, seating.hyperparameters))
+    owned = jnp.where(block.members & use.present, nodes, -1)
+    sums = jax.ops.segment_sum(jnp.stack([jnp.ones_like(values), curvatures], -1), owned, size)
+    u = _random.uniform(seeds[0], (5, size), values.dtype)
+    step = _random.log_uniform_between(u[0], 0.7, 2.5) / jnp.sqrt(sums[:, 1] + law.spread**-2)
+    sds = jnp.sqrt(seating.variances)
+    locations = seating.locations + step * _random.to_normal(u[1])
+    stretch = jnp.abs(1 + step * _random.to_normal(u[2]) / sds)
+    variances = seating.variances * stretch**2
+    carried = locations[nodes] + stretch[nodes] * (values - seating.locations[nodes])
+    offered = sums[:, 0] > 0
+    offered &= attribution.separable | (u[3] * offered.sum().astype(u.dtype) < 1)
+
+    def with_offers(taken: Array) -> Seating:
+        return either(taken, seating._replace(locations=locations, variances=variances), seating)
+
+    def read(taken: Array) -> tuple[Array, Values]:
+        moved = block.read(model, at, jnp.where(taken[nodes], carried, values))
+        return block.terms(moved, _kernels(seatings | {name: with_offers(taken)})), moved.position
+
+    def rough_log_prior(location: Array, variance: Array) -> Array:
+        """It may not depend on the seat, which the move changes."""
+        middle = jnp.asarray(law.depth // 2)
+        return law.location_log_density(location) + law.variance_log_kernel(
+            jnp.log(variance), middle
+        )
+
+    owner = jnp.where(attribution.owner >= 0, nodes[attribution.owner], -1)
+    if not block.members.all():
+        owner = owner.at[-len(nodes) :].set(nodes)
+    log_jacobians = _log_jacobians(stretch)
+    bias = rough_log_prior(locations, variances) - rough_log_prior(*seating[1:3]) + log_jacobians
+    taken, margin, moved = _bargain(seeds[1], read, owner, jnp.where(offered, bias, -jnp.inf))
+    groups = model.layout.densities[name].num_groups
+    lots = jnp.where(taken, u[4], -jnp.inf)
+    changed, log_ratio = seating.relocated(seeds[2], use, prior, groups, lots, with_offers(taken))
+    margin += log_ratio + jnp.where(taken, log_jacobians, 0).sum()
+    return either(margin > 0, (moved, changed), (position, seating))
+
+
+def _log_jacobians(stretch: Array) -> Array:
+    """The walk is symmetric in the sd, and the prior is a density of its log."""
+    return -jnp.log(stretch)
+
+
+def _bargain(
+    seed: Array, read: Callable[[Array], tuple[Array, Values]], owner: Array, bias: Array
+) -> tuple[Array, Array, Values]:
+    """Take or leave each of U offers by the gain in its own terms, plus its `bias`.
+
+    `read(taken)` gives the terms and the position when some offers are taken, and `owner` says
+    whose each term is. A bias of -inf makes no offer. Returns the choice, the position, and
+    between them the log Metropolis ratio of the terms less the log of a uniform. That ratio
+    allows for the chance of making the same choice on the way back.
+    """
+    offered = bias > -jnp.inf
+    log_u = jnp.log(_random.uniform(seed, (len(bias) + 1,), bias.dtype))
+
+    def gains(terms: Array, bias: Array) -> Array:
+        gain = jax.ops.segment_sum(terms[1] - terms[0], owner, len(bias)) + bias
+        return jnp.where(offered & ~jnp.isnan(gain), jnp.minimum(gain, 0), -jnp.inf)
+
+    before, _ = jax.vmap(read)(jnp.stack([jnp.zeros_like(offered), offered]))
+    forward = gains(before, bias)
+    taken = log_u[1:] < forward
+    after, positions = jax.vmap(read)(jnp.stack([taken, offered & ~taken]))
+    backward = gains(after, jnp.where(taken, -bias, bias))
+    margin = (after[0] - before[0]).sum() + _log_choice_ratio(taken, forward, backward) - log_u[0]
+    return taken, margin, jax.tree.map(lambda x: x[0], positions)
+
+
+def _log_choice_ratio(taken: Array, forward: Array, backward: Array) -> Array:
+    left = jnp.log(jnp.expm1(backward) / jnp.expm1(forward))
+    return jnp.where(taken, backward - forward, left).sum()
+
+
+def _kernels(seatings: dict[str, Seating]) -> dict[str, tuple[Array, Array]]:
+    return {name: seating.kernels() for name, seating in seatings.items()}

@@ -1,0 +1,199 @@
+"""A user's model as a pure function from its latent sites to the terms of its log joint."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax._ppl import reading, structure
+from msm_jax._ppl.reading import Entry, Kind, Latent
+from msm_jax._ppl.structure import Site
+from msm_jax._ppl.uses import Use
+from msm_jax._ppl.wrappers import Source
+from msm_jax._prior import Prior
+
+Values = dict[str, Array]
+
+_MOST_JOINT = 64
+"""How many coordinates are treated jointly, at a cost that grows as their square."""
+
+
+class Density(NamedTuple):
+    own: dict[str, str]
+    """Its latent sites, by role."""
+    num_groups: int
+    grouped: bool
+    parts: dict[str, slice]
+    """Where each site that is drawn from it lies in its `Use`."""
+
+    @property
+    def size(self) -> int:
+        return max([1, *(part.stop for part in self.parts.values())])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is known of a model without its arrays."""
+
+    densities: dict[str, Density]
+    kinds: dict[str, Kind]
+    """Of every sample site but the densities' latent ones."""
+    shapes: dict[str, tuple[int, ...]]
+    """Of the positions of the user's latent sites."""
+    has_deterministic: bool
+    tied: frozenset[str] = field(default_factory=frozenset)
+    """The densities whose priors depend on those sites. To every move but its own sweep, such a
+    density is an ordinary distribution."""
+
+    @property
+    def woven(self) -> list[str]:
+        """The densities whose sweeps are interwoven with moves of the user's sites."""
+        return [name for name in self.densities if self.shapes and name not in self.tied]
+
+    @cached_property
+    def drawn(self) -> dict[str, str]:
+        """The latent sites that are drawn from a woven density, and its name."""
+        sources = {name: self.kinds[name].density for name in self.shapes}
+        return {name: source for name, source in sources.items() if source in self.woven}
+
+    @cached_property
+    def small(self) -> list[str]:
+        """The other latent sites, from the smallest up, as far as `_MOST_JOINT` allows."""
+        sizes = {name: math.prod(s) for name, s in self.shapes.items() if name not in self.drawn}
+        names = sorted(sizes, key=sizes.__getitem__)
+        totals = np.cumsum([sizes[name] for name in names])
+        return sorted(name for name, n in zip(names, totals, strict=True) if n <= _MOST_JOINT)
+
+    def members(self, density: str, sites: list[str] | None = None) -> np.ndarray:
+        """Which values of a density's use belong to these sites; by default, the latent ones."""
+        chosen = np.zeros(self.densities[density].size, bool)
+        for name, part in self.densities[density].parts.items():
+            chosen[part] = name in (self.drawn if sites is None else sites)
+        return chosen
+
+    def blocks(self, density: str) -> list[np.ndarray]:
+        """Sets of latent draws that move at once: each site's, with all the scalar sites as one."""
+        sites = [name for name, source in self.drawn.items() if source == density]
+        scalars = [name for name in sites if math.prod(self.shapes[name]) == 1]
+        sets = [[name] for name in sites if name not in scalars] + [scalars] * bool(scalars)
+        return [self.members(density, names) for names in sets]
+
+    def of_site(self, name: str, by_density: Array) -> Array:
+        """A drawn site's part of an array over its density's use, shaped like its position."""
+        part = self.densities[self.drawn[name]].parts[name]
+        return by_density[part].reshape(self.shapes[name])
+
+
+class Follow(NamedTuple):
+    """How latent draws move from their positions, and with their law; (n,) each, as in a `Use`.
+
+    A draw becomes position + shift + on_loc (new loc - loc) + on_scale (new scale - scale).
+    """
+
+    shift: Array
+    on_loc: Array
+    loc: Array
+    on_scale: Array
+    scale: Array
+
+    @classmethod
+    def standard(cls, use: Use, values: Array, chosen: Array) -> Self:
+        """Give the chosen draws these values on the density's scale, whatever their law becomes."""
+        shift, share = use.scale * (values - use.points()), chosen.astype(values.dtype)
+        return cls(jnp.where(chosen, shift, 0), share, use.loc, share * values, use.scale)
+
+
+class Reading(NamedTuple):
+    entries: dict[str, Entry]
+    uses: dict[str, Use]
+    priors: dict[str, Prior]
+
+    @property
+    def position(self) -> Values:
+        return {name: e.position for name, e in self.entries.items() if e.position is not None}
+
+    @property
+    def values(self) -> Values:
+        return {name: e.value for name, e in self.entries.items() if e.value is not None}
+
+    def terms(self, jacobians: bool = True) -> Array:
+        """All of the log joint but the woven densities' priors and the likelihoods of their uses.
+
+        It is a density of the positions, or without `jacobians` of the ordinary sites' values.
+        """
+        parts = [entry.terms for entry in self.entries.values()]
+        parts += [e.log_det for e in self.entries.values() if jacobians and e.log_det is not None]
+        return jnp.concatenate([jnp.zeros(0), *parts])
+
+
+@dataclass(frozen=True)
+class Model:
+    """A model with its arguments bound, and its densities' latent sites at the values `own`."""
+
+    function: Callable[[], None]
+    layout: Layout
+    own: Values
+    _read: Callable
+
+    @classmethod
+    def of(cls, function: Callable[[], None], layout: Layout, own: Values) -> Self:
+        # Jitted, so that Python runs the model once however many moves read it.
+        read = jax.jit(lambda *args: evaluate(function, layout, jax.random.key(0), *args))
+        return cls(function, layout, own, read)
+
+    def read(
+        self,
+        position: Values,
+        follow: dict[str, Follow] | None = None,
+        values: Values | None = None,
+    ) -> Reading:
+        """At these positions, but for any ordinary sites that are given `values`."""
+        still = {
+            name: Follow(*[jnp.zeros(self.layout.densities[name].size)] * len(Follow._fields))
+            for name in self.layout.drawn.values()
+        }
+        moves = {name: (follow or {}).get(name, default) for name, default in still.items()}
+        return self._read(self.own, position, moves, values or {})
+
+
+def evaluate(
+    function: Callable[[], None],
+    layout: Layout,
+    key: Array,
+    own: Values,
+    position: Values,
+    follow: dict[str, Follow],
+    values: Values,
+) -> Reading:
+    def choose(site: Site, source: Source | None) -> Latent:
+        name = site["name"]
+        if name in values:
+            return Latent(value=reading.at_step(site, values[name]))
+        here = reading.at_step(site, position[name])
+        if here.shape != reading.position_shape(site, source):
+            reading.refuse(f"The latent site {name!r} is inside two nested scans or conds")
+        if source is None or source.density not in follow:
+            return Latent(here)
+        move = Follow(
+            *(reading.at_step(site, layout.of_site(name, x)) for x in follow[source.density])
+        )
+        change = move.shift + move.on_loc * (source.law.loc - move.loc)
+        return Latent(here + (change + move.on_scale * (source.law.scale - move.scale)))
+
+    trace, _, entries = reading.run(function, key, own, choose)
+    found, uses = structure.components(trace), {}
+    for name, density in layout.densities.items():
+        uses[name] = use = Use.joined([entries[site].use for site in density.parts])  # type: ignore[misc]
+        if name in layout.tied:
+            log_weights, locations, variances = found[name].record.mixture  # type: ignore[misc]
+            weights = use.own_weights(jnp.atleast_2d(log_weights))
+            terms = [use.log_likelihood(locations[:, None], variances[:, None], weights)]
+            terms += [trace[site]["fn"].log_prob(own[site])[None] for site in density.own.values()]
+            entries[density.own["stop"]] = Entry(jnp.concatenate(terms))
+    return Reading(entries, uses, {name: found[name].prior for name in layout.densities})

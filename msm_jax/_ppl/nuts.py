@@ -1,0 +1,164 @@
+"""One NUTS transition of the user's sites, given the densities.
+
+NUTS moves a displacement that starts at 0 in every step, in units of about one posterior sd. So
+its numbers are of order 1 whatever the model's units, and the mass matrix that NumPyro learns from
+them fits the conditional law that NUTS faces, not the far wider marginal one along a ridge.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from numpyro.infer import NUTS
+
+from msm_jax._ppl.model import Follow, Model, Reading, Values
+from msm_jax._ppl.seating import Seating
+from msm_jax._ppl.tuning import Tuning
+from msm_jax._ppl.uses import Use
+
+_HEAVY = 16
+"""How many kernels NUTS sums an observation over. They hold nearly all of the weight."""
+
+
+class Nuts(NamedTuple):
+    """NumPyro's NUTS with the user's options."""
+
+    options: dict[str, Any]
+    num_warmup: int
+
+    @property
+    def rescales(self) -> bool:
+        """A mass matrix or a fixed step that the user gives is in the model's own coordinates."""
+        given = self.options.get("inverse_mass_matrix") is not None
+        return not given and self.options.get("adapt_step_size", True)
+
+    def start(self, key: Array, potential: Callable, zeros: Values) -> tuple[NUTS, Any]:
+        dense = self.options.get("dense_mass", False)
+        # As for a model, so that the mass matrix is a dict of blocks.
+        blocks = dense if isinstance(dense, list) else [tuple(sorted(zeros))] * bool(dense)
+        kernel = NUTS(potential_fn=potential, **self.options | {"dense_mass": blocks})
+        return kernel, kernel.init(key, self.num_warmup, zeros)
+
+    def first_state(self, key: Array, position: Values) -> Any:
+        def bowl(step: Values) -> Array:
+            return (ravel_pytree(step)[0] ** 2).sum() / 2
+
+        return self.start(key, bowl, jax.tree.map(jnp.zeros_like, position))[1]._replace(z=position)
+
+    def transition(
+        self,
+        key: Array,
+        state: Any,
+        model: Model,
+        tuning: Tuning,
+        seatings: dict[str, Seating],
+        log_weights: dict[str, Array],
+    ) -> tuple[Any, Reading]:
+        """The next state, whose `z` is the position, and the model there."""
+        layout, position = model.layout, state.z
+        at, zeros = model.read(position), jax.tree.map(jnp.zeros_like, position)
+        held = tuning.held(layout)
+        follow, units, idle = _latent_coordinates(model, tuning, at, seatings)
+        unravel = ravel_pytree({name: zeros[name] for name in layout.small})[1]
+        mixtures = {
+            name: _choices(at.uses[name], seating, log_weights[name], layout.members(name))
+            for name, seating in seatings.items()
+        }
+        idle = idle | held if self.rescales else {}
+
+        def read(step: Values) -> Reading:
+            if not self.rescales:
+                return model.read(jax.tree.map(jnp.add, position, step))
+            joint = ravel_pytree({name: step[name] for name in layout.small})[0]
+            moves = unravel((tuning.whitening * joint).sum(1))
+            moves |= {name: unit * step[name] for name, unit in (tuning.units | units).items()}
+            return model.read(jax.tree.map(jnp.add, position, moves), follow)
+
+        def potential(step: Values) -> Array:
+            moved = read(step)
+            total = moved.terms().sum()
+            for name, mixture in mixtures.items():
+                total += moved.uses[name].log_likelihood(*mixture).sum()
+            # Coordinates that move nothing need a law of their own, or NUTS would never turn.
+            for name, flags in idle.items():
+                total -= jnp.where(flags, step[name] ** 2, 0).sum() / 2
+            return -total
+
+        keys = jax.random.split(key, 3)
+        origin = zeros | _idle_draws(keys[0], idle)
+        kernel, fresh = self.start(keys[1], potential, origin)
+        state = state._replace(
+            z=origin, z_grad=fresh.z_grad, potential_energy=fresh.potential_energy, rng_key=keys[2]
+        )
+        state = kernel.sample(state, (), {})
+        moved = read(state.z)
+        return state._replace(z=moved.position), moved
+
+
+def _idle_draws(key: Array, idle: dict[str, Array]) -> Values:
+    if not idle:
+        return {}
+    flags, _ = ravel_pytree(idle)
+    unravel = ravel_pytree({name: jnp.zeros(x.shape) for name, x in idle.items()})[1]
+    return unravel(jnp.where(flags, jax.random.normal(key, flags.shape), 0))
+
+
+def _choices(use: Use, seating: Seating, log_weights: Array, drawn: Any) -> tuple[Array, ...]:
+    """The kernels that each value may come from while NUTS runs.
+
+    A latent draw keeps its node, which makes its law normal. So does an observation at a light
+    node, while one at a heavy node may be at any of the heavy ones.
+    """
+    if drawn.all():
+        return seating.kernels()
+    heavy = lax.top_k(jax.nn.logsumexp(log_weights, 0), min(_HEAVY, log_weights.shape[1]))[1]
+    summed = (seating.nodes == heavy[:, None]).any(0) & ~drawn
+    shared = (seating.locations[heavy, None], seating.variances[heavy, None])
+    tables = [
+        jnp.concatenate([jnp.broadcast_to(x, (len(heavy), len(own))), own[None]])
+        for x, own in zip(shared, seating.kernels(), strict=True)
+    ]
+    weights = jnp.where(summed, use.own_weights(log_weights[:, heavy]), -jnp.inf)
+    return *tables, jnp.concatenate([weights, jnp.where(summed, -jnp.inf, 0)[None]])
+
+
+def _latent_coordinates(
+    model: Model, tuning: Tuning, at: Reading, seatings: dict[str, Seating]
+) -> tuple[dict[str, Follow], Values, dict[str, Array]]:
+    """How the latent draws follow their kernels, their units, and which of them nothing reads.
+
+    A draw follows its kernel's mean as far as the kernel, and not the data, pins it. None of this
+    may depend on a coordinate that NUTS moves, so the laws' scales are read at the reference.
+    """
+    layout, follow, steps = model.layout, {}, {}
+    if not layout.drawn:
+        return {}, {}, {}
+    held = tuning.held(layout)
+    anchor = {
+        name: jnp.where(held[name], at.position[name], tuning.reference[name]) for name in held
+    }
+    typical = model.read(tuning.reference | anchor)
+    for name in set(layout.drawn.values()):
+        use, (locations, variances) = at.uses[name], seatings[name].kernels()
+        shares = 1 / (1 + variances * tuning.curvatures(name, at.position))
+        shares = jnp.where(use.present, shares, 0)
+        follow[name] = Follow(
+            jnp.zeros_like(shares), shares, use.loc, shares * locations, use.scale
+        )
+        steps[name] = typical.uses[name].scale * jnp.sqrt(
+            jnp.where(use.present, shares * variances, 1)
+        )
+    # `obs_mask` adds a latent value for each observed one too, and then ignores it.
+    idle = {
+        site: ~layout.of_site(site, at.uses[name].present)
+        for site, name in layout.drawn.items()
+        if site.endswith("_unobserved")
+    }
+    units = {
+        site: jnp.where(idle.get(site, False), 0, layout.of_site(site, steps[name]))
+        for site, name in layout.drawn.items()
+    }
+    return follow, units, idle

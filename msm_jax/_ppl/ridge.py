@@ -1,0 +1,258 @@
+"""Moves along the ridges where a density trades its location or spread with the user's sites.
+
+Shifting a density one way and an intercept the other leaves the likelihood as it was, and so does
+stretching it while a scale shrinks. Nobody says which sites those are: the direction is the one
+that, by least squares, best undoes what the shift or stretch does to the likelihood. The move is
+exact whatever the direction, and long where the ridge is level.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_factor, cho_solve
+
+from msm_jax import _prior, _random
+from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
+from msm_jax._ppl.seating import Seating, either
+
+SHIFT, STRETCH = 0, 1
+
+TRIES = (6, 2)
+"""Steps in one round, along a shift and along a stretch."""
+
+_SLIGHT = 0.01
+"""A share of the change in the likelihood that counts as none."""
+
+_BEARABLE_GOAL = 0.45
+_LEAST_LOG_STEP = -9.0
+_LONGEST_STEPS = (0.8, 0.4)
+
+
+class Ridges(NamedTuple):
+    """What is known of one density's ridges. Arrays lead with an axis of (shift, stretch)."""
+
+    support: Values
+    """Which coordinates move: those of a small site one by one, and of a large one together."""
+    level: Array
+    """Whether the likelihood is constant along it."""
+    log_step: Array
+    gauge: Values
+    """On a level stretch, the log of the stretch as a linear function of one coordinate of the
+    position. NUTS leaves that coordinate alone, so it can use the stretch to size its steps."""
+
+
+class Progress(NamedTuple):
+    bearable: Array
+    """The mean chance of acceptance by the user's terms alone."""
+    accepted: Array
+    """How many steps were; infinite if there is no ridge to cross."""
+
+
+def _basis(layout: Layout) -> Values:
+    movable = (name for name in layout.shapes if layout.kinds[name].support != "joint")
+    return {
+        name: jnp.zeros(layout.shapes[name] if name in layout.small else ()) for name in movable
+    }
+
+
+def _is_multiplied(layout: Layout, name: str, kind: Array | int) -> Array | bool:
+    return (kind == STRETCH) & (layout.kinds[name].support == "bounded")
+
+
+def _map_of(kind: Array | int, distance: Array) -> tuple[Array, Array]:
+    """The shift and the factor that the density undergoes."""
+    return jnp.where(kind == SHIFT, distance, 0), jnp.exp(jnp.where(kind == SHIFT, 0, distance))
+
+
+def _ordinary(layout: Layout, at: Reading) -> Values:
+    return {name: x for name, x in at.values.items() if layout.kinds[name].density is None}
+
+
+def read_along(
+    model: Model, at: Reading, density: str, kind: Array | int, change: Values, distance: Array
+) -> tuple[Reading, Array]:
+    """The model after a move, and the move's log Jacobian. Latent draws go with their laws."""
+    layout, values, log_jacobian = model.layout, _ordinary(model.layout, at), jnp.zeros(())
+    for name, step in change.items():
+        multiplied = _is_multiplied(layout, name, kind)
+        log_factor = jnp.broadcast_to(jnp.where(multiplied, step, 0), values[name].shape)
+        values[name] = values[name] * jnp.exp(log_factor) + jnp.where(multiplied, 0, step)
+        log_jacobian += log_factor.sum()
+    shift, factor = _map_of(kind, distance)
+    follow = {}
+    for name in set(layout.drawn.values()):
+        use = at.uses[name]
+        points = shift + factor * use.points() if name == density else use.points()
+        follow[name] = Follow.standard(use, points, layout.members(name) & use.present)
+    return model.read(at.position, follow, values), log_jacobian
+
+
+def _direction(
+    model: Model, at: Reading, density: str, kind: Array | int, support: Values
+) -> tuple[Values, Values, Array]:
+    """The change in the sites for a unit distance; each coordinate's share in undoing it; and the
+    share that remains."""
+    layout = model.layout
+    zeros, unravel = ravel_pytree(_basis(layout))
+
+    def features(move: Array) -> Array:
+        moved, _ = read_along(model, at, density, kind, unravel(move[:-1]), move[-1])
+        parts = [
+            entry.terms
+            for name, entry in moved.entries.items()
+            if entry.use is None and name not in layout.small
+        ]
+        for name in layout.woven:
+            shift, factor = _map_of(kind, move[-1]) if name == density else (0, 1)
+            use = moved.uses[name]
+            seen = use.present & ~layout.members(name)
+            parts.append(jnp.where(seen, (use.points() - shift) / factor, 0))
+        return jnp.concatenate(parts)
+
+    slopes = jnp.nan_to_num(jax.jacfwd(features)(jnp.append(zeros, 0)).T, posinf=0, neginf=0)
+    lengths = jnp.linalg.norm(slopes, axis=1)
+    slopes /= jnp.where(lengths > 0, lengths, 1)[:, None]
+    free = ravel_pytree(support)[0] & (lengths[:-1] > 0)
+    columns, target = jnp.where(free[:, None], slopes[:-1], 0), -slopes[-1]
+    with jax.default_matmul_precision("highest"):
+        factor = cho_factor(columns @ columns.T + 3e-6 * jnp.eye(len(columns)))
+
+        def refine(_: int, shares: Array) -> Array:
+            return shares + cho_solve(factor, columns @ (target - shares @ columns))
+
+        # Covariates far from 0 make the system nearly singular in float32.
+        shares = jax.lax.fori_loop(0, 4, refine, zeros)
+        remainder = jnp.linalg.norm(target - shares @ columns)
+    direction = jnp.where(free, shares * lengths[-1] / jnp.where(free, lengths[:-1], 1), 0)
+    return unravel(direction), unravel(shares), jnp.where(lengths[-1] > 0, remainder, 1)
+
+
+def can_move(layout: Layout) -> bool:
+    return any(layout.kinds[name].support != "joint" for name in layout.shapes)
+
+
+def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
+    """The ridges through one point, and their directions."""
+    layout = model.layout
+    everything = jax.tree.map(lambda x: jnp.ones(x.shape, bool), _basis(layout))
+    directions, shares, remainders = jax.lax.map(
+        lambda kind: _direction(model, at, density, kind, everything), jnp.array([SHIFT, STRETCH])
+    )
+    level, gauge = remainders < 2 * _SLIGHT, {}
+    if small := [name for name in shares if name in layout.small]:
+        sizes, unravel = ravel_pytree({name: jnp.abs(shares[name][STRETCH]) for name in small})
+        rates, _ = ravel_pytree({name: directions[name][STRETCH] for name in small})
+        held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[STRETCH] & (sizes > _SLIGHT)
+        gauge = unravel(jnp.where(held, 1 / rates, 0))
+    support = jax.tree.map(lambda x: jnp.abs(x) > _SLIGHT, shares)
+    return Ridges(support, level, jnp.log(jnp.array(_LONGEST_STEPS)), gauge), directions
+
+
+def stretch_since(ridges: Ridges, reference: Values, position: Values) -> Array:
+    """The log of how far the density has been stretched along a level ridge."""
+    changes = ((x * (position[name] - reference[name])).sum() for name, x in ridges.gauge.items())
+    return sum(changes, jnp.zeros(()))
+
+
+def slide(
+    seed: Array,
+    model: Model,
+    density: str,
+    kind: Array,
+    ridges: Ridges,
+    reference: Reading,
+    position: Values,
+    seatings: dict[str, Seating],
+) -> tuple[Values, Seating, Progress]:
+    """Metropolis steps along one ridge, and how they fared.
+
+    The sticks and the empty nodes are integrated out, and the clusters take new seats.
+    """
+    layout, at = model.layout, model.read(position)
+    prior, groups = at.priors[density], layout.densities[density].num_groups
+    support = jax.tree.map(lambda x: x[kind], ridges.support)
+    direction, *_ = _direction(
+        model, _anchor(model, at, reference, support), density, kind, support
+    )
+    size = seatings[density].occupied(at.uses[density]).sum()
+    unit = jnp.where(kind == SHIFT, jnp.sqrt(2 * prior.kappa0), 1) * jnp.exp(ridges.log_step[kind])
+
+    def terms(at: Reading, seating: Seating) -> Array:
+        parts = [at.terms(jacobians=False)]
+        for name, own in (seatings | {density: seating}).items():
+            if not (drawn := layout.members(name)).all():
+                parts.append(jnp.where(drawn, 0, at.uses[name].log_likelihood(*own.kernels())))
+        return jnp.concatenate(parts)
+
+    def step(turn: Array, current: tuple[Values, Seating, Progress]) -> tuple:
+        position, seating, progress = current
+        seeds, at = _random.split(seed, 2, turn), model.read(position)
+        u = _random.uniform(seeds[0], (3,), unit.dtype)
+        heading = jnp.sign(u[0] - 0.5)
+        distance = heading * unit * _random.log_uniform_between(u[1], 0.4, 2)
+        change = jax.tree.map(lambda x: distance * x, direction)
+        moved, log_ratio = read_along(model, at, density, kind, change, distance)
+        shift, factor = _map_of(kind, distance)
+        new = seating._replace(
+            locations=shift + factor * seating.locations, variances=factor**2 * seating.variances
+        )
+        log_ratio += (terms(moved, new) - terms(at, seating)).sum()
+        finite = jnp.isfinite(ravel_pytree(moved.position)[0]).all() & (log_ratio < jnp.inf)
+        log_ratio = jnp.where(finite, log_ratio, -jnp.inf)
+        bearable = jnp.exp(jnp.minimum(log_ratio, 0))
+        log_ratio += _locations_log_jacobian(size, factor)
+        if (lam := seating.hyperparameters.get("lam")) is not None:
+            new = new._replace(hyperparameters=seating.hyperparameters | {"lam": factor**2 * lam})
+            log_ratio += _lam_log_ratio(prior, lam, factor**2 * lam)
+        # The clusters in front go first, and so make room for those behind.
+        order = heading * jnp.where(kind == SHIFT, seating.locations, jnp.abs(seating.locations))
+        new, gain = seating.relocated(seeds[1], at.uses[density], prior, groups, order, new)
+        accept = jnp.log(u[2]) < log_ratio + gain
+        progress = Progress(progress.bearable + bearable, progress.accepted + accept)
+        return *either(accept, (moved.position, new), (position, seating)), progress
+
+    exists = ravel_pytree(support)[0].any()
+    tries = jnp.where(exists, jnp.array(TRIES, jnp.int32)[kind], 0)
+    start = position, seatings[density], Progress(*jnp.zeros(2, unit.dtype))
+    position, seating, progress = jax.lax.fori_loop(jnp.int32(0), tries, step, start)
+    bearable = progress.bearable / jnp.maximum(tries, 1).astype(unit.dtype)
+    return position, seating, Progress(bearable, jnp.where(exists, progress.accepted, jnp.inf))
+
+
+def _anchor(model: Model, at: Reading, reference: Reading, support: Values) -> Reading:
+    """A point that is the same from anywhere on the ridge: all that moves is at the reference."""
+    layout, values = model.layout, _ordinary(model.layout, at)
+    values |= {
+        name: jnp.where(x, reference.values[name], values[name]) for name, x in support.items()
+    }
+    follow = {}
+    for name in set(layout.drawn.values()):
+        use = at.uses[name]
+        chosen = layout.members(name) & use.present
+        follow[name] = Follow.standard(use, reference.uses[name].points(), chosen)
+    return model.read(at.position, follow, values)
+
+
+def _lam_log_ratio(prior: _prior.Prior, old: Array, new: Array) -> Array:
+    """Of the prior densities of log lam, which stretches with the variances if it is learned."""
+    lams = jnp.stack([old, new])
+    before, after = prior.lam.log_prob(lams) + jnp.log(lams)
+    return jnp.where(prior.lam.support(new), after - before, -jnp.inf)
+
+
+def _locations_log_jacobian(num_clusters: Array, factor: Array) -> Array:
+    return num_clusters.astype(factor.dtype) * jnp.log(factor)
+
+
+def adapt(ridges: Ridges, kind: Array, progress: Progress, rate: Array) -> Ridges:
+    """Take steps as long as the user's model bears.
+
+    The density's own prior is rough along a ridge, and refuses short steps almost as often as long
+    ones, so its verdict must not shorten them.
+    """
+    log_step = ridges.log_step.at[kind].add(rate * (progress.bearable - _BEARABLE_GOAL))
+    longest = jnp.log(jnp.array(_LONGEST_STEPS))
+    return ridges._replace(log_step=jnp.clip(log_step, _LEAST_LOG_STEP, longest))

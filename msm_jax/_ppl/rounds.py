@@ -1,0 +1,221 @@
+"""The part of a step that moves the densities: sweeps, with moves of the user's sites woven in."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax import _prior, _random
+from msm_jax._ppl import latents, ridge, sites
+from msm_jax._ppl.latents import Attribution, Block
+from msm_jax._ppl.model import Density, Layout, Model, Reading, Values
+from msm_jax._ppl.seating import Seating
+from msm_jax._ppl.tuning import Tuning
+from msm_jax._prior import Prior
+from msm_jax._xla import when
+from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._sweep import State
+
+_FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _MOST_ROUNDS = 2, 8, 24
+_WORK_BUDGET = 50_000
+"""Rounds x values in one step, past which slow ridges get no more rounds."""
+
+_SHIFTS_GOAL = 3.0
+"""Accepted shifts in a step. More clusters make them rarer, and then only more rounds help."""
+
+_REDRAWS = 2
+_MEMORY = 50
+"""How many steps of the warm-up the likelihood's curvature is averaged over."""
+
+
+class Clock(NamedTuple):
+    step: Array
+    num_warmup: int
+
+    @property
+    def adapting(self) -> Array:
+        return self.step < self.num_warmup
+
+    @property
+    def warming(self) -> Array:
+        """Whether the sweep may be inexact."""
+        return self.step < _sweep.inexact_sweeps(self.num_warmup)
+
+
+class Chain(NamedTuple):
+    """The woven densities just after an allocation, and what moves with them."""
+
+    states: dict[str, State]
+    seatings: dict[str, Seating]
+    log_weights: dict[str, Array]
+    position: Values
+    tuning: Tuning
+
+
+def site_values(density: Density, state: State, prior: Prior) -> Values:
+    law = _prior.kernel_prior(_prior.with_values(prior, state.hyperparameters))
+    free = sites.free_of(law, state)
+    values, _ = sites.to_values(prior, free, state.hyperparameters, density.grouped)
+    return {name: values[role] for role, name in density.own.items()}
+
+
+def _state_of(model: Model, name: str, prior: Prior, sweeps: Array) -> State:
+    values = {role: model.own[site] for role, site in model.layout.densities[name].own.items()}
+    return sites.to_state(prior, values, sweeps)
+
+
+def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Model:
+    """One plain sweep of each density that is not woven."""
+    layout, at, own = model.layout, model.read(position), dict(model.own)
+    for number, (name, density) in enumerate(layout.densities.items()):
+        if name not in layout.woven:
+            prior, data = at.priors[name], at.uses[name].observations(density.num_groups)
+            state, _ = _sweep.sweep(
+                _random.split(seed, 1, number)[0],
+                _state_of(model, name, prior, clock.step),
+                data,
+                prior,
+                _sweep.method_for(prior, data.capacity),
+                clock.warming,
+            )
+            own |= site_values(density, state, prior)
+    return dataclasses.replace(model, own=own)
+
+
+def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Clock) -> Chain:
+    """Several rounds of allocation, moves and renewal, and then one more allocation, for NUTS."""
+    layout, reference = model.layout, model.read(tuning.reference)
+    # An even number, as shifts and stretches take turns.
+    rounds = 2 * jnp.round(jnp.exp(_bounded(layout, tuning.log_rounds)) / 2).astype(jnp.int32)
+    blocks = [Block(name, members) for name in layout.woven for members in layout.blocks(name)]
+    attributions = [latents.attribute(model, block, reference) for block in blocks]
+
+    def turn(number: Array, chain: Chain) -> Chain:
+        seeds = _random.split(seed, 4, number)
+
+        def advance(chain: Chain) -> Chain:
+            chain = _move_latents(seeds[1], model, chain, blocks, attributions)
+            chain = _slide(seeds[2], model, chain, reference, number % 2, clock)
+            return _renew(seeds[3], model, chain, clock)
+
+        # One copy of the allocation serves the rounds and NUTS, which spares the compiler.
+        return when(number < rounds, advance, _allocate(seeds[0], model, chain, number, clock))
+
+    states = {
+        name: _state_of(model, name, reference.priors[name], jnp.int32(0)) for name in layout.woven
+    }
+    seatings = {
+        name: Seating(jnp.zeros(layout.densities[name].size, jnp.int32), *state[2:5])
+        for name, state in states.items()
+    }
+    weights = {name: state.log_weights for name, state in states.items()}
+    chain = Chain(states, seatings, weights, position, tuning)
+    chain = lax.fori_loop(jnp.int32(0), rounds + 1, turn, chain)
+    return _learn_information(_random.split(seed, 5)[4], model, chain, blocks, clock)
+
+
+def _allocate(seed: Array, model: Model, chain: Chain, number: Array, clock: Clock) -> Chain:
+    at, seatings, weights = model.read(chain.position), {}, {}
+    for index, (name, state) in enumerate(chain.states.items()):
+        seeds, use, prior = _random.split(seed, 2, index), at.uses[name], at.priors[name]
+        data = use.observations(model.layout.densities[name].num_groups)
+        method = _sweep.method_for(prior, data.capacity)
+        # Trades are costly, so only the first round of every few steps has them.
+        count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
+        mixture = _sweep.traded(seeds[0], count, data, prior, method, clock.warming)
+        nodes = use.allocate(seeds[1], mixture)
+        seatings[name] = Seating(nodes, *mixture[1:], state.hyperparameters)
+        weights[name] = mixture.log_weights
+    return chain._replace(seatings=seatings, log_weights=weights)
+
+
+def _move_latents(
+    seed: Array, model: Model, chain: Chain, blocks: list[Block], attributions: list[Attribution]
+) -> Chain:
+    """All the redraws come first, since they need the sticks that `carry` integrates out."""
+    seeds, pairs = (
+        _random.split(seed, 2 * len(blocks)),
+        list(zip(blocks, attributions, strict=True)),
+    )
+    current = chain.position, chain.seatings
+
+    def redraw(turn: Array, current: tuple[Values, dict[str, Seating]]) -> tuple:
+        for own_seed, (block, attribution) in zip(seeds, pairs, strict=False):
+            weights, own_seed = (
+                chain.log_weights[block.density],
+                _random.split(own_seed, 1, turn)[0],
+            )
+            position, seating = latents.redraw(
+                own_seed, model, block, attribution, *current, weights
+            )
+            current = position, current[1] | {block.density: seating}
+        return current
+
+    position, seatings = lax.fori_loop(0, _REDRAWS, redraw, current) if blocks else current
+    for own_seed, (block, attribution) in zip(seeds[len(blocks) :], pairs, strict=True):
+        curvatures = chain.tuning.curvatures(block.density, position)
+        position, seating = latents.carry(
+            own_seed, model, block, attribution, position, seatings, curvatures
+        )
+        seatings = seatings | {block.density: seating}
+    return chain._replace(position=position, seatings=seatings)
+
+
+def _slide(
+    seed: Array, model: Model, chain: Chain, reference: Reading, kind: Array, clock: Clock
+) -> Chain:
+    position, seatings, all_ridges = chain.position, dict(chain.seatings), dict(chain.tuning.ridges)
+    rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
+    log_rounds, fewest = chain.tuning.log_rounds, jnp.array(jnp.inf)
+    for own_seed, name in zip(_random.split(seed, len(all_ridges)), all_ridges, strict=True):
+        position, seatings[name], progress = ridge.slide(
+            own_seed, model, name, kind, all_ridges[name], reference, position, seatings
+        )
+        all_ridges[name] = ridge.adapt(all_ridges[name], kind, progress, rate)
+        fewest = jnp.minimum(fewest, progress.accepted)
+    shortfall = 2 * jnp.exp(-log_rounds) - jnp.minimum(fewest, ridge.TRIES[0]) / _SHIFTS_GOAL
+    log_rounds += jnp.where(kind == ridge.SHIFT, rate * shortfall / 2, 0)
+    tuning = chain.tuning._replace(ridges=all_ridges, log_rounds=_bounded(model.layout, log_rounds))
+    return chain._replace(position=position, seatings=seatings, tuning=tuning)
+
+
+def _bounded(layout: Layout, log_rounds: Array) -> Array:
+    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _FEWEST_ROUNDS
+    affordable = _WORK_BUDGET / sum(density.size for density in layout.densities.values())
+    most = max(fewest, min(_MOST_ROUNDS, affordable))
+    return jnp.clip(log_rounds, math.log(fewest), math.log(most))
+
+
+def _renew(seed: Array, model: Model, chain: Chain, clock: Clock) -> Chain:
+    at, states = model.read(chain.position), {}
+    for number, (name, seating) in enumerate(chain.seatings.items()):
+        seeds, use, prior = _random.split(seed, 4, number), at.uses[name], at.priors[name]
+        groups = model.layout.densities[name].num_groups
+        data = use.observations(groups)
+        clusters = use.clusters(seeds[0], seating.nodes, groups, *seating[1:3])
+        state = chain.states[name]._replace(
+            sweeps=jnp.int32(0),  # At which reseating and the hyperparameters are due.
+            locations=seating.locations,
+            variances=seating.variances,
+            hyperparameters=seating.hyperparameters,
+        )
+        method = _sweep.method_for(prior, data.capacity)
+        states[name], _ = _sweep.renew(
+            seeds[1:], state, data, clusters, prior, method, clock.warming
+        )
+    return chain._replace(states=states)
+
+
+def _learn_information(
+    seed: Array, model: Model, chain: Chain, blocks: list[Block], clock: Clock
+) -> Chain:
+    at, averages = model.read(chain.position), dict(chain.tuning.information)
+    rate = jnp.where(clock.adapting, 1 / jnp.minimum(clock.step + 2, _MEMORY).astype(float), 0)
+    for own_seed, block in zip(_random.split(seed, len(blocks)), blocks, strict=True):
+        seen = latents.information(own_seed, model, block, at, chain.seatings)
+        seen *= jnp.exp(2 * chain.tuning.log_stretch(block.density, chain.position))
+        old = averages[block.density]
+        averages[block.density] = jnp.where(block.members, old + rate * (seen - old), old)
+    return chain._replace(tuning=chain.tuning._replace(information=averages))

@@ -1,0 +1,243 @@
+"""Find where the user's sites should start, and the units in which to move them.
+
+Newton's method, which knows no units, fits the model with each density replaced by a fixed law of
+the size that its prior expects. The standardised values then suit that prior.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from numpyro.distributions import Distribution, biject_to, constraints
+
+from msm_jax import _random
+from msm_jax._ppl import reading
+from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
+from msm_jax._ppl.reading import Latent
+from msm_jax._ppl.seating import either
+from msm_jax._ppl.structure import Site
+from msm_jax._ppl.wrappers import Source
+from msm_jax._prior import Prior
+
+_STAND_IN = np.array([[0.9, 0.08, 0.015, 0.005], [0.9, 3.0, 9.0, 27.0]])[..., None]
+"""Weights and sds of a mixture whose tails keep outliers from setting the scale."""
+
+_LOCATING, _ITERATIONS, _AVERAGED = 8, 56, 12
+_LENGTHS = np.array([0, 8, 4, 2, 1, 0.5, 0.25, *0.1 ** np.arange(1, 10)])
+_PRIOR_DRAWS = 15
+
+
+class Curvature(NamedTuple):
+    """Of the potential, in the coordinates of the position."""
+
+    joint: Array
+    """(p, p) among the small sites."""
+    diagonal: Values
+    """For the other sites."""
+
+
+def centre_and_spread(prior: Prior) -> tuple[Array, Array]:
+    """Roughly where a prior expects its values, and their sd."""
+    learned = isinstance(prior.lam, Distribution) or isinstance(prior.k, Distribution)
+    within = prior.kappa0 if learned else prior.lam / prior.k / 2
+    return prior.mu0, (prior.kappa0 + within) ** 0.5
+
+
+def guess(model: Model, key: Array) -> Values:
+    """A random position near the middle of each site's prior."""
+
+    def choose(site: Site, source: Source | None) -> Latent:
+        shape, keys = (
+            reading.position_shape(site, source),
+            jax.random.split(numpyro.prng_key()),
+        )
+        jitter = jax.random.uniform(keys[0], shape, minval=-1, maxval=1)
+        if source is not None:
+            return Latent(source.law.loc + source.law.scale * jitter / 10)
+        middle, spread = _middle_and_spread(keys[1], site)
+        return Latent(middle + jnp.minimum(spread, 1) * jitter)
+
+    entries = reading.run(model.function, key, model.own, choose)[2]
+    return Reading(entries, {}, {}).position
+
+
+def _middle_and_spread(key: Array, site: Site) -> tuple[Array, Array]:
+    """Unconstrained. A prior that is improper or too vague to point anywhere gives 0 and 1."""
+    fn, shape = site["fn"], (_PRIOR_DRAWS, *site["kwargs"]["sample_shape"])
+    try:
+        draws = jnp.sort(biject_to(fn.support).inv(fn.sample(key, shape)), axis=0)
+    except NotImplementedError:
+        return jnp.zeros(()), jnp.ones(())
+    middle, spread = draws[_PRIOR_DRAWS // 2], (draws[-4] - draws[3]) / 2
+    if getattr(fn.support, "base_constraint", fn.support) is constraints.real:
+        usable = jnp.isfinite(middle + spread)
+        with suppress(NotImplementedError, ValueError):
+            middle = jnp.where(jnp.isfinite(fn.mean), fn.mean, middle)
+    else:
+        usable = (spread < 5) & (jnp.abs(middle) < 60)
+    return jnp.where(usable, middle, 0), jnp.where(usable, spread, 1)
+
+
+def whitening(joint: Array, free: Array) -> Array:
+    """A symmetric root of the inverse of |joint| among the free coordinates, and 0 elsewhere."""
+    size = jnp.abs(jnp.diag(joint))
+    unit = jnp.where(free, lax.rsqrt(jnp.where(size > 0, size, 1)), 0)
+    scaled = unit[:, None] * joint * unit
+    scaled = jnp.where(jnp.eye(len(unit), dtype=bool) & (~free | (size == 0)), 1, scaled)
+    values, vectors = jnp.linalg.eigh(scaled)
+    roots = vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), 1e-6))
+    return unit[:, None] * jnp.matmul(roots, vectors.T, precision="highest")
+
+
+def units_of(curvature: Curvature) -> Values:
+    return jax.tree.map(lambda x: lax.rsqrt(jnp.where(x > 0, x, 1)), curvature.diagonal)
+
+
+def _potential(model: Model, position: Values, shares: Values) -> Callable:
+    """From a displacement to the potential and the new position.
+
+    Each latent draw also follows its `shares` of any change in its law's loc.
+    """
+    at, follow = model.read(position), {}
+    for name, share in shares.items():
+        use, zeros = at.uses[name], jnp.zeros_like(share)
+        follow[name] = Follow(zeros, share, use.loc, zeros, use.scale)
+
+    def potential(step: Values) -> tuple[Array, Values]:
+        moved = model.read(jax.tree.map(jnp.add, position, step), follow)
+        total = moved.terms().sum()
+        weights, sds = jnp.asarray(_STAND_IN, total.dtype)
+        for name in model.layout.woven:
+            centre, spread = centre_and_spread(at.priors[name])
+            kernels = centre, (spread * sds) ** 2, jnp.log(weights)
+            total += moved.uses[name].log_likelihood(*kernels).sum()
+        return jnp.where(jnp.isfinite(total), -total, jnp.inf), moved.position
+
+    return potential
+
+
+def potential_at(model: Model, position: Values) -> Array:
+    return _potential(model, position, {})(jax.tree.map(jnp.zeros_like, position))[0]
+
+
+def _derivatives(
+    seed: Array, model: Model, potential: Callable, zeros: Values
+) -> tuple[Values, Curvature]:
+    """Each large site gets two probes of random signs, in place of a column for each element."""
+    small = model.layout.small
+    flat, unravel = ravel_pytree({name: zeros[name] for name in small})
+    large, size = [name for name in zeros if name not in small], len(flat)
+    count = size + 2 * len(large)
+    probes = jax.vmap(unravel)(jnp.eye(count, size))
+    for number, name in enumerate(large):
+        signs = jnp.sign(_random.uniform(seed, (2, *zeros[name].shape), flat.dtype, number) - 0.5)
+        before = size + 2 * number
+        probes[name] = jnp.pad(signs, [(before, count - before - 2), *[(0, 0)] * zeros[name].ndim])
+    slope = jax.grad(lambda step: potential(step)[0])
+    gradient, columns = jax.vmap(lambda x: jax.jvp(slope, (zeros,), (x,)), out_axes=(None, 0))(
+        probes
+    )
+    gradient, columns = jax.tree.map(
+        lambda x: jnp.nan_to_num(x, posinf=0, neginf=0), (gradient, columns)
+    )
+    joint = jax.vmap(lambda x: ravel_pytree({name: x[name] for name in small})[0])(columns)[:size]
+    diagonal = {
+        name: jnp.abs(columns[name][size + 2 * number :][:2]).mean(0)
+        for number, name in enumerate(large)
+    }
+    return gradient, Curvature(joint.reshape(size, size), diagonal)
+
+
+def prior_shares(model: Model, at: Reading, diagonal: Values) -> Values:
+    """For each density, the share of each latent draw's precision that is its prior's; (n,)."""
+    layout = model.layout
+    shares: Values = {}
+    for site, name in layout.drawn.items():
+        use, part = at.uses[name], layout.densities[name].parts[site]
+        variances = (use.scale[part] * centre_and_spread(at.priors[name])[1]) ** 2
+        share = jnp.where(
+            use.present[part], 1 / jnp.maximum(variances * diagonal[site].ravel(), 1), 0
+        )
+        shares[name] = shares.get(name, jnp.zeros_like(use.loc)).at[part].set(share)
+    return shares
+
+
+def settle(
+    seed: Array, model: Model, position: Values, frozen: dict[str, Array]
+) -> tuple[Values, Curvature]:
+    """A rough draw from the model with the stand-in laws, and the curvature near it.
+
+    A joint mode would shrink the scale of any random effects to nothing. So each step adds the
+    noise that the curvature suggests, and bounded sites such as scales take turns with the rest.
+    The first steps move the small unbounded sites alone, so that they take up the data's level.
+    """
+    layout, zeros = model.layout, jax.tree.map(jnp.zeros_like, position)
+    flat, unravel = ravel_pytree(zeros)
+    unravel_small = ravel_pytree({name: zeros[name] for name in layout.small})[1]
+    lengths = jnp.asarray(_LENGTHS, flat.dtype)
+
+    def iterate(turn: Array, current: tuple[Values, Values, Curvature]) -> tuple:
+        position, shares, average = current
+        seeds, locating = _random.split(seed, 2, turn), turn < _LOCATING
+        free = {}
+        for name, x in zeros.items():
+            bounded = layout.kinds[name].support == "bounded" and name in layout.small
+            due = jnp.where(locating, name in layout.small and not bounded, turn % 2 == bounded)
+            free[name] = jnp.full(x.shape, due & ~frozen[name])
+        potential = _potential(model, position, shares)
+        gradient, curvature = _derivatives(seeds[0], model, potential, zeros)
+        root = whitening(curvature.joint, _small(layout, free).astype(bool))
+        units = {name: jnp.where(free[name], x, 0) for name, x in units_of(curvature).items()}
+
+        def colour(white: Values, matrix: Array = root) -> Values:
+            joint = unravel_small((matrix * _small(layout, white)).sum(1))
+            return joint | {name: unit * white[name] for name, unit in units.items()}
+
+        step = ravel_pytree(colour(colour(gradient, root.T)))[0]
+        u = _random.uniform(seeds[1], (len(lengths), len(flat)), flat.dtype)
+        noise = ravel_pytree(colour(unravel(_random.to_normal(u[0]))))[0]
+        movable = ravel_pytree({n: jnp.full(x.shape, ~frozen[n]) for n, x in zeros.items()})[0]
+        # Where the model has no finite density, look around at random, as far as 0.
+        back = jnp.where(u[:, :1] < 0.3, ravel_pytree(position)[0], 0)
+        guesses = jnp.where(movable & (lengths[:, None] > 0), 4 * u - 2 - back, 0)
+
+        def search(phase: Array, found: tuple[Array, Array, Values]) -> tuple[Array, Array, Values]:
+            """Phase 0 finds the potential here, 1 the best step, and 2 the most noise it bears."""
+            best, value, _ = found
+            steps = jnp.where(jnp.isfinite(value), -lengths[:, None] * step, guesses)
+            noisy = best + jnp.where(locating, 0, jnp.minimum(lengths, 1))[:, None] * noise
+            options = jnp.where(phase == 0, 0, jnp.where(phase == 1, steps, noisy))
+            values, positions = jax.vmap(lambda x: potential(unravel(x)))(options)
+            bearable = jnp.where(values < value + 10 + len(flat), lengths, -1)
+            chosen = jnp.where(phase == 2, jnp.argmax(bearable), jnp.argmin(values))
+            return options[chosen], values[chosen], jax.tree.map(lambda x: x[chosen], positions)
+
+        position = lax.fori_loop(0, 3, search, (flat, jnp.zeros((), flat.dtype), position))[2]
+        count = jnp.maximum(turn - (_ITERATIONS - _AVERAGED), 1).astype(flat.dtype)
+        average = jax.tree.map(lambda a, b: a * (1 - 1 / count) + b / count, average, curvature)
+        new = prior_shares(model, model.read(position), curvature.diagonal)
+        return position, either(locating, shares, _unless_frozen(new)), average
+
+    def _unless_frozen(shares: Values) -> Values:
+        for site, name in layout.drawn.items():
+            part = layout.densities[name].parts[site]
+            shares[name] = shares[name].at[part].multiply((~frozen[site]).astype(flat.dtype))
+        return shares
+
+    size = len(_small(layout, zeros))
+    empty = Curvature(
+        jnp.zeros((size, size)), {n: x for n, x in zeros.items() if n not in layout.small}
+    )
+    whole = _unless_frozen(prior_shares(model, model.read(position), empty.diagonal))
+    position, _, curvature = lax.fori_loop(0, _ITERATIONS, iterate, (position, whole, empty))
+    return position, curvature
+
+
+def _small(layout: Layout, values: Values) -> Array:
+    return ravel_pytree({name: values[name] for name in layout.small})[0]

@@ -1,0 +1,117 @@
+"""The values that a model draws from a density, and their likelihood under its kernels."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax import _random
+from msm_jax._ppl.distribution import span_log_factor, standardise
+from msm_jax._special import normal_log_span, normal_logpdf
+from msm_jax.gibbs import _allocation
+from msm_jax.gibbs._clusters import Clusters, clusters_of
+from msm_jax.gibbs._observations import ABSENT, Censored, Observations, Spans, from_values
+from msm_jax.mixture import Mixture
+
+
+class Use(NamedTuple):
+    """n values of loc + scale x e, with e from the density; every field is (n,).
+
+    Each lies between `lower` and `upper`, which is None if all are exact. A masked value has the
+    group `ABSENT`. Tables of kernels have the values on their last axis.
+    """
+
+    lower: Array
+    upper: Array | None
+    loc: Array
+    scale: Array
+    group: Array
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        if not any(part.lower.size for part in parts):
+            return cls(jnp.zeros(1), None, jnp.zeros(1), jnp.ones(1), jnp.full(1, ABSENT, "int32"))
+        if any(part.upper is not None for part in parts):
+            parts = [p._replace(upper=p.lower) if p.upper is None else p for p in parts]
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+
+    @property
+    def present(self) -> Array:
+        return self.group != ABSENT
+
+    def ends(self) -> tuple[Array, Array]:
+        """On the density's own scale; 0 for a masked value."""
+
+        def standard(end: Array) -> Array:
+            safe = jnp.where(self.present, end, 0)
+            return jnp.where(self.present, standardise(safe, self.loc, self.scale), 0)
+
+        lower = standard(self.lower)
+        return lower, lower if self.upper is None else standard(self.upper)
+
+    def points(self) -> Array:
+        """One number for each value, on the density's scale: the mean of its finite ends."""
+        lower, upper = self.ends()
+        if self.upper is None:
+            return lower
+        finite = jnp.isfinite(jnp.stack([lower, upper]))
+        total = jnp.where(finite, jnp.stack([lower, upper]), 0).sum(0)
+        return total / jnp.maximum(finite.sum(0), 1).astype(total.dtype)
+
+    def log_kernels(self, locations: Array, variances: Array) -> Array:
+        """The log likelihood of each value under the kernels in its column, less a constant."""
+        (lower, upper), sds = self.ends(), jnp.sqrt(variances)
+        if self.upper is None:
+            return normal_logpdf(lower, locations, sds)
+        return normal_log_span(lower, upper, locations, sds)
+
+    def log_likelihood(
+        self, locations: Array, variances: Array, log_weights: Array | None = None
+    ) -> Array:
+        """Of each value under one kernel (n,), or with `log_weights` under a mixture (J, n)."""
+        terms = self.log_kernels(locations, variances)
+        if log_weights is not None:
+            terms = jax.nn.logsumexp(log_weights + terms, 0)
+        if self.upper is None:
+            return jnp.where(self.present, terms - jnp.log(self.scale), 0)
+        lower, upper = (jnp.where(self.present, end, 0) for end in (self.lower, self.upper))
+        return jnp.where(self.present, terms + span_log_factor(lower, upper, self.scale), 0)
+
+    def own_weights(self, log_weights: Array) -> Array:
+        """Each value's column of the log weights (G, J); shape (J, n), or (J, 1) for one group."""
+        if len(log_weights) == 1:
+            return log_weights.T
+        return log_weights.T[:, jnp.maximum(self.group, 0)]
+
+    def allocate(self, seed: Array, mixture: Mixture) -> Array:
+        """Draw each value's node, given a mixture with (G, K) weights."""
+        log_table = self.own_weights(mixture.log_weights) + self.log_kernels(
+            mixture.locations[:, None], mixture.variances[:, None]
+        )
+        u = _random.uniform(seed, self.group.shape, log_table.dtype)
+        columns = jnp.arange(len(u), dtype=jnp.int32)
+        return _allocation.descend(_allocation.search_tree(log_table), columns, u)
+
+    def clusters(
+        self, seed: Array, nodes: Array, num_groups: int, locations: Array, variances: Array
+    ) -> Clusters:
+        """Given the nodes, with a value drawn inside each interval."""
+        values, upper = self.ends()
+        if self.upper is not None:
+            kernels = locations[nodes], jnp.sqrt(variances)[nodes]
+            values = _random.truncated_normal(seed, *kernels, values, upper)
+        return clusters_of(nodes, values, self.group, num_groups, locations)
+
+    def observations(self, num_groups: int) -> Observations:
+        """As the sweep takes them."""
+        lower, upper = self.ends()
+        if self.upper is None:
+            return from_values(lower, self.group, num_groups)
+        rows = jnp.where(self.present, jnp.arange(len(lower), dtype=jnp.int32), ABSENT)
+        # The sweep imputes in whole blocks of this size.
+        copies = jnp.pad(rows, (0, -len(rows) % min(len(rows), 256)), constant_values=ABSENT)
+        spans = Spans(lower, upper, self.present.astype(jnp.int32))
+        return Observations(
+            None, Censored(spans, jnp.maximum(self.group, 0), copies), None, num_groups
+        )
