@@ -115,28 +115,31 @@ def statistics(state):
     )
 
 
-class Experiment:
-    """Both checks for `move(seed, state, data, nodes, bug) -> state`, from one compilation."""
+class JointChecks:
+    """Both checks from one compilation.
 
-    def __init__(self, move, prior, *, num_groups=1, **kind):
+    `draw(key)` gives a state from the prior, `advance(keys, state, source, bug)` moves `state`
+    given data that it draws from `source` with the first of two keys, and `watch(state)` gives the
+    statistics.
+    """
+
+    def __init__(self, draw, advance, watch):
         def chain(key, calibrating, thinning, bug):
             keys = jax.random.split(key, 3)
-            starts = jax.vmap(lambda key: prior_state(key, prior, num_groups))(keys[:2])
+            starts = jax.vmap(draw)(keys[:2])
             truth, first = (jax.tree.map(lambda x, i=i: x[i], starts) for i in (0, calibrating))
 
             def step(number, state):
                 data_key, move_key = jax.random.split(jax.random.fold_in(keys[2], number))
                 source = jax.tree.map(lambda a, b: jnp.where(calibrating, a, b), truth, state)
                 data_key = jnp.where(calibrating, keys[2], data_key)
-                return move(
-                    _random.seed_from(move_key), state, *observe(data_key, source, **kind), bug
-                )
+                return advance((data_key, move_key), state, source, bug)
 
             def keep(state, index):
                 # Turn 0 records the truth, and turn 1 is three times as long, to warm up.
                 begin, end = (jnp.where(i > 0, i + 2, 0) * thinning for i in (index - 1, index))
                 state = jax.lax.fori_loop(begin, end, step, state)
-                return state, statistics(
+                return state, watch(
                     jax.tree.map(lambda a, b: jnp.where(index > 0, a, b), state, truth)
                 )
 
@@ -165,3 +168,39 @@ class Experiment:
         ranks = ((traces + jitter)[:, 1:] < (traces + jitter)[:, :1]).sum(1)
         counts = (ranks[..., None] // 4 == np.arange((DRAWS + 1) // 4)).sum(0)
         return stats.chisquare(counts, axis=-1).pvalue.min() * len(counts)
+
+
+class Experiment(JointChecks):
+    """For `move(seed, state, data, nodes, bug) -> state`."""
+
+    def __init__(self, move, prior, *, num_groups=1, **kind):
+        def advance(keys, state, source, bug):
+            return move(_random.seed_from(keys[1]), state, *observe(keys[0], source, **kind), bug)
+
+        super().__init__(lambda key: prior_state(key, prior, num_groups), advance, statistics)
+
+
+def with_planted(monkeypatch, move, bugs):
+    """`move` with one more argument, a traced switch: 0 is the true code, and i plants bug i.
+
+    A bug is (module, attribute, spoil), where `spoil(result, *arguments)` is the faulty result.
+    """
+    switch = {}
+
+    def plant(number, module, attribute, spoil):
+        true = getattr(module, attribute)
+
+        def planted(*args):
+            right, on = true(*args), switch.get("bug", 0) == number
+            return jax.tree.map(lambda a, b: jnp.where(on, a, b), spoil(right, *args), right)
+
+        monkeypatch.setattr(module, attribute, planted)
+
+    for number, bug in enumerate(bugs, 1):
+        plant(number, *bug)
+
+    def switched(*args):
+        switch["bug"] = args[-1]
+        return move(*args[:-1])
+
+    return switched

@@ -4,7 +4,6 @@ A bug is planted behind a traced switch, so that the true code (switch 0) and it
 share one compilation.
 """
 
-import jax
 import jax.numpy as jnp
 import pytest
 
@@ -19,7 +18,7 @@ from msm_jax.gibbs import (
     _sweep,
     _trades,
 )
-from tests.gibbs.joint import BOUNDS, FIXED, LEARNED, LIMIT, Experiment
+from tests.gibbs.joint import BOUNDS, FIXED, LEARNED, LIMIT, Experiment, with_planted
 
 pytestmark = pytest.mark.slow
 
@@ -46,25 +45,7 @@ BUGS = {
 
 
 def with_bugs(monkeypatch, move, names):
-    switch = {}
-
-    def plant(number, module, attribute, spoil):
-        true = getattr(module, attribute)
-
-        def planted(*args):
-            right, on = true(*args), switch["bug"] == number
-            return jax.tree.map(lambda a, b: jnp.where(on, a, b), spoil(right, *args), right)
-
-        monkeypatch.setattr(module, attribute, planted)
-
-    for number, name in enumerate(names, 1):
-        plant(number, *BUGS[name])
-
-    def switched(*args):
-        switch["bug"] = args[-1]
-        return move(*args[:-1])
-
-    return switched
+    return with_planted(monkeypatch, move, [BUGS[name] for name in names])
 
 
 def sweep_of(prior, allocation="auto", reseats=True, trades=False):
