@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
 from msm_jax._xla import materialise
@@ -60,6 +61,30 @@ def split(seed: Array, count: int, turn: ArrayLike = 0) -> list[Array]:
 
 def key_from(seed: Array) -> Array:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def light_key(seed: Array) -> Array:
+    """A JAX key on this generator, for library code in a loop, where JAX's own compiles slowly."""
+    return jax.random.wrap_key_data(seed, impl=_LIGHT_KEYS)
+
+
+def _bits(seed: Array, width: int, shape: tuple[int, ...]) -> Array:
+    size, dtype = math.prod(shape), jnp.dtype(f"uint{width}")
+    if width < 64:
+        return _words(seed, size, 0).astype(dtype).reshape(shape)
+    high, low = _words(seed, 2 * size, 0).astype(dtype).reshape(2, *shape)
+    return (high << 32) | low
+
+
+_LIGHT_KEYS = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda number: jnp.stack([number, number]).astype(jnp.uint32),
+    split=lambda seed, shape: jnp.stack(split(seed, math.prod(shape))).reshape(*shape, 2),
+    fold_in=lambda seed, number: split(seed, 1, number + 1)[0],
+    random_bits=_bits,
+    name="msm_jax",
+    tag="msm",
+)
 
 
 def uniform(seed: Array, shape: tuple[int, ...], dtype: Any, turn: ArrayLike = 0) -> Array:

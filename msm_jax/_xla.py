@@ -19,6 +19,8 @@ _CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
 
 def materialise(x: Array) -> Array:
     """The identity, made so that XLA computes `x` once instead of once in every consumer.
@@ -36,15 +38,21 @@ def when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
 
 
 @cache
-def _supported_options() -> dict[str, Any]:
+def _supported_options(hasty: bool = False) -> dict[str, Any]:
     """Option names change between releases of XLA, and none of them changes a result."""
     if jax.default_backend() != "cpu":
         return {}
+    options = _HASTY_OPTIONS if hasty else _CPU_OPTIONS
     try:
-        jax.jit(lambda: None, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return _CPU_OPTIONS
+    return options
+
+
+def hasty_jit(function: Callable) -> Callable:
+    """For a large program that runs briefly, and outside any trace: compile it quickly."""
+    return jax.jit(function, compiler_options=_supported_options(hasty=True))
 
 
 def tuned_jit(*static_argnames: str) -> Callable[[Callable], Callable]:

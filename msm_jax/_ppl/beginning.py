@@ -22,6 +22,7 @@ from msm_jax._ppl.seating import either
 from msm_jax._ppl.structure import Site
 from msm_jax._ppl.tuning import Tuning, first_tuning
 from msm_jax._ppl.wrappers import Source
+from msm_jax._xla import hasty_jit
 from msm_jax.gibbs import _sweep
 
 
@@ -78,7 +79,12 @@ class Starter:
 
     def __init__(self, function: Callable[[], None], layout: Layout, nuts: Nuts) -> None:
         self.function, self.layout, self.nuts = function, layout, nuts
-        self._settle = jax.jit(self._settled)
+        self._traced, self._hasty = jax.jit(self._settled), hasty_jit(self._settled)
+
+    def _settle(self, *inputs: Any) -> Start:
+        # Only the outermost `jit` takes compiler options, and there any new array is a tracer.
+        inside = _checks.is_traced(jnp.zeros(()) + 1)
+        return (self._traced if inside else self._hasty)(*inputs)
 
     def _settled(self, key: Array, position: Values, frozen: dict[str, Array]) -> Start:
         layout, keys = self.layout, jax.random.split(key, 4)

@@ -95,25 +95,34 @@ def check_finite(at: Reading) -> None:
             )
 
 
+def _gap_and_spread(use: Any, prior: Prior) -> tuple[float, float]:
+    """Between neighbouring floats at the values, and of the values as the prior sees them."""
+    values = use.lower[use.present & np.isfinite(use.lower)]
+    gap = np.median(np.spacing(np.abs(values))) if len(values) else 0
+    return float(gap), float(np.median(use.scale) * centre_and_spread(prior)[1])
+
+
 def warn_of_records(layout: Layout, at: Reading) -> None:
     """Of values that were rounded, by people or by the floats, and are taken as exact."""
     for name, use in _observed(layout, at):
         exact = use.present & (use.upper is None or use.lower == use.upper)
         values, counts = np.unique(use.lower[exact], return_counts=True)
-        size, spread = exact.sum(), np.median(use.scale)
-        finite = use.present & np.isfinite(use.lower)
-        gap = np.median(np.spacing(np.abs(use.lower[finite]))) if finite.any() else 0
-        spread *= centre_and_spread(at.priors[layout.kinds[name].density or ""])[1]
+        size, (gap, spread) = (
+            exact.sum(),
+            _gap_and_spread(use, at.priors[layout.kinds[name].density or ""]),
+        )
+        crowded = size - len(values) >= max(3, size / 4) and len(values) <= 1000
         if gap > _COARSEST_FLOAT * spread:
             _warn(
                 f"In {use.lower.dtype}, the values of the site {name!r} lie on a grid of "
                 f"{gap:.2g}, coarse beside their spread of about {spread:.2g}. The density "
-                "may collapse onto that grid. Subtract a constant from the data and the "
+                "may collapse onto that grid. Subtract a constant from the data and from the "
                 "intercept's prior, or call numpyro.enable_x64() first."
             )
         elif size and (
-            counts.max() >= max(_LEAST_HEAP, size / 1000)
-            or (size - len(values) >= max(3, size / 4) and len(values) <= 1000)
+            (counts.max() >= max(_LEAST_HEAP, size / 1000) or crowded)
+            # Ties that the floats' own fine grid explains do no harm.
+            and counts.max() > 10 * size * gap / spread
         ):
             _warn(
                 f"The site {name!r} has ties: its {size:,} values take {len(values):,} distinct "

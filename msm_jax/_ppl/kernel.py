@@ -142,9 +142,9 @@ class MSMGibbs(MCMCKernel):
         return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
 
     def _step(self, function: Callable[[], None], state: MSMGibbsState) -> MSMGibbsState:
-        # Resuming replaces `rng_key` alone, so NUTS's key too must come from it.
-        key, sweep_key, nuts_key = jax.random.split(state.rng_key, 3)
-        seeds = _random.split(_random.seed_from(sweep_key), 2)
+        # Resuming replaces `rng_key` alone, so every draw of a step must come from it.
+        key, step_key = jax.random.split(state.rng_key)
+        seeds = _random.split(_random.seed_from(step_key), 3)
         layout, _ = survey.checked_layout(function)
         own = {name: x for name, x in state.z.items() if name not in layout.shapes}
         position = {} if state.hmc_state is None else state.hmc_state.z
@@ -154,7 +154,7 @@ class MSMGibbs(MCMCKernel):
             return MSMGibbsState(model.own, None, state.i + 1, key)
         chain = rounds.weave(seeds[1], model, position, state.tuning, clock)
         hmc_state, at = self._nuts.transition(
-            nuts_key,
+            seeds[2],
             state.hmc_state._replace(z=chain.position),
             model,
             chain.tuning,

@@ -17,8 +17,9 @@ import numpy as np
 from jax import Array
 
 from msm_jax import _prior, _random
-from msm_jax._ppl.model import Follow, Model, Reading, Values
+from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating, either
+from msm_jax._ppl.start import centre_and_spread
 from msm_jax.gibbs import _allocation
 
 _ENTANGLED_OFFERS = 2.0
@@ -58,35 +59,40 @@ class Attribution(NamedTuple):
     """Whether no term depends on several."""
 
 
-def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
-    """From derivatives at a fixed point, so that the answer does not depend on the chain's state.
+def blocks_of(layout: Layout) -> list[Block]:
+    return [Block(name, members) for name in layout.woven for members in layout.blocks(name)]
 
-    A term of one value changes along any direction in proportion to that value's entry, so the
-    direction (1, 2, ..., n) names the value, and an irregular one confirms it.
+
+def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
+    """From derivatives at fixed points, so that the answer does not depend on the chain's state.
+
+    For each bit of the values' numbers, one direction moves the values that have it and another
+    moves the rest. A term of one value changes along just one of each pair, and so spells out
+    that value's number. Only zeros are compared, so rounding plays no part.
     """
     values = reference.uses[block.density].points()
-    numbers = jnp.arange(1, len(values) + 1, dtype=values.dtype)
-    irregular = jnp.asarray(np.random.default_rng(0).uniform(1, 2, len(values)), values.dtype)
+    # Several points, as a likelihood may be flat in places.
+    centre, spread = centre_and_spread(reference.priors[block.density])
+    points = jnp.stack([values, *(jnp.full_like(values, centre + x * spread) for x in (-1.3, 1.1))])
+    powers = 1 << np.arange(len(values).bit_length(), dtype=np.int32)[:, None]
+    bits = np.arange(len(values)) & powers > 0
+    # Equal steps could cancel, as in a value less the mean of all.
+    directions = np.concatenate([bits, ~bits]) * np.random.default_rng(0).uniform(1, 2, len(values))
     # Any kernels will do. These are off centre, so that no derivative vanishes.
     kernels = {name: (reference.uses[name].points() + 1, 1.0) for name in model.layout.woven}
 
-    def change(direction: Array) -> Array:
+    def change(point: Array, direction: Array) -> Array:
         return jax.jvp(
             lambda x: block.terms(block.read(model, reference, x), kernels),  # type: ignore[arg-type]
-            (values,),
+            (point,),
             (direction,),
         )[1]
 
-    plain, numbered, check = jax.vmap(change)(
-        jnp.stack([jnp.ones_like(values), numbers, irregular])
-    )
-    owner = (
-        jnp.clip(jnp.nan_to_num(jnp.round(numbered / plain)), 1, len(values)).astype("int32") - 1
-    )
-    single = jnp.abs(check - plain * irregular[owner]) < 1e-3 * jnp.abs(plain)
-    # A derivative can be all rounding error, as at the peak of a likelihood.
-    slight = ~(jnp.abs(check) > 1e-4)
-    return Attribution(jnp.where(single, owner, -1), jnp.all(single | slight))
+    along_each = jax.vmap(jax.vmap(change, (None, 0)), (0, None))
+    changes = (jnp.abs(along_each(points, jnp.asarray(directions, values.dtype))) > 0).any(0)
+    ones, zeros = jnp.split(changes, 2)
+    owner = jnp.where((ones != zeros).all(0), (powers * ones).sum(0, dtype=jnp.int32), -1)
+    return Attribution(owner, ~(ones & zeros).any())
 
 
 def information(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
 
+from msm_jax import _random
 from msm_jax._ppl.model import Follow, Model, Reading, Values
 from msm_jax._ppl.seating import Seating
 from msm_jax._ppl.tuning import Tuning
@@ -35,22 +36,54 @@ class Nuts(NamedTuple):
         given = self.options.get("inverse_mass_matrix") is not None
         return not given and self.options.get("adapt_step_size", True)
 
-    def start(self, key: Array, potential: Callable, zeros: Values) -> tuple[NUTS, Any]:
+    def _kernel(self, potential: Callable, zeros: Values) -> NUTS:
         dense = self.options.get("dense_mass", False)
         # As for a model, so that the mass matrix is a dict of blocks.
         blocks = dense if isinstance(dense, list) else [tuple(sorted(zeros))] * bool(dense)
-        kernel = NUTS(potential_fn=potential, **self.options | {"dense_mass": blocks})
-        return kernel, kernel.init(key, self.num_warmup, zeros)
+        return NUTS(potential_fn=potential, **self.options | {"dense_mass": blocks})
 
     def first_state(self, key: Array, position: Values) -> Any:
         def bowl(step: Values) -> Array:
             return (ravel_pytree(step)[0] ** 2).sum() / 2
 
-        return self.start(key, bowl, jax.tree.map(jnp.zeros_like, position))[1]._replace(z=position)
+        zeros = jax.tree.map(jnp.zeros_like, position)
+        return self._kernel(bowl, zeros).init(key, self.num_warmup, zeros)._replace(z=position)
+
+    def _advance(self, seed: Array, state: Any, potential: Callable, origin: Values) -> Any:
+        """Unless an option names sites, NUTS sees one flat vector, which compiles much sooner."""
+        flat, unravel = ravel_pytree(origin)
+        named = isinstance(self.options.get("dense_mass"), list) or not self.rescales
+        start = origin if named else {"flat": flat}
+
+        def unpack(x: Values) -> Values:
+            return x if named else unravel(x["flat"])
+
+        keys = [_random.light_key(own) for own in _random.split(seed, 2)]
+        kernel = self._kernel(lambda x: potential(unpack(x)), start)
+        fresh = kernel.init(keys[0], self.num_warmup, start)
+        learned = state.adapt_state._replace(rng_key=keys[0])
+        moved = kernel.sample(
+            state._replace(
+                z=start,
+                z_grad=fresh.z_grad,
+                potential_energy=fresh.potential_energy,
+                adapt_state=_shaped_like(fresh.adapt_state, learned),
+                rng_key=keys[1],
+            ),
+            (),
+            {},
+        )
+        learned = moved.adapt_state._replace(rng_key=state.adapt_state.rng_key)
+        return moved._replace(
+            z=unpack(moved.z),
+            z_grad=unpack(moved.z_grad),
+            adapt_state=_shaped_like(state.adapt_state, learned),
+            rng_key=state.rng_key,
+        )
 
     def transition(
         self,
-        key: Array,
+        seed: Array,
         state: Any,
         model: Model,
         tuning: Tuning,
@@ -87,23 +120,38 @@ class Nuts(NamedTuple):
                 total -= jnp.where(flags, step[name] ** 2, 0).sum() / 2
             return -total
 
-        keys = jax.random.split(key, 3)
-        origin = zeros | _idle_draws(keys[0], idle)
-        kernel, fresh = self.start(keys[1], potential, origin)
-        state = state._replace(
-            z=origin, z_grad=fresh.z_grad, potential_energy=fresh.potential_energy, rng_key=keys[2]
-        )
-        state = kernel.sample(state, (), {})
+        seeds = _random.split(seed, 2)
+        target = self.options.get("target_accept_prob", 0.8) * _attainable(at, seatings)
+        tuned = self._replace(options=self.options | {"target_accept_prob": target})
+        state = tuned._advance(seeds[0], state, potential, zeros | _idle_draws(seeds[1], idle))
         moved = read(state.z)
         return state._replace(z=moved.position), moved
 
 
-def _idle_draws(key: Array, idle: dict[str, Array]) -> Values:
+def _attainable(at: Reading, seatings: dict[str, Seating]) -> Array:
+    """The acceptance that the shortest steps would have, given the rounding in the model's sums.
+
+    It is below 1 where the data's level dwarfs their spread. A warm-up that aimed higher would
+    shorten the steps without end.
+    """
+    variance = jnp.zeros(())
+    for name, seating in seatings.items():
+        use = at.uses[name]
+        gaps = jnp.finfo(use.loc.dtype).eps * use.loc / use.scale
+        variance += jnp.where(use.present, gaps**2 / seating.kernels()[1], 0).sum() / 6
+    return jnp.maximum(lax.erfc(jnp.sqrt(variance) / 2), 0.2)
+
+
+def _shaped_like(model: Any, tree: Any) -> Any:
+    return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(tree))
+
+
+def _idle_draws(seed: Array, idle: dict[str, Array]) -> Values:
     if not idle:
         return {}
-    flags, _ = ravel_pytree(idle)
-    unravel = ravel_pytree({name: jnp.zeros(x.shape) for name, x in idle.items()})[1]
-    return unravel(jnp.where(flags, jax.random.normal(key, flags.shape), 0))
+    zeros, unravel = ravel_pytree({name: jnp.zeros(x.shape) for name, x in idle.items()})
+    draws = _random.to_normal(_random.uniform(seed, zeros.shape, zeros.dtype))
+    return unravel(jnp.where(ravel_pytree(idle)[0], draws, 0))
 
 
 def _choices(use: Use, seating: Seating, log_weights: Array, drawn: Any) -> tuple[Array, ...]:

@@ -20,8 +20,8 @@ from msm_jax._ppl.seating import Seating, either
 
 SHIFT, STRETCH = 0, 1
 
-TRIES = (6, 2)
-"""Steps in one round, along a shift and along a stretch."""
+_TRIES, _TRIES_WITH_LATENTS = (6, 2), (3, 1)
+"""Steps in one round, along a shift and along a stretch. Latent draws need more rounds instead."""
 
 _SLIGHT = 0.01
 """A share of the change in the likelihood that counts as none."""
@@ -39,16 +39,19 @@ class Ridges(NamedTuple):
     level: Array
     """Whether the likelihood is constant along it."""
     log_step: Array
+    acceptance: Array
+    """The share of the steps that succeeded, in the warm-up."""
     gauge: Values
     """On a level stretch, the log of the stretch as a linear function of one coordinate of the
     position. NUTS leaves that coordinate alone, so it can use the stretch to size its steps."""
 
 
 class Progress(NamedTuple):
+    """Shares of a round's steps; 1 if there is no ridge to try."""
+
     bearable: Array
-    """The mean chance of acceptance by the user's terms alone."""
+    """That the user's terms alone would have accepted."""
     accepted: Array
-    """How many steps were; infinite if there is no ridge to cross."""
 
 
 def _basis(layout: Layout) -> Values:
@@ -148,7 +151,9 @@ def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
         held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[STRETCH] & (sizes > _SLIGHT)
         gauge = unravel(jnp.where(held, 1 / rates, 0))
     support = jax.tree.map(lambda x: jnp.abs(x) > _SLIGHT, shares)
-    return Ridges(support, level, jnp.log(jnp.array(_LONGEST_STEPS)), gauge), directions
+    return Ridges(
+        support, level, jnp.log(jnp.array(_LONGEST_STEPS)), jnp.full(2, 0.2), gauge
+    ), directions
 
 
 def stretch_since(ridges: Ridges, reference: Values, position: Values) -> Array:
@@ -191,8 +196,7 @@ def slide(
         position, seating, progress = current
         seeds, at = _random.split(seed, 2, turn), model.read(position)
         u = _random.uniform(seeds[0], (3,), unit.dtype)
-        heading = jnp.sign(u[0] - 0.5)
-        distance = heading * unit * _random.log_uniform_between(u[1], 0.4, 2)
+        distance = jnp.sign(u[0] - 0.5) * unit * _random.log_uniform_between(u[1], 0.4, 2)
         change = jax.tree.map(lambda x: distance * x, direction)
         moved, log_ratio = read_along(model, at, density, kind, change, distance)
         shift, factor = _map_of(kind, distance)
@@ -208,18 +212,20 @@ def slide(
             new = new._replace(hyperparameters=seating.hyperparameters | {"lam": factor**2 * lam})
             log_ratio += _lam_log_ratio(prior, lam, factor**2 * lam)
         # The clusters in front go first, and so make room for those behind.
-        order = heading * jnp.where(kind == SHIFT, seating.locations, jnp.abs(seating.locations))
+        places = jnp.where(kind == SHIFT, seating.locations, jnp.abs(seating.locations))
+        order = jnp.sign(distance) * places
         new, gain = seating.relocated(seeds[1], at.uses[density], prior, groups, order, new)
         accept = jnp.log(u[2]) < log_ratio + gain
         progress = Progress(progress.bearable + bearable, progress.accepted + accept)
         return *either(accept, (moved.position, new), (position, seating)), progress
 
     exists = ravel_pytree(support)[0].any()
-    tries = jnp.where(exists, jnp.array(TRIES, jnp.int32)[kind], 0)
+    tries = jnp.array(_TRIES_WITH_LATENTS if layout.drawn else _TRIES, jnp.int32)[kind]
+    tries = jnp.where(exists, tries, 0)
     start = position, seatings[density], Progress(*jnp.zeros(2, unit.dtype))
     position, seating, progress = jax.lax.fori_loop(jnp.int32(0), tries, step, start)
-    bearable = progress.bearable / jnp.maximum(tries, 1).astype(unit.dtype)
-    return position, seating, Progress(bearable, jnp.where(exists, progress.accepted, jnp.inf))
+    count = tries.astype(unit.dtype)
+    return position, seating, Progress(*(jnp.where(exists, x / count, 1) for x in progress))
 
 
 def _anchor(model: Model, at: Reading, reference: Reading, support: Values) -> Reading:
@@ -255,4 +261,8 @@ def adapt(ridges: Ridges, kind: Array, progress: Progress, rate: Array) -> Ridge
     """
     log_step = ridges.log_step.at[kind].add(rate * (progress.bearable - _BEARABLE_GOAL))
     longest = jnp.log(jnp.array(_LONGEST_STEPS))
-    return ridges._replace(log_step=jnp.clip(log_step, _LEAST_LOG_STEP, longest))
+    news = rate**2 * (progress.accepted - ridges.acceptance[kind])
+    return ridges._replace(
+        log_step=jnp.clip(log_step, _LEAST_LOG_STEP, longest),
+        acceptance=ridges.acceptance.at[kind].add(news),
+    )

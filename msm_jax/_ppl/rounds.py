@@ -1,9 +1,10 @@
 """The part of a step that moves the densities: sweeps, with moves of the user's sites woven in."""
 
 import dataclasses
-import math
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,8 +23,8 @@ _FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _MOST_ROUNDS = 2, 8, 24
 _WORK_BUDGET = 50_000
 """Rounds x values in one step, past which slow ridges get no more rounds."""
 
-_SHIFTS_GOAL = 3.0
-"""Accepted shifts in a step. More clusters make them rarer, and then only more rounds help."""
+_EFFORT = 0.22
+"""Rounds x (acceptance of shifts)^2. Many clusters make shifts rare, and are slow to merge."""
 
 _REDRAWS = 2
 _MEMORY = 50
@@ -84,13 +85,30 @@ def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Mo
     return dataclasses.replace(model, own=own)
 
 
+def num_rounds(layout: Layout, tuning: Tuning) -> Array:
+    """An even number, as shifts and stretches take turns."""
+    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _FEWEST_ROUNDS
+    affordable = _WORK_BUDGET / sum(density.size for density in layout.densities.values())
+    rates = [ridges.acceptance[ridge.SHIFT] for ridges in tuning.ridges.values()]
+    needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 2
+    # The hump at the prior's centre splits into many clusters, which hold it there until they
+    # merge. Clusters of latent draws are the slowest to do so.
+    for name in set(layout.drawn.values()) & set(tuning.ridges):
+        needed = jnp.where(tuning.ridges[name].level[ridge.SHIFT], _MOST_ROUNDS, needed)
+    rounds = jnp.maximum(jnp.minimum(needed, min(_MOST_ROUNDS, affordable)), fewest)
+    return 2 * jnp.round(rounds / 2).astype(jnp.int32)
+
+
 def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Clock) -> Chain:
     """Several rounds of allocation, moves and renewal, and then one more allocation, for NUTS."""
     layout, reference = model.layout, model.read(tuning.reference)
-    # An even number, as shifts and stretches take turns.
-    rounds = 2 * jnp.round(jnp.exp(_bounded(layout, tuning.log_rounds)) / 2).astype(jnp.int32)
-    blocks = [Block(name, members) for name in layout.woven for members in layout.blocks(name)]
-    attributions = [latents.attribute(model, block, reference) for block in blocks]
+    rounds = num_rounds(layout, tuning)
+    blocks, attributions = latents.blocks_of(layout), list(tuning.attributions)
+    for number, block in enumerate(blocks):
+        # A run that is resumed on more data has more terms.
+        attribute = partial(latents.attribute, model, block)
+        if jax.eval_shape(attribute, reference).owner.shape != attributions[number].owner.shape:
+            attributions[number] = attribute(reference)
 
     def turn(number: Array, chain: Chain) -> Chain:
         seeds = _random.split(seed, 4, number)
@@ -168,24 +186,13 @@ def _slide(
 ) -> Chain:
     position, seatings, all_ridges = chain.position, dict(chain.seatings), dict(chain.tuning.ridges)
     rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
-    log_rounds, fewest = chain.tuning.log_rounds, jnp.array(jnp.inf)
     for own_seed, name in zip(_random.split(seed, len(all_ridges)), all_ridges, strict=True):
         position, seatings[name], progress = ridge.slide(
             own_seed, model, name, kind, all_ridges[name], reference, position, seatings
         )
         all_ridges[name] = ridge.adapt(all_ridges[name], kind, progress, rate)
-        fewest = jnp.minimum(fewest, progress.accepted)
-    shortfall = 2 * jnp.exp(-log_rounds) - jnp.minimum(fewest, ridge.TRIES[0]) / _SHIFTS_GOAL
-    log_rounds += jnp.where(kind == ridge.SHIFT, rate * shortfall / 2, 0)
-    tuning = chain.tuning._replace(ridges=all_ridges, log_rounds=_bounded(model.layout, log_rounds))
+    tuning = chain.tuning._replace(ridges=all_ridges)
     return chain._replace(position=position, seatings=seatings, tuning=tuning)
-
-
-def _bounded(layout: Layout, log_rounds: Array) -> Array:
-    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _FEWEST_ROUNDS
-    affordable = _WORK_BUDGET / sum(density.size for density in layout.densities.values())
-    most = max(fewest, min(_MOST_ROUNDS, affordable))
-    return jnp.clip(log_rounds, math.log(fewest), math.log(most))
 
 
 def _renew(seed: Array, model: Model, chain: Chain, clock: Clock) -> Chain:

@@ -36,7 +36,7 @@ class Seating(NamedTuple):
         cells = jnp.where(use.present, use.group * size + self.nodes, -1)
         counts = jax.ops.segment_sum(jnp.ones_like(cells), cells, num_groups * size)
         fixed = _prior.with_values(prior, self.hyperparameters)
-        new_lam = new.hyperparameters["lam"] if "lam" in new.hyperparameters else fixed.lam
+        new_lam = _prior.with_values(prior, new.hyperparameters).lam
         seats, log_ratio = _reseat.relocate(
             seed,
             counts.reshape(-1, size),

@@ -154,17 +154,32 @@ def _derivatives(
     return gradient, Curvature(joint.reshape(size, size), diagonal)
 
 
+def _prior_precisions(model: Model, at: Reading) -> Values:
+    """Of the latent draws under the stand-in laws, by site."""
+    return {
+        site: model.layout.of_site(site, at.uses[name].scale * centre_and_spread(at.priors[name])[1])
+        ** -2
+        for site, name in model.layout.drawn.items()
+    }
+
+
+def _at_least_the_prior(model: Model, at: Reading, curvature: Curvature) -> Curvature:
+    """In the stand-in's tails the curvature can vanish, and a step would fling the draw away."""
+    floors = _prior_precisions(model, at)
+    raised = {site: jnp.maximum(curvature.diagonal[site], x) for site, x in floors.items()}
+    return curvature._replace(diagonal=curvature.diagonal | raised)
+
+
 def prior_shares(model: Model, at: Reading, diagonal: Values) -> Values:
     """For each density, the share of each latent draw's precision that is its prior's; (n,)."""
     layout = model.layout
     shares: Values = {}
-    for site, name in layout.drawn.items():
+    for site, precisions in _prior_precisions(model, at).items():
+        name = layout.drawn[site]
         use, part = at.uses[name], layout.densities[name].parts[site]
-        variances = (use.scale[part] * centre_and_spread(at.priors[name])[1]) ** 2
-        share = jnp.where(
-            use.present[part], 1 / jnp.maximum(variances * diagonal[site].ravel(), 1), 0
-        )
-        shares[name] = shares.get(name, jnp.zeros_like(use.loc)).at[part].set(share)
+        share = (precisions / jnp.maximum(diagonal[site], precisions)).ravel()
+        known = shares.get(name, jnp.zeros_like(use.loc))
+        shares[name] = known.at[part].set(jnp.where(use.present[part], share, 0))
     return shares
 
 
@@ -192,6 +207,7 @@ def settle(
             free[name] = jnp.full(x.shape, due & ~frozen[name])
         potential = _potential(model, position, shares)
         gradient, curvature = _derivatives(seeds[0], model, potential, zeros)
+        curvature = _at_least_the_prior(model, model.read(position), curvature)
         root = whitening(curvature.joint, _small(layout, free).astype(bool))
         units = {name: jnp.where(free[name], x, 0) for name, x in units_of(curvature).items()}
 

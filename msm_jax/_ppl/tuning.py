@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from msm_jax._ppl import ridge, start
+from msm_jax._ppl import latents, ridge, start
+from msm_jax._ppl.latents import Attribution
 from msm_jax._ppl.model import Layout, Model, Values
 from msm_jax._ppl.ridge import Ridges
 
@@ -21,8 +22,8 @@ class Tuning(NamedTuple):
     ridges: dict[str, Ridges]
     information: Values
     """For each density with latent draws, their likelihood's curvature at the reference; (n,)."""
-    log_rounds: Array
-    """How many rounds a step needs to cross the ridges."""
+    attributions: list[Attribution]
+    """For each block of latent draws."""
 
     def log_stretch(self, density: str, position: Values) -> Array:
         if density not in self.ridges:
@@ -54,8 +55,9 @@ def first_tuning(
         spread = start.centre_and_spread(at.priors[name])[1]
         information[name] = jnp.where(shares > 0, 1 / shares - 1, 0) / spread**2
     ridges = {name: pair[0] for name, pair in found.items()}
+    owners = [latents.attribute(model, block, at) for block in latents.blocks_of(layout)]
     units = start.units_of(curvature)
-    tuning = Tuning(position, curvature.joint, units, ridges, information, jnp.log(jnp.array(4.0)))
+    tuning = Tuning(position, curvature.joint, units, ridges, information, owners)
     free = ~ravel_pytree(tuning.held(layout))[0].astype(bool)
     tuning = tuning._replace(whitening=start.whitening(curvature.joint, free))
     return tuning, {name: pair[1] for name, pair in found.items()}

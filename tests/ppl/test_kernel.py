@@ -88,6 +88,39 @@ def test_pickling_then_resuming_with_fresh_randomness(mcmc, capsys):
     assert len(np.unique(fields["hmc_state.adapt_state.step_size"])) == 2
 
 
+def test_the_summary(mcmc, capsys):
+    msm.print_summary(mcmc, prob=0.8)
+    header, *rows, last = (line.split() for line in capsys.readouterr().out.splitlines())
+    assert header == ["mean", "sd", "median", "10%", "90%", "ess", "r_hat"]
+    assert [row[:-7] for row in rows] == [
+        ["slope"],
+        *(["errors", f"q{q}"] for q in (5, 25, 50, 75, 95)),
+    ]
+    assert float(rows[0][1]) == pytest.approx(tracked(mcmc)[..., 0].mean(), abs=1e-3)
+    assert last[:3] == ["Number", "of", "divergences:"]
+    msm.print_summary(mcmc, exclude_deterministic=False)
+    assert "height" in capsys.readouterr().out
+
+
+def test_a_mass_matrix_by_name_in_float64(mcmc):
+    with jax.enable_x64(True):
+        mass = {("slope",): np.full((1, 1), 0.01)}
+        kernel = msm.MSMGibbs(regression, dense_mass=[("slope",)], inverse_mass_matrix=mass)
+        draws = tracked(run(kernel, num_chains=1, num_samples=1200))
+    assert draws.dtype == np.float64
+    assert_same_means(draws, tracked(mcmc))
+
+
+def test_traced_data_that_are_missing_spoil_every_draw():
+    @jax.jit
+    def slopes(y):
+        mcmc = MCMC(msm.MSMGibbs(regression), num_warmup=5, num_samples=5, progress_bar=False)
+        mcmc.run(jax.random.key(0), X, y)
+        return mcmc.get_samples()["slope"]
+
+    assert np.isfinite(slopes(Y)).all() and np.isnan(slopes(np.append(Y[1:], np.nan))).all()
+
+
 def test_from_mcmc_and_arviz(mcmc, tmp_path, figures):
     import arviz
 

@@ -71,7 +71,9 @@ def test_regression_is_calibrated_under_jit_and_vmap():
 
 def regression(x, y=None):
     slope = numpyro.sample("slope", dist.Normal(0, 5))
-    numpyro.sample("y", msm.density("errors", msm.Prior(depth=3)).affine(loc=slope * x), obs=y)
+    errors = msm.density("errors", msm.Prior(depth=3))
+    numpyro.deterministic("height", errors.log_prob(0.0))
+    numpyro.sample("y", errors.affine(loc=slope * x), obs=y)
 
 
 RNG = np.random.default_rng(0)
@@ -101,8 +103,37 @@ def test_the_guide_finds_the_slope_and_both_humps(make_guide):
     draws = guide.sample_posterior(jax.random.key(1), result.params, sample_shape=(500,))
     assert draws["slope"].mean() == pytest.approx(0.7, abs=0.06)
     assert guide.median(result.params)["slope"] == pytest.approx(0.7, abs=0.06)
+    assert "height" not in draws | guide.median(result.params)
     errors = Predictive(regression, draws)(jax.random.key(2), jnp.zeros(20))["y"]
     assert np.mean(np.abs(errors) < 0.4) < 0.05
     # A wrong Jacobian would move the bound far from the log likelihood of the truth.
     truth = np.log(stats.norm.pdf((Y - 0.7 * X)[:, None], [-1, 1], 0.25).mean(1)).sum()
     assert truth - 45 < -result.losses[-300:].mean() < truth
+
+
+def test_every_route_agrees_on_records_in_natural_units():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=40)
+    y = np.round(170 + 0.8 * x + rng.normal(size=40))
+    ends = np.stack([np.minimum(y, 171) - 0.5, np.where(y > 170, np.inf, y + 0.5)], -1)
+    prior = msm.Prior.paper(depth=1, alpha=1.0, delta=0.0, k=4.0, lam=3.0)
+
+    def model():
+        intercept = numpyro.sample("intercept", dist.Normal(170, 1))
+        law = msm.density("f", prior).affine(intercept + numpyro.sample("slope", dist.Normal()) * x)
+        with numpyro.plate("rows", 40):
+            numpyro.sample("y", law.rounded(1).mask(x > 0), obs=y)
+            numpyro.sample("t", law.intervals().mask(x <= 0), obs=ends)
+
+    def draws(kernel):
+        mcmc = MCMC(kernel, num_warmup=300, num_samples=2000, progress_bar=False)
+        mcmc.run(jax.random.key(0))
+        both = np.dstack([mcmc.get_samples(True)[name] for name in ("slope", "intercept")])
+        return np.dstack([both, (both - [0.8, 170]) ** 2])
+
+    swept = draws(msm.MSMGibbs(model))
+    assert_same_means(swept, draws(NUTS(model)))
+    guide = msm.MSMGuide(model)
+    svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(0.02, 2000)), Trace_ELBO())
+    slope = guide.median(svi.run(jax.random.key(0), 2000, progress_bar=False).params)["slope"]
+    assert slope == pytest.approx(swept[..., 0].mean(), abs=swept[..., 0].std())

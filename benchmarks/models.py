@@ -1,0 +1,210 @@
+"""Densities inside NumPyro models: MSMGibbs beside NUTS, and beside an earlier revision's."""
+
+import argparse
+import io
+import resource
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+from numpyro.infer import MCMC, NUTS
+
+import msm_jax as msm
+from benchmarks.harness import ess_and_r_hat, isolated, print_table, timed
+
+ROOT = Path(__file__).parents[1]
+LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
+
+SESSION = """
+import re, sys
+example = re.search(r"```python\\n(.*?)```", sys.stdin.read(), re.S)[1]
+example = example[: example.index("mcmc = ")]
+exec(example)
+mcmc = MCMC(msm.MSMGibbs(model), num_warmup=500, num_samples=1000, num_chains=4, {})
+mcmc.run(jax.random.key(0), x, y)
+jax.block_until_ready(mcmc.get_samples())
+"""
+SETTINGS = {
+    "NumPyro's defaults": "",
+    "No progress bar": "progress_bar=False",
+}
+
+
+# Each model returns the law that its data identify.
+def regression() -> Any:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=100)
+    y = 3 + 2 * x + rng.gamma(2.0, 0.7, size=100)
+    intercept = numpyro.sample("intercept", dist.Normal(0, 5))
+    slope = numpyro.sample("slope", dist.Normal(0, 5))
+    scale = numpyro.sample("scale", dist.LogNormal(0, 0.5))
+    errors = msm.density("errors")
+    numpyro.sample("y", errors.affine(intercept + slope * x, scale), obs=y)
+    return errors.affine(intercept, scale)
+
+
+def deconvolution() -> Any:
+    rng = np.random.default_rng(0)
+    y = rng.choice([-1, 1], 300) + 0.2 * rng.normal(size=300) + 0.6 * rng.normal(size=300)
+    law = msm.density("law")
+    with numpyro.plate("values", 300):
+        numpyro.sample("y", dist.Normal(numpyro.sample("value", law), 0.6), obs=y)
+    return law
+
+
+def logistic_effects() -> Any:
+    rng = np.random.default_rng(0)
+    effects = rng.choice([-1.5, 1.5], 60) + 0.3 * rng.normal(size=60)
+    y = rng.binomial(5, 1 / (1 + np.exp(-effects)))
+    law = msm.density("law")
+    with numpyro.plate("units", 60):
+        numpyro.sample("y", dist.Binomial(5, logits=numpyro.sample("effect", law)), obs=y)
+    return law
+
+
+def meta_analysis_of_counts() -> Any:
+    rng = np.random.default_rng(0)
+    years = rng.lognormal(6, 0.7, 100)
+    y = rng.poisson(years * np.exp(-4.5 + 0.3 * rng.gamma(2.0, size=100)))
+    mean = numpyro.sample("mean", dist.Normal(-4, 2))
+    law = msm.density("law").affine(mean, numpyro.sample("spread", dist.HalfNormal(1)))
+    with numpyro.plate("studies", 100):
+        numpyro.sample("y", dist.Poisson(years * jnp.exp(numpyro.sample("log_rate", law))), obs=y)
+    return law
+
+
+MODELS = regression, deconvolution, logistic_effects, meta_analysis_of_counts
+
+
+def sample(model: Callable, kernel: Callable, chains: int, warmup: int, draws: int) -> tuple:
+    """Seconds to compile, seconds to run, and the draws and divergences by chain."""
+
+    def run(key: Array) -> tuple[dict[str, Array], Array]:
+        mcmc = MCMC(kernel(model), num_warmup=warmup, num_samples=draws, progress_bar=False)
+        mcmc.run(key)
+        return mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]
+
+    keys = jax.random.split(jax.random.key(0), chains)
+    compiling, program = timed(lambda: jax.jit(run).lower(keys[0]).compile())
+    seconds, results = timed(lambda: [program(key) for key in keys])
+    return compiling, seconds, *jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def quantile_draws(model: Callable, samples: dict[str, np.ndarray]) -> np.ndarray:
+    quantiles = jax.vmap(lambda values: handlers.substitute(model, values)().icdf(LEVELS))
+    return np.asarray(jax.jit(lambda chains: jax.lax.map(quantiles, chains))(samples))
+
+
+def mixing(model: Callable, gibbs: bool) -> tuple:
+    """NUTS gets two short chains, as the full run would take it an hour."""
+    plan = (msm.MSMGibbs, 4, 500, 1000) if gibbs else (NUTS, 2, 150, 150)
+    _, seconds, samples, diverging = sample(model, *plan)
+    ess, r_hat = ess_and_r_hat(quantile_draws(model, samples))
+    own = [x for name, x in samples.items() if x.ndim == 2 and "_" not in name]
+    sites = f"{ess_and_r_hat(np.stack(own, -1))[1].max():.3f}" if own else ""
+    worst, share = f"{r_hat.max():.3f}", f"{diverging.mean():.2%}"
+    return seconds, ess.min(), ess.min() / seconds, worst, sites, share
+
+
+def session(folder: Path, settings: str) -> tuple[float, float]:
+    """Seconds on the clock and of CPU, from a new interpreter to the manual's regression."""
+
+    def spent() -> np.ndarray:
+        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+        return np.array([time.perf_counter(), usage.ru_utime + usage.ru_stime])
+
+    before, manual = spent(), (ROOT / "docs" / "numpyro.md").read_bytes()
+    command = [sys.executable, "-c", SESSION.format(settings)]
+    subprocess.run(command, input=manual, cwd=folder, check=True, capture_output=True)
+    wall, cpu = spent() - before
+    return wall, cpu
+
+
+def survival(path: Path) -> None:
+    times, died, sex = np.loadtxt(path, str, delimiter=",", skiprows=1, unpack=True)
+    log_times = np.log(times.astype(float))
+    ends = np.stack([log_times, np.where(died == "1", log_times, np.inf)], -1)
+
+    def model() -> None:
+        intercept = numpyro.sample("intercept", dist.Normal(6, 2))
+        female = numpyro.sample("female", dist.Normal(0, 1))
+        scale = numpyro.sample("scale", dist.LogNormal(0, 0.5))
+        law = msm.density("errors").affine(intercept + female * (sex == "female"), scale)
+        numpyro.sample("log_time", law.intervals(), obs=ends)
+
+    mcmc = MCMC(
+        msm.MSMGibbs(model),
+        num_warmup=500,
+        num_samples=1000,
+        num_chains=4,
+        chain_method="sequential",
+    )
+    mcmc.run(jax.random.key(0))
+    msm.print_summary(mcmc)
+
+
+@contextmanager
+def package_at(revision: str) -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "archive", revision, "msm_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def isolated_at(folder: Path, function: Callable, *args: Any) -> Any:
+    """A new process takes over this one's path, and so imports the package from `folder`."""
+    sys.path.insert(0, str(folder))
+    try:
+        return isolated(function, *args)
+    finally:
+        sys.path.pop(0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("mixing", "session", "survival"))
+    parser.add_argument("--against", default="7e6b2b0", help="a git revision")
+    parser.add_argument("--data", type=Path, help="CSV with a header, then time, event and sex")
+    arguments = parser.parse_args()
+    if arguments.part == "survival":
+        return survival(arguments.data)
+    with package_at(arguments.against) as earlier:
+        if arguments.part == "session":
+            times = {n: [session(f, s) for f in (ROOT, earlier)] for n, s in SETTINGS.items()}
+            header = (
+                "Settings",
+                "Seconds",
+                "CPU seconds",
+                "Earlier",
+                "Earlier CPU",
+                "Ratio",
+                "Of CPU",
+            )
+            return print_table(
+                header, [(n, *a, *b, *np.divide(a, b)) for n, (a, b) in times.items()]
+            )
+        kernels = {"MSMGibbs": (ROOT, True), "Earlier": (earlier, True), "NUTS": (ROOT, False)}
+        rows = (
+            (model.__name__, name, *isolated_at(folder, mixing, model, gibbs))
+            for model in MODELS
+            for name, (folder, gibbs) in kernels.items()
+        )
+        columns = "Seconds", "Least ESS", "Per second", "R-hat", "R-hat of sites", "Divergent"
+        return print_table(("Model", "Kernel", *columns), rows)
+
+
+if __name__ == "__main__":
+    main()

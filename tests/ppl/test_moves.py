@@ -1,0 +1,102 @@
+"""The parts from which the moves of a user's sites are built."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from scipy import stats
+
+import msm_jax as msm
+from msm_jax._ppl import latents, nuts, ridge, start, survey
+from msm_jax._ppl.model import Model
+from msm_jax._ppl.seating import Seating
+from msm_jax._ppl.uses import Use
+
+PRIOR = msm.Prior.paper(depth=2)
+RNG = np.random.default_rng(0)
+X, Y = RNG.normal(size=(2, 12))
+UNIT = np.array([3, 1, 0, 2] * 3)
+
+
+def read(function):
+    layout, _ = survey.checked_layout(function)
+    model = Model.of(
+        function,
+        layout,
+        jax.jit(survey.placeholders, static_argnums=0)(function, jax.random.key(0)),
+    )
+    rng = np.random.default_rng(1)
+    return model, model.read(
+        {n: jnp.asarray(rng.normal(size=s), float) for n, s in layout.shapes.items()}
+    )
+
+
+def cell_means():
+    means = numpyro.sample("means", dist.Normal().expand([4]))
+    slope = numpyro.sample("slope", dist.Normal())
+    precision = numpyro.sample("precision", dist.Gamma(1, 1))
+    law = msm.density("f", PRIOR).affine(means[UNIT] + slope * X, precision**-0.5)
+    numpyro.sample("y", law, obs=Y)
+
+
+def outer_scale(entangle=0.0):
+    level, log_scale = numpyro.sample("both", dist.Normal().expand([2]))
+    effect = numpyro.sample("effect", msm.density("f", PRIOR).expand([4]))
+    logits = level + jnp.exp(log_scale) * (effect[UNIT] - entangle * effect.mean())
+    numpyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=Y > 0)
+
+
+def test_ridges_are_found_in_any_parameterisation():
+    find = lambda model, at: jax.jit(lambda at: ridge.find(model, at, "f"))(at)  # noqa: E731
+    model, at = read(cell_means)
+    ridges, directions = find(model, at)
+    assert ridges.level.all()
+    shift, stretch = (jax.tree.map(lambda x, i=i: x[i], directions) for i in (0, 1))
+    np.testing.assert_allclose(shift["means"], -(at.values["precision"] ** -0.5), rtol=1e-3)
+    np.testing.assert_allclose([shift["slope"], stretch["precision"]], [0, 2], atol=1e-3)
+
+    model, at = read(outer_scale)
+    ridges, directions = find(model, at)
+    expected = [[-np.exp(at.values["both"][1]), 0], [0, -1]]
+    np.testing.assert_allclose(directions["both"], expected, atol=1e-3)
+    np.testing.assert_allclose(ridges.gauge["both"], [0, -1], atol=1e-3)
+
+
+@pytest.mark.parametrize("entangle", [0.0, 1.0])
+def test_each_term_is_traced_to_its_latent_value(entangle):
+    model, at = read(lambda: outer_scale(entangle))
+    block = latents.Block("f", model.layout.members("f"))
+    owner, separable = jax.jit(lambda at: latents.attribute(model, block, at))(at)
+    assert separable == (not entangle)
+    assert owner[owner >= 0].tolist() == ([] if entangle else UNIT.tolist())
+
+
+def test_nuts_sums_over_the_heavy_kernels_and_keeps_the_others(monkeypatch):
+    monkeypatch.setattr(nuts, "_HEAVY", 2)
+    weights, means = np.array([[0.5, 0.1, 0.4], [0.2, 0.1, 0.7]]), jnp.array([-1.0, 0.0, 2.0])
+    use = Use(jnp.full(4, 0.3), None, jnp.zeros(4), jnp.ones(4), jnp.array([0, 1, 0, 0]))
+    seating = Seating(jnp.array([0, 2, 1, 2]), means, jnp.ones(3), {})
+    choices = nuts._choices(use, seating, jnp.log(weights), np.arange(4) == 3)
+    kernels = stats.norm.pdf(0.3, means)
+    expected = [*(weights[:, ::2] @ kernels[::2]), kernels[1], kernels[2]]
+    np.testing.assert_allclose(np.exp(use.log_likelihood(*choices)), expected, rtol=1e-5)
+
+
+_whitening = jax.jit(start.whitening)
+
+
+@given(
+    arrays(float, (3, 3), elements=st.floats(-1, 1)),
+    arrays(float, 3, elements=st.floats(-12, 12)),
+    arrays(bool, 3),
+)
+def test_whitening_in_any_units(factor, log_units, free):
+    units = np.exp(log_units)
+    curvature = units[:, None] * (factor @ factor.T + 0.1 * np.eye(3)) * units
+    root = np.asarray(_whitening(curvature, free), float)
+    np.testing.assert_allclose(root.T @ curvature @ root, np.diag(free), atol=1e-3)
