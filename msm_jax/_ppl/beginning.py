@@ -69,7 +69,7 @@ def fingerprint(program: ClosedJaxpr) -> str:
     """Of a model and its data."""
     digest = hashlib.sha256(str(program.jaxpr).encode())
     for constant in program.consts:
-        is_key = jax.dtypes.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key)
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return digest.hexdigest()
 

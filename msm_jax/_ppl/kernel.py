@@ -60,12 +60,14 @@ class MSMGibbsState(NamedTuple):
 class MSMGibbs(MCMCKernel):
     """Gibbs sweeps for a model's `msm.density` components, and NUTS for its other latent sites.
 
-    Each step sweeps every density given the values drawn from it, then moves the other sites with
-    the allocations summed out. A model that uses a density in any other way is refused.
+    Each step sweeps every density several times, with moves of its latent draws and along the
+    ridges of any intercept or scale, and then takes one NUTS transition. A model that uses a
+    density other than by drawing from it is refused.
 
     Args:
         model: A NumPyro model.
-        **nuts_options: Passed to `numpyro.infer.NUTS`, such as `target_accept_prob`.
+        **nuts_options: Passed to `numpyro.infer.NUTS`, such as `target_accept_prob`. Without
+            an `init_strategy`, the sites start where their values suit the densities' priors.
     """
 
     sample_field = "z"

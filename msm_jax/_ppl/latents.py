@@ -104,7 +104,7 @@ def information(
     """
     values = at.uses[block.density].points()
     signs = jnp.sign(_random.uniform(seed, values.shape, values.dtype) - 0.5)
-    slope = jax.grad(lambda x: block.terms(block.read(model, at, x), _kernels(seatings)).sum())
+    slope = jax.grad(lambda x: block.terms(block.read(model, at, x), kernels_of(seatings)).sum())
     return jnp.nan_to_num(-signs * jax.jvp(slope, (values,), (signs,))[1], posinf=0, neginf=0)
 
 
@@ -130,7 +130,7 @@ def redraw(
 
     def read(taken: Array) -> tuple[Array, Values]:
         moved = block.read(model, at, jnp.where(taken, fresh, values))
-        return block.terms(moved, _kernels(seatings)), moved.position
+        return block.terms(moved, kernels_of(seatings)), moved.position
 
     bias = jnp.where(offered, jnp.zeros_like(values), -jnp.inf)
     taken, margin, moved = _bargain(seeds[1], read, attribution.owner, bias)
@@ -173,7 +173,7 @@ def carry(
 
     def read(taken: Array) -> tuple[Array, Values]:
         moved = block.read(model, at, jnp.where(taken[nodes], carried, values))
-        return block.terms(moved, _kernels(seatings | {name: with_offers(taken)})), moved.position
+        return block.terms(moved, kernels_of(seatings | {name: with_offers(taken)})), moved.position
 
     def rough_log_prior(location: Array, variance: Array) -> Array:
         """It may not depend on the seat, which the move changes."""
@@ -231,5 +231,5 @@ def _log_choice_ratio(taken: Array, forward: Array, backward: Array) -> Array:
     return jnp.where(taken, backward - forward, left).sum()
 
 
-def _kernels(seatings: dict[str, Seating]) -> dict[str, tuple[Array, Array]]:
+def kernels_of(seatings: dict[str, Seating]) -> dict[str, tuple[Array, Array]]:
     return {name: seating.kernels() for name, seating in seatings.items()}

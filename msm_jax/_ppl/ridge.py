@@ -26,7 +26,7 @@ _TRIES, _TRIES_WITH_LATENTS = (6, 2), (3, 1)
 _SLIGHT = 0.01
 """A share of the change in the likelihood that counts as none."""
 
-_BEARABLE_GOAL = 0.45
+_ACCEPTANCE, _LEVEL_ACCEPTANCE = 0.3, (0.04, 0.2)
 _LEAST_LOG_STEP = -9.0
 _LONGEST_STEPS = (0.8, 0.4)
 
@@ -150,10 +150,15 @@ def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
         rates, _ = ravel_pytree({name: directions[name][STRETCH] for name in small})
         held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[STRETCH] & (sizes > _SLIGHT)
         gauge = unravel(jnp.where(held, 1 / rates, 0))
-    support = jax.tree.map(lambda x: jnp.abs(x) > _SLIGHT, shares)
+    support = jax.tree.map(lambda x: _where_useful(jnp.abs(x) > _SLIGHT, remainders), shares)
     return Ridges(
         support, level, jnp.log(jnp.array(_LONGEST_STEPS)), jnp.full(2, 0.2), gauge
     ), directions
+
+
+def _where_useful(flags: Array, remainders: Array) -> Array:
+    """A direction that undoes little is no ridge."""
+    return flags & (remainders < 0.9).reshape(-1, *[1] * (flags.ndim - 1))
 
 
 def stretch_since(ridges: Ridges, reference: Values, position: Values) -> Array:
@@ -254,12 +259,14 @@ def _locations_log_jacobian(num_clusters: Array, factor: Array) -> Array:
 
 
 def adapt(ridges: Ridges, kind: Array, progress: Progress, rate: Array) -> Ridges:
-    """Take steps as long as the user's model bears.
+    """Tune the length of the steps.
 
-    The density's own prior is rough along a ridge, and refuses short steps almost as often as long
-    ones, so its verdict must not shorten them.
+    The density's prior is rough along a level ridge, and refuses short steps almost as often as
+    long ones. There the goal is a low acceptance, unless it is the user's terms that refuse.
     """
-    log_step = ridges.log_step.at[kind].add(rate * (progress.bearable - _BEARABLE_GOAL))
+    goal = jnp.where(ridges.level[kind], jnp.array(_LEVEL_ACCEPTANCE)[kind], _ACCEPTANCE)
+    slack = jnp.minimum(progress.bearable - _ACCEPTANCE, 0)
+    log_step = ridges.log_step.at[kind].add(rate * (progress.accepted - goal + slack / 4))
     longest = jnp.log(jnp.array(_LONGEST_STEPS))
     news = rate**2 * (progress.accepted - ridges.acceptance[kind])
     return ridges._replace(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax import _prior, _random
-from msm_jax._ppl import latents, ridge, sites
+from msm_jax._ppl import latent_trades, latents, ridge, sites
 from msm_jax._ppl.latents import Attribution, Block
 from msm_jax._ppl.model import Density, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating
@@ -19,7 +19,7 @@ from msm_jax._xla import when
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._sweep import State
 
-_FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _MOST_ROUNDS = 2, 8, 24
+_FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _WITH_LATENTS_ON_A_RIDGE, _MOST_ROUNDS = 2, 8, 16, 24
 _WORK_BUDGET = 50_000
 """Rounds x values in one step, past which slow ridges get no more rounds."""
 
@@ -94,7 +94,8 @@ def num_rounds(layout: Layout, tuning: Tuning) -> Array:
     # The hump at the prior's centre splits into many clusters, which hold it there until they
     # merge. Clusters of latent draws are the slowest to do so.
     for name in set(layout.drawn.values()) & set(tuning.ridges):
-        needed = jnp.where(tuning.ridges[name].level[ridge.SHIFT], _MOST_ROUNDS, needed)
+        level = tuning.ridges[name].level[ridge.SHIFT]
+        needed = jnp.maximum(needed, jnp.where(level, _WITH_LATENTS_ON_A_RIDGE, 0))
     rounds = jnp.maximum(jnp.minimum(needed, min(_MOST_ROUNDS, affordable)), fewest)
     return 2 * jnp.round(rounds / 2).astype(jnp.int32)
 
@@ -111,9 +112,10 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
             attributions[number] = attribute(reference)
 
     def turn(number: Array, chain: Chain) -> Chain:
-        seeds = _random.split(seed, 4, number)
+        seeds = _random.split(seed, 5, number)
 
         def advance(chain: Chain) -> Chain:
+            chain = _trade(seeds[4], model, chain, blocks, attributions, number == 0)
             chain = _move_latents(seeds[1], model, chain, blocks, attributions)
             chain = _slide(seeds[2], model, chain, reference, number % 2, clock)
             return _renew(seeds[3], model, chain, clock)
@@ -131,7 +133,7 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
     weights = {name: state.log_weights for name, state in states.items()}
     chain = Chain(states, seatings, weights, position, tuning)
     chain = lax.fori_loop(jnp.int32(0), rounds + 1, turn, chain)
-    return _learn_information(_random.split(seed, 5)[4], model, chain, blocks, clock)
+    return _learn_information(_random.split(seed, 6)[5], model, chain, blocks, clock)
 
 
 def _allocate(seed: Array, model: Model, chain: Chain, number: Array, clock: Clock) -> Chain:
@@ -147,6 +149,31 @@ def _allocate(seed: Array, model: Model, chain: Chain, number: Array, clock: Clo
         seatings[name] = Seating(nodes, *mixture[1:], state.hyperparameters)
         weights[name] = mixture.log_weights
     return chain._replace(seatings=seatings, log_weights=weights)
+
+
+def _trade(
+    seed: Array,
+    model: Model,
+    chain: Chain,
+    blocks: list[Block],
+    attributions: list[Attribution],
+    due: Array,
+) -> Chain:
+    def trade(seed: Array, block: Block, attribution: Attribution, chain: Chain) -> Chain:
+        name = block.density
+        position, seating, log_weights = latent_trades.trade(
+            seed, model, block, attribution, chain.position, chain.seatings, chain.log_weights[name]
+        )
+        return chain._replace(
+            position=position,
+            seatings=chain.seatings | {name: seating},
+            log_weights=chain.log_weights | {name: log_weights},
+        )
+
+    for parts in zip(_random.split(seed, len(blocks)), blocks, attributions, strict=True):
+        if latent_trades.suits(model, *parts[1:]):
+            chain = when(due & parts[2].separable, partial(trade, *parts), chain)
+    return chain
 
 
 def _move_latents(

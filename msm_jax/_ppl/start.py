@@ -157,7 +157,9 @@ def _derivatives(
 def _prior_precisions(model: Model, at: Reading) -> Values:
     """Of the latent draws under the stand-in laws, by site."""
     return {
-        site: model.layout.of_site(site, at.uses[name].scale * centre_and_spread(at.priors[name])[1])
+        site: model.layout.of_site(
+            site, at.uses[name].scale * centre_and_spread(at.priors[name])[1]
+        )
         ** -2
         for site, name in model.layout.drawn.items()
     }
@@ -193,66 +195,83 @@ def settle(
     The first steps move the small unbounded sites alone, so that they take up the data's level.
     """
     layout, zeros = model.layout, jax.tree.map(jnp.zeros_like, position)
-    flat, unravel = ravel_pytree(zeros)
-    unravel_small = ravel_pytree({name: zeros[name] for name in layout.small})[1]
-    lengths = jnp.asarray(_LENGTHS, flat.dtype)
+    movable = {name: jnp.full(x.shape, ~frozen[name]) for name, x in zeros.items()}
+
+    def shares_at(position: Values, diagonal: Values) -> Values:
+        stiff = {name: jnp.where(frozen[name], jnp.inf, x) for name, x in diagonal.items()}
+        return prior_shares(model, model.read(position), stiff)
 
     def iterate(turn: Array, current: tuple[Values, Values, Curvature]) -> tuple:
         position, shares, average = current
-        seeds, locating = _random.split(seed, 2, turn), turn < _LOCATING
-        free = {}
-        for name, x in zeros.items():
-            bounded = layout.kinds[name].support == "bounded" and name in layout.small
-            due = jnp.where(locating, name in layout.small and not bounded, turn % 2 == bounded)
-            free[name] = jnp.full(x.shape, due & ~frozen[name])
+        seeds, locating = _random.split(seed, 3, turn), turn < _LOCATING
         potential = _potential(model, position, shares)
         gradient, curvature = _derivatives(seeds[0], model, potential, zeros)
         curvature = _at_least_the_prior(model, model.read(position), curvature)
-        root = whitening(curvature.joint, _small(layout, free).astype(bool))
-        units = {name: jnp.where(free[name], x, 0) for name, x in units_of(curvature).items()}
-
-        def colour(white: Values, matrix: Array = root) -> Values:
-            joint = unravel_small((matrix * _small(layout, white)).sum(1))
-            return joint | {name: unit * white[name] for name, unit in units.items()}
-
-        step = ravel_pytree(colour(colour(gradient, root.T)))[0]
-        u = _random.uniform(seeds[1], (len(lengths), len(flat)), flat.dtype)
-        noise = ravel_pytree(colour(unravel(_random.to_normal(u[0]))))[0]
-        movable = ravel_pytree({n: jnp.full(x.shape, ~frozen[n]) for n, x in zeros.items()})[0]
-        # Where the model has no finite density, look around at random, as far as 0.
-        back = jnp.where(u[:, :1] < 0.3, ravel_pytree(position)[0], 0)
-        guesses = jnp.where(movable & (lengths[:, None] > 0), 4 * u - 2 - back, 0)
-
-        def search(phase: Array, found: tuple[Array, Array, Values]) -> tuple[Array, Array, Values]:
-            """Phase 0 finds the potential here, 1 the best step, and 2 the most noise it bears."""
-            best, value, _ = found
-            steps = jnp.where(jnp.isfinite(value), -lengths[:, None] * step, guesses)
-            noisy = best + jnp.where(locating, 0, jnp.minimum(lengths, 1))[:, None] * noise
-            options = jnp.where(phase == 0, 0, jnp.where(phase == 1, steps, noisy))
-            values, positions = jax.vmap(lambda x: potential(unravel(x)))(options)
-            bearable = jnp.where(values < value + 10 + len(flat), lengths, -1)
-            chosen = jnp.where(phase == 2, jnp.argmax(bearable), jnp.argmin(values))
-            return options[chosen], values[chosen], jax.tree.map(lambda x: x[chosen], positions)
-
-        position = lax.fori_loop(0, 3, search, (flat, jnp.zeros((), flat.dtype), position))[2]
-        count = jnp.maximum(turn - (_ITERATIONS - _AVERAGED), 1).astype(flat.dtype)
+        free = {name: x & _is_due(layout, name, turn) for name, x in movable.items()}
+        step, noise = _newton_step(seeds[1], layout, gradient, curvature, free)
+        guesses = _blind_steps(seeds[2], position, movable)
+        position = _search(potential, position, step, jnp.where(locating, 0, noise), guesses)
+        count = jnp.maximum(turn - (_ITERATIONS - _AVERAGED), 1).astype(step.dtype)
         average = jax.tree.map(lambda a, b: a * (1 - 1 / count) + b / count, average, curvature)
-        new = prior_shares(model, model.read(position), curvature.diagonal)
-        return position, either(locating, shares, _unless_frozen(new)), average
-
-    def _unless_frozen(shares: Values) -> Values:
-        for site, name in layout.drawn.items():
-            part = layout.densities[name].parts[site]
-            shares[name] = shares[name].at[part].multiply((~frozen[site]).astype(flat.dtype))
-        return shares
+        return position, either(locating, shares, shares_at(position, curvature.diagonal)), average
 
     size = len(_small(layout, zeros))
-    empty = Curvature(
-        jnp.zeros((size, size)), {n: x for n, x in zeros.items() if n not in layout.small}
-    )
-    whole = _unless_frozen(prior_shares(model, model.read(position), empty.diagonal))
-    position, _, curvature = lax.fori_loop(0, _ITERATIONS, iterate, (position, whole, empty))
+    diagonal = {name: x for name, x in zeros.items() if name not in layout.small}
+    start = position, shares_at(position, diagonal), Curvature(jnp.zeros((size, size)), diagonal)
+    position, _, curvature = lax.fori_loop(0, _ITERATIONS, iterate, start)
     return position, curvature
+
+
+def _is_due(layout: Layout, name: str, turn: Array) -> Array:
+    small = name in layout.small
+    bounded = small and layout.kinds[name].support == "bounded"
+    return jnp.where(turn < _LOCATING, small and not bounded, turn % 2 == bounded)
+
+
+def _newton_step(
+    seed: Array, layout: Layout, gradient: Values, curvature: Curvature, free: Values
+) -> tuple[Array, Array]:
+    """In the free coordinates, and with a draw of the noise that the curvature suggests; flat."""
+    root = whitening(curvature.joint, _small(layout, free).astype(bool))
+    units = {name: jnp.where(free[name], x, 0) for name, x in units_of(curvature).items()}
+    flat, unravel = ravel_pytree(gradient)
+    unravel_small = ravel_pytree({name: gradient[name] for name in layout.small})[1]
+
+    def times(matrix: Array, vector: Values) -> Values:
+        joint = unravel_small((matrix * _small(layout, vector)).sum(1))
+        return joint | {name: unit * vector[name] for name, unit in units.items()}
+
+    white = unravel(_random.to_normal(_random.uniform(seed, flat.shape, flat.dtype)))
+    step, noise = times(root, times(root.T, gradient)), times(root, white)
+    return -ravel_pytree(step)[0], ravel_pytree(noise)[0]
+
+
+def _blind_steps(seed: Array, position: Values, movable: Values) -> Array:
+    """For where the model has no finite density: steps to near here, or to near 0."""
+    flat, _ = ravel_pytree(position)
+    u = _random.uniform(seed, (len(_LENGTHS), len(flat) + 1), flat.dtype)
+    steps = 4 * u[:, 1:] - 2 - jnp.where(u[:, :1] < 0.3, flat, 0)
+    return jnp.where(ravel_pytree(movable)[0] & (_LENGTHS[:, None] > 0), steps, 0)
+
+
+def _search(
+    potential: Callable, position: Values, step: Array, noise: Array, guesses: Array
+) -> Values:
+    """The best multiple of the step, and then as much of the noise as the potential bears."""
+    unravel, lengths = ravel_pytree(position)[1], jnp.asarray(_LENGTHS, step.dtype)
+
+    # Phase 0 only finds the potential here. One loop spares two more copies of the model.
+    def look(phase: Array, found: tuple[Array, Array, Values]) -> tuple[Array, Array, Values]:
+        best, value, _ = found
+        steps = jnp.where(jnp.isfinite(value), lengths[:, None] * step, guesses)
+        noisy = best + jnp.minimum(lengths, 1)[:, None] * noise
+        options = jnp.where(phase == 0, 0, jnp.where(phase == 1, steps, noisy))
+        values, positions = jax.vmap(lambda x: potential(unravel(x)))(options)
+        bearable = jnp.where(values < value + 10 + len(step), lengths, -1)
+        chosen = jnp.where(phase == 2, jnp.argmax(bearable), jnp.argmin(values))
+        return options[chosen], values[chosen], jax.tree.map(lambda x: x[chosen], positions)
+
+    return lax.fori_loop(0, 3, look, (step, jnp.zeros((), step.dtype), position))[2]
 
 
 def _small(layout: Layout, values: Values) -> Array:

@@ -59,7 +59,7 @@ def _table(rows: dict[str, np.ndarray], prob: float) -> list[str]:
         numbers = draws.mean(), draws.std(), *np.quantile(draws, [0.5, *tails])
         # Two figures of the sd, so that the table reads the same in any units.
         spread = min(numbers[1], numbers[4] - numbers[3]) or abs(numbers[0]) or 1
-        places = max(0, 1 - math.floor(math.log10(spread))) if math.isfinite(spread) else 0
+        places = min(max(0, 1 - math.floor(math.log10(spread))), 12) if math.isfinite(spread) else 0
         mixing = [f"{size:.0f}", f"{r_hat:.3f}"] if np.ptp(draws) > 0 else ["", ""]
         cells.append([name, *(f"{x:.{places}f}" for x in numbers), *mixing])
         doubtful += [name] * bool(mixing[0] and r_hat > R_HAT_LIMIT)

@@ -8,6 +8,8 @@ that coarse likelihood, so one Metropolis test against the true one at its end m
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -63,13 +65,38 @@ def trade(
 
     While `warming`, it is kept without the final test, which is fast and nearly exact.
     """
-    seeds, spans, dtype = _random.split(seed, 3), data.all_spans(), data.dtype
-    counts = spans.counts.astype(dtype)
+    spans, dtype = data.all_spans(), data.dtype
+    kernels_of = partial(_coarse_kernels, spans, data.bounds)
+    new, coarse = run(
+        seed, kernels_of, spans.counts.astype(dtype), shapes, law, mixture, num_trades
+    )
+    log_weights, *kernels = (jnp.stack(pair) for pair in zip(mixture, new, strict=True))
+    exact = _exact_log_ratio(data, jnp.stack([jnp.exp(log_weights), *kernels]), warming)
+    log_u = jnp.log(_random.uniform(_random.split(seed, 3)[2], (), dtype))
+    keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse))
+    return jax.tree.map(partial(jnp.where, keep), new, mixture)
+
+
+def run(
+    seed: Array,
+    kernels_of: Callable[[Array, Array], Array],
+    counts: Array,
+    shapes: StickShapes,
+    law: KernelPrior,
+    mixture: Mixture,
+    num_trades: Array | int,
+) -> tuple[Mixture, Array]:
+    """Trades that are reversible for a coarse likelihood, and the gain in its log.
+
+    `kernels_of(locations, variances)` gives each kernel's likelihood at U rows, on a new last
+    axis, and `counts` (U,) says how often each row was seen.
+    """
+    seeds = _random.split(seed, 2)
 
     def advance(run: _Run) -> _Run:
         trades = propose(seeds[0], run.turn, AHEAD, run.nodes, shapes, law, counts.sum())
         (old_weights, weights), (_, locations), (_, variances) = trades.values
-        kernels = _coarse_kernels(spans, data.bounds, locations, variances)
+        kernels = kernels_of(locations, variances)
         change = weights[..., None] * kernels - old_weights[..., None] * run.kernels[trades.pair]
         change = change[0] + change[1]
         log_change = jnp.where(counts > 0, jnp.log(1 + change / run.density), 0)
@@ -89,19 +116,16 @@ def trade(
 
     weights = jnp.exp(mixture.log_weights)
     nodes = Nodes(jnp.stack([weights, *mixture[1:]]), jnp.stack(law.sample(seeds[1])))
-    kernels = _coarse_kernels(spans, data.bounds, *mixture[1:])
+    kernels = kernels_of(*mixture[1:])
     # The constant keeps a span that the coarse kernels all miss from blocking every trade.
     density = (weights[:, None] * kernels).sum(0) + 1e-12
     start = _Run(nodes, kernels, density, jnp.int32(0), jnp.int32(num_trades))
     end = lax.while_loop(lambda run: run.remaining > 0, advance, start)
 
     coarse = jnp.where(counts > 0, counts * jnp.log(end.density / start.density), 0).sum()
-    exact = _exact_log_ratio(data, jnp.stack([start.nodes.values, end.nodes.values], 1), warming)
-    log_u = jnp.log(_random.uniform(seeds[2], (), dtype))
-    keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse))
-    new_weights, locations, variances = jnp.where(keep, end.nodes.values, nodes.values)
+    new_weights, locations, variances = end.nodes.values
     log_weights = jnp.where(new_weights == weights, mixture.log_weights, jnp.log(new_weights))
-    return Mixture(log_weights, locations, variances)
+    return Mixture(log_weights, locations, variances), coarse
 
 
 def _coarse_kernels(

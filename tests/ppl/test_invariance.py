@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer.util import unconstrain_fn
 
 import msm_jax as msm
-from msm_jax._ppl import latents, nuts, ridge, rounds, structure
+from msm_jax._ppl import latent_trades, latents, nuts, ridge, rounds, structure
 from msm_jax.gibbs import _reseat
 from tests.gibbs.joint import FIXED, LIMIT, JointChecks, with_planted
 
@@ -45,6 +45,12 @@ def random_effects(y=None):
         numpyro.sample("y", dist.Binomial(3, logits=effect), obs=y)
 
 
+def deconvolution(y=None):
+    """Enough draws for a trade to find two heavy kernels, and one that is never seen."""
+    value = numpyro.sample("effect", watched_density(FIXED).expand([20]))
+    numpyro.sample("y", dist.Normal(value, 0.7).mask(np.arange(20) > 0), obs=y)
+
+
 def entangled(y=None):
     """Terms that hold several latent values, whose groups' law gives the errors too."""
     law = watched_density(FIXED, num_groups=2)
@@ -62,9 +68,15 @@ BUGS = {
     "NUTS sees wider kernels": (nuts, "_choices", lambda x, *_: (x[0], 4 * x[1])),
     "redraw keeps the old node": (latents, "redraw", lambda x, *args: (x[0], args[5]["f"])),
     "carry's Jacobian inverted": (latents, "_log_jacobians", lambda x, *_: -x),
+    "trades trust the table": (latent_trades, "_table_error", lambda x, *_: 0 * x),
     "no test of the whole": (latents, "_bargain", lambda x, *_: (x[0], 0 * x[1] + 1, x[2])),
 }
-SCENARIOS = {regression: [*BUGS][:5], random_effects: [*BUGS][5:8], entangled: [*BUGS][8:]}
+SCENARIOS = {
+    regression: [*BUGS][:5],
+    random_effects: [*BUGS][5:8],
+    deconvolution: [*BUGS][8:9],
+    entangled: [*BUGS][9:],
+}
 CALIBRATED = {*[*BUGS][:1], *[*BUGS][5:]}
 """One bug for each move, which the calibration must catch as well."""
 
@@ -73,6 +85,11 @@ def checks_of(model, monkeypatch, bugs):
     monkeypatch.setattr(nuts, "_HEAVY", 3)
     monkeypatch.setattr(rounds, "_FEWEST_WITH_LATENTS", 2)
     monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
+    if model is deconvolution:
+        # A table so coarse that it needs its test, and no other move to hide a fault.
+        monkeypatch.setattr(latent_trades, "_FEWEST_DRAWS", 1)
+        monkeypatch.setattr(latent_trades, "_CELLS", 8)
+        monkeypatch.setattr(rounds, "_move_latents", lambda seed, model, chain, *_: chain)
     kernel = msm.MSMGibbs(model, step_size=0.4, max_tree_depth=3)
 
     def simulate(key, z):
