@@ -105,12 +105,12 @@ def sample(model: Callable, kernel: Callable, chains: int, warmup: int, draws: i
 
 def quantile_draws(model: Callable, samples: dict[str, np.ndarray]) -> np.ndarray:
     quantiles = jax.vmap(lambda values: handlers.substitute(model, values)().icdf(LEVELS))
-    return np.asarray(jax.jit(lambda chains: jax.lax.map(quantiles, chains))(samples))
+    return np.asarray(jax.jit(lambda chains: jax.lax.map(quantiles, chains))(samples), float)
 
 
 def mixing(model: Callable, gibbs: bool) -> tuple:
-    """NUTS gets two short chains, as the full run would take it an hour."""
-    plan = (msm.MSMGibbs, 4, 500, 1000) if gibbs else (NUTS, 2, 150, 150)
+    """NUTS gets two short chains, as it is too slow for the full run."""
+    plan = (msm.MSMGibbs, 4, 500, 1000) if gibbs else (NUTS, 2, 100, 100)
     _, seconds, samples, diverging = sample(model, *plan)
     ess, r_hat = ess_and_r_hat(quantile_draws(model, samples))
     own = [x for name, x in samples.items() if x.ndim == 2 and "_" not in name]

@@ -26,6 +26,10 @@ from msm_jax._xla import hasty_jit
 from msm_jax.gibbs import _sweep
 
 
+_MOST_IN_HASTE = 5000
+"""Values. With more, a start that was compiled in haste loses more time than it saves."""
+
+
 class Start(NamedTuple):
     own: Values
     """Random values for the densities' sites."""
@@ -84,7 +88,9 @@ class Starter:
     def _settle(self, *inputs: Any) -> Start:
         # Only the outermost `jit` takes compiler options, and there any new array is a tracer.
         inside = _checks.is_traced(jnp.zeros(()) + 1)
-        return (self._traced if inside else self._hasty)(*inputs)
+        return (self._traced if inside or self.layout.size > _MOST_IN_HASTE else self._hasty)(
+            *inputs
+        )
 
     def _settled(self, key: Array, position: Values, frozen: dict[str, Array]) -> Start:
         layout, keys = self.layout, jax.random.split(key, 4)

@@ -79,7 +79,8 @@ class MSMGuide(AutoGuide):
             self._others = self._make_others(handlers.block(held, hide=list(start.own)))
             if getattr(self._others, "init_loc_fn", None) is init_to_uniform:
                 self._others.init_loc_fn = init_to_value(values=start.at.values)
-        self.prototype_trace = trace
+        # `AutoGuideList` refuses a member that shows deterministic sites.
+        self.prototype_trace = {n: s for n, s in trace.items() if s["type"] != "deterministic"}
 
     def _site_values(self, name: str, position: Array) -> tuple[dict[str, Array], Array]:
         """The values of one density's sites, and the log Jacobian of `position` to them."""

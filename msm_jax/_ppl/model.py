@@ -46,6 +46,8 @@ class Layout:
     """Of every sample site but the densities' latent ones."""
     shapes: dict[str, tuple[int, ...]]
     """Of the positions of the user's latent sites."""
+    size: int
+    """How many terms and draws one reading has."""
     has_deterministic: bool
     tied: frozenset[str] = field(default_factory=frozenset)
     """The densities whose priors depend on those sites. To every move but its own sweep, such a

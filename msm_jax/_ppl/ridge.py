@@ -20,7 +20,7 @@ from msm_jax._ppl.seating import Seating, either
 
 SHIFT, STRETCH = 0, 1
 
-_TRIES, _TRIES_WITH_LATENTS = (6, 2), (3, 1)
+_TRIES, _TRIES_WITH_LATENTS = (6, 4), (3, 1)
 """Steps in one round, along a shift and along a stretch. Latent draws need more rounds instead."""
 
 _SLIGHT = 0.01

@@ -55,7 +55,8 @@ def layout_of(function: Callable[[], None]) -> tuple[Layout, Trace]:
                 )
         shapes = {name: e.position.shape for name, e in entries.items() if e.position is not None}
         derived = any(site["type"] == "deterministic" for site in trace.values())
-        found.append((Layout(densities, kinds, shapes, derived), trace))
+        size = sum(e.terms.size + (e.use.lower.size if e.use else 0) for e in entries.values())
+        found.append((Layout(densities, kinds, shapes, size, derived), trace))
 
     jax.eval_shape(look)
     return found[0]

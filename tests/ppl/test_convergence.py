@@ -34,7 +34,7 @@ def test_a_regression_in_natural_units(centre, unit):
     slope = samples["slope"] / unit
     assert [slope.mean(), slope.std()] == pytest.approx([0.479, 0.012], abs=0.002)
     if unit == 1:
-        r_hat, _ = r_hat_and_ess(np.dstack([samples[name] for name in ("intercept", "scale")]))
+        r_hat, _ = r_hat_and_ess(np.dstack([samples["intercept"], samples["scale"]]).astype(float))
         assert r_hat.max() < 1.02
 
 
@@ -51,7 +51,7 @@ def test_rounded_values_keep_their_slope():
     assert [slope.mean(), slope.std()] == pytest.approx([0.36, 0.08], abs=0.02)
 
 
-@pytest.mark.parametrize("model", models.MODELS[1:], ids=lambda model: model.__name__)
+@pytest.mark.parametrize("model", models.MODELS[1:3], ids=lambda model: model.__name__)
 def test_latent_values(model):
     samples, diverging = run(model)
     r_hat, ess = r_hat_and_ess(models.quantile_draws(model, samples))

@@ -1,5 +1,7 @@
 """A step of `MSMGibbs` keeps the posterior, and a bug planted in any of its moves is caught."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,16 +70,18 @@ BUGS = {
     "NUTS sees wider kernels": (nuts, "_choices", lambda x, *_: (x[0], 4 * x[1])),
     "redraw keeps the old node": (latents, "redraw", lambda x, *args: (x[0], args[5]["f"])),
     "carry's Jacobian inverted": (latents, "_log_jacobians", lambda x, *_: -x),
+    "carry leaves the draws": (latents, "carry", lambda x, *args: (args[4], x[1])),
+    "trades keep the old draws": (latent_trades, "trade", lambda x, *args: (args[4], *x[1:])),
     "trades trust the table": (latent_trades, "_table_error", lambda x, *_: 0 * x),
     "no test of the whole": (latents, "_bargain", lambda x, *_: (x[0], 0 * x[1] + 1, x[2])),
 }
 SCENARIOS = {
     regression: [*BUGS][:5],
-    random_effects: [*BUGS][5:8],
-    deconvolution: [*BUGS][8:9],
-    entangled: [*BUGS][9:],
+    random_effects: [*BUGS][5:9],
+    deconvolution: [*BUGS][9:11],
+    entangled: [*BUGS][11:],
 }
-CALIBRATED = {*[*BUGS][:1], *[*BUGS][5:]}
+CALIBRATED = {[*BUGS][number] for number in (0, 5, 6, 8, 9, 11)}
 """One bug for each move, which the calibration must catch as well."""
 
 
@@ -127,7 +131,8 @@ def checks_of(model, monkeypatch, bugs):
 def test_a_step(model, monkeypatch):
     checks = checks_of(model, monkeypatch, SCENARIOS[model])
     assert checks.geweke_z() < LIMIT
-    assert checks.calibration_p(thinning=3) > 0.002
+    calibration_p = partial(checks.calibration_p, thinning=6)
+    assert calibration_p() > 0.002
     for number, name in enumerate(SCENARIOS[model], 1):
-        assert checks.geweke_z(number, chains=1000) > LIMIT, name
-        assert name not in CALIBRATED or checks.calibration_p(number, thinning=3) < 0.002, name
+        assert checks.geweke_z(number, 5000 if "inverted" in name else 1000) > LIMIT, name
+        assert name not in CALIBRATED or calibration_p(number) < 0.002, name

@@ -31,7 +31,8 @@ def regression(x, y=None):
 def run(kernel=None, **options):
     settings = {"num_warmup": 200, "num_samples": 600, "num_chains": 2, "progress_bar": False}
     mcmc = MCMC(kernel or msm.MSMGibbs(regression), **settings | options)
-    mcmc.run(jax.random.key(0), X, Y)
+    # Copies, as JAX remembers the precision in which it has seen an array.
+    mcmc.run(jax.random.key(0), X.copy(), Y.copy())
     return mcmc
 
 
