@@ -25,7 +25,6 @@ from msm_jax._ppl.wrappers import Source
 from msm_jax._xla import hasty_jit
 from msm_jax.gibbs import _sweep
 
-
 _MOST_IN_HASTE = 5000
 """Values. With more, a start that was compiled in haste loses more time than it saves."""
 

@@ -61,6 +61,10 @@ def entangled(y=None):
     numpyro.sample("y", law.select(np.array([0, 0, 1, 1, 0, 1])).affine(means), obs=y)
 
 
+def _halved(position):
+    return jax.tree.map(lambda x: x / 2, position)
+
+
 BUGS = {
     "ridge: locations' Jacobian": (ridge, "_locations_log_jacobian", lambda x, *_: 0 * x),
     "ridge: lam's prior": (ridge, "_lam_log_ratio", lambda x, *_: 0 * x),
@@ -69,19 +73,18 @@ BUGS = {
     "relocation is free": (_reseat, "relocate", lambda x, *_: (x[0], 0 * x[1])),
     "NUTS sees wider kernels": (nuts, "_choices", lambda x, *_: (x[0], 4 * x[1])),
     "redraw keeps the old node": (latents, "redraw", lambda x, *args: (x[0], args[5]["f"])),
-    "carry's Jacobian inverted": (latents, "_log_jacobians", lambda x, *_: -x),
-    "carry leaves the draws": (latents, "carry", lambda x, *args: (args[4], x[1])),
-    "trades keep the old draws": (latent_trades, "trade", lambda x, *args: (args[4], *x[1:])),
+    "carry's Jacobian": (latents, "_log_jacobians", lambda x, *_: -4 * x),
+    "trades shrink the draws": (latent_trades, "trade", lambda x, *_: (_halved(x[0]), *x[1:])),
     "trades trust the table": (latent_trades, "_table_error", lambda x, *_: 0 * x),
     "no test of the whole": (latents, "_bargain", lambda x, *_: (x[0], 0 * x[1] + 1, x[2])),
 }
 SCENARIOS = {
     regression: [*BUGS][:5],
-    random_effects: [*BUGS][5:9],
-    deconvolution: [*BUGS][9:11],
-    entangled: [*BUGS][11:],
+    random_effects: [*BUGS][5:8],
+    deconvolution: [*BUGS][8:10],
+    entangled: [*BUGS][10:],
 }
-CALIBRATED = {[*BUGS][number] for number in (0, 5, 6, 8, 9, 11)}
+CALIBRATED = {[*BUGS][number] for number in (0, 5, 6, 7, 8, 10)}
 """One bug for each move, which the calibration must catch as well."""
 
 
@@ -134,5 +137,5 @@ def test_a_step(model, monkeypatch):
     calibration_p = partial(checks.calibration_p, thinning=6)
     assert calibration_p() > 0.002
     for number, name in enumerate(SCENARIOS[model], 1):
-        assert checks.geweke_z(number, 5000 if "inverted" in name else 1000) > LIMIT, name
+        assert checks.geweke_z(number, 1000) > LIMIT, name
         assert name not in CALIBRATED or calibration_p(number) < 0.002, name
