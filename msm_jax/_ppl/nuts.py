@@ -101,12 +101,13 @@ class Nuts(NamedTuple):
             for name, seating in seatings.items()
         }
         idle = idle | held if self.rescales else {}
+        whitening = tuning.whitening * _caution(model, tuning, at, mixtures)
 
         def read(step: Values) -> Reading:
             if not self.rescales:
                 return model.read(jax.tree.map(jnp.add, position, step))
             joint = ravel_pytree({name: step[name] for name in layout.small})[0]
-            moves = unravel((tuning.whitening * joint).sum(1))
+            moves = unravel((whitening * joint).sum(1))
             moves |= {name: unit * step[name] for name, unit in (tuning.units | units).items()}
             return model.read(jax.tree.map(jnp.add, position, moves), follow)
 
@@ -140,6 +141,21 @@ def _attainable(at: Reading, seatings: dict[str, Seating]) -> Array:
         gaps = jnp.finfo(use.loc.dtype).eps * use.loc / use.scale
         variance += jnp.where(use.present, gaps**2 / seating.kernels()[1], 0).sum() / 6
     return jnp.maximum(lax.erfc(jnp.sqrt(variance) / 2), 0.2)
+
+
+def _caution(model: Model, tuning: Tuning, at: Reading, mixtures: dict[str, tuple]) -> Array:
+    """A factor on the steps, which is small while narrow kernels make the likelihood stiff.
+
+    It reads the kernels' weights and not the nodes, which NUTS sums over.
+    """
+    stiffness = jnp.ones(())
+    for name, mixture in mixtures.items():
+        if (seen := ~model.layout.members(name)).any():
+            _, variances, log_weights = mixture
+            precisions = (jax.nn.softmax(log_weights, 0) / variances).sum(0)
+            unit = 2 * at.priors[name].kappa0 * jnp.exp(2 * tuning.log_stretch(name, at.position))
+            stiffness += unit * jnp.where(seen & at.uses[name].present, precisions, 0).mean()
+    return lax.rsqrt(stiffness)
 
 
 def _shaped_like(model: Any, tree: Any) -> Any:

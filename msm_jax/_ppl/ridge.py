@@ -20,8 +20,8 @@ from msm_jax._ppl.seating import Seating, either
 
 SHIFT, STRETCH = 0, 1
 
-_TRIES, _TRIES_WITH_LATENTS = (6, 4), (3, 1)
-"""Steps in one round, along a shift and along a stretch. Latent draws need more rounds instead."""
+_TRIES = (3, 1)
+"""Steps in one round, along a shift and along a stretch. More rounds gain more than more steps."""
 
 _SLIGHT = 0.01
 """A share of the change in the likelihood that counts as none."""
@@ -41,6 +41,8 @@ class Ridges(NamedTuple):
     log_step: Array
     acceptance: Array
     """The share of the steps that succeeded, in the warm-up."""
+    sharpness: Array
+    """A scalar: the log of the values' sd over their kernels' sds, in the warm-up."""
     gauge: Values
     """On a level stretch, the log of the stretch as a linear function of one coordinate of the
     position. NUTS leaves that coordinate alone, so it can use the stretch to size its steps."""
@@ -151,9 +153,8 @@ def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
         held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[STRETCH] & (sizes > _SLIGHT)
         gauge = unravel(jnp.where(held, 1 / rates, 0))
     support = jax.tree.map(lambda x: _where_useful(jnp.abs(x) > _SLIGHT, remainders), shares)
-    return Ridges(
-        support, level, jnp.log(jnp.array(_LONGEST_STEPS)), jnp.full(2, 0.2), gauge
-    ), directions
+    log_steps = jnp.log(jnp.array(_LONGEST_STEPS))
+    return Ridges(support, level, log_steps, jnp.full(2, 0.2), jnp.zeros(()), gauge), directions
 
 
 def _where_useful(flags: Array, remainders: Array) -> Array:
@@ -225,8 +226,7 @@ def slide(
         return *either(accept, (moved.position, new), (position, seating)), progress
 
     exists = ravel_pytree(support)[0].any()
-    tries = jnp.array(_TRIES_WITH_LATENTS if layout.drawn else _TRIES, jnp.int32)[kind]
-    tries = jnp.where(exists, tries, 0)
+    tries = jnp.where(exists, jnp.array(_TRIES, jnp.int32)[kind], 0)
     start = position, seatings[density], Progress(*jnp.zeros(2, unit.dtype))
     position, seating, progress = jax.lax.fori_loop(jnp.int32(0), tries, step, start)
     count = tries.astype(unit.dtype)
@@ -258,8 +258,10 @@ def _locations_log_jacobian(num_clusters: Array, factor: Array) -> Array:
     return num_clusters.astype(factor.dtype) * jnp.log(factor)
 
 
-def adapt(ridges: Ridges, kind: Array, progress: Progress, rate: Array) -> Ridges:
-    """Tune the length of the steps.
+def adapt(
+    ridges: Ridges, kind: Array, progress: Progress, sharpness: Array, rate: Array, rounds: Array
+) -> Ridges:
+    """Tune the length of the steps, in one of a step's `rounds`.
 
     The density's prior is rough along a level ridge, and refuses short steps almost as often as
     long ones. There the goal is a low acceptance, unless it is the user's terms that refuse.
@@ -268,8 +270,11 @@ def adapt(ridges: Ridges, kind: Array, progress: Progress, rate: Array) -> Ridge
     slack = jnp.minimum(progress.bearable - _ACCEPTANCE, 0)
     log_step = ridges.log_step.at[kind].add(rate * (progress.accepted - goal + slack / 4))
     longest = jnp.log(jnp.array(_LONGEST_STEPS))
-    news = rate**2 * (progress.accepted - ridges.acceptance[kind])
+    share = rate**2 * (3 / rounds.astype(rate.dtype))
     return ridges._replace(
         log_step=jnp.clip(log_step, _LEAST_LOG_STEP, longest),
-        acceptance=ridges.acceptance.at[kind].add(news),
+        acceptance=ridges.acceptance.at[kind].add(
+            share * (progress.accepted - ridges.acceptance[kind])
+        ),
+        sharpness=ridges.sharpness + share / 2 * (sharpness - ridges.sharpness),
     )

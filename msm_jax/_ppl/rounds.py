@@ -19,12 +19,15 @@ from msm_jax._xla import when
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._sweep import State
 
-_FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _WITH_LATENTS_ON_A_RIDGE, _MOST_ROUNDS = 2, 8, 16, 24
+_FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _WITH_LATENTS_ON_A_RIDGE, _MOST_ROUNDS = 2, 8, 16, 40
 _WORK_BUDGET = 50_000
 """Rounds x values in one step, past which slow ridges get no more rounds."""
 
-_EFFORT = 0.22
-"""Rounds x (acceptance of shifts)^2. Many clusters make shifts rare, and are slow to merge."""
+_EFFORT = 0.0165
+"""Rounds x (acceptance of shifts)^3. Many clusters make shifts rare, and are slow to merge."""
+
+_EFFORT_FOR_HUMPS = 6
+"""Rounds over sharpness^2. Well-parted humps accept shifts, and yet drift back to their seats."""
 
 _REDRAWS = 2
 _MEMORY = 50
@@ -90,7 +93,10 @@ def num_rounds(layout: Layout, tuning: Tuning) -> Array:
     fewest = _FEWEST_WITH_LATENTS if layout.drawn else _FEWEST_ROUNDS
     affordable = _WORK_BUDGET / sum(density.size for density in layout.densities.values())
     rates = [ridges.acceptance[ridge.SHIFT] for ridges in tuning.ridges.values()]
-    needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 2
+    needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 3
+    for ridges in tuning.ridges.values():
+        for_humps = 3 + _EFFORT_FOR_HUMPS * ridges.sharpness**2
+        needed = jnp.maximum(needed, jnp.where(ridges.level.any(), for_humps, 0))
     # The hump at the prior's centre splits into many clusters, which hold it there until they
     # merge. Clusters of latent draws are the slowest to do so.
     for name in set(layout.drawn.values()) & set(tuning.ridges):
@@ -117,7 +123,7 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
         def advance(chain: Chain) -> Chain:
             chain = _trade(seeds[4], model, chain, blocks, attributions, number == 0)
             chain = _move_latents(seeds[1], model, chain, blocks, attributions)
-            chain = _slide(seeds[2], model, chain, reference, number % 2, clock)
+            chain = _slide(seeds[2], model, chain, reference, number % 2, rounds, clock)
             return _renew(seeds[3], model, chain, clock)
 
         # One copy of the allocation serves the rounds and NUTS, which spares the compiler.
@@ -209,7 +215,13 @@ def _move_latents(
 
 
 def _slide(
-    seed: Array, model: Model, chain: Chain, reference: Reading, kind: Array, clock: Clock
+    seed: Array,
+    model: Model,
+    chain: Chain,
+    reference: Reading,
+    kind: Array,
+    rounds: Array,
+    clock: Clock,
 ) -> Chain:
     position, seatings, all_ridges = chain.position, dict(chain.seatings), dict(chain.tuning.ridges)
     rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
@@ -217,7 +229,8 @@ def _slide(
         position, seatings[name], progress = ridge.slide(
             own_seed, model, name, kind, all_ridges[name], reference, position, seatings
         )
-        all_ridges[name] = ridge.adapt(all_ridges[name], kind, progress, rate)
+        sharpness = seatings[name].sharpness(model.read(position).uses[name])
+        all_ridges[name] = ridge.adapt(all_ridges[name], kind, progress, sharpness, rate, rounds)
     tuning = chain.tuning._replace(ridges=all_ridges)
     return chain._replace(position=position, seatings=seatings, tuning=tuning)
 

@@ -53,6 +53,12 @@ class Seating(NamedTuple):
         )
         return moved, log_ratio
 
+    def sharpness(self, use: Use) -> Array:
+        """The mean log ratio of the values' sd to the sds of their kernels; 0 for a single hump."""
+        spread = jnp.var(use.points(), where=use.present)
+        ratios = jnp.log(spread / self.kernels()[1])
+        return jnp.nan_to_num(ratios.mean(where=use.present) / 2, neginf=0, posinf=0)
+
     def occupied(self, use: Use) -> Array:
         flags = jnp.zeros(len(self.locations), bool)
         return flags.at[jnp.where(use.present, self.nodes, len(flags))].set(True, mode="drop")
