@@ -21,6 +21,7 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # NOTEBOOK_FLAGS=--inplace also stores the new outputs.
 notebooks: $(VENV)/has-dev

@@ -10,7 +10,7 @@ from benchmarks.densities import MARRON_WAND
 from benchmarks.harness import isolated, print_table, quiet_fit, timed
 from benchmarks.mixing import at_quantiles, rates
 from msm_jax._inference import planning
-from msm_jax.gibbs._sweep import Method
+from msm_jax.gibbs._sweep import Moves
 
 DENSITIES = (2, 3, 4, 6, 8, 9, 10, 12)
 MOVES = {"none": (False, False), "reseating": (True, False), "reseating and trades": (True, True)}
@@ -23,7 +23,7 @@ def measure(size: int, moves: tuple[bool, bool]) -> np.ndarray:
     def traces(y: np.ndarray, **options: int) -> np.ndarray:
         return quiet_fit(y, **options).pdf_draws(at_quantiles(y))
 
-    with patch.object(planning, "method_for", lambda *_: Method("auto", *moves)):
+    with patch.object(planning, "moves_for", lambda *_: Moves(*moves)):
         traces(samples[0], num_warmup=1, num_samples=8)
         return np.array([rates(*timed(traces, y, thinning=4)) for y in samples])
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks.harness import best_time, isolated, print_table
-from msm_jax import _random
-from msm_jax.gibbs._allocation import draw_columns
+from msm_jax._numerics import variates
+from msm_jax._numerics.categorical import draw_columns
 
 CALLS = 200
 
@@ -29,7 +29,7 @@ def measure() -> list[tuple[str, float, float, float]]:
 
     def allocate(method: Callable) -> Callable:
         def draw(key: Array) -> Array:
-            u = _random.uniform(seed(key), (64,), jnp.float32)
+            u = variates.uniform(seed(key), (64,), jnp.float32)
             return method(table * u, u)
 
         return draw
@@ -37,11 +37,11 @@ def measure() -> list[tuple[str, float, float, float]]:
     cases = {
         "5000 uniforms": (
             lambda key: jax.random.uniform(key, (5000,)),
-            lambda key: _random.uniform(seed(key), (5000,), jnp.float32),
+            lambda key: variates.uniform(seed(key), (5000,), jnp.float32),
         ),
         "380 log gammas": (
             lambda key: jax.random.loggamma(key, shapes),
-            lambda key: _random.log_gamma(seed(key), shapes),
+            lambda key: variates.log_gamma(seed(key), shapes),
         ),
         "64 draws from 127 nodes": (allocate(by_cumsum), allocate(draw_columns)),
     }

@@ -4,16 +4,16 @@ from msm_jax import base_measures, datasets, gibbs, mixture, sticks
 from msm_jax._data.inputs import Intervals
 from msm_jax._fit import fit
 from msm_jax._fit_many import fit_many
-from msm_jax._posterior.comparison import Comparison
+from msm_jax._model.priors import Prior
 from msm_jax._posterior.diagnostics import ConvergenceWarning, Diagnostics
-from msm_jax._posterior.many import Posteriors
-from msm_jax._posterior.posterior import Posterior, load
 from msm_jax._ppl.distribution import MultiscaleMixture
 from msm_jax._ppl.guide import MSMGuide
 from msm_jax._ppl.kernel import MSMGibbs
 from msm_jax._ppl.sites import density, density_sites
 from msm_jax._ppl.summary import print_summary
-from msm_jax._prior import Prior
+from msm_jax._results.comparison import Comparison
+from msm_jax._results.posterior import Posterior, load
+from msm_jax._results.posteriors import Posteriors
 from msm_jax.sticks import alpha_for_scale, expected_scale
 
 __version__ = "0.1.0"

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax import _prior
 from msm_jax._data import dataset, packing
+from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
 from msm_jax._inference.progress import Progress
-from msm_jax._posterior.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning
-from msm_jax._posterior.posterior import Posterior
-from msm_jax._prior import Prior
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._posterior.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning, Diagnostics
+from msm_jax._results.posterior import Posterior
 
 
 def fit(
@@ -57,37 +58,24 @@ def fit(
     Warns:
         ConvergenceWarning: If the chains disagree.
     """
-    prior = _prior.single(prior)
-    data = dataset.read(
-        y, robust=prior.robust, groups=groups, weights=weights, bounds=bounds, resolution=resolution
-    )
+    options, prior = Options.among(locals()), priors.single(prior)
+    data = dataset.read(y, options, robust=prior.robust)
     rows = packing.rows_of(data)
-    plan = planning.make(
-        [data],
-        [rows],
-        prior,
-        seed=seed,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        thinning=thinning,
-        method=method,
-        allocation=allocation,
-    )
+    plan = planning.make([data], [rows], prior, options)
     device = jax.device_put(np.zeros(())).device
     # On a CPU each core takes one chain at a time; an accelerator takes them all at once.
     width = 1 if device.platform == "cpu" else plan.num_chains
     with Progress(progress_bar) as progress:
-        (posterior,) = runner.run(
+        (outcome,) = runner.run(
             [runner.Task(0, data, rows, prior)], plan, width, [device], progress
         )
+    posterior = Posterior(*outcome)
     if method == "gibbs" and plan.stage.num_samples >= LEAST_DRAWS:
-        _warn_if_unmixed(posterior)
+        _warn_if_unmixed(posterior.diagnostics(), outcome.fit.origin.thinning)
     return posterior
 
 
-def _warn_if_unmixed(posterior: Posterior) -> None:
-    diagnostics = posterior.diagnostics()
+def _warn_if_unmixed(diagnostics: Diagnostics, thinning: int) -> None:
     worst = int(np.argmax(diagnostics.r_hat))
     if not diagnostics.r_hat[worst] <= R_HAT_LIMIT:
         place = "" if np.isnan(diagnostics.x[worst]) else f" (x = {diagnostics.x[worst]:.4g})"
@@ -95,7 +83,7 @@ def _warn_if_unmixed(posterior: Posterior) -> None:
             f"The chains disagree about the {diagnostics.names[worst]}{place}: its R-hat is "
             f"{diagnostics.r_hat[worst]:.3f}, and should be under {R_HAT_LIMIT}. The "
             "estimate and its band may be off. Run longer, for example with num_warmup="
-            f"{2000 * posterior._origin.thinning} and thinning={4 * posterior._origin.thinning}; "
+            f"{2000 * thinning} and thinning={4 * thinning}; "
             "diagnostics() has the details.",
             ConvergenceWarning,
             stacklevel=3,

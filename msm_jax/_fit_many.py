@@ -8,16 +8,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax import _checks, _prior
 from msm_jax._data import collection, packing
+from msm_jax._data.options import Options
 from msm_jax._inference import chunks, hosts, planning, runner
 from msm_jax._inference.progress import Progress
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks
+from msm_jax._numerics.pytrees import stack, take
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT, ConvergenceWarning
-from msm_jax._posterior.draws import MAX_STORED_NUMBERS
-from msm_jax._posterior.many import Posteriors
-from msm_jax._posterior.posterior import Posterior
-from msm_jax._prior import Prior
-from msm_jax._pytrees import stack, take
+from msm_jax._posterior.record import MAX_STORED_NUMBERS
+from msm_jax._results.posterior import Posterior
+from msm_jax._results.posteriors import Posteriors
 
 
 def fit_many(
@@ -59,38 +61,22 @@ def fit_many(
         ConvergenceWarning: Once, naming the data sets whose chains disagree. Runs of a fixed
             length are not checked, which saves time; use `diagnostics()` on those.
     """
-    priors = _prior.several(prior)
+    options, all_priors = Options.among(locals()), priors.several(prior)
     datasets = collection.read(
-        ys,
-        allow_one=len(priors) > 1,
-        robust=priors[0].robust,
-        groups=groups,
-        weights=weights,
-        bounds=bounds,
-        resolution=resolution,
+        ys, options, robust=all_priors[0].robust, allow_one=len(all_priors) > 1
     )
-    count = max(len(datasets), len(priors))
-    if {len(datasets), len(priors)} - {1, count}:
+    count = max(len(datasets), len(all_priors))
+    if {len(datasets), len(all_priors)} - {1, count}:
         raise ValueError(
-            f"There are {len(priors)} priors for {len(datasets)} data sets. Give one prior, one "
-            "for each data set, or one data set. For a grid, repeat each data set for each prior."
+            f"There are {len(all_priors)} priors for {len(datasets)} data sets. Give one "
+            "prior, one for each data set, or one data set. For a grid, repeat each data set for "
+            "each prior."
         )
-    _checks.positive(max_memory=max_memory)
+    checks.positive(max_memory=max_memory)
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function of one Posterior, not {summary!r}.")
     all_rows = [packing.rows_of(data) for data in datasets]
-    plan = planning.make(
-        datasets,
-        all_rows,
-        priors[0],
-        seed=seed,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        thinning=thinning,
-        method=method,
-        allocation=allocation,
-    )
+    plan = planning.make(datasets, all_rows, all_priors[0], options)
     if summary is None and count * plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"The draws of {count:,} fits need {4 * count * plan.stored_numbers / 1e9:.1f} GB, "
@@ -100,16 +86,19 @@ def fit_many(
 
     def task_at(index: int) -> runner.Task:
         which = index % len(datasets)
-        return runner.Task(index, datasets[which], all_rows[which], priors[index % len(priors)])
+        return runner.Task(
+            index, datasets[which], all_rows[which], all_priors[index % len(all_priors)]
+        )
 
     if distributed := jax.process_count() > 1:
-        hosts.check_same_call(datasets, priors, plan, summary is not None)
+        hosts.check_same_call(datasets, all_priors, plan, summary is not None)
     indices = hosts.share(count)
     results: list[Any] = []
     unmixed = set()
     with Progress(progress_bar) as progress:
-        fits = chunks.run(indices, task_at, plan, max_memory, progress)
-        for index, post in zip(indices, fits, strict=True):
+        outcomes = chunks.run(indices, task_at, plan, max_memory, progress)
+        for index, outcome in zip(indices, outcomes, strict=True):
+            post = Posterior(*outcome)
             if plan.automatic and not post.diagnostics().r_hat.max() <= R_HAT_LIMIT:
                 unmixed.add(index)
             results.append(post if summary is None else _summarise(summary, post, index, results))
@@ -118,11 +107,11 @@ def fit_many(
     if summary is not None:
         return hosts.gather(stack(results), count) if distributed else stack(results)
     if distributed:
-        own = stack([(post._draws, post._origin.thinning) for post in results])
+        own = stack([(post._fit.draws, post._fit.origin.thinning) for post in results])
         shared = hosts.gather(own, count)
         parts = (take(index, shared) for index in range(count))
         results = [
-            task_at(index).posterior(plan, draws, int(thinned))
+            Posterior(task_at(index).record(plan, draws, int(thinned)))
             for index, (draws, thinned) in enumerate(parts)
         ]
     return Posteriors(results)
@@ -152,7 +141,7 @@ def _shapes(tree: Any) -> Any:
 def _warn_of_unmixed(indices: list[int]) -> None:
     warnings.warn(
         f"The chains disagree (an R-hat is over {R_HAT_LIMIT}) on {len(indices):,} data set(s): "
-        f"{_checks.listing(indices)}. Their estimates and bands may be off. Run longer by giving "
+        f"{checks.listing(indices)}. Their estimates and bands may be off. Run longer by giving "
         "num_warmup and thinning; diagnostics() has the details.",
         ConvergenceWarning,
         stacklevel=3,

@@ -3,53 +3,6 @@
 Results have one entry for each of the K nodes, in heap order.
 """
 
-from collections.abc import Callable
-
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-
-from msm_jax import _checks, _random, _tree
+from msm_jax._model.base_measures import cells, sample_locations, sample_variances
 
 __all__ = ["cells", "sample_locations", "sample_variances"]
-
-_Quantile = Callable[[Array], Array]
-
-
-def cells(quantile: _Quantile, depth: int) -> tuple[Array, Array]:
-    """Ends of the cells [q((h - 1) / 2^s), q(h / 2^s)] of the law G0 with quantile function q."""
-    depth = _checks.depth(depth, minimum=0)
-    edges = quantile(jnp.asarray(np.linspace(0, 1, 2**depth + 1)))
-    # At 0 and 1 rounding can carry a quantile function past its pole, as with tan.
-    edges = edges.at[0].set(jnp.where(edges[0] <= edges[1], edges[0], -jnp.inf))
-    edges = edges.at[-1].set(jnp.where(edges[-1] >= edges[-2], edges[-1], jnp.inf))
-    first, last = _tree.leaf_ranges(depth)
-    return edges[first], edges[last]
-
-
-def sample_locations(key: Array, quantile: _Quantile, depth: int) -> Array:
-    """One draw for each node from G0 truncated to the node's cell."""
-    depth, dtype = _checks.depth(depth, minimum=0), jnp.result_type(float)
-    u = _random.uniform(_random.seed_from(key), (_tree.num_nodes(depth),), dtype)
-    position, count = (
-        jnp.asarray(x, dtype) for x in (_tree.positions(depth), 2.0 ** _tree.scales(depth))
-    )
-    margin = jnp.finfo(dtype).eps
-    return quantile(jnp.clip((position + u) / count, margin, 1 - margin))
-
-
-def sample_variances(
-    key: Array,
-    k: ArrayLike,
-    lam: ArrayLike,
-    depth: int,
-    *,
-    c: Callable[[Array], Array] = lambda scale: 0.5**scale,
-) -> Array:
-    """c(s) W for each node, with independent W ~ InvGamma(k, lam) and a decreasing c."""
-    _checks.positive(k=k, lam=lam)
-    depth = _checks.depth(depth, minimum=0)
-    scale = jnp.asarray(_tree.scales(depth), jnp.result_type(float, k, lam))
-    log_gamma = _random.log_gamma(_random.seed_from(key), jnp.full_like(scale, k))
-    return c(scale) * lam * jnp.exp(-log_gamma)

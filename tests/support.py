@@ -6,8 +6,14 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
+from msm_jax._data import dataset
+from msm_jax._data.options import Options
 
 Z = np.random.default_rng(0).normal(size=200)
+
+
+def read(y, robust=True, **options):
+    return dataset.read(y, Options(**options), robust=robust)
 
 
 def quick_fit(y, *args, **options):

@@ -1,9 +1,7 @@
 """`fit` on one group, with awkward data too."""
 
-import _thread
-import signal
-import threading
 import tracemalloc
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,10 +9,9 @@ import pytest
 from scipy import stats
 
 import msm_jax as msm
-from msm_jax._inference import chains, progress, runner
-from msm_jax._posterior.draws import Draws
+from msm_jax._inference import chains
 from msm_jax.gibbs import _sweep
-from tests.support import Z, l1, quick_fit
+from tests.support import Z, l1, quick_fit, read
 
 GRID = np.linspace(-4, 4, 161)
 
@@ -116,54 +113,13 @@ def test_new_sizes_reuse_the_compiled_program(monkeypatch):
 
 def test_summaries_at_many_points_need_little_memory(plain):
     x = np.linspace(-3, 3, 100_000)
-    many = msm.Posterior(
-        plain._draws, plain.prior, msm._data.dataset.read(x, robust=True), plain._origin
-    )
+    many = msm.Posterior(replace(plain._fit, data=read(x)))
     tracemalloc.start()
     results = plain.pdf(x), plain.cdf(x), *plain.band(x), many.lpml()
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert all(np.isfinite(result).all() for result in results)
     assert peak < 500 * len(x) * 8 / 10, "a tenth of one table of draws by points"
-
-
-def test_a_default_run_doubles_while_the_chains_disagree(monkeypatch):
-    monkeypatch.setattr(runner, "R_HAT_GOAL", 9)
-    first = msm.fit(Z[:50], progress_bar=False)
-    verdicts = iter([10, 1])
-    monkeypatch.setattr(runner, "_largest_r_hat", lambda _: next(verdicts))
-    longer = msm.fit(Z[:50], progress_bar=False)
-    assert "thinned by 4" in repr(longer)
-    np.testing.assert_array_equal(longer.pdf_draws(0.0)[:, :250], first.pdf_draws(0.0)[:, 501::2])
-    same_chain = quick_fit(Z[:50], num_chains=4, num_warmup=500, num_samples=1250, thinning=4)
-    np.testing.assert_array_equal(longer.pdf_draws(0.0), same_chain.pdf_draws(0.0)[:, 250:])
-
-
-def test_progress_bar(capsys):
-    quick_fit(Z, progress_bar=True)
-    assert "1100/1100" in capsys.readouterr().err
-    quick_fit(Z)
-    assert capsys.readouterr().err == ""
-
-
-def test_ctrl_c_stops_the_chains(monkeypatch, request):
-    # A process started in the background inherits an ignored SIGINT.
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
-    once, stretches = threading.Lock(), []
-
-    def interrupt(_, amount):
-        stretches.append(amount)
-        if once.acquire(blocking=False):
-            _thread.interrupt_main()
-
-    monkeypatch.setattr(progress.Progress, "advance", interrupt)
-    with pytest.raises(KeyboardInterrupt):
-        quick_fit(Z, num_chains=4, num_warmup=10**6)
-    for thread in threading.enumerate():
-        if thread.name.startswith("msm_jax"):
-            thread.join()
-    assert len(stretches) < 50
 
 
 @pytest.mark.slow
@@ -180,10 +136,3 @@ def test_a_large_sample_by_gibbs_and_by_svi():
         assert post.pdf_draws(0.0).shape == (2, 250) and f"by {method}" in repr(post)
         lower, upper = post.band(0.0)
         assert 0.004 < upper - lower < 0.03
-
-
-def test_a_longer_run_keeps_the_thinned_later_half_of_its_draws():
-    numbers = np.arange(8.0)
-    lane = runner._Lane(None, Draws(None, numbers, None, {}))
-    lane.make_room(6).locations[:] = -1
-    assert numbers.tolist() == [5, 7] + [-1] * 6

@@ -9,6 +9,7 @@ import pytest
 
 import msm_jax as msm
 from msm_jax._data import collection
+from msm_jax._data.options import Options
 from msm_jax._inference import chains, hosts, runner
 from msm_jax._posterior import diagnostics
 from tests.support import Z, assert_same_means
@@ -75,8 +76,10 @@ def test_a_batch_of_priors():
 
 def test_one_column_of_groups_or_weights_serves_all_data_sets():
     ys, groups, weights = Z[:8].reshape(2, 4), ["a", "a", "b", "b"], np.array([1, 2, 0, 3])
-    shared = collection.read(ys, groups=groups, weights=weights, robust=True)
-    each = collection.read(ys, groups=[groups] * 2, weights=np.tile(weights, (2, 1)), robust=True)
+    shared = collection.read(ys, Options(groups=groups, weights=weights), robust=True)
+    each = collection.read(
+        ys, Options(groups=[groups] * 2, weights=np.tile(weights, (2, 1))), robust=True
+    )
     for data in shared + each:
         assert data.labels == ("a", "b") and data.group.tolist() == [0, 0, 1, 1]
         assert data.count.tolist() == [1, 2, 0, 3]
@@ -106,15 +109,15 @@ def test_a_faulty_summary_stops_the_study_at_once():
 
 
 def test_one_warning_names_the_data_sets_whose_chains_disagree(monkeypatch):
-    def diagnose(post, _):
-        r_hat = np.array([1.2 if post.quantile(0.5) > 5 else 1.0])
+    def diagnose(fit, _):
+        r_hat = np.array([1.2 if msm.Posterior(fit).quantile(0.5) > 5 else 1.0])
         return msm.Diagnostics(("f",), r_hat, r_hat, r_hat)
 
     monkeypatch.setattr(diagnostics, "diagnose", diagnose)
     with pytest.warns(msm.ConvergenceWarning, match=r"on 1 data set\(s\): 1\.") as caught:
         posts = msm.fit_many(YS, PRIOR, progress_bar=False)
     assert len(caught) == 1
-    assert [post._origin.thinning for post in posts] == [2, 32, 2]
+    assert [post._fit.origin.thinning for post in posts] == [2, 32, 2]
 
 
 @pytest.mark.parametrize(

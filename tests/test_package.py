@@ -24,6 +24,10 @@ def test_no_private_part_of_jax_is_used():
     ]
 
 
+def test_the_top_of_the_package_holds_only_its_doors():
+    assert len([path for path in Path(msm.__file__).parent.iterdir() if path.is_file()]) <= 9
+
+
 def test_every_public_name_is_in_the_reference(request):
     reference = (request.config.rootpath / "docs" / "api.md").read_text()
     assert {name for name in vars(msm) if not name.startswith("_")} == set(msm.__all__)

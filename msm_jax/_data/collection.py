@@ -1,5 +1,6 @@
 """Read the data sets of `fit_many`, naming a bad one by its index."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,19 +8,19 @@ import numpy as np
 from msm_jax._data import dataset
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.inputs import Intervals
+from msm_jax._data.options import Options
 
 
-def read(
-    ys: Any, *, allow_one: bool = False, groups: Any, weights: Any, **options: Any
-) -> list[Dataset]:
-    """With `allow_one`, `ys` may be a bare data set. `options` go to `dataset.read`."""
+def read(ys: Any, options: Options, *, robust: bool, allow_one: bool = False) -> list[Dataset]:
+    """With `allow_one`, `ys` may be a bare data set."""
     columns = _columns(ys, allow_one)
-    all_groups = _one_each("groups", groups, len(columns))
-    all_weights = _one_each("weights", weights, len(columns))
+    all_groups = _one_each("groups", options.groups, len(columns))
+    all_weights = _one_each("weights", options.weights, len(columns))
     datasets = []
     for index, y in enumerate(columns):
+        own = replace(options, groups=all_groups[index], weights=all_weights[index])
         try:
-            data = dataset.read(y, groups=all_groups[index], weights=all_weights[index], **options)
+            data = dataset.read(y, own, robust=robust)
         except (TypeError, ValueError) as error:
             raise type(error)(f"Data set {index}: {error}") from None
         datasets.append(data)

@@ -8,6 +8,7 @@ import numpy as np
 
 from msm_jax._data import inputs, rounding, scaling
 from msm_jax._data.inputs import Intervals
+from msm_jax._data.options import Options
 from msm_jax._data.scaling import Scaling
 
 MAX_ROWS = 100_000_000
@@ -50,6 +51,10 @@ class Dataset:
     def standard_bounds(self) -> np.ndarray | None:
         return None if self.bounds is None else self.scaling.standardise(np.array(self.bounds))
 
+    def restore(self, z: np.ndarray) -> np.ndarray:
+        """Standardised values in the data's units, never rounded past a bound."""
+        return np.clip(self.scaling.restore(z), *self.support)
+
     def spans(self) -> tuple[np.ndarray, np.ndarray]:
         """What the likelihood knows of each row: standardised ends, within the bounds."""
         ends = self.lower - self.width / 2, self.upper + self.width / 2
@@ -71,15 +76,7 @@ def _representatives(
     return low + (high - low) / 2, count[kept]
 
 
-def read(
-    y: Any,
-    *,
-    robust: bool,
-    groups: Any = None,
-    weights: Any = None,
-    bounds: Any = None,
-    resolution: Any = "auto",
-) -> Dataset:
+def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     """Check the arguments of `fit`, and choose the scaling and the rounding."""
     if isinstance(y, Intervals):
         lower, upper = y.lower.copy(), y.upper.copy()
@@ -90,9 +87,9 @@ def read(
             f"y has {len(lower):,} rows, past the limit of {MAX_ROWS:,}. Bin it, and pass "
             "msm.Intervals with weights=."
         )
-    count = inputs.as_counts(weights, len(lower))
-    group, labels = inputs.as_groups(groups, len(lower))
-    if (limits := inputs.as_bounds(bounds)) is not None:
+    count = inputs.as_counts(options.weights, len(lower))
+    group, labels = inputs.as_groups(options.groups, len(lower))
+    if (limits := inputs.as_bounds(options.bounds)) is not None:
         touching = (lower < upper) & ((upper == limits[0]) | (lower == limits[1]))
         outside = (upper < limits[0]) | (lower > limits[1]) | touching
         remedy = f"Widen bounds={limits}, or remove them."
@@ -101,7 +98,7 @@ def read(
         lower, upper = (np.where(inside, np.clip(end, *limits), end) for end in (lower, upper))
     scale = _choose_scaling(*_representatives(lower, upper, count), robust)
     unit, width = _choose_rounding(
-        lower, (lower == upper) & (count > 0), count, resolution, scale, robust
+        lower, (lower == upper) & (count > 0), count, options.resolution, scale, robust
     )
     return Dataset(lower, upper, width, count, group, labels, limits, unit, scale)
 

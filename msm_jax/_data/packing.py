@@ -1,5 +1,6 @@
 """Lay a data set out for the sweep: sorted, merged, binned and padded to one of a few shapes."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,17 @@ from msm_jax._data.dataset import FINE, Dataset
 from msm_jax.gibbs._observations import (
     ABSENT,
     SMALL_CAPACITY,
-    Censored,
+    Imputed,
+    Mixed,
     Observations,
     Points,
     Spans,
+    Tallied,
+    exact_values,
     num_bins,
 )
+from msm_jax.gibbs._observations.listed import Listed
+from msm_jax.gibbs._parts import Parts
 
 _COPIES_PER_ROW = 1000
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
@@ -45,6 +51,7 @@ class Layout(NamedTuple):
     copies: int
     tallied: bool
     num_groups: int
+    allocation: str
 
 
 def _merge(rows: Rows) -> Rows:
@@ -87,7 +94,7 @@ def _capacity(size: int) -> int:
     return capacity if size else 0
 
 
-def layout_of(all_rows: list[Rows], num_groups: int) -> Layout:
+def layout_of(all_rows: list[Rows], num_groups: int, allocation: str = "auto") -> Layout:
     """The smallest layout that holds each of the data sets."""
     tallied = any(is_tallied(rows) for rows in all_rows)
     exact = [(rows.lower == rows.upper) & (not tallied) for rows in all_rows]
@@ -96,17 +103,27 @@ def layout_of(all_rows: list[Rows], num_groups: int) -> Layout:
     copies = 0 if tallied else max(int(rows.counts[~chosen].sum()) for rows, chosen in pairs)
     spans = max(int((~chosen).sum()) for chosen in exact)
     spans = spans and max(32, 1 << (spans - 1).bit_length())
-    return Layout(_capacity(points), spans, _capacity(copies), tallied, num_groups)
+    return Layout(_capacity(points), spans, _capacity(copies), tallied, num_groups, allocation)
 
 
-def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Observations:
-    exact = (rows.lower == rows.upper) & (not layout.tallied)
-    return Observations(
-        _points(rows.select(exact), layout, dtype) if layout.points else None,
-        _censored(rows.select(~exact), layout, dtype) if layout.spans else None,
-        None if bounds is None else bounds.astype(dtype),
-        layout.num_groups,
-    )
+def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Parts:
+    """Choose the parts of the sweep."""
+    limits = None if bounds is None else bounds.astype(dtype)
+    return Parts.choose(_observations(rows, layout, dtype), layout.num_groups, limits)
+
+
+def _observations(rows: Rows, layout: Layout, dtype: Any) -> Observations:
+    if layout.tallied:
+        return Tallied(*_spans(rows, layout, dtype))
+    exact, kinds = rows.lower == rows.upper, list[Listed]()
+    if layout.points:
+        kinds.append(exact_values(_points(rows.select(exact), layout, dtype), layout.allocation))
+    if layout.spans:
+        rows = rows.select(~exact)
+        listed = np.repeat(np.arange(len(rows.counts)), rows.counts)
+        copies = _padded(listed, layout.copies, np.int32, ABSENT)
+        kinds.append(Imputed(*_spans(rows, layout, dtype), copies))
+    return reduce(Mixed, kinds)
 
 
 def _padded(values: np.ndarray, size: int, dtype: Any, fill: int = 0) -> Any:
@@ -151,14 +168,10 @@ def _points(rows: Rows, layout: Layout, dtype: Any) -> Points:
     )
 
 
-def _censored(rows: Rows, layout: Layout, dtype: Any) -> Censored:
+def _spans(rows: Rows, layout: Layout, dtype: Any) -> tuple[Spans, Any]:
     spans = Spans(
         _padded(rows.lower, layout.spans, dtype),
         _padded(rows.upper, layout.spans, dtype),
         _padded(rows.counts, layout.spans, np.int32),
     )
-    copies = None
-    if not layout.tallied:
-        listed = np.repeat(np.arange(len(rows.counts)), rows.counts)
-        copies = _padded(listed, layout.copies, np.int32, ABSENT)
-    return Censored(spans, _padded(rows.group, layout.spans, np.int32), copies)
+    return spans, _padded(rows.group, layout.spans, np.int32)

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msm_jax import _random
-from msm_jax._posterior.draws import Draws
-from msm_jax._prior import Prior
-from msm_jax._xla import tuned_jit
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
+from msm_jax._numerics.xla import tuned_jit
+from msm_jax._posterior.record import Draws
 from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._observations import Observations
-from msm_jax.gibbs._sweep import Method, State
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._state import State
+from msm_jax.gibbs._sweep import Moves
 
 _STRETCH_SECONDS = 0.2
 _BUFFER_NUMBERS = 2**20
@@ -42,7 +43,7 @@ class Chain(NamedTuple):
     """The inputs of one chain or, with a leading axis on every array, of several."""
 
     seed: Any
-    data: Observations
+    parts: Parts
     prior: Prior
 
 
@@ -57,25 +58,25 @@ def _for_each(function: Callable, chain: Chain) -> Callable:
     return function if chain.seed.ndim == 1 else jax.vmap(function)
 
 
-def start(chain: Chain, method: Method) -> State:
+def start(chain: Chain) -> State:
     def one(chain: Chain) -> State:
-        return _sweep.start(_random.split(chain.seed, 2)[0], chain.data, chain.prior, method)
+        return _sweep.start(variates.split(chain.seed, 2)[0], chain.parts, chain.prior)
 
     return _for_each(one, chain)(chain)
 
 
-def advance(chain: Chain, state: State, plan: Array, method: Method) -> tuple[State, Draws]:
+def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[State, Draws]:
     """Fill the head of a buffer; `plan` is (first sweep, draws, thinning, inexact until)."""
     first, count, thinning, inexact_until = plan
     length = _buffer_length(state)
 
     def one(chain: Chain, state: State) -> tuple[State, Draws]:
         def sweep(number: Array, state: State) -> State:
-            seed = _random.split(chain.seed, 2, number)[1]
+            seed = variates.split(chain.seed, 2, number)[1]
             # The loop's own counter is the same for all chains, which keeps `vmap` cheap.
             state = state._replace(sweeps=number)
             return _sweep.sweep(
-                seed, state, chain.data, chain.prior, method, number < inexact_until
+                seed, state, chain.parts, chain.prior, moves, number < inexact_until
             )[0]
 
         def draw_of(state: State) -> Draws:
@@ -100,14 +101,14 @@ def _buffer_length(state: State) -> int:
     return min(128, max(1, _BUFFER_NUMBERS // (state.stop.size + state.locations.size)))
 
 
-_start = tuned_jit("method")(start)
-_advance = tuned_jit("method")(advance)
+_start = tuned_jit()(start)
+_advance = tuned_jit("moves")(advance)
 
 
 def run(
     chain: Chain,
     state: State | None,
-    method: Method,
+    moves: Moves,
     stage: Stage,
     stores: list[Draws],
     report: Callable[[int], Any],
@@ -119,7 +120,7 @@ def run(
     told how many sweeps each stretch made.
     """
     batched = chain.seed.ndim == 2
-    state = _start(chain, method=method) if state is None else state
+    state = _start(chain) if state is None else state
     done, pace = 0, 1
     while done < stage.num_sweeps:
         if stop.is_set():
@@ -133,7 +134,7 @@ def run(
         plan = stage.first_sweep + done, count, thinning, _sweep.inexact_sweeps(stage.num_warmup)
         began = time.perf_counter()
         state, buffer = jax.block_until_ready(
-            _advance(chain, state, np.array(plan, np.int32), method=method)
+            _advance(chain, state, np.array(plan, np.int32), moves=moves)
         )
         speed = count * thinning / max(time.perf_counter() - began, 1e-6)
         pace = max(1, min(16 * pace, int(speed * _STRETCH_SECONDS)))

@@ -8,7 +8,6 @@ import jax
 from msm_jax._inference import runner
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
-from msm_jax._posterior.posterior import Posterior
 from msm_jax.gibbs._observations import SMALL_CAPACITY
 
 _CPU_WIDTH = 8
@@ -23,7 +22,7 @@ def run(
     plan: Plan,
     max_memory: float,
     progress: Progress,
-) -> Iterator[Posterior]:
+) -> Iterator[runner.Outcome]:
     """The fits, in order. A chunk starts only when the last one's have all been taken."""
     devices = jax.local_devices()
     numbers = plan.stored_numbers + 3 * plan.layout.points + plan.layout.copies
@@ -48,4 +47,4 @@ def _width(plan: Plan, devices: Sequence[Any], num_datasets: int) -> int:
     if devices[0].platform != "cpu":
         return min(_ACCELERATOR_WIDTH, -(-num_datasets * plan.num_chains // len(devices)))
     small = plan.layout.points <= SMALL_CAPACITY and not plan.layout.spans
-    return _CPU_WIDTH if small and plan.method is not None and not plan.method.trades else 1
+    return _CPU_WIDTH if small and plan.moves is not None and not plan.moves.trades else 1

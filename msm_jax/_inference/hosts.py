@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from msm_jax import _prior
 from msm_jax._data.dataset import Dataset
 from msm_jax._inference.planning import Plan
-from msm_jax._prior import Prior
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
 
 
 def share(count: int) -> list[int]:
@@ -21,17 +21,17 @@ def share(count: int) -> list[int]:
 
 
 def check_same_call(
-    datasets: list[Dataset], priors: list[Prior], plan: Plan, summarised: bool
+    datasets: list[Dataset], all_priors: list[Prior], plan: Plan, summarised: bool
 ) -> None:
     """Refuse, on every host, calls whose results would not belong together."""
-    options = plan.num_chains, plan.stage, plan.max_thinning, plan.method, plan.dtype, summarised
+    options = plan.num_chains, plan.stage, plan.max_thinning, plan.moves, plan.dtype, summarised
     sums = {
         "data sets (values, weights, groups, bounds or resolution)": _checksum(
             part for data in datasets for part in _contents(data)
         ),
-        "priors": _checksum(map(_prior.to_json, priors)),
+        "priors": _checksum(map(priors.to_json, all_priors)),
         "seeds": _checksum(np.asarray(jax.random.key_data(plan.key)).tolist()),
-        "options": _checksum(options),
+        "options": _checksum((*options, plan.layout.allocation)),
     }
     if differing := _differing(sums):
         raise ValueError(

@@ -8,13 +8,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import biject_to
 
-from msm_jax import _coordinates, _prior, _random
-from msm_jax._coordinates import Free
-from msm_jax._prior import Prior
+from msm_jax._model import coordinates, priors
+from msm_jax._model.coordinates import Free
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
 from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._conjugate import posterior_shapes
-from msm_jax.gibbs._observations import Observations
-from msm_jax.gibbs._sweep import State
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._state import State
+from msm_jax.gibbs._weights.beta import posterior_shapes
 
 WARM_SWEEPS = 200
 
@@ -36,35 +37,35 @@ class Frame(NamedTuple):
         return sum(leaf.size for leaf in jax.tree.leaves(self.centre))
 
 
-def warm_state(seed: Array, data: Observations, prior: Prior) -> tuple[State, Array]:
+def warm_state(seed: Array, parts: Parts, prior: Prior) -> tuple[State, Array]:
     """A state and its counts after a short run of the sweep.
 
     Gradients refine kernels but hardly ever split or merge them, so they need this start.
     """
-    method = _sweep.method_for(prior, data.capacity)
+    moves = _sweep.moves_for(prior, parts.observations.capacity)
 
     def sweep(number: Array, current: tuple[State, Array]) -> tuple[State, Array]:
-        own_seed = _random.split(seed, 2, number)[1]
-        state, info = _sweep.sweep(own_seed, current[0], data, prior, method, jnp.array(True))
+        own_seed = variates.split(seed, 2, number)[1]
+        state, info = _sweep.sweep(own_seed, current[0], parts, prior, moves, jnp.array(True))
         return state, info.counts
 
-    state = _sweep.start(_random.split(seed, 1)[0], data, prior, method)
-    counts = jnp.zeros((data.num_groups, len(state.locations)), jnp.int32)
+    state = _sweep.start(variates.split(seed, 1)[0], parts, prior)
+    counts = jnp.zeros((parts.weights.num_groups, len(state.locations)), jnp.int32)
     return lax.fori_loop(0, WARM_SWEEPS, sweep, (state, counts))
 
 
 def frame_around(prior: Prior, state: State, counts: Array) -> Frame:
     """Roughly the mean and sd of each coordinate given the counts (G, K) at the nodes."""
     dtype = state.locations.dtype
-    fixed = _prior.with_values(_sweep.cast(prior, dtype), state.hyperparameters)
-    law, (shift, scale) = _prior.kernel_prior(fixed), _coordinates.standardisation(fixed)
-    a, b, c, d = posterior_shapes(_prior.stick_shapes(fixed), counts)
+    fixed = priors.with_values(priors.cast(prior, dtype), state.hyperparameters)
+    law, (shift, scale) = priors.kernel_prior(fixed), coordinates.standardisation(fixed)
+    a, b, c, d = posterior_shapes(priors.stick_shapes(fixed), counts)
     size = counts.sum(0).astype(dtype)
-    place = _coordinates.from_locations(law, state.locations)
-    slope = law.spread * jnp.exp(_coordinates.to_locations(law, place)[1])
+    place = coordinates.from_locations(law, state.locations)
+    slope = law.spread * jnp.exp(coordinates.to_locations(law, place)[1])
     parts = (
-        _coordinates.log_ratio_moments(a, b),
-        _coordinates.log_ratio_moments(c, d),
+        coordinates.log_ratio_moments(a, b),
+        coordinates.log_ratio_moments(c, d),
         (jnp.where(size > 0, place, 0), lax.rsqrt(1 + size * slope**2 / state.variances)),
         (
             jnp.where(size > 0, jnp.log(state.variances), shift.variance),
@@ -72,7 +73,7 @@ def frame_around(prior: Prior, state: State, counts: Array) -> Frame:
         ),
     )
     centres, units = zip(*parts, strict=True)
-    laws = _prior.hyperpriors(prior)
+    laws = priors.hyperpriors(prior)
     values = {
         name: biject_to(laws[name].support).inv(x) for name, x in state.hyperparameters.items()
     }
@@ -85,7 +86,7 @@ def place(frame: Frame, prior: Prior, position: Array) -> tuple[Free, dict[str, 
     (centre, unravel), (unit, _) = ravel_pytree(frame.centre), ravel_pytree(frame.unit)
     point = unravel(centre + unit * position)
     values, log_jacobian = {}, jnp.log(unit).sum()
-    for name, law in _prior.hyperpriors(prior).items():
+    for name, law in priors.hyperpriors(prior).items():
         transform, free = biject_to(law.support), point.hyperparameters[name]
         values[name] = transform(free)
         log_jacobian += transform.log_abs_det_jacobian(free, values[name])

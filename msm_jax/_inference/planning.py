@@ -7,14 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax import _checks, _tree
 from msm_jax._data import packing
 from msm_jax._data.dataset import Dataset
+from msm_jax._data.options import Options
 from msm_jax._inference.chains import Stage
-from msm_jax._posterior.draws import MAX_STORED_NUMBERS
-from msm_jax._prior import Prior
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks, heap
+from msm_jax._posterior.record import MAX_STORED_NUMBERS
 from msm_jax.gibbs._observations import SMALL_CAPACITY
-from msm_jax.gibbs._sweep import Method, method_for
+from msm_jax.gibbs._sweep import Moves, moves_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
@@ -37,7 +38,7 @@ class Plan:
     max_thinning: int
     depth: int
     layout: packing.Layout
-    method: Method | None
+    moves: Moves | None
     """None for SVI."""
 
     @property
@@ -48,7 +49,7 @@ class Plan:
     @property
     def stored_numbers(self) -> int:
         """How many numbers one fit keeps."""
-        per_draw = (self.layout.num_groups + 2) * _tree.num_nodes(self.depth)
+        per_draw = (self.layout.num_groups + 2) * heap.num_nodes(self.depth)
         return self.num_chains * self.stage.num_samples * per_draw
 
 
@@ -58,54 +59,31 @@ def default_depth(size: int) -> int:
 
 
 def make(
-    datasets: list[Dataset],
-    all_rows: list[packing.Rows],
-    prior: Prior,
-    *,
-    seed: Any,
-    num_chains: int,
-    num_warmup: int | None,
-    num_samples: int | None,
-    thinning: int | None,
-    method: str,
-    allocation: str,
+    datasets: list[Dataset], all_rows: list[packing.Rows], prior: Prior, options: Options
 ) -> Plan:
     """Where the data sets differ in size, the largest decides."""
-    _checks.one_of("method", method, ("gibbs", "svi"))
-    size = max(int(data.count.sum()) for data in datasets)
-    depth = prior.depth or default_depth(size)
-    layout = packing.layout_of(all_rows, datasets[0].num_groups)
-    sweep = method_for(prior, size, allocation)
-    _check_combination(layout, depth, method, allocation)
+    checks.one_of("method", options.method, ("gibbs", "svi"))
+    size, gibbs = max(int(data.count.sum()) for data in datasets), options.method == "gibbs"
+    depth, moves = prior.depth or default_depth(size), moves_for(prior, size, options.allocation)
+    layout = packing.layout_of(all_rows, datasets[0].num_groups, options.allocation)
+    _check_combination(layout, depth, options.method)
 
-    automatic = num_warmup is None and num_samples is None and thinning is None
+    automatic = all(x is None for x in (options.num_warmup, options.num_samples, options.thinning))
     # In units of one exact observation. An imputed one costs about three.
     work = size * (3 if layout.copies else 1)
-    work += _tree.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
+    work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
     affordable = min(_MAX_THINNING, max(1, _WORK_BUDGET // work)) if automatic else 1
     stage = Stage(
-        _checks.integer("num_warmup", _NUM_WARMUP if num_warmup is None else num_warmup, minimum=0),
-        _checks.integer(
-            "num_samples", _NUM_SAMPLES if num_samples is None else num_samples, minimum=1
-        ),
-        _checks.integer(
-            "thinning", min(2, affordable) if thinning is None else thinning, minimum=1
-        ),
+        _length("num_warmup", options.num_warmup, _NUM_WARMUP, minimum=0),
+        _length("num_samples", options.num_samples, _NUM_SAMPLES, minimum=1),
+        _length("thinning", options.thinning, min(2, affordable), minimum=1),
     )
-    num_chains = _checks.integer("num_chains", num_chains, minimum=1)
-    plan = Plan(
-        _checks.as_key(seed),
-        num_chains,
-        stage,
-        automatic and method == "gibbs",
-        affordable,
-        depth,
-        layout,
-        sweep if method == "gibbs" else None,
-    )
+    num_chains = checks.integer("num_chains", options.num_chains, minimum=1)
+    key, chosen = checks.as_key(options.seed), moves if gibbs else None
+    plan = Plan(key, num_chains, stage, automatic and gibbs, affordable, depth, layout, chosen)
     if plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
-            f"{num_chains} chains x {stage.num_samples:,} draws x {_tree.num_nodes(depth):,} nodes "
+            f"{num_chains} chains x {stage.num_samples:,} draws x {heap.num_nodes(depth):,} nodes "
             f"in {layout.num_groups} group(s) need {4 * plan.stored_numbers / 1e9:.1f} GB, past "
             f"the limit of {4 * MAX_STORED_NUMBERS / 1e9:.1f} GB. Lower num_samples (raise "
             "thinning instead), num_chains or the prior's depth."
@@ -115,18 +93,22 @@ def make(
     return plan
 
 
-def _check_combination(layout: packing.Layout, depth: int, method: str, allocation: str) -> None:
-    if layout.spans * _tree.num_nodes(depth) > _MAX_TABLE:
+def _length(name: str, given: int | None, default: int, *, minimum: int) -> int:
+    return checks.integer(name, default if given is None else given, minimum=minimum)
+
+
+def _check_combination(layout: packing.Layout, depth: int, method: str) -> None:
+    if layout.spans * heap.num_nodes(depth) > _MAX_TABLE:
         raise ValueError(
             f"y has about {layout.spans:,} distinct intervals, too many for a tree of depth "
             f"{depth}. Round their ends so that more are equal, or lower the prior's depth."
         )
-    if allocation == "slice" and layout.spans:
+    if layout.allocation == "slice" and layout.spans:
         raise ValueError(
             "allocation='slice' needs exact values, and cannot take Intervals, a resolution or "
             "very large weights. Use allocation='auto', or resolution=0."
         )
     if method == "svi" and layout.num_groups > 1:
         raise ValueError("method='svi' cannot fit groups. Use method='gibbs'.")
-    if method == "svi" and allocation != "auto":
+    if method == "svi" and layout.allocation != "auto":
         raise ValueError("method='svi' draws no allocations, so it takes no allocation=.")

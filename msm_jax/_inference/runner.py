@@ -8,19 +8,21 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from msm_jax import _prior, _tree
 from msm_jax._data import packing
 from msm_jax._data.dataset import Dataset
 from msm_jax._inference import chains, variational
 from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
-from msm_jax._posterior.draws import Draws, Origin
-from msm_jax._posterior.posterior import Posterior
-from msm_jax._prior import Prior
-from msm_jax._pytrees import stack, take
-from msm_jax._threads import num_cores, parallel_map
-from msm_jax.gibbs._sweep import Method
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import heap
+from msm_jax._numerics.pytrees import stack, take
+from msm_jax._numerics.threads import num_cores, parallel_map
+from msm_jax._posterior import diagnostics
+from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.record import Draws, Fit, Origin
+from msm_jax.gibbs._sweep import Moves
 
 R_HAT_GOAL = 1.017
 
@@ -33,27 +35,33 @@ class Task(NamedTuple):
     rows: packing.Rows
     prior: Prior
 
-    def posterior(self, plan: Plan, draws: Draws, thinning: int) -> Posterior:
-        origin = Origin("svi") if plan.method is None else Origin("gibbs", thinning)
-        return Posterior(draws, self._prior_at(plan), self.data, origin)
+    def record(self, plan: Plan, draws: Draws, thinning: int) -> Fit:
+        origin = Origin("svi") if plan.moves is None else Origin("gibbs", thinning)
+        return Fit(draws, self._prior_at(plan), self.data, origin)
 
     def inputs(self, plan: Plan) -> list[Chain]:
-        data = packing.pack(self.rows, self.data.standard_bounds(), plan.layout, plan.dtype)
+        parts = packing.pack(self.rows, self.data.standard_bounds(), plan.layout, plan.dtype)
         # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), self._prior_at(plan))
         seeds = chains.chain_seeds(plan.key, self.number, plan.num_chains)
-        return [Chain(seed, data, prior) for seed in seeds]
+        return [Chain(seed, parts, prior) for seed in seeds]
 
     def empty_draws(self, plan: Plan) -> Draws:
         def empty(*shape: int) -> np.ndarray:
             return np.empty((plan.num_chains, plan.stage.num_samples, *shape), plan.dtype)
 
-        size = _tree.num_nodes(plan.depth)
-        learned = {name: empty() for name in sorted(_prior.hyperpriors(self.prior))}
+        size = heap.num_nodes(plan.depth)
+        learned = {name: empty() for name in sorted(priors.hyperpriors(self.prior))}
         return Draws(empty(self.data.num_groups, size), empty(size), empty(size), learned)
 
     def _prior_at(self, plan: Plan) -> Prior:
-        return _prior.with_values(self.prior, {"depth": plan.depth})
+        return priors.with_values(self.prior, {"depth": plan.depth})
+
+
+class Outcome(NamedTuple):
+    fit: Fit
+    diagnostics: Diagnostics | None = None
+    """If the run needed them, to choose its length."""
 
 
 @dataclass
@@ -74,7 +82,7 @@ class _Lane:
 
 def run(
     tasks: list[Task], plan: Plan, width: int, devices: Sequence[Any], progress: Progress
-) -> list[Posterior]:
+) -> list[Outcome]:
     """Fit every task, with `width` chains in each vectorised call."""
     # The workers fill these in place: what each thread allocates, the C library keeps for it.
     draws = [task.empty_draws(plan) for task in tasks]
@@ -82,34 +90,33 @@ def run(
         [_Lane(chain, take(number, own)) for number, chain in enumerate(task.inputs(plan))]
         for task, own in zip(tasks, draws, strict=True)
     ]
-    fits: dict[int, Posterior] = {}
+    outcomes: dict[int, Outcome] = {}
     pending, stage = list(range(len(tasks))), plan.stage
     with jax.enable_x64(plan.dtype == np.float64):
         while pending:
             active = [lane for i in pending for lane in lanes[i]]
-            if plan.method is None:
+            if plan.moves is None:
                 _run_svi(active, plan, devices, progress)
             else:
-                _run_stage(active, plan.method, stage, width, devices, progress)
-            fits |= {i: tasks[i].posterior(plan, draws[i], stage.thinning) for i in pending}
-            if not plan.automatic:
+                _run_stage(active, plan.moves, stage, width, devices, progress)
+            fits = [tasks[i].record(plan, draws[i], stage.thinning) for i in pending]
+            judged = parallel_map(_judged, fits) if plan.automatic else map(Outcome, fits)
+            outcomes |= zip(pending, judged, strict=True)
+            if not plan.automatic or 2 * stage.thinning > plan.max_thinning:
                 break
-            r_hats = parallel_map(_largest_r_hat, [fits[i] for i in pending])
-            if 2 * stage.thinning > plan.max_thinning:
-                break
-            pending = [i for i, r_hat in zip(pending, r_hats, strict=True) if r_hat > R_HAT_GOAL]
+            pending = [i for i in pending if _largest_r_hat(outcomes[i]) > R_HAT_GOAL]
             # The later half of the old draws stays, thinned; the earlier half becomes warm-up.
             count = plan.stage.num_samples
             stage = Stage(
                 0, count - count // 4, 2 * stage.thinning, stage.first_sweep + stage.num_sweeps
             )
-    return list(fits.values())
+    return list(outcomes.values())
 
 
 def least_work(plan: Plan) -> int:
     """How far one fit will advance the progress bar, at the least."""
     return plan.num_chains * (
-        variational.NUM_STEPS if plan.method is None else plan.stage.num_sweeps
+        variational.NUM_STEPS if plan.moves is None else plan.stage.num_sweeps
     )
 
 
@@ -118,13 +125,18 @@ def num_workers(devices: Sequence[Any]) -> int:
     return num_cores() if devices[0].platform == "cpu" else len(devices)
 
 
-def _largest_r_hat(posterior: Posterior) -> float:
-    return posterior.diagnostics().r_hat.max()
+def _judged(fit: Fit) -> Outcome:
+    return Outcome(fit, diagnostics.diagnose(fit, fit.indices(None)))
+
+
+def _largest_r_hat(outcome: Outcome) -> float:
+    assert outcome.diagnostics is not None
+    return outcome.diagnostics.r_hat.max()
 
 
 def _run_stage(
     lanes: list[_Lane],
-    method: Method,
+    moves: Moves,
     stage: Stage,
     width: int,
     devices: Sequence[Any],
@@ -141,7 +153,7 @@ def _run_stage(
         chain, state = jax.device_put(stacked, devices[first // width % len(devices)])
         stores = [lane.make_room(stage.num_samples) for lane in batch]
         state = chains.run(
-            chain, state, method, stage, stores, lambda n: progress.advance(n * len(batch)), stop
+            chain, state, moves, stage, stores, lambda n: progress.advance(n * len(batch)), stop
         )
         state = jax.device_get(state)
         for number, lane in enumerate(batch):

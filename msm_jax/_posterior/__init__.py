@@ -1,1 +1,1 @@
-"""From draws to summaries. The public names are in `msm_jax`."""
+"""The record of a fit, and the summaries, diagnostics, plots and files that are functions of it."""

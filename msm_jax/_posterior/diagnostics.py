@@ -1,7 +1,6 @@
 """Convergence checks on quantities that do not depend on which node holds which cluster."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -11,9 +10,7 @@ from msm_jax._data import packing, scaling
 from msm_jax._data.dataset import Dataset
 from msm_jax._posterior import predictive, scores
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles
-
-if TYPE_CHECKING:
-    from msm_jax._posterior.posterior import Posterior
+from msm_jax._posterior.record import Fit
 
 LEVELS = (np.arange(20) + 0.5) / 20
 LEAST_DRAWS = 8
@@ -74,14 +71,16 @@ def reference_points(data: Dataset, index: int, density: DensityDraws) -> np.nda
     values, counts = data.representatives(index)
     if len(values):
         return scaling.quantiles(values, counts, LEVELS)
-    return np.clip(data.scaling.restore(predictive.quantiles(density, LEVELS)), *data.support)
+    return data.restore(predictive.quantiles(density, LEVELS))
 
 
-def diagnose(posterior: "Posterior", indices: list[int]) -> Diagnostics:
+def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
     """Of the densities of the groups with these indices, and of their log likelihood."""
-    data, names, points, traces, likelihood = posterior._data, [], [], [], np.zeros(())
+    if fit.shape[1] < LEAST_DRAWS:
+        raise ValueError(f"Diagnostics need {LEAST_DRAWS} draws in each chain.")
+    data, names, points, traces, likelihood = fit.data, [], [], [], np.zeros(())
     for index in indices:
-        density = posterior._density_at(index)
+        density = DensityDraws(fit, index)
         x = reference_points(data, index, density)
         suffix = "" if data.labels is None else f" of group {data.labels[index]}"
         names += [f"density at the {level:.1%} quantile{suffix}" for level in LEVELS]
@@ -91,7 +90,7 @@ def diagnose(posterior: "Posterior", indices: list[int]) -> Diagnostics:
     if likelihood.any():
         names, points = [*names, "log likelihood"], [*points, np.nan]
         traces.append(likelihood[:, None])
-    r_hat, ess = r_hat_and_ess(posterior._by_chain(np.concatenate(traces, 1)))
+    r_hat, ess = r_hat_and_ess(fit.by_chain(np.concatenate(traces, 1)))
     return Diagnostics(tuple(names), np.array(points), r_hat, ess)
 
 
@@ -116,7 +115,7 @@ def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np
         means = np.bincount(bins, counts * values) / totals
         sds = np.sqrt(np.bincount(bins, counts * (values - means[bins]) ** 2) / totals)
         ends = np.clip(np.concatenate([means - sds, means + sds]), values[0], values[-1])
-        points, which = np.unique(ends.astype(density.sds.dtype), return_inverse=True)
+        points, which = np.unique(ends.astype(density.dtype), return_inverse=True)
         log_densities = by_tiles(
             density.log_densities, np.clip(points.astype(float), *density.bounds)
         )

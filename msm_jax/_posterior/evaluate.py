@@ -13,10 +13,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from msm_jax._special import LOG_SQRT_2PI, normal_log_mass, normal_log_span, normal_logpdf
-from msm_jax._threads import parallel_map
-from msm_jax._truncation import truncate
-from msm_jax._xla import tuned_jit
+from msm_jax._model import kernels as families
+from msm_jax._model.kernels import Bank, Kernels
+from msm_jax._numerics.threads import parallel_map
+from msm_jax._numerics.xla import tuned_jit
+from msm_jax._posterior.record import Fit
 
 _TILE_DRAWS = 500
 _TILE_POINTS = 32
@@ -26,57 +27,59 @@ Reducer = Callable[[np.ndarray], np.ndarray]
 """Log values of shape (draws, points) -> an array whose last axis is the points."""
 
 
+Tile = tuple[Array, Bank]
+"""The log weights and the kernels of some draws; (draws, K) each."""
+
+
 @tuned_jit("kind")
-def _tile(kernels: Array, lower: Array, upper: Array, kind: str) -> Array:
-    """Log values (draws, points) for `kernels` (draws, 3, K): log weights, locations and sds."""
+def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
+    """Log values, shape (draws, points)."""
 
-    def one_draw(kernels: Array) -> Array:
-        log_weight, mean, sd = kernels[..., None]
+    def one_draw(draw: Tile) -> Array:
+        log_weight, bank = draw[0][:, None], draw[1].column()
         if kind == "density":
-            height, z = log_weight - jnp.log(sd) - LOG_SQRT_2PI, (lower - mean) * (1 / sd)
-            return jnp.exp(height - 0.5 * z * z).sum(0)
+            return jnp.exp(log_weight + bank.log_peak - bank.falloff(lower)).sum(0)
         if kind == "tail":
-            z = jnp.where(lower == -jnp.inf, mean - upper, lower - mean) * (math.sqrt(0.5) / sd)
-            return (0.5 * jnp.exp(log_weight) * lax.erfc(z)).sum(0)
+            return (jnp.exp(log_weight) * bank.tail(lower, upper)).sum(0)
         if kind == "log density":
-            return logsumexp(log_weight + normal_logpdf(lower, mean, sd), 0)
-        return logsumexp(log_weight + normal_log_span(lower, upper, mean, sd), 0)
+            return logsumexp(log_weight + bank.log_density(lower), 0)
+        return logsumexp(log_weight + bank.log_span(lower, upper), 0)
 
-    values = lax.map(one_draw, kernels, batch_size=10)
+    values = lax.map(one_draw, tile, batch_size=10)
     return jnp.log(values) if kind in ("density", "tail") else values
 
 
 class DensityDraws:
     """The draws of one group's density on the standardised scale; arrays are (draws, K)."""
 
-    def __init__(
-        self,
-        log_weights: np.ndarray,
-        locations: np.ndarray,
-        variances: np.ndarray,
-        bounds: np.ndarray | None,
-    ) -> None:
-        self.log_weights, self.locations, self.sds = log_weights, locations, np.sqrt(variances)
+    def __init__(self, fit: Fit, index: int) -> None:
+        arrays = fit.draws.log_weights[:, :, index], fit.draws.locations, fit.draws.variances
+        self.log_weights, locations, variances = (x.reshape(-1, x.shape[-1]) for x in arrays)
+        self.dtype, bounds = locations.dtype, fit.data.standard_bounds()
         self.bounds = (-np.inf, np.inf) if bounds is None else (bounds[0], bounds[1])
+        self.kernels = families.choose(bounds)
         # Only a fit that needed float64 has it, and then it is needed here too.
-        self._precision = partial(jax.enable_x64, locations.dtype == np.float64)
+        self._precision = partial(jax.enable_x64, self.dtype == np.float64)
+        # As few tiles as hold the draws; the last is filled up from the start.
+        starts = np.arange(0, len(locations), _TILE_DRAWS)[:, None]
         with self._precision():
-            if bounds is not None:
-                ends = bounds.astype(locations.dtype)
-                self.locations, log_inside = jax.device_get(_truncate(ends, locations, self.sds))
-                log_weights = log_weights - log_inside
-            kernels = np.stack([log_weights, self.locations, self.sds], 1)
-            # As few tiles as hold the draws; the last is filled up from the start.
-            rows = np.arange(0, len(locations), _TILE_DRAWS)[:, None] + np.arange(_TILE_DRAWS)
-            self._tiles = [jax.device_put(kernels[tile % len(locations)]) for tile in rows]
+            self._tiles = [
+                _tile_of(self.kernels, self.log_weights[rows], locations[rows], variances[rows])
+                for rows in (starts + np.arange(_TILE_DRAWS)) % len(locations)
+            ]
+
+    def bank(self) -> Bank:
+        """Of NumPy arrays."""
+        banks = (bank for _, bank in self._tiles)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *banks)
 
     def __len__(self) -> int:
-        return len(self.locations)
+        return len(self.log_weights)
 
     def _log_values(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """At most one tile's worth of spans. The quick forms serve unless they underflow."""
         with np.errstate(over="ignore"):
-            ends = [np.resize(end, _TILE_POINTS).astype(self.sds.dtype) for end in (lower, upper)]
+            ends = [np.resize(end, _TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
         exact, open_ended = np.all(lower == upper), np.all(np.isinf(lower) != np.isinf(upper))
         quick = "density" if exact else "tail" if open_ended else None
         parts = []
@@ -118,7 +121,7 @@ class DensityDraws:
         """The quantile of each draw, shape (draws,)."""
         if level in (0, 1):
             return np.full(len(self), self.bounds[int(level)])
-        ends = np.asarray(self.bounds, self.sds.dtype)
+        ends = np.asarray(self.bounds, self.dtype)
         with self._precision():
             parts = [
                 np.asarray(_bisect(tile, ends, min(level, 1 - level), level > 0.5))
@@ -127,24 +130,30 @@ class DensityDraws:
         return np.concatenate(parts, dtype=np.float64)[: len(self)]
 
 
-_truncate = jax.jit(truncate)
+@jax.jit
+def _tile_of(kernels: Kernels, log_weights: Array, locations: Array, variances: Array) -> Tile:
+    return log_weights, kernels.bank(locations, variances)
 
 
 @jax.jit
-def _bisect(kernels: Array, bounds: Array, tail: Array, from_above: Array) -> Array:
-    log_weights, locations, sds = jnp.moveaxis(kernels, 1, 0)
+def _bisect(tile: Tile, bounds: Array, tail: Array, from_above: Array) -> Array:
+    log_weights, bank = tile
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         z = jnp.sinh(middle)[:, None]
         ends = jnp.where(from_above, z, bounds[0]), jnp.where(from_above, bounds[1], z)
-        log_tail = logsumexp(log_weights + normal_log_mass(*ends, locations, sds), -1)
+        length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
+        log_tail = logsumexp(log_weights + bank.log_span(*ends), -1)
+        log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
         past = (log_tail > jnp.log(tail)) != from_above
         return jnp.where(past, bracket[0], middle), jnp.where(past, middle, bracket[1])
 
-    low, high = (jnp.full_like(sds[:, 0], end) for end in jnp.clip(jnp.arcsinh(bounds), -44, 44))
+    low, high = (
+        jnp.full_like(bank.mode[:, 0], end) for end in jnp.clip(jnp.arcsinh(bounds), -44, 44)
+    )
     return jnp.clip(
-        jnp.sinh(lax.fori_loop(0, 8 * sds.dtype.itemsize, halve, (low, high))[1]), *bounds
+        jnp.sinh(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (low, high))[1]), *bounds
     )
 
 

@@ -1,35 +1,29 @@
 """Export to ArviZ 0.23 and 1.x."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from msm_jax import _tree
-from msm_jax._posterior import diagnostics, scores
+from msm_jax._numerics import heap
+from msm_jax._posterior import diagnostics, scores, summaries
+from msm_jax._posterior.evaluate import DensityDraws
+from msm_jax._posterior.record import Fit
 
-if TYPE_CHECKING:
-    from msm_jax._posterior.posterior import Posterior
 
-
-def convert(posterior: "Posterior", log_likelihood: bool) -> Any:
+def convert(fit: Fit, log_likelihood: bool) -> Any:
     """Only label-free quantities go in, so that R-hat means what it should."""
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
 
-    data, log_weights = posterior._data, posterior._draws.log_weights
+    data, log_weights = fit.data, fit.draws.log_weights
     labels = data.labels or (None,)
     points = np.stack(
-        [
-            diagnostics.reference_points(data, i, posterior._density_at(i))
-            for i in range(len(labels))
-        ]
+        [diagnostics.reference_points(data, i, DensityDraws(fit, i)) for i in range(len(labels))]
     )
-    densities = [
-        posterior.pdf_draws(x, group=label) for x, label in zip(points, labels, strict=True)
-    ]
-    mean_scale = np.exp(log_weights) @ _tree.scales(_tree.depth_of(log_weights.shape[-1]))
+    densities = [summaries.pdf_draws(fit, index, x) for index, x in enumerate(points)]
+    mean_scale = np.exp(log_weights) @ heap.scales(heap.depth_of(log_weights.shape[-1]))
     values = {"density": np.stack(densities, 2), "mean_scale": mean_scale}
     coords: dict[str, Any] = {"level": diagnostics.LEVELS}
     dims = {"density": ["level"], "mean_scale": [], "x": ["level"], "y": ["observation"]}
@@ -39,16 +33,16 @@ def convert(posterior: "Posterior", log_likelihood: bool) -> Any:
         simple = len({type(label) for label in labels}) == 1 and not isinstance(labels[0], tuple)
         coords["group"] = list(labels if simple else map(str, labels))
         dims |= {name: ["group", *dims[name]] for name in ("density", "mean_scale", "x")}
-    groups = {"posterior": values | posterior.hyperparameters, "constant_data": {"x": points}}
+    groups = {"posterior": values | summaries.hyperparameters(fit), "constant_data": {"x": points}}
     if log_likelihood and len(data.count):
         remedy = "Pass log_likelihood=False; lpml and waic work at any size."
-        posterior._check_size("The log likelihood", int(data.count.sum()), remedy)
+        fit.check_size("The log likelihood", int(data.count.sum()), remedy)
         rows = np.repeat(np.arange(len(data.count)), data.count)
         table = np.empty((log_weights[..., 0, 0].size, len(rows)))
         for index in range(len(labels)):
             own = data.group[rows] == index
-            table[:, own] = scores.by_row(posterior._density_at(index), data, rows[own])
-        groups["log_likelihood"] = {"y": posterior._by_chain(table)}
+            table[:, own] = scores.by_row(DensityDraws(fit, index), data, rows[own])
+        groups["log_likelihood"] = {"y": fit.by_chain(table)}
         groups["observed_data"] = {"y": np.where(data.exact, data.lower, np.nan)[rows]}
     if arviz.__version__.startswith("0."):
         return arviz.from_dict(**groups, coords=coords, dims=dims)

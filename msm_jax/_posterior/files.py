@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax import _prior, _tree
 from msm_jax._data import labels
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.scaling import Scaling
-from msm_jax._posterior.draws import Draws, Origin
-from msm_jax._prior import Prior
+from msm_jax._model import priors
+from msm_jax._numerics import heap
+from msm_jax._posterior.record import Draws, Fit, Origin
 
 FORMAT = "msm_jax posterior"
 VERSION = 1
@@ -28,15 +28,14 @@ class _NewerVersion(Exception):
     pass
 
 
-def write(
-    path: str | os.PathLike[str], draws: Draws, prior: Prior, data: Dataset, origin: Origin
-) -> None:
+def write(path: str | os.PathLike[str], fit: Fit) -> None:
+    draws, prior, data, origin = fit.draws, fit.prior, fit.data, fit.origin
     header = {
         "format": FORMAT,
         "version": VERSION,
         "method": origin.method,
         "thinning": origin.thinning,
-        "prior": _prior.to_json(prior),
+        "prior": priors.to_json(prior),
         "centre": data.scaling.centre,
         "scale": data.scaling.scale,
         "resolution": data.resolution,
@@ -67,7 +66,7 @@ def write(
         partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Draws, Prior, Dataset, Origin]:
+def read(path: str | os.PathLike[str]) -> Fit:
     damage = (ValueError, TypeError, KeyError, EOFError, OSError, NotImplementedError, RuntimeError)
     with Path(path).expanduser().open("rb") as file:
         try:
@@ -88,15 +87,15 @@ def read(path: str | os.PathLike[str]) -> tuple[Draws, Prior, Dataset, Origin]:
             ) from error
 
 
-def _parse(archive: Any) -> tuple[Draws, Prior, Dataset, Origin]:
+def _parse(archive: Any) -> Fit:
     header = json.loads(archive["header"].tobytes())
     if header["format"] != FORMAT:
         raise ValueError("it is of another format")
     if header["version"] > VERSION:
         raise _NewerVersion(header["version"])
-    prior = _prior.from_json(header["prior"])
+    prior = priors.from_json(header["prior"])
     learned = {
-        name: archive[f"hyperparameter_{name}"] for name in sorted(_prior.hyperpriors(prior))
+        name: archive[f"hyperparameter_{name}"] for name in sorted(priors.hyperpriors(prior))
     }
     draws = Draws(archive["log_weights"], archive["locations"], archive["variances"], learned)
     low, high = header["bounds"] or (None, None)
@@ -109,7 +108,7 @@ def _parse(archive: Any) -> tuple[Draws, Prior, Dataset, Origin]:
         resolution=header["resolution"],
         scaling=Scaling(header["centre"], header["scale"]),
     )
-    lead, size = draws.locations.shape[:2], _tree.num_nodes(_prior.depth_of(prior))
+    lead, size = draws.locations.shape[:2], heap.num_nodes(priors.depth_of(prior))
     expected = [
         (*lead, data.num_groups, size),
         (*lead, size),
@@ -119,4 +118,4 @@ def _parse(archive: Any) -> tuple[Draws, Prior, Dataset, Origin]:
     found = [x.shape for x in (*draws[:3], *learned.values())]
     if found != expected or len({x.shape for x in rows.values()}) != 1:
         raise ValueError("its arrays do not fit together")
-    return draws, prior, data, Origin(header["method"], header["thinning"])
+    return Fit(draws, prior, data, Origin(header["method"], header["thinning"]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -11,44 +11,43 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from msm_jax import _prior, _tree
 from msm_jax._data import scaling
 from msm_jax._data.dataset import Dataset
+from msm_jax._model import priors
+from msm_jax._numerics import heap
+from msm_jax._posterior import differences, summaries
 from msm_jax._posterior.evaluate import central_interval
-
-if TYPE_CHECKING:
-    from msm_jax._posterior.comparison import Comparison
-    from msm_jax._posterior.posterior import Posterior
+from msm_jax._posterior.record import Fit
 
 _MAX_PANELS = 100
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9761e", "0.85"
 
 
-def _window(posterior: "Posterior") -> tuple[float, float]:
+def _window(fit: Fit) -> tuple[float, float]:
     """The range of the data, less any outliers that would squeeze the rest into a sliver."""
-    values, counts = posterior._data.representatives()
+    values, counts = fit.data.representatives()
     levels = np.array([0, 0.025, 0.975, 1])
     if len(values):
         least, low, high, most = scaling.quantiles(values, counts, levels)
     else:
         inner = np.clip(levels, 0.005, 0.995)
-        each = [posterior.quantile(inner, group=label) for label in posterior.groups or [None]]
+        each = [summaries.quantile(fit, index, inner) for index in fit.indices(None)]
         (least, low), (high, most) = np.min(each, 0)[:2], np.max(each, 0)[2:]
     if high > low:
         least, most = max(least, low - (high - low)), min(most, high + (high - low))
-    margin, bounds = 0.08 * (most - least), posterior._data.support
+    margin, bounds = 0.08 * (most - least), fit.data.support
     return max(least - margin, bounds[0]), min(most + margin, bounds[1])
 
 
-def _grid(posterior: "Posterior") -> np.ndarray:
+def _grid(fit: Fit) -> np.ndarray:
     """Even steps, with more points where the data are dense, so that no peak is missed."""
-    window, (values, counts) = _window(posterior), posterior._data.representatives()
+    window, (values, counts) = _window(fit), fit.data.representatives()
     dense: Any = scaling.quantiles(values, counts, np.linspace(0, 1, 128)) if len(values) else []
     return np.unique(np.clip(np.concatenate([np.linspace(*window, 256), dense]), *window))
 
 
 def _panels(
-    posterior: "Posterior",
+    fit: Fit,
     indices: list[int],
     ax: Any,
     ylabel: str,
@@ -73,8 +72,8 @@ def _panels(
     for number, (panel, index) in enumerate(zip(axes, indices, strict=True)):
         draw(panel, index)
         panel.spines[["top", "right"]].set_visible(False)
-        if posterior.groups is not None:
-            panel.set_title(str(posterior.groups[index]), parse_math=False, fontsize="medium")
+        if fit.data.labels is not None:
+            panel.set_title(str(fit.data.labels[index]), parse_math=False, fontsize="medium")
         if number % columns == 0:
             panel.set_ylabel(ylabel)
         if number + columns >= count:
@@ -114,17 +113,14 @@ def _histogram(ax: Axes, data: Dataset, index: int, window: tuple[float, float])
         ax.text(1, 0.12, note, transform=ax.transAxes, ha="right", fontsize="small", color="0.4")
 
 
-def plot_density(posterior: "Posterior", indices: list[int], prob: float, ax: Any) -> Any:
-    x, data = _grid(posterior), posterior._data
+def plot_density(fit: Fit, indices: list[int], prob: float, ax: Any) -> Any:
+    x, data = _grid(fit), fit.data
 
     def draw(ax: Axes, index: int) -> None:
-        density = posterior._density_at(index)
-
-        def summarise(z: np.ndarray) -> np.ndarray:
-            values = np.exp(density.log_densities(z)) / data.scaling.scale
+        def summarise(values: np.ndarray) -> np.ndarray:
             return np.vstack([values.mean(0), central_interval(values, prob)])
 
-        mean, lower, upper = posterior._at(x, summarise)
+        mean, lower, upper = summaries.of_pdf_draws(fit, index, x, summarise)
         _histogram(ax, data, index, (x[0], x[-1]))
         ax.fill_between(
             x, lower, upper, color=_BLUE, alpha=0.25, lw=0, label=f"{100 * prob:g}% band"
@@ -134,19 +130,19 @@ def plot_density(posterior: "Posterior", indices: list[int], prob: float, ax: An
         if index == indices[0]:
             ax.legend(frameon=False, fontsize="small" if len(indices) == 1 else "x-small")
 
-    return _panels(posterior, indices, ax, "density", draw)
+    return _panels(fit, indices, ax, "density", draw)
 
 
-def plot_tree(posterior: "Posterior", indices: list[int], ax: Any) -> Any:
-    law = _prior.kernel_prior(_prior.at_placeholder_values(posterior.prior))
-    half = jnp.full(_tree.num_nodes(law.depth), 0.5, law.centre.dtype)
-    x = posterior._data.scaling.restore(np.asarray(law.locations_at(half, half), np.float64))
-    points = np.stack([x, _tree.scales(law.depth)], 1)
+def plot_tree(fit: Fit, indices: list[int], ax: Any) -> Any:
+    law = priors.kernel_prior(priors.at_placeholder_values(fit.prior))
+    half = jnp.full(heap.num_nodes(law.depth), 0.5, law.centre.dtype)
+    x = fit.data.scaling.restore(np.asarray(law.locations_at(half, half), np.float64))
+    points = np.stack([x, heap.scales(law.depth)], 1)
     branches = np.stack([points[(np.arange(1, len(x)) - 1) // 2], points[1:]], 1)
-    window = _window(posterior)
+    window = _window(fit)
 
     def draw(ax: Axes, index: int) -> None:
-        weights = posterior._node_weights(index)
+        weights = summaries.node_weights(fit, index)
         ax.add_collection(LineCollection(list(branches), colors="0.8", linewidths=0.6, zorder=1))
         area = (1500 if len(indices) == 1 else 500) * weights
         ax.scatter(x, points[:, 1], s=area, color=_BLUE, alpha=0.75, lw=0, zorder=2)
@@ -156,19 +152,19 @@ def plot_tree(posterior: "Posterior", indices: list[int], ax: Any) -> Any:
                 0.02, 0.98, "area: mean weight", transform=ax.transAxes, va="top", fontsize="small"
             )
 
-    return _panels(posterior, indices, ax, "scale", draw)
+    return _panels(fit, indices, ax, "scale", draw)
 
 
-def plot_comparison(comparison: "Comparison", prob: float) -> Any:
-    x, cells = _grid(comparison._posterior), comparison.cells(prob)
-    first, second = comparison._labels
+def plot_comparison(fit: Fit, pair: differences.Pair, prob: float) -> Any:
+    x, cells = _grid(fit), differences.cells(fit, pair, prob)
+    first, second = ((fit.data.labels or ())[index] for index in pair)
     _, axes = plt.subplots(
         2, figsize=(6.4, 5), sharex=True, height_ratios=(3, 2), layout="constrained"
     )
     top, bottom = axes
     top.axhline(0, color="0.5", lw=0.8)
-    top.fill_between(x, *comparison.band(x, prob), color=_BLUE, alpha=0.25, lw=0)
-    top.plot(x, comparison.difference(x), color=_BLUE)
+    top.fill_between(x, *differences.band(fit, pair, x, prob), color=_BLUE, alpha=0.25, lw=0)
+    top.plot(x, differences.mean(fit, pair, x), color=_BLUE)
     top.set_title(
         f"{first} less {second}, with a {100 * prob:g}% band", parse_math=False, fontsize="medium"
     )

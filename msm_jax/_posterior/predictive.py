@@ -25,7 +25,7 @@ def quantiles(density: DensityDraws, levels: np.ndarray) -> np.ndarray:
         bracket = tuple(
             np.clip(np.arcsinh(density.bounds) + np.array([-1e-3, 1e-3]), -_REACH, _REACH)
         )
-        precision = float(np.finfo(density.sds.dtype).eps)
+        precision = float(np.finfo(density.dtype).eps)
         tolerances = {"xatol": precision, "xrtol": precision}
         root = find_root(excess, bracket, args=(levels[inner],), tolerances=tolerances)
         found = np.where(root.success, np.sinh(root.x), result[inner])
@@ -37,10 +37,5 @@ def sample(density: DensityDraws, key: Array, shape: tuple[int, ...]) -> np.ndar
     generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
     weights = np.exp(density.log_weights, dtype=np.float64).ravel()
     chosen = generator.choice(len(weights), size=shape, p=weights / weights.sum())
-    mean, sd = (x.ravel()[chosen].astype(np.float64) for x in (density.locations, density.sds))
-    if np.isinf(density.bounds).all():
-        return generator.normal(mean, sd, shape)
-    from scipy.stats import truncnorm
-
-    low, high = ((bound - mean) / sd for bound in density.bounds)
-    return mean + sd * truncnorm.ppf(generator.uniform(size=shape), low, high)
+    bank = jax.tree.map(lambda x: x.ravel()[chosen].astype(np.float64), density.bank())
+    return density.kernels.sample(generator, bank)

@@ -4,6 +4,21 @@ import numpy as np
 
 from msm_jax._data.dataset import Dataset
 from msm_jax._posterior.evaluate import DensityDraws, Reducer, by_tiles, log_mean
+from msm_jax._posterior.record import Fit
+
+
+def total(fit: Fit, indices: list[int], reduce: Reducer) -> float:
+    """The sum of a score over the observations of these groups."""
+    data, score = fit.data, 0.0
+    if not len(data.count):
+        raise ValueError(
+            "A density inside a NumPyro model has no score of its own. Score the whole model, "
+            "with arviz.loo(arviz.from_numpyro(mcmc))."
+        )
+    for index in indices:
+        rows = np.flatnonzero((data.group == index) & (data.count > 0))
+        score += by_row(DensityDraws(fit, index), data, rows, reduce) @ data.count[rows]
+    return float(score)
 
 
 def by_row(

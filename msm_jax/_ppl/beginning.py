@@ -13,7 +13,9 @@ from jax.extend.core import ClosedJaxpr
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_value
 
-from msm_jax import _checks, _prior, _random
+from msm_jax._model import priors
+from msm_jax._numerics import checks, variates
+from msm_jax._numerics.xla import hasty_jit
 from msm_jax._ppl import inspection, reading, rounds, start, survey
 from msm_jax._ppl.model import Layout, Model, Reading, Values
 from msm_jax._ppl.nuts import Nuts
@@ -22,7 +24,6 @@ from msm_jax._ppl.seating import either
 from msm_jax._ppl.structure import Site
 from msm_jax._ppl.tuning import Tuning, first_tuning
 from msm_jax._ppl.wrappers import Source
-from msm_jax._xla import hasty_jit
 from msm_jax.gibbs import _sweep
 
 _MOST_IN_HASTE = 5000
@@ -86,7 +87,7 @@ class Starter:
 
     def _settle(self, *inputs: Any) -> Start:
         # Only the outermost `jit` takes compiler options, and there any new array is a tracer.
-        inside = _checks.is_traced(jnp.zeros(()) + 1)
+        inside = checks.is_traced(jnp.zeros(()) + 1)
         return (self._traced if inside or self.layout.size > _MOST_IN_HASTE else self._hasty)(
             *inputs
         )
@@ -98,7 +99,7 @@ class Starter:
         if position:
             guessed = start.guess(model, keys[0])
             position = {n: jnp.where(frozen[n], position[n], x) for n, x in guessed.items()}
-            position, curvature = start.settle(_random.seed_from(keys[1]), model, position, frozen)
+            position, curvature = start.settle(variates.seed_from(keys[1]), model, position, frozen)
             # Traced data cannot be refused, so let bad ones show in every draw.
             sound = jnp.isfinite(start.potential_at(model, position))
             poisoned = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), position)
@@ -108,10 +109,10 @@ class Starter:
                 own = directions.get(name, {})
                 pulls[name] = inspection.pull(model, model.read(position), name, tuning, own)
         at, own = model.read(position), {}
-        seeds = _random.split(_random.seed_from(keys[2]), len(self.layout.densities))
+        seeds = variates.split(variates.seed_from(keys[2]), len(self.layout.densities))
         for seed, (name, density) in zip(seeds, self.layout.densities.items(), strict=True):
-            prior, data = at.priors[name], at.uses[name].observations(density.num_groups)
-            state = _sweep.start(seed, data, prior, _sweep.method_for(prior, data.capacity))
+            prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
+            state = _sweep.start(seed, parts, prior)
             own |= rounds.site_values(density, state, prior)
         return Start(own, at, tuning, hmc_state, pulls)
 
@@ -155,7 +156,7 @@ class Starter:
         # The user's start may be far out, where the curvature says little.
         found = jnp.isfinite(free.at.terms().sum())
         held = held._replace(own=free.own, tuning=either(found, free.tuning, held.tuning))
-        if not _checks.is_traced(held):
+        if not checks.is_traced(held):
             at = jax.device_get(held.at)
             inspection.check_finite(at)
             if not given.in_block:
@@ -165,7 +166,7 @@ class Starter:
     def _given_own(self, free: Start, given: Given) -> Values:
         values = {}
         for name, density in self.layout.densities.items():
-            laws = _prior.hyperpriors(free.at.priors[name])
+            laws = priors.hyperpriors(free.at.priors[name])
             for role, site in density.own.items():
                 if site in given.values:
                     value = jnp.asarray(given.values[site], float)

@@ -8,12 +8,11 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.gibbs import latent_sample_sites
 
-from msm_jax import _prior
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.scaling import Scaling
-from msm_jax._posterior.draws import Draws
+from msm_jax._model import priors
+from msm_jax._posterior.record import Draws, Fit, Origin
 from msm_jax._ppl import inspection, private, start, structure, wrappers
-from msm_jax._prior import Prior
 
 
 def _trace_at(mcmc: Any, values: dict[str, Any]) -> structure.Trace:
@@ -28,9 +27,7 @@ def samples_and_trace(mcmc: Any) -> tuple[dict[str, Array], structure.Trace]:
     return samples, _trace_at(mcmc, {site: np.asarray(x)[0, 0] for site, x in samples.items()})
 
 
-def collect(
-    mcmc: Any, name: str, loc: str | None, scale: str | None
-) -> tuple[Draws, Prior, Dataset]:
+def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit:
     samples, trace = samples_and_trace(mcmc)
     lead = next(iter(samples.values())).shape[:2]
     found = structure.components(trace)
@@ -49,7 +46,7 @@ def collect(
         assert component.record.mixture is not None
         log_weights, locations, variances = component.record.mixture
         learned = {
-            role: component.record.values[role] for role in _prior.hyperpriors(component.prior)
+            role: component.record.values[role] for role in priors.hyperpriors(component.prior)
         }
         return Draws(jnp.atleast_2d(log_weights), locations, variances, learned)
 
@@ -79,7 +76,8 @@ def collect(
         scaling=scaling,
     )
     prior = jax.tree.map(float, found[name].prior)
-    return draws, prior.replace(depth=_prior.depth_of(prior)), data
+    prior = prior.replace(depth=priors.depth_of(prior))
+    return Fit(draws, prior, data, Origin("mcmc", mcmc.thinning))
 
 
 def _warn_if_far(

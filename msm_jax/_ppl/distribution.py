@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from msm_jax import _checks, mixture
+from msm_jax._model import mixture
+from msm_jax._model.mixture import Mixture
+from msm_jax._numerics import checks
+from msm_jax._numerics.special import normal_log_span
 from msm_jax._ppl import private
 from msm_jax._ppl.recorded import Bracketed, Rounded
-from msm_jax._special import normal_log_span
-from msm_jax.mixture import Mixture
 
 _logpdf = jax.jit(mixture.logpdf)
 _quantile = jax.jit(mixture.quantile)
@@ -100,9 +101,9 @@ class MultiscaleMixture(Distribution):
         shape = lax.broadcast_shapes(weights, *kernels, self.loc.shape, self.scale.shape)
         self._ranks = self.locations.ndim, len(shape)
         super().__init__(batch_shape=shape, validate_args=validate_args)
-        if self._validate_args and not _checks.is_traced(log_weights):
+        if self._validate_args and not checks.is_traced(log_weights):
             total = np.exp(np.asarray(log_weights)).sum(-1)
-            _checks.require(total, lambda x: abs(x - 1) < 1e-3, "exp(log_weights) must sum to 1")
+            checks.require(total, lambda x: abs(x - 1) < 1e-3, "exp(log_weights) must sum to 1")
 
     def _stacked_axes(self) -> int:
         """`scan` and `vmap` put new axes in front of every array, whatever its rank."""
@@ -159,10 +160,10 @@ class MultiscaleMixture(Distribution):
                 "giving each observation its own loc, scale or width."
             )
         message = f"group must hold whole numbers from 0 to {count - 1}"
-        _checks.require(group, lambda x: np.isin(x, np.arange(count)), message)
+        checks.require(group, lambda x: np.isin(x, np.arange(count)), message)
         rows = jnp.asarray(group)
         loc, scale = (x[rows] if x.shape == (count,) else x for x in (self.loc, self.scale))
-        if _checks.is_traced(group):
+        if checks.is_traced(group):
             # It cannot be checked, and indexing would clamp a bad number in silence.
             loc = jnp.where((rows >= 0) & (rows < count), loc, jnp.nan)
         return self._with(loc, scale, self._group[rows])

@@ -14,22 +14,23 @@ from numpyro.infer import init_to_uniform, init_to_value
 from numpyro.infer.autoguide import AutoGuide, AutoNormal
 from numpyro.infer.gibbs import latent_sample_sites
 
-from msm_jax import _checks, _random
 from msm_jax._inference import meanfield
 from msm_jax._inference.meanfield import Frame
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks, variates
 from msm_jax._ppl import inspection, sites, structure, survey
 from msm_jax._ppl.beginning import Starter
 from msm_jax._ppl.nuts import Nuts
-from msm_jax._prior import Prior
-from msm_jax.gibbs._observations import Observations
+from msm_jax.gibbs._parts import Parts
 
 _GAIN = 10.0
 """Parameters are in tenths of a posterior sd, so that a usual learning rate (0.01) suits them."""
 
 
 @jax.jit
-def _frame(key: Array, data: Observations, prior: Prior) -> Frame:
-    return meanfield.frame_around(prior, *meanfield.warm_state(_random.seed_from(key), data, prior))
+def _frame(key: Array, parts: Parts, prior: Prior) -> Frame:
+    warm = meanfield.warm_state(variates.seed_from(key), parts, prior)
+    return meanfield.frame_around(prior, *warm)
 
 
 class MSMGuide(AutoGuide):
@@ -61,16 +62,13 @@ class MSMGuide(AutoGuide):
             layout, _ = survey.layout_of(function)
             start = Starter(function, layout, Nuts({}, 0)).free(key)
             trace = structure.trace_at(function, start.own | start.at.values, (), {})
-        if not _checks.is_traced(start):
+        if not checks.is_traced(start):
             at = jax.device_get(start.at)
             inspection.check_data(layout, at)
             inspection.warn_of_records(layout, at)
         for number, (name, density) in enumerate(layout.densities.items()):
-            data, prior = (
-                start.at.uses[name].observations(density.num_groups),
-                start.at.priors[name],
-            )
-            frame = _frame(jax.random.fold_in(key, number), data, prior)
+            parts, prior = start.at.uses[name].parts(density.num_groups), start.at.priors[name]
+            frame = _frame(jax.random.fold_in(key, number), parts, prior)
             self._parts[name] = frame, prior, density.own, density.grouped
         if not self._parts:
             raise ValueError("The model never calls msm.density; use one of NumPyro's autoguides.")

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax import _checks
 from msm_jax._data.inputs import refuse_where
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks
 from msm_jax._ppl import ridge
 from msm_jax._ppl.model import Layout, Model, Reading, Values
 from msm_jax._ppl.start import centre_and_spread
 from msm_jax._ppl.tuning import Tuning
-from msm_jax._prior import Prior
 
 FARTHEST, _WIDEST, _NARROWEST = 6.0, 12.0, 1 / 30
 """The median and the spread of the standardised values, in sds of what the prior expects."""
@@ -166,7 +166,7 @@ def _misfit(prior: Prior, points: np.ndarray, *, wide: bool, narrow: bool) -> st
 
 def warn_far(density: str, sites: list[str], prior: Prior, cause: str) -> None:
     centre, spread = centre_and_spread(prior)
-    whose = f" of the site {_checks.listing(sites, limit=5)}" if sites else ""
+    whose = f" of the site {checks.listing(sites, limit=5)}" if sites else ""
     _warn(
         f"The values{whose} reach the density {density!r} far outside its prior. It expects them "
         f"around {float(centre):.3g} with a spread of {float(spread):.3g}, but {cause}. The fit "

@@ -13,7 +13,7 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from msm_jax import _checks, _random
+from msm_jax._numerics import checks, variates
 from msm_jax._ppl import rounds, structure, survey
 from msm_jax._ppl.beginning import Given, Starter, fingerprint
 from msm_jax._ppl.model import Model
@@ -122,7 +122,7 @@ class MSMGibbs(MCMCKernel):
         if unknown := sorted(set(given.values) - own - set(layout.shapes)):
             raise ValueError(f"init_params names {unknown}, which are not latent sites.")
         self._has_deterministic = layout.has_deterministic
-        if _checks.is_traced(program.consts):
+        if checks.is_traced(program.consts):
             return Starter(function, layout, self._nuts)
         if (name := fingerprint(program)) not in self._starters:
             starter = Starter(function, layout, self._nuts)
@@ -146,7 +146,7 @@ class MSMGibbs(MCMCKernel):
     def _step(self, function: Callable[[], None], state: MSMGibbsState) -> MSMGibbsState:
         # Resuming replaces `rng_key` alone, so every draw of a step must come from it.
         key, step_key = jax.random.split(state.rng_key)
-        seeds = _random.split(_random.seed_from(step_key), 3)
+        seeds = variates.split(variates.seed_from(step_key), 3)
         layout, _ = survey.checked_layout(function)
         own = {name: x for name, x in state.z.items() if name not in layout.shapes}
         position = {} if state.hmc_state is None else state.hmc_state.z

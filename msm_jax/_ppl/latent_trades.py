@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msm_jax import _prior, _random
+from msm_jax._model import priors
+from msm_jax._model.mixture import Mixture
+from msm_jax._numerics import categorical, variates
+from msm_jax._numerics.special import normal_log_mass
 from msm_jax._ppl.latents import Attribution, Block, kernels_of
 from msm_jax._ppl.model import Model, Values
 from msm_jax._ppl.seating import Seating, either
 from msm_jax._ppl.start import centre_and_spread
-from msm_jax._special import normal_log_mass
-from msm_jax.gibbs import _allocation, _trades
-from msm_jax.mixture import Mixture
+from msm_jax.gibbs._trades import runs
+from msm_jax.gibbs._weights import Single
 
 _CELLS = 192
 _TRADES = 32, 256
@@ -48,7 +50,7 @@ def trade(
     log_weights: Array,
 ) -> tuple[Values, Seating, Array]:
     """The new position, seating and (1, K) log weights. The sticks must be drawn afresh later."""
-    seeds, at, seating = _random.split(seed, 4), model.read(position), seatings[block.density]
+    seeds, at, seating = variates.split(seed, 4), model.read(position), seatings[block.density]
     use, prior = at.uses[block.density], at.priors[block.density]
     values, (centre, spread) = use.points(), centre_and_spread(prior)
     # Middles and edges in turn: fine where the prior expects the draws, and open at both ends.
@@ -70,29 +72,29 @@ def trade(
         rates = math.sqrt(0.5) * lax.rsqrt(variances)[..., None]
         return jnp.diff(lax.erf((edges - locations[..., None]) * rates)) / 2 @ likelihoods
 
-    likelihoods, fixed = jnp.exp(table), _prior.with_values(prior, seating.hyperparameters)
+    likelihoods, fixed = jnp.exp(table), priors.with_values(prior, seating.hyperparameters)
     old = Mixture(log_weights[0], seating.locations, seating.variances)
-    laws = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
+    laws = Single().law(fixed), priors.kernel_prior(fixed)
     counts = use.present.astype(values.dtype)
     num_trades = int(np.clip(len(values) // 2, *_TRADES))
-    new, coarse = _trades.run(seeds[0], integrals, counts, *laws, old, num_trades)
+    new, coarse = runs.run(seeds[0], integrals, counts, *laws, old, num_trades)
 
     both = jax.tree.map(lambda *x: jnp.stack(x)[..., None], old, new)
     masses = both.log_weights + normal_log_mass(
         edges[:-1], edges[1:], both.locations, jnp.sqrt(both.variances)
     )
     joint = jax.nn.logsumexp(masses, 1)[..., None] + table
-    u, columns = _random.uniform(seeds[1], (2, len(values)), values.dtype), jnp.arange(len(values))
-    cells = _allocation.descend(_allocation.search_tree(joint[1]), columns.astype(jnp.int32), u[0])
-    nodes = _allocation.descend(_allocation.search_tree(masses[1]), cells, u[1])
+    u, columns = variates.uniform(seeds[1], (2, len(values)), values.dtype), jnp.arange(len(values))
+    cells = categorical.descend(categorical.search_tree(joint[1]), columns.astype(jnp.int32), u[0])
+    nodes = categorical.descend(categorical.search_tree(masses[1]), cells, u[1])
     kernels = new.locations[nodes], jnp.sqrt(new.variances)[nodes]
-    fresh = _random.truncated_normal(seeds[2], *kernels, edges[cells], edges[cells + 1])
+    fresh = variates.truncated_normal(seeds[2], *kernels, edges[cells], edges[cells + 1])
 
     true, positions = jax.vmap(read)(jnp.stack([values, fresh]))
     old_cells = (edges[1:-1, None] <= values).sum(0)
     before, after = jax.nn.logsumexp(joint, 1) - table[jnp.stack([old_cells, cells]), columns]
     log_ratio = _table_error(true[1] - true[0], counts * (after - before), coarse)
-    accept = jnp.log(_random.uniform(seeds[3], (), values.dtype)) < log_ratio
+    accept = jnp.log(variates.uniform(seeds[3], (), values.dtype)) < log_ratio
     changed = seating._replace(nodes=nodes, locations=new.locations, variances=new.variances)
     moved = jax.tree.map(lambda x: x[1], positions), changed, new.log_weights[None]
     return either(accept, moved, (position, seating, log_weights))

@@ -16,11 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax import _prior, _random
+from msm_jax._model import priors
+from msm_jax._numerics import categorical, variates
 from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating, either
 from msm_jax._ppl.start import centre_and_spread
-from msm_jax.gibbs import _allocation
 
 _ENTANGLED_OFFERS = 2.0
 """How many values get an offer, on average, where one term holds several of them."""
@@ -103,7 +103,7 @@ def information(
     It is exact for a separable likelihood, and otherwise right on average.
     """
     values = at.uses[block.density].points()
-    signs = jnp.sign(_random.uniform(seed, values.shape, values.dtype) - 0.5)
+    signs = jnp.sign(variates.uniform(seed, values.shape, values.dtype) - 0.5)
     slope = jax.grad(lambda x: block.terms(block.read(model, at, x), kernels_of(seatings)).sum())
     return jnp.nan_to_num(-signs * jax.jvp(slope, (values,), (signs,))[1], posinf=0, neginf=0)
 
@@ -118,13 +118,13 @@ def redraw(
     log_weights: Array,
 ) -> tuple[Values, Seating]:
     """Offer each value a new node and a new draw, from the law whose (G, K) weights are given."""
-    seeds, at, seating = _random.split(seed, 2), model.read(position), seatings[block.density]
+    seeds, at, seating = variates.split(seed, 2), model.read(position), seatings[block.density]
     use = at.uses[block.density]
     values = use.points()
-    u = _random.uniform(seeds[0], (3, len(values)), values.dtype)
-    tree = _allocation.search_tree(log_weights.T)
-    nodes = _allocation.descend(tree, jnp.maximum(use.group, 0), u[0])
-    fresh = seating.locations[nodes] + jnp.sqrt(seating.variances)[nodes] * _random.to_normal(u[1])
+    u = variates.uniform(seeds[0], (3, len(values)), values.dtype)
+    tree = categorical.search_tree(log_weights.T)
+    nodes = categorical.descend(tree, jnp.maximum(use.group, 0), u[0])
+    fresh = seating.locations[nodes] + jnp.sqrt(seating.variances)[nodes] * variates.to_normal(u[1])
     offered = block.members & use.present
     offered &= attribution.separable | (u[2] < _ENTANGLED_OFFERS / block.members.sum())
 
@@ -152,17 +152,17 @@ def carry(
     The sticks and the empty nodes are integrated out, and a kernel that moves takes a new seat, so
     it can leave its cell. `curvatures` (n,) only set the lengths of the steps.
     """
-    name, seeds, at = block.density, _random.split(seed, 3), model.read(position)
+    name, seeds, at = block.density, variates.split(seed, 3), model.read(position)
     seating, use, prior = seatings[name], at.uses[name], at.priors[name]
     nodes, size, values = seating.nodes, len(seating.locations), use.points()
-    law = _prior.kernel_prior(_prior.with_values(prior, seating.hyperparameters))
+    law = priors.kernel_prior(priors.with_values(prior, seating.hyperparameters))
     owned = jnp.where(block.members & use.present, nodes, -1)
     sums = jax.ops.segment_sum(jnp.stack([jnp.ones_like(values), curvatures], -1), owned, size)
-    u = _random.uniform(seeds[0], (5, size), values.dtype)
-    step = _random.log_uniform_between(u[0], 0.7, 2.5) / jnp.sqrt(sums[:, 1] + law.spread**-2)
+    u = variates.uniform(seeds[0], (5, size), values.dtype)
+    step = variates.log_uniform_between(u[0], 0.7, 2.5) / jnp.sqrt(sums[:, 1] + law.spread**-2)
     sds = jnp.sqrt(seating.variances)
-    locations = seating.locations + step * _random.to_normal(u[1])
-    stretch = jnp.abs(1 + step * _random.to_normal(u[2]) / sds)
+    locations = seating.locations + step * variates.to_normal(u[1])
+    stretch = jnp.abs(1 + step * variates.to_normal(u[2]) / sds)
     variances = seating.variances * stretch**2
     carried = locations[nodes] + stretch[nodes] * (values - seating.locations[nodes])
     offered = sums[:, 0] > 0
@@ -211,7 +211,7 @@ def _bargain(
     allows for the chance of making the same choice on the way back.
     """
     offered = bias > -jnp.inf
-    log_u = jnp.log(_random.uniform(seed, (len(bias) + 1,), bias.dtype))
+    log_u = jnp.log(variates.uniform(seed, (len(bias) + 1,), bias.dtype))
 
     def gains(terms: Array, bias: Array) -> Array:
         gain = jax.ops.segment_sum(terms[1] - terms[0], owner, len(bias)) + bias

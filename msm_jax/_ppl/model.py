@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msm_jax._model.priors import Prior
 from msm_jax._ppl import reading, structure
 from msm_jax._ppl.reading import Entry, Kind, Latent
 from msm_jax._ppl.structure import Site
 from msm_jax._ppl.uses import Use
 from msm_jax._ppl.wrappers import Source
-from msm_jax._prior import Prior
 
 Values = dict[str, Array]
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
 
-from msm_jax import _random
+from msm_jax._numerics import variates
 from msm_jax._ppl.model import Follow, Model, Reading, Values
 from msm_jax._ppl.seating import Seating
 from msm_jax._ppl.tuning import Tuning
@@ -58,7 +58,7 @@ class Nuts(NamedTuple):
         def unpack(x: Values) -> Values:
             return x if named else unravel(x["flat"])
 
-        keys = [_random.light_key(own) for own in _random.split(seed, 2)]
+        keys = [variates.light_key(own) for own in variates.split(seed, 2)]
         kernel = self._kernel(lambda x: potential(unpack(x)), start)
         fresh = kernel.init(keys[0], self.num_warmup, start)
         learned = state.adapt_state._replace(rng_key=keys[0])
@@ -121,7 +121,7 @@ class Nuts(NamedTuple):
                 total -= jnp.where(flags, step[name] ** 2, 0).sum() / 2
             return -total
 
-        seeds = _random.split(seed, 2)
+        seeds = variates.split(seed, 2)
         target = self.options.get("target_accept_prob", 0.8) * _attainable(at, seatings)
         tuned = self._replace(options=self.options | {"target_accept_prob": target})
         state = tuned._advance(seeds[0], state, potential, zeros | _idle_draws(seeds[1], idle))
@@ -166,7 +166,7 @@ def _idle_draws(seed: Array, idle: dict[str, Array]) -> Values:
     if not idle:
         return {}
     zeros, unravel = ravel_pytree({name: jnp.zeros(x.shape) for name, x in idle.items()})
-    draws = _random.to_normal(_random.uniform(seed, zeros.shape, zeros.dtype))
+    draws = variates.to_normal(variates.uniform(seed, zeros.shape, zeros.dtype))
     return unravel(jnp.where(ravel_pytree(idle)[0], draws, 0))
 
 

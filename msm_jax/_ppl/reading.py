@@ -15,7 +15,7 @@ from jax import Array
 from numpyro import handlers
 from numpyro.distributions import Delta, Distribution, Independent, biject_to, constraints
 
-from msm_jax._coordinates import Free
+from msm_jax._model.coordinates import Free
 from msm_jax._ppl import private, structure
 from msm_jax._ppl.sites import Record
 from msm_jax._ppl.structure import Site, Trace

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from msm_jax import _checks
+from msm_jax._numerics import checks
 from msm_jax._ppl import private
 
 
@@ -74,7 +74,7 @@ class Rounded(Recorded):
 
     def __init__(self, law: Any, width: ArrayLike) -> None:
         message = "width must be finite and at least 0"
-        _checks.require(width, lambda x: (x >= 0) & np.isfinite(x), message)
+        checks.require(width, lambda x: (x >= 0) & np.isfinite(x), message)
         shape = lax.broadcast_shapes(law.batch_shape, jnp.shape(width))
         self.law = law if shape == law.batch_shape else law.expand(shape)
         self.width = jnp.asarray(width, float)

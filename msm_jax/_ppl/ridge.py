@@ -14,7 +14,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from msm_jax import _prior, _random
+from msm_jax._model import priors
+from msm_jax._numerics import variates
 from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating, either
 
@@ -200,9 +201,9 @@ def slide(
 
     def step(turn: Array, current: tuple[Values, Seating, Progress]) -> tuple:
         position, seating, progress = current
-        seeds, at = _random.split(seed, 2, turn), model.read(position)
-        u = _random.uniform(seeds[0], (3,), unit.dtype)
-        distance = jnp.sign(u[0] - 0.5) * unit * _random.log_uniform_between(u[1], 0.4, 2)
+        seeds, at = variates.split(seed, 2, turn), model.read(position)
+        u = variates.uniform(seeds[0], (3,), unit.dtype)
+        distance = jnp.sign(u[0] - 0.5) * unit * variates.log_uniform_between(u[1], 0.4, 2)
         change = jax.tree.map(lambda x: distance * x, direction)
         moved, log_ratio = read_along(model, at, density, kind, change, distance)
         shift, factor = _map_of(kind, distance)
@@ -247,7 +248,7 @@ def _anchor(model: Model, at: Reading, reference: Reading, support: Values) -> R
     return model.read(at.position, follow, values)
 
 
-def _lam_log_ratio(prior: _prior.Prior, old: Array, new: Array) -> Array:
+def _lam_log_ratio(prior: priors.Prior, old: Array, new: Array) -> Array:
     """Of the prior densities of log lam, which stretches with the variances if it is learned."""
     lams = jnp.stack([old, new])
     before, after = prior.lam.log_prob(lams) + jnp.log(lams)

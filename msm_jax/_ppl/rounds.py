@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax import _prior, _random
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
+from msm_jax._numerics.xla import when
 from msm_jax._ppl import latent_trades, latents, ridge, sites
 from msm_jax._ppl.latents import Attribution, Block
 from msm_jax._ppl.model import Density, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating
 from msm_jax._ppl.tuning import Tuning
-from msm_jax._prior import Prior
-from msm_jax._xla import when
 from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._sweep import State
+from msm_jax.gibbs._state import State
 
 _FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _WITH_LATENTS_ON_A_RIDGE, _MOST_ROUNDS = 2, 8, 16, 40
 _WORK_BUDGET = 50_000
@@ -59,7 +60,7 @@ class Chain(NamedTuple):
 
 
 def site_values(density: Density, state: State, prior: Prior) -> Values:
-    law = _prior.kernel_prior(_prior.with_values(prior, state.hyperparameters))
+    law = priors.kernel_prior(priors.with_values(prior, state.hyperparameters))
     free = sites.free_of(law, state)
     values, _ = sites.to_values(prior, free, state.hyperparameters, density.grouped)
     return {name: values[role] for role, name in density.own.items()}
@@ -75,13 +76,13 @@ def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Mo
     layout, at, own = model.layout, model.read(position), dict(model.own)
     for number, (name, density) in enumerate(layout.densities.items()):
         if name not in layout.woven:
-            prior, data = at.priors[name], at.uses[name].observations(density.num_groups)
+            prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
             state, _ = _sweep.sweep(
-                _random.split(seed, 1, number)[0],
+                variates.split(seed, 1, number)[0],
                 _state_of(model, name, prior, clock.step),
-                data,
+                parts,
                 prior,
-                _sweep.method_for(prior, data.capacity),
+                _sweep.moves_for(prior, parts.observations.capacity),
                 clock.warming,
             )
             own |= site_values(density, state, prior)
@@ -118,7 +119,7 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
             attributions[number] = attribute(reference)
 
     def turn(number: Array, chain: Chain) -> Chain:
-        seeds = _random.split(seed, 5, number)
+        seeds = variates.split(seed, 5, number)
 
         def advance(chain: Chain) -> Chain:
             chain = _trade(seeds[4], model, chain, blocks, attributions, number == 0)
@@ -139,18 +140,18 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
     weights = {name: state.log_weights for name, state in states.items()}
     chain = Chain(states, seatings, weights, position, tuning)
     chain = lax.fori_loop(jnp.int32(0), rounds + 1, turn, chain)
-    return _learn_information(_random.split(seed, 6)[5], model, chain, blocks, clock)
+    return _learn_information(variates.split(seed, 6)[5], model, chain, blocks, clock)
 
 
 def _allocate(seed: Array, model: Model, chain: Chain, number: Array, clock: Clock) -> Chain:
     at, seatings, weights = model.read(chain.position), {}, {}
     for index, (name, state) in enumerate(chain.states.items()):
-        seeds, use, prior = _random.split(seed, 2, index), at.uses[name], at.priors[name]
-        data = use.observations(model.layout.densities[name].num_groups)
-        method = _sweep.method_for(prior, data.capacity)
+        seeds, use, prior = variates.split(seed, 2, index), at.uses[name], at.priors[name]
+        parts = use.parts(model.layout.densities[name].num_groups)
+        moves = _sweep.moves_for(prior, parts.observations.capacity)
         # Trades are costly, so only the first round of every few steps has them.
         count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
-        mixture = _sweep.traded(seeds[0], count, data, prior, method, clock.warming)
+        mixture = _sweep.traded(seeds[0], count, parts, prior, moves, clock.warming)
         nodes = use.allocate(seeds[1], mixture)
         seatings[name] = Seating(nodes, *mixture[1:], state.hyperparameters)
         weights[name] = mixture.log_weights
@@ -176,7 +177,7 @@ def _trade(
             log_weights=chain.log_weights | {name: log_weights},
         )
 
-    for parts in zip(_random.split(seed, len(blocks)), blocks, attributions, strict=True):
+    for parts in zip(variates.split(seed, len(blocks)), blocks, attributions, strict=True):
         if latent_trades.suits(model, *parts[1:]):
             chain = when(due & parts[2].separable, partial(trade, *parts), chain)
     return chain
@@ -187,7 +188,7 @@ def _move_latents(
 ) -> Chain:
     """All the redraws come first, since they need the sticks that `carry` integrates out."""
     seeds, pairs = (
-        _random.split(seed, 2 * len(blocks)),
+        variates.split(seed, 2 * len(blocks)),
         list(zip(blocks, attributions, strict=True)),
     )
     current = chain.position, chain.seatings
@@ -196,7 +197,7 @@ def _move_latents(
         for own_seed, (block, attribution) in zip(seeds, pairs, strict=False):
             weights, own_seed = (
                 chain.log_weights[block.density],
-                _random.split(own_seed, 1, turn)[0],
+                variates.split(own_seed, 1, turn)[0],
             )
             position, seating = latents.redraw(
                 own_seed, model, block, attribution, *current, weights
@@ -225,7 +226,7 @@ def _slide(
 ) -> Chain:
     position, seatings, all_ridges = chain.position, dict(chain.seatings), dict(chain.tuning.ridges)
     rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
-    for own_seed, name in zip(_random.split(seed, len(all_ridges)), all_ridges, strict=True):
+    for own_seed, name in zip(variates.split(seed, len(all_ridges)), all_ridges, strict=True):
         position, seatings[name], progress = ridge.slide(
             own_seed, model, name, kind, all_ridges[name], reference, position, seatings
         )
@@ -238,9 +239,9 @@ def _slide(
 def _renew(seed: Array, model: Model, chain: Chain, clock: Clock) -> Chain:
     at, states = model.read(chain.position), {}
     for number, (name, seating) in enumerate(chain.seatings.items()):
-        seeds, use, prior = _random.split(seed, 4, number), at.uses[name], at.priors[name]
+        seeds, use, prior = variates.split(seed, 4, number), at.uses[name], at.priors[name]
         groups = model.layout.densities[name].num_groups
-        data = use.observations(groups)
+        parts = use.parts(groups)
         clusters = use.clusters(seeds[0], seating.nodes, groups, *seating[1:3])
         state = chain.states[name]._replace(
             sweeps=jnp.int32(0),  # At which reseating and the hyperparameters are due.
@@ -248,9 +249,9 @@ def _renew(seed: Array, model: Model, chain: Chain, clock: Clock) -> Chain:
             variances=seating.variances,
             hyperparameters=seating.hyperparameters,
         )
-        method = _sweep.method_for(prior, data.capacity)
+        moves = _sweep.moves_for(prior, parts.observations.capacity)
         states[name], _ = _sweep.renew(
-            seeds[1:], state, data, clusters, prior, method, clock.warming
+            seeds[1:], state, parts, clusters, prior, moves, clock.warming
         )
     return chain._replace(states=states)
 
@@ -260,7 +261,7 @@ def _learn_information(
 ) -> Chain:
     at, averages = model.read(chain.position), dict(chain.tuning.information)
     rate = jnp.where(clock.adapting, 1 / jnp.minimum(clock.step + 2, _MEMORY).astype(float), 0)
-    for own_seed, block in zip(_random.split(seed, len(blocks)), blocks, strict=True):
+    for own_seed, block in zip(variates.split(seed, len(blocks)), blocks, strict=True):
         seen = latents.information(own_seed, model, block, at, chain.seatings)
         seen *= jnp.exp(2 * chain.tuning.log_stretch(block.density, chain.position))
         old = averages[block.density]

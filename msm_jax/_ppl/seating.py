@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax import _prior
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
 from msm_jax._ppl.uses import Use
-from msm_jax._prior import Prior
-from msm_jax.gibbs import _reseat
+from msm_jax.gibbs import _reseat, _weights
 
 Tree = TypeVar("Tree")
 
@@ -35,13 +35,13 @@ class Seating(NamedTuple):
         size = len(self.locations)
         cells = jnp.where(use.present, use.group * size + self.nodes, -1)
         counts = jax.ops.segment_sum(jnp.ones_like(cells), cells, num_groups * size)
-        fixed = _prior.with_values(prior, self.hyperparameters)
-        new_lam = _prior.with_values(prior, new.hyperparameters).lam
+        fixed = priors.with_values(prior, self.hyperparameters)
+        new_lam = priors.with_values(prior, new.hyperparameters).lam
         seats, log_ratio = _reseat.relocate(
             seed,
             counts.reshape(-1, size),
-            _prior.stick_shapes(fixed),
-            _prior.kernel_prior(fixed),
+            _weights.choose(num_groups).law(fixed),
+            priors.kernel_prior(fixed),
             priority,
             jnp.stack([self.locations, new.locations]),
             jnp.log(jnp.stack([self.variances, new.variances * (fixed.lam / new_lam)])),

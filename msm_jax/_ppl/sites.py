@@ -10,13 +10,14 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from msm_jax import _checks, _coordinates, _prior, _random, _tree
-from msm_jax._coordinates import Free
-from msm_jax._kernel_prior import KernelPrior
+from msm_jax._model import coordinates, priors
+from msm_jax._model.coordinates import Free
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior, cast
+from msm_jax._numerics import checks, heap, variates
 from msm_jax._ppl.distribution import MultiscaleMixture
-from msm_jax._prior import Prior
-from msm_jax.gibbs._sweep import State, cast
-from msm_jax.mixture import Mixture
+from msm_jax.gibbs._state import State
 
 MARK = "msm_jax"
 """The key, in a site's `infer`, of its (`Record`, role)."""
@@ -48,7 +49,7 @@ class _Coordinate(Distribution):
 
     def __init__(self, fixed: Prior, role: str, batch_shape: tuple[int, ...]) -> None:
         self.fixed, self.role = fixed, role
-        size = _tree.num_nodes(_prior.depth_of(fixed))
+        size = heap.num_nodes(priors.depth_of(fixed))
         super().__init__(batch_shape, (size // 2 if role in ("stop", "right") else size,))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -61,37 +62,35 @@ class _Coordinate(Distribution):
 
 def _gamma_shapes(fixed: Prior, role: str) -> tuple[Array | None, Array]:
     """Each coordinate but the location is the log of a ratio of gamma variates."""
-    (a, b, c, d), law = _prior.stick_shapes(fixed), _prior.kernel_prior(fixed)
+    (a, b, c, d), law = priors.stick_shapes(fixed), priors.kernel_prior(fixed)
     return {"stop": (a, b), "right": (c, d), "variance": (law.spike, law.k)}[role]
 
 
 # These are jitted because NumPyro runs a model eagerly several times before it compiles it.
 @partial(jax.jit, static_argnames=("role", "shape"))
 def _sample(key: Array, fixed: Prior, role: str, shape: tuple[int, ...]) -> Array:
-    seed, law = _random.seed_from(key), _prior.kernel_prior(fixed)
+    seed, law = variates.seed_from(key), priors.kernel_prior(fixed)
     if role == "location":
-        u = _random.uniform(seed, shape, law.centre.dtype)
-        return _coordinates.from_locations(law, law.locations_at(u, 1 - u))
+        u = variates.uniform(seed, shape, law.centre.dtype)
+        return coordinates.from_locations(law, law.locations_at(u, 1 - u))
     top, bottom = _gamma_shapes(fixed, role)
     shapes = jnp.stack([jnp.broadcast_to(x, shape) for x in (bottom, top) if x is not None])
-    gammas = _random.log_gamma(seed, shapes)
-    mean, sd = _coordinates.log_ratio_moments(top, bottom)
+    gammas = variates.log_gamma(seed, shapes)
+    mean, sd = coordinates.log_ratio_moments(top, bottom)
     return (gammas[1:].sum(0) - gammas[0] - mean) / sd
 
 
 @partial(jax.jit, static_argnames="role")
 def _log_prob(value: Array, fixed: Prior, role: str) -> Array:
     if role == "location":
-        return _coordinates.location_log_density(_prior.kernel_prior(fixed), value).sum(-1)
+        return coordinates.location_log_density(priors.kernel_prior(fixed), value).sum(-1)
     top, bottom = _gamma_shapes(fixed, role)
-    mean, sd = _coordinates.log_ratio_moments(top, bottom)
-    return (_coordinates.log_ratio_log_density(mean + sd * value, top, bottom) + jnp.log(sd)).sum(
-        -1
-    )
+    mean, sd = coordinates.log_ratio_moments(top, bottom)
+    return (coordinates.log_ratio_log_density(mean + sd * value, top, bottom) + jnp.log(sd)).sum(-1)
 
 
 def _unstandardise(fixed: Prior, values: dict[str, Array]) -> Free:
-    shift, scale = _coordinates.standardisation(fixed)
+    shift, scale = coordinates.standardisation(fixed)
     return Free(
         *(m + s * values[role] for role, m, s in zip(Free._fields, shift, scale, strict=True))
     )
@@ -99,7 +98,7 @@ def _unstandardise(fixed: Prior, values: dict[str, Array]) -> Free:
 
 @jax.jit
 def _mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
-    return _coordinates.to_mixture(fixed, _unstandardise(fixed, values))
+    return coordinates.to_mixture(fixed, _unstandardise(fixed, values))
 
 
 def density(
@@ -114,8 +113,8 @@ def density(
     With `num_groups`, the result has that batch shape: each group has its own weights over shared
     kernels, and `select` gives each observation its group's law.
     """
-    prior = cast(_prior.single(prior), jnp.result_type(float))
-    groups = () if num_groups is None else (_checks.integer("num_groups", num_groups, minimum=1),)
+    prior = cast(priors.single(prior), jnp.result_type(float))
+    groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
     record = Record(prior, num_groups)
 
     def sample(role: str, law: Distribution) -> Array:
@@ -133,8 +132,8 @@ def density(
         record.values[role] = value
         return value
 
-    learned = {role: sample(role, law) for role, law in _prior.hyperpriors(prior).items()}
-    fixed = _prior.with_values(prior, learned)
+    learned = {role: sample(role, law) for role, law in priors.hyperpriors(prior).items()}
+    fixed = priors.with_values(prior, learned)
     batches = Free(groups, groups, (), ())  # type: ignore[arg-type]
     values = {
         role: sample(role, _Coordinate(fixed, role, batch).to_event(len(batch)))
@@ -155,16 +154,16 @@ def density_sites(model_trace: dict[str, Any]) -> list[str]:
 
 def to_state(prior: Prior, values: dict[str, Array], sweeps: Array) -> State:
     """A sweep's state from the values of the sites, by role."""
-    learned = {name: values[name] for name in _prior.hyperpriors(prior)}
-    fixed = _prior.with_values(prior, learned)
-    free, law = _unstandardise(fixed, values), _prior.kernel_prior(fixed)
-    _, locations, variances = _coordinates.to_mixture(fixed, free)
+    learned = {name: values[name] for name in priors.hyperpriors(prior)}
+    fixed = priors.with_values(prior, learned)
+    free, law = _unstandardise(fixed, values), priors.kernel_prior(fixed)
+    _, locations, variances = coordinates.to_mixture(fixed, free)
     logits = jnp.atleast_2d(free.stop), jnp.atleast_2d(free.right)
     return State(*logits, jnp.clip(locations, *law.cells()), variances, learned, sweeps)
 
 
 def free_of(law: KernelPrior, state: State) -> Free:
-    places = _coordinates.from_locations(law, state.locations)
+    places = coordinates.from_locations(law, state.locations)
     return Free(state.stop, state.right, places, jnp.log(state.variances))
 
 
@@ -172,7 +171,7 @@ def to_values(
     prior: Prior, free: Free, learned: dict[str, Array], grouped: bool
 ) -> tuple[dict[str, Array], Array]:
     """The values of the sites by role, and the log Jacobian of `free` with respect to them."""
-    shift, scale = _coordinates.standardisation(_prior.with_values(prior, learned))
+    shift, scale = coordinates.standardisation(priors.with_values(prior, learned))
     if not grouped:
         free = free._replace(stop=free.stop[0], right=free.right[0])
     parts = list(zip(Free._fields, free, shift, scale, strict=True))

@@ -16,14 +16,14 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import Distribution, biject_to, constraints
 
-from msm_jax import _random
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
 from msm_jax._ppl import reading
 from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.reading import Latent
 from msm_jax._ppl.seating import either
 from msm_jax._ppl.structure import Site
 from msm_jax._ppl.wrappers import Source
-from msm_jax._prior import Prior
 
 _STAND_IN = np.array([[0.9, 0.08, 0.015, 0.005], [0.9, 3.0, 9.0, 27.0]])[..., None]
 """Weights and sds of a mixture whose tails keep outliers from setting the scale."""
@@ -136,7 +136,7 @@ def _derivatives(
     count = size + 2 * len(large)
     probes = jax.vmap(unravel)(jnp.eye(count, size))
     for number, name in enumerate(large):
-        signs = jnp.sign(_random.uniform(seed, (2, *zeros[name].shape), flat.dtype, number) - 0.5)
+        signs = jnp.sign(variates.uniform(seed, (2, *zeros[name].shape), flat.dtype, number) - 0.5)
         before = size + 2 * number
         probes[name] = jnp.pad(signs, [(before, count - before - 2), *[(0, 0)] * zeros[name].ndim])
     slope = jax.grad(lambda step: potential(step)[0])
@@ -203,7 +203,7 @@ def settle(
 
     def iterate(turn: Array, current: tuple[Values, Values, Curvature]) -> tuple:
         position, shares, average = current
-        seeds, locating = _random.split(seed, 3, turn), turn < _LOCATING
+        seeds, locating = variates.split(seed, 3, turn), turn < _LOCATING
         potential = _potential(model, position, shares)
         gradient, curvature = _derivatives(seeds[0], model, potential, zeros)
         curvature = _at_least_the_prior(model, model.read(position), curvature)
@@ -241,7 +241,7 @@ def _newton_step(
         joint = unravel_small((matrix * _small(layout, vector)).sum(1))
         return joint | {name: unit * vector[name] for name, unit in units.items()}
 
-    white = unravel(_random.to_normal(_random.uniform(seed, flat.shape, flat.dtype)))
+    white = unravel(variates.to_normal(variates.uniform(seed, flat.shape, flat.dtype)))
     step, noise = times(root, times(root.T, gradient)), times(root, white)
     return -ravel_pytree(step)[0], ravel_pytree(noise)[0]
 
@@ -249,7 +249,7 @@ def _newton_step(
 def _blind_steps(seed: Array, position: Values, movable: Values) -> Array:
     """For where the model has no finite density: steps to near here, or to near 0."""
     flat, _ = ravel_pytree(position)
-    u = _random.uniform(seed, (len(_LENGTHS), len(flat) + 1), flat.dtype)
+    u = variates.uniform(seed, (len(_LENGTHS), len(flat) + 1), flat.dtype)
     steps = 4 * u[:, 1:] - 2 - jnp.where(u[:, :1] < 0.3, flat, 0)
     return jnp.where(ravel_pytree(movable)[0] & (_LENGTHS[:, None] > 0), steps, 0)
 

@@ -7,9 +7,9 @@ from typing import Any
 from jax import Array
 from numpyro import handlers
 
-from msm_jax import _prior
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
 from msm_jax._ppl.sites import MARK, Record
-from msm_jax._prior import Prior
 
 Site = dict[str, Any]
 Trace = dict[str, Site]
@@ -42,8 +42,8 @@ class Component:
     @property
     def prior(self) -> Prior:
         """Its prior, with any hyperparameter that a handler sets held at that value."""
-        held = set(_prior.hyperpriors(self.record.prior)) - set(self.latent)
-        return _prior.with_values(
+        held = set(priors.hyperpriors(self.record.prior)) - set(self.latent)
+        return priors.with_values(
             self.record.prior, {role: self.record.values[role] for role in held}
         )
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax import _checks
+from msm_jax._numerics import checks
+from msm_jax._posterior import summaries
 from msm_jax._posterior.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, r_hat_and_ess
-from msm_jax._posterior.posterior import Posterior
 from msm_jax._ppl import collect, structure
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -21,7 +21,7 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
     R-hat means nothing. The columns are the mean, sd, median, an equal-tailed interval of
     probability `prob`, the bulk effective sample size and the rank-normalised split R-hat.
     """
-    _checks.probability(prob)
+    checks.probability(prob)
     samples, trace = collect.samples_and_trace(mcmc)
     if next(iter(samples.values())).shape[1] < LEAST_DRAWS:
         raise ValueError(f"A summary needs {LEAST_DRAWS} draws in each chain.")
@@ -36,12 +36,11 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
                 suffix = f"[{','.join(map(str, index))}]" if index else ""
                 rows[name + suffix] = draws[(..., *index)]
     for name in found:
-        posterior = Posterior.from_mcmc(mcmc, name)
-        for group in posterior.groups or [None]:
-            levels, label = (
-                (_LEVELS, name) if group is None else (_GROUP_LEVELS, f"{name}[{group}]")
-            )
-            quantiles = np.moveaxis(posterior.quantile_draws(levels, group=group), -1, 0)
+        fit = collect.collect(mcmc, name, None, None)
+        grouped = fit.data.labels is not None
+        for group in fit.indices(None):
+            levels, label = (_GROUP_LEVELS, f"{name}[{group}]") if grouped else (_LEVELS, name)
+            quantiles = np.moveaxis(summaries.quantile_draws(fit, group, levels), -1, 0)
             rows |= {f"{label} q{100 * q:.0f}": x for q, x in zip(levels, quantiles, strict=True)}
     lines = _table(rows, prob)
     if (diverging := mcmc.get_extra_fields().get("diverging")) is not None:
@@ -68,6 +67,6 @@ def _table(rows: dict[str, np.ndarray], prob: float) -> list[str]:
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
     ]
     if doubtful:
-        names = _checks.listing(doubtful, str, 5)
+        names = checks.listing(doubtful, str, 5)
         lines.append(f"The chains disagree about {names}: R-hat is over {R_HAT_LIMIT}.")
     return lines

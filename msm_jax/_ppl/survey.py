@@ -15,7 +15,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro.distributions import Distribution, MaskedDistribution, Unit
 from numpyro.infer.gibbs import latent_sample_sites, subsample_plate_sizes
 
-from msm_jax._coordinates import Free
+from msm_jax._model.coordinates import Free
 from msm_jax._ppl import reading, structure
 from msm_jax._ppl.distribution import MultiscaleMixture
 from msm_jax._ppl.model import Density, Layout, Values, evaluate

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax import _random
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernels import Normal
+from msm_jax._model.mixture import Mixture
+from msm_jax._numerics import categorical, variates
+from msm_jax._numerics.special import normal_log_span, normal_logpdf
 from msm_jax._ppl.distribution import span_log_factor, standardise
-from msm_jax._special import normal_log_span, normal_logpdf
-from msm_jax.gibbs import _allocation
-from msm_jax.gibbs._clusters import Clusters, clusters_of
-from msm_jax.gibbs._observations import ABSENT, Censored, Observations, Spans, from_values
-from msm_jax.mixture import Mixture
+from msm_jax.gibbs._observations import ABSENT, Exact, Imputed, Spans, imputed, points_of
+from msm_jax.gibbs._observations.listed import Sums
+from msm_jax.gibbs._parts import Parts
 
 
 class Use(NamedTuple):
@@ -89,29 +91,28 @@ class Use(NamedTuple):
         log_table = self.own_weights(mixture.log_weights) + self.log_kernels(
             mixture.locations[:, None], mixture.variances[:, None]
         )
-        u = _random.uniform(seed, self.group.shape, log_table.dtype)
+        u = variates.uniform(seed, self.group.shape, log_table.dtype)
         columns = jnp.arange(len(u), dtype=jnp.int32)
-        return _allocation.descend(_allocation.search_tree(log_table), columns, u)
+        return categorical.descend(categorical.search_tree(log_table), columns, u)
 
     def clusters(
         self, seed: Array, nodes: Array, num_groups: int, locations: Array, variances: Array
     ) -> Clusters:
         """Given the nodes, with a value drawn inside each interval."""
-        values, upper = self.ends()
+        (values, upper), bank = self.ends(), Normal().bank(locations, variances)
+        seeds = variates.split(seed, 2)
         if self.upper is not None:
-            kernels = locations[nodes], jnp.sqrt(variances)[nodes]
-            values = _random.truncated_normal(seed, *kernels, values, upper)
-        return clusters_of(nodes, values, self.group, num_groups, locations)
+            values = bank.at(nodes).draw_within(seeds[0], values, upper)
+        sums = Sums.none(num_groups, bank).add(seeds[1], bank, nodes, values, self.group)
+        return sums.clusters(Normal(), bank)
 
-    def observations(self, num_groups: int) -> Observations:
+    def parts(self, num_groups: int) -> Parts:
         """As the sweep takes them."""
         lower, upper = self.ends()
         if self.upper is None:
-            return from_values(lower, self.group, num_groups)
+            return Parts.choose(Exact(points_of(lower, self.group, num_groups)), num_groups)
         rows = jnp.where(self.present, jnp.arange(len(lower), dtype=jnp.int32), ABSENT)
-        # The sweep imputes in whole blocks of this size.
-        copies = jnp.pad(rows, (0, -len(rows) % min(len(rows), 256)), constant_values=ABSENT)
+        padding = -len(rows) % min(len(rows), imputed.BLOCK)
+        copies = jnp.pad(rows, (0, padding), constant_values=ABSENT)
         spans = Spans(lower, upper, self.present.astype(jnp.int32))
-        return Observations(
-            None, Censored(spans, jnp.maximum(self.group, 0), copies), None, num_groups
-        )
+        return Parts.choose(Imputed(spans, jnp.maximum(self.group, 0), copies), num_groups)

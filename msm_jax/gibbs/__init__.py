@@ -12,6 +12,6 @@ They take the data as given: unlike `fit`, they neither standardise nor treat va
 
 from msm_jax.gibbs._any_kernel import allocate, update_weights
 from msm_jax.gibbs._interface import init, step
-from msm_jax.gibbs._sweep import Info, State
+from msm_jax.gibbs._state import Info, State
 
 __all__ = ["Info", "State", "allocate", "init", "step", "update_weights"]

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax import _checks, _random, _tree, sticks
-from msm_jax.gibbs._allocation import draw_columns
-from msm_jax.gibbs._conjugate import posterior_shapes
+from msm_jax._model import sticks
+from msm_jax._numerics import checks, heap, variates
+from msm_jax._numerics.categorical import draw_columns
+from msm_jax.gibbs._weights.beta import posterior_shapes
 
 
 def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
@@ -20,14 +21,14 @@ def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
             f"{jnp.shape(log_weights)} and {jnp.shape(log_kernels)}."
         )
     log_table = (log_weights + log_kernels).T
-    u = _random.uniform(_random.seed_from(key), log_table.shape[1:], log_table.dtype)
+    u = variates.uniform(variates.seed_from(key), log_table.shape[1:], log_table.dtype)
     return draw_columns(log_table, u)
 
 
 def update_weights(key: Array, nodes: Array, shapes: sticks.StickShapes) -> Array:
     """Draw log weights (K,) given the observations' nodes (n,) and the prior `sticks.shapes`."""
     size = 2 * shapes.a.shape[-1] + 1
-    message = f"nodes must be whole numbers below {size}, at depth {_tree.depth_of(size)}"
-    _checks.require(nodes, lambda x: np.isin(x, np.arange(size)), message)
+    message = f"nodes must be whole numbers below {size}, at depth {heap.depth_of(size)}"
+    checks.require(nodes, lambda x: np.isin(x, np.arange(size)), message)
     count = jnp.zeros(size, jnp.int32).at[nodes].add(1)
     return sticks.log_weights(*sticks.sample(key, posterior_shapes(shapes, count)))

@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from msm_jax import _checks, _prior, _random, _tree
-from msm_jax._prior import Prior
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks, heap, variates
 from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._observations import ABSENT, Observations, from_values
-from msm_jax.gibbs._sweep import Info, Method, State
+from msm_jax.gibbs._observations import ABSENT, ALLOCATIONS, exact_values, points_of
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._state import Info, State
+from msm_jax.gibbs._sweep import Moves
 
 
 def init(
@@ -27,9 +30,10 @@ def init(
 
     Pass `allocation="slice"` here too if `step` is to use it.
     """
-    num_groups = _checks.integer("num_groups", num_groups, minimum=1)
-    prior, values = _prior.single(prior), _as_values(y)
-    return _init(key, values, prior, num_groups, _sweep.method_for(prior, len(values), allocation))
+    num_groups = checks.integer("num_groups", num_groups, minimum=1)
+    prior, values = priors.single(prior), _as_values(y)
+    checks.one_of("allocation", allocation, ALLOCATIONS)
+    return _init(key, values, prior, num_groups, allocation)
 
 
 def step(
@@ -53,11 +57,11 @@ def step(
         moves: Whether to add the moves that shift whole clusters. By default they are on when the
             prior learns a hyperparameter.
     """
-    prior, values = _prior.single(prior), _as_values(y)
-    method = _sweep.method_for(prior, len(values), allocation, moves)
+    prior, values = priors.single(prior), _as_values(y)
+    chosen = _sweep.moves_for(prior, len(values), allocation, moves)
     num_groups, size = state.stop.shape[-2], state.locations.shape[-1]
-    if size != _tree.num_nodes(_prior.depth_of(prior)) or set(state.hyperparameters) != set(
-        _prior.hyperpriors(prior)
+    if size != heap.num_nodes(priors.depth_of(prior)) or set(state.hyperparameters) != set(
+        priors.hyperpriors(prior)
     ):
         raise ValueError("state was made for another depth or other learned hyperparameters.")
     if (state.nodes is None) == (allocation == "slice"):
@@ -67,12 +71,12 @@ def step(
             raise ValueError(f"{name} has shape {np.shape(column)}, but y has {values.shape}.")
     if groups is not None:
         message = f"groups must be whole numbers below init's num_groups={num_groups}"
-        _checks.require(groups, lambda g: np.isin(g, np.arange(num_groups)), message)
-    if not _checks.is_traced((y, mask)):
+        checks.require(groups, lambda g: np.isin(g, np.arange(num_groups)), message)
+    if not checks.is_traced((y, mask)):
         used = np.asarray(y)[slice(None) if mask is None else np.asarray(mask, bool)]
-        _checks.require(used, np.isfinite, "y must be finite wherever mask is not False")
+        checks.require(used, np.isfinite, "y must be finite wherever mask is not False")
     groups, mask = (None if column is None else jnp.asarray(column) for column in (groups, mask))
-    return _step(key, state, values, prior, groups, mask, method)
+    return _step(key, state, values, prior, groups, mask, allocation, chosen)
 
 
 def _as_values(y: ArrayLike) -> Array:
@@ -82,25 +86,32 @@ def _as_values(y: ArrayLike) -> Array:
     return values if values.dtype in (jnp.float32, jnp.float64) else values.astype(float)
 
 
-def _observe(y: Array, groups: Array | None, mask: Array | None, num_groups: int) -> Observations:
-    group = jnp.zeros(y.shape, jnp.int32) if groups is None else groups.astype(jnp.int32)
-    return from_values(y, group if mask is None else jnp.where(mask, group, ABSENT), num_groups)
+def _parts(
+    values: Array, groups: Array | None, mask: Array | None, num_groups: int, allocation: str
+) -> Parts:
+    group = jnp.zeros(values.shape, jnp.int32) if groups is None else groups.astype(jnp.int32)
+    points = points_of(
+        values, group if mask is None else jnp.where(mask, group, ABSENT), num_groups
+    )
+    return Parts.choose(exact_values(points, allocation), num_groups)
 
 
-@partial(jax.jit, static_argnames=("num_groups", "method"))
-def _init(key: Array, y: Array, prior: Prior, num_groups: int, method: Method) -> State:
-    return _sweep.start(_random.seed_from(key), _observe(y, None, None, num_groups), prior, method)
+@partial(jax.jit, static_argnames=("num_groups", "allocation"))
+def _init(key: Array, values: Array, prior: Prior, num_groups: int, allocation: str) -> State:
+    parts = _parts(values, None, None, num_groups, allocation)
+    return _sweep.start(variates.seed_from(key), parts, prior)
 
 
-@partial(jax.jit, static_argnames="method")
+@partial(jax.jit, static_argnames=("allocation", "moves"))
 def _step(
     key: Array,
     state: State,
-    y: Array,
+    values: Array,
     prior: Prior,
     groups: Array | None,
     mask: Array | None,
-    method: Method,
+    allocation: str,
+    moves: Moves,
 ) -> tuple[State, Info]:
-    data = _observe(y.astype(state.locations.dtype), groups, mask, len(state.stop))
-    return _sweep.sweep(_random.seed_from(key), state, data, prior, method, jnp.array(False))
+    parts = _parts(values.astype(state.locations.dtype), groups, mask, len(state.stop), allocation)
+    return _sweep.sweep(variates.seed_from(key), state, parts, prior, moves, jnp.array(False))

@@ -7,22 +7,21 @@ whose cells hold its location or a nearby one; the second lets it cross the edge
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax import _random, _tree
-from msm_jax._kernel_prior import KernelPrior
-from msm_jax._special import log_gamma_gain
-from msm_jax._xla import materialise
-from msm_jax.gibbs._clusters import Clusters
-from msm_jax.gibbs._observations import Observations
-from msm_jax.sticks import StickShapes
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._numerics import heap, variates
+from msm_jax._numerics.xla import materialise
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._weights import WeightLaw
 
 STEPS = 6
 
 
 def reseat(
     seed: Array,
-    data: Observations,
+    parts: Parts,
     clusters: Clusters,
-    shapes: StickShapes,
+    sticks: WeightLaw,
     law: KernelPrior,
     locations: Array,
     variances: Array,
@@ -34,15 +33,15 @@ def reseat(
     depth, size, dtype = law.depth, len(locations), locations.dtype
     scales = jnp.arange(depth + 1, dtype=jnp.int32)
     members, occupied = clusters.size(), clusters.size() > 0
-    u = _random.uniform(seed, (size + STEPS * (2 * depth + 3),), dtype)
-    jitter, u = _random.to_normal(u[:size]), u[size:].reshape(STEPS, -1)
+    u = variates.uniform(seed, (size + STEPS * (2 * depth + 3),), dtype)
+    jitter, u = variates.to_normal(u[:size]), u[size:].reshape(STEPS, -1)
 
     # The clusters to move are picked uniformly, so the choice does not depend on where they sit.
     rank = jnp.cumsum(occupied, dtype=jnp.int32)
     pick = (u[:, 0] * rank[-1].astype(dtype)).astype(jnp.int32)
     movers = jnp.minimum(jnp.sum(rank <= pick[:, None], -1, dtype=jnp.int32), size - 1)
     options = jnp.stack([locations, locations + 1.5 * jitter * jnp.sqrt(variances / (members + 1))])
-    fit = clusters.log_likelihood(data, options, variances) + law.location_log_density(options)
+    fit = parts.log_likelihood(clusters, options, variances) + law.location_log_density(options)
     options, fit = options.T[movers], (fit - fit[0]).T[movers]
     paths = law.path_to(options)
     kernel_scores = (
@@ -59,7 +58,7 @@ def reseat(
         moving = clusters.counts[:, mover, None]
         reach -= moving * _on_path_to(seat, size)
         free = (path == seat) | ~occupied[source[path]]
-        scores = kernel_scores[turn] + _seating_scores(shapes, reach, moving, path)
+        scores = kernel_scores[turn] + sticks.seating_scores(reach, moving, path)
         choice = jnp.argmax(jnp.where(free, scores, -jnp.inf))
         new_seat = jnp.where(occupied[mover], path.ravel()[choice], seat)
         nodes = lax.iota(jnp.int32, size)
@@ -69,7 +68,7 @@ def reseat(
         locations = jnp.where(nodes == new_seat, options[turn, choice // (depth + 1)], locations)
         return source, reach + moving * _on_path_to(new_seat, size), locations
 
-    start = lax.iota(jnp.int32, size), _tree.subtree_sums(clusters.counts), locations
+    start = lax.iota(jnp.int32, size), heap.subtree_sums(clusters.counts), locations
     source, _, locations = lax.fori_loop(0, STEPS, step, start)
     return source, locations
 
@@ -77,7 +76,7 @@ def reseat(
 def relocate(
     seed: Array,
     counts: Array,
-    shapes: StickShapes,
+    sticks: WeightLaw,
     law: KernelPrior,
     priority: Array,
     locations: Array,
@@ -94,7 +93,7 @@ def relocate(
     depth, size, dtype = law.depth, len(priority), locations.dtype
     scales, nodes = jnp.arange(depth + 1, dtype=jnp.int32), lax.iota(jnp.int32, size)
     occupied, normalisers = counts.sum(0) > 0, law.log_normaliser(scales)
-    u = _random.uniform(seed, (size,), dtype)
+    u = variates.uniform(seed, (size,), dtype)
 
     def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         priority, seats, taken, reach, log_ratio = current
@@ -104,7 +103,7 @@ def relocate(
         scores = (
             law.location_log_density(locations[:, mover, None])
             + (normalisers + law.variance_log_kernel(log_variances[:, mover, None], scales))
-            + _seating_scores(shapes, reach, moving, path)
+            + sticks.seating_scores(reach, moving, path)
         )
         scores = jnp.where((path == mover) | ~taken[path], scores, -jnp.inf)
         masses = jnp.exp(scores - scores[0].max())
@@ -119,29 +118,11 @@ def relocate(
         )
 
     priority, seats = jnp.where(occupied, priority, -jnp.inf), jnp.where(occupied, nodes, size)
-    start = priority, seats, occupied, _tree.subtree_sums(counts), jnp.zeros((), dtype)
+    start = priority, seats, occupied, heap.subtree_sums(counts), jnp.zeros((), dtype)
     end = lax.fori_loop(jnp.int32(0), (priority > -jnp.inf).sum(dtype=jnp.int32), step, start)
     return end[1], end[-1]
 
 
 def _on_path_to(node: Array, size: int) -> Array:
     nodes = lax.iota(jnp.int32, size)
-    return (nodes == node) | _tree.is_above(nodes, node)
-
-
-def _seating_scores(shapes: StickShapes, reach: Array, moving: Array, path: Array) -> Array:
-    """Log prior probability, up to a constant, of seating a cluster at each free node of a path.
-
-    `reach` (G, K) counts the others that reach each node, `moving` (G, 1) the cluster's members,
-    and `path` (2, D + 1) runs from the root to a leaf.
-    """
-    node, child = path[:, :-1], path[:, 1:]
-    a, b, c, d = (shape[node] for shape in shapes)
-    passing = reach[:, 2 * node + 1] + reach[:, 2 * node + 2]
-    counts = jnp.stack([jnp.zeros_like(passing), reach[:, node], passing, reach[:, child], passing])
-    pseudo = jnp.stack([a, a + b, b, jnp.where(child == 2 * node + 2, c, d), c + d])[:, None]
-    gains = log_gamma_gain(counts, counts + moving[..., None], pseudo)
-    stop, arrive, go, turn, fork = gains.sum(1)
-    descents = jnp.pad(go - arrive + turn - fork, [(0, 0), (1, 0)])
-    above = jnp.tri(path.shape[-1], dtype=bool)
-    return jnp.where(above, descents[:, None], 0).sum(-1) + jnp.pad(stop - arrive, [(0, 0), (0, 1)])
+    return (nodes == node) | heap.is_above(nodes, node)

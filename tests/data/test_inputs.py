@@ -11,9 +11,8 @@ import polars as pl
 import pytest
 
 import msm_jax as msm
-from msm_jax._data import dataset
 from msm_jax._inference import runner
-from tests.support import Z
+from tests.support import Z, read
 
 INTS = [3, 1, 4, 15, 9, 2]
 
@@ -45,7 +44,7 @@ def nothing_runs(monkeypatch):
     ],
 )
 def test_every_container_gives_the_same_data(convert):
-    data, clean = (dataset.read(y, robust=True) for y in (convert(INTS), np.array(INTS, float)))
+    data, clean = (read(y) for y in (convert(INTS), np.array(INTS, float)))
     np.testing.assert_array_equal(data.lower, clean.lower)
     assert data.scaling == clean.scaling
 
@@ -57,7 +56,7 @@ def test_traced_values_are_refused_with_the_alternatives():
 
 def test_the_callers_array_is_neither_changed_nor_shared():
     y = Z.copy()
-    data = dataset.read(y, robust=True)
+    data = read(y)
     np.testing.assert_array_equal(y, Z)
     assert not np.shares_memory(data.lower, y)
 
@@ -158,7 +157,7 @@ def test_bad_intervals(lower, upper, message):
     ],
 )
 def test_group_labels_are_kept(groups, labels):
-    data = dataset.read(INTS, robust=True, groups=groups)
+    data = read(INTS, groups=groups)
     assert data.labels == labels
     assert [type(label) for label in data.labels] == [type(label) for label in labels]
     assert [data.labels[code] for code in data.group] == list(groups)

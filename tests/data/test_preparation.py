@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msm_jax as msm
-from msm_jax._data import dataset, packing
-from tests.support import Z
+from msm_jax._data import packing
+from tests.support import Z, read
 
 LARGE = np.random.default_rng(1).normal(size=50_000)
 
 
 def packed(y, **options):
-    data = dataset.read(y, robust=True, **options)
+    data = read(y, **options)
     rows = packing.rows_of(data)
     return packing.pack(rows, None, packing.layout_of([rows], data.num_groups), np.float32)
 
@@ -33,25 +33,25 @@ def packed(y, **options):
     ],
 )
 def test_resolution_is_inferred(y, unit):
-    assert dataset.read(y, robust=True).resolution == pytest.approx(unit, rel=0.05)
+    assert read(y).resolution == pytest.approx(unit, rel=0.05)
 
 
 def test_resolution_can_be_given_and_the_paper_takes_values_as_exact():
     y = np.round(3 * Z)
-    assert dataset.read(y, robust=True, resolution=2).width[0] == 2
-    assert not dataset.read(y, robust=True, resolution=0).width.any()
-    paper = dataset.read(y, robust=False)
+    assert read(y, resolution=2).width[0] == 2
+    assert not read(y, resolution=0).width.any()
+    paper = read(y, robust=False)
     assert not paper.width.any() and paper.scaling == pytest.approx((y.mean(), y.std(ddof=1)))
 
 
 def test_only_the_point_mass_gets_an_interval():
     y = np.concatenate([Z, Z[:3], np.full(40, 0.5)])
-    np.testing.assert_array_equal(dataset.read(y, robust=True).width > 0, y == 0.5)
+    np.testing.assert_array_equal(read(y).width > 0, y == 0.5)
 
 
 def test_very_fine_rounding_is_spread_within_its_cells():
     y = np.round(LARGE, 3)
-    data = dataset.read(y, robust=True)
+    data = read(y)
     rows = packing.rows_of(data)
     assert len(np.unique(rows.lower)) == len(y) and np.all(rows.lower == rows.upper)
     assert np.abs(data.scaling.restore(rows.lower) - np.sort(y)).max() < 0.0005
@@ -87,6 +87,6 @@ def test_memory_follows_the_rows_and_not_the_counts():
 def test_groups_are_not_padded_to_the_largest():
     groups = np.concatenate([np.zeros(5000, int), np.arange(1, 501)])
     assert (
-        packed(LARGE[:5500], groups=groups).points.value.shape
-        == packed(LARGE[:5500]).points.value.shape
+        packed(LARGE[:5500], groups=groups).observations.points.value.shape
+        == packed(LARGE[:5500]).observations.points.value.shape
     )

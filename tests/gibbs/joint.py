@@ -13,9 +13,12 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import stats
 
-from msm_jax import Prior, _prior, _random, mixture, sticks
+from msm_jax import Prior, mixture, sticks
+from msm_jax._model import priors
+from msm_jax._numerics import variates
 from msm_jax.gibbs import State
-from msm_jax.gibbs._observations import ABSENT, Censored, Observations, Points, Spans
+from msm_jax.gibbs._observations import ABSENT, Imputed, Mixed, Points, Spans, Tallied, exact_values
+from msm_jax.gibbs._parts import Parts
 
 LIMIT = 4.2
 """With up to 40 statistics, a correct move passes it at all but one seed in a thousand."""
@@ -40,10 +43,10 @@ LEARNED = Prior(
 
 def prior_state(key, prior, num_groups=1):
     keys = jax.random.split(key, 3)
-    values = _prior.sample_hyperparameters(_random.seed_from(keys[0]), prior)
-    fixed = _prior.with_values(prior, values)
-    shapes = jax.tree.map(lambda x: jnp.stack([x] * num_groups), _prior.stick_shapes(fixed))
-    kernels = _prior.kernel_prior(fixed).sample(_random.seed_from(keys[2]))
+    values = priors.sample_hyperparameters(variates.seed_from(keys[0]), prior)
+    fixed = priors.with_values(prior, values)
+    shapes = jax.tree.map(lambda x: jnp.stack([x] * num_groups), priors.stick_shapes(fixed))
+    kernels = priors.kernel_prior(fixed).sample(variates.seed_from(keys[2]))
     return State(*sticks.sample(keys[1], shapes), *kernels, values, jnp.int32(0))
 
 
@@ -55,7 +58,7 @@ def draw_values(key, state, groups, bounds=None):
     if bounds is not None:
         means = jnp.clip(means, bounds[0] - 3 * sds, bounds[1] + 3 * sds)
     ends = (jnp.full_like(means, end) for end in bounds or (-np.inf, np.inf))
-    return _random.truncated_normal(_random.seed_from(value_key), means, sds, *ends), nodes
+    return variates.truncated_normal(variates.seed_from(value_key), means, sds, *ends), nodes
 
 
 def as_points(values, groups):
@@ -68,25 +71,26 @@ def as_points(values, groups):
     return Points(values, groups, bins, Spans(lower, upper, count))
 
 
-def observe(key, state, *, size=8, bounds=None, censored=False, tallied=False):
+def observe(key, state, *, size=8, bounds=None, censored=False, tallied=False, allocation="auto"):
     """New data: exact; or exact in [-0.5, 0) and binned elsewhere; or binned and tallied."""
     num_groups = len(state.stop)
     groups = jnp.arange(size, dtype=jnp.int32) % num_groups
     values, nodes = draw_values(key, state, groups, bounds)
     limits = None if bounds is None else jnp.array(bounds)
     if not (censored or tallied):
-        return Observations(as_points(values, groups), None, limits, num_groups), nodes
+        return Parts.choose(
+            exact_values(as_points(values, groups), allocation), num_groups, limits
+        ), nodes
     edges = jnp.clip(jnp.array([-np.inf, -0.5, 0, 0.1, 1, np.inf]), *(bounds or (None, None)))
     cell = jnp.digitize(values, edges[1:-1]).astype(jnp.int32)
     exact = (cell == 1) & censored
     copies = jnp.where(exact, ABSENT, groups * 5 + cell)
     count = (copies == jnp.arange(5 * num_groups)[:, None]).sum(1, dtype=jnp.int32)
     spans = Spans(jnp.tile(edges[:-1], num_groups), jnp.tile(edges[1:], num_groups), count)
-    rows = Censored(
-        spans, jnp.arange(5 * num_groups, dtype=jnp.int32) // 5, None if tallied else copies
-    )
-    points = None if tallied else as_points(values, jnp.where(exact, groups, ABSENT))
-    return Observations(points, rows, limits, num_groups), nodes
+    rows = jnp.arange(5 * num_groups, dtype=jnp.int32) // 5
+    points = exact_values(as_points(values, jnp.where(exact, groups, ABSENT)))
+    kind = Tallied(spans, rows) if tallied else Mixed(points, Imputed(spans, rows, copies))
+    return Parts.choose(kind, num_groups, limits), nodes
 
 
 def statistics(state):
@@ -171,11 +175,11 @@ class JointChecks:
 
 
 class Experiment(JointChecks):
-    """For `move(seed, state, data, nodes, bug) -> state`."""
+    """For `move(seed, state, parts, nodes, bug) -> state`."""
 
-    def __init__(self, move, prior, *, num_groups=1, **kind):
+    def __init__(self, move, prior, *, num_groups=1, observe=observe, **kind):
         def advance(keys, state, source, bug):
-            return move(_random.seed_from(keys[1]), state, *observe(keys[0], source, **kind), bug)
+            return move(variates.seed_from(keys[1]), state, *observe(keys[0], source, **kind), bug)
 
         super().__init__(lambda key: prior_state(key, prior, num_groups), advance, statistics)
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import msm_jax as msm
 from msm_jax import mixture
-from tests.reference_sampler import sample_posterior
+from tests.gibbs.reference_sampler import sample_posterior
 from tests.support import assert_same_means, mean_and_error
 
 

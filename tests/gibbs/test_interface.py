@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._data import dataset, packing
+from msm_jax._data import packing
 from msm_jax._inference import chains
+from msm_jax._model import priors
 from msm_jax.gibbs import _sweep
-from tests.support import Z
+from tests.support import Z, read
 
 KEY = jax.random.key(0)
 PAPER = msm.Prior.paper(depth=3)
@@ -87,15 +88,15 @@ def test_sweep_and_batch_lower_for_accelerators(platform):
         return msm.gibbs.step(key, msm.gibbs.init(key, y, prior), y, prior)[0].locations
 
     ends = msm.Intervals(y, np.where(y > 1, np.inf, y))
-    rows = packing.rows_of(dataset.read(ends, robust=True))
+    rows = packing.rows_of(read(ends))
     data = packing.pack(rows, np.array([-9, np.inf]), packing.layout_of([rows], 1), np.float32)
-    lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (data, _sweep.cast(prior, jnp.float32)))
-    method = _sweep.method_for(prior, len(y))
+    lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (data, priors.cast(prior, jnp.float32)))
+    moves = _sweep.moves_for(prior, len(y))
 
     def batch(seeds):
         chain = chains.Chain(seeds, *lanes)
         plan = jnp.array([0, 5, 2, 0], jnp.int32)
-        return chains.advance(chain, chains.start(chain, method), plan, method)[1].locations
+        return chains.advance(chain, chains.start(chain), plan, moves)[1].locations
 
     programs = {
         one_sweep: (jax.random.PRNGKey(0), jnp.asarray(y)),

@@ -4,43 +4,40 @@ A bug is planted behind a traced switch, so that the true code (switch 0) and it
 share one compilation.
 """
 
+import jax
 import jax.numpy as jnp
 import pytest
 
-from msm_jax import _prior, _tree
-from msm_jax.gibbs import (
-    _allocation,
-    _clusters,
-    _conjugate,
-    _hyperparameters,
-    _proposals,
-    _reseat,
-    _sweep,
-    _trades,
-)
-from tests.gibbs.joint import BOUNDS, FIXED, LEARNED, LIMIT, Experiment, with_planted
+from msm_jax._model import priors
+from msm_jax._model.kernels import truncated
+from msm_jax._model.kernels.bells import Bells
+from msm_jax._numerics import heap
+from msm_jax.gibbs import State, _sweep
+from msm_jax.gibbs._observations import ABSENT, Exact, Imputed, Mixed, Spans, allocators, sliced
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._trades import guests, runs
+from msm_jax.gibbs._weights import Single, beta
+from msm_jax.gibbs._weights.beta import BetaLaw
+from tests.gibbs.joint import BOUNDS, FIXED, LEARNED, LIMIT, Experiment, as_points, with_planted
+from tests.gibbs.student import Student
 
 pytestmark = pytest.mark.slow
 
 BUGS = {
-    "stoppers counted as passing": (_conjugate, "branch_counts", lambda x, *_: x.at[1].add(x[0])),
-    "no rejection step": (_allocation, "_positions_of", lambda x, *_: (x[0], 0 * x[1])),
-    "slice ignores the values": (_allocation, "by_slice", lambda x, *_: jnp.roll(x, 1)),
-    "reseating ignores the sticks": (_reseat, "_seating_scores", lambda x, *_: 0 * x),
-    "alpha sees stoppers pass": (
-        _hyperparameters,
-        "branch_counts",
-        lambda x, *_: x.at[1].add(x[0]),
-    ),
-    "alpha sees counts doubled": (_hyperparameters, "branch_counts", lambda x, *_: 2 * x),
-    "truncation ignored": (_clusters, "truncate", lambda x, *_: (x[0], 0 * x[1])),
-    "spans flattened": (_clusters, "span_log_kernels", lambda x, *_: x / 2),
+    "stoppers counted as passing": (beta, "branch_counts", lambda x, *_: x.at[1].add(x[0])),
+    "no rejection step": (allocators, "_positions_of", lambda x, *_: (x[0], 0 * x[1])),
+    "slice ignores the values": (sliced, "by_slice", lambda x, *_: jnp.roll(x, 1)),
+    "reseating ignores the sticks": (BetaLaw, "seating_scores", lambda x, *_: 0 * x),
+    "alpha sees stoppers pass": (beta, "_marginal_counts", lambda x, *_: x.at[1].add(x[0])),
+    "alpha sees counts doubled": (beta, "_marginal_counts", lambda x, *_: 2 * x),
+    "truncation ignored": (truncated, "normal_log_mass", lambda x, *_: 0 * x),
+    "spans flattened": (Bells, "log_span", lambda x, *_: x / 2),
     # As if the walk's ratio lacked its factor of `stretch`.
-    "walk's ratio": (_clusters.Clusters, "log_likelihood", lambda x, *args: x - jnp.log(args[-1])),
-    "groups pooled": (_conjugate, "branch_counts", lambda x, *_: x + x[:, ::-1]),
-    "trades ignore the sticks": (_proposals, "_weights_log_ratio", lambda x, *_: 0 * x),
-    "birth density halved": (_proposals, "_newborn_log_density", lambda x, *_: x - 0.7),
-    "trades see no data": (_trades, "_exact_log_ratio", lambda x, *_: 0 * x),
+    "walk's ratio": (Parts, "log_likelihood", lambda x, *args: x - jnp.log(args[-1])),
+    "groups pooled": (beta, "branch_counts", lambda x, *_: x + x[:, ::-1]),
+    "trades ignore the sticks": (BetaLaw, "trade_log_ratio", lambda x, *_: 0 * x),
+    "birth density halved": (guests, "birth_log_density", lambda x, *_: x - 0.7),
+    "trades see no data": (Exact, "log_ratio", lambda x, *_: 0 * x),
 }
 
 
@@ -48,13 +45,14 @@ def with_bugs(monkeypatch, move, names):
     return with_planted(monkeypatch, move, [BUGS[name] for name in names])
 
 
-def sweep_of(prior, allocation="auto", reseats=True, trades=False):
-    method = _sweep.Method(allocation, reseats, trades)
-
-    def move(seed, state, data, nodes):
+def sweep_of(prior, reseats=True, trades=False):
+    def move(seed, state, parts, nodes):
         # At sweep 0 all the periodic moves are due.
-        state = state._replace(sweeps=jnp.int32(0), nodes=nodes if allocation == "slice" else None)
-        return _sweep.sweep(seed, state, data, prior, method, jnp.array(False))[0]._replace(
+        state, moves = (
+            state._replace(sweeps=jnp.int32(0), nodes=nodes),
+            _sweep.Moves(reseats, trades),
+        )
+        return _sweep.sweep(seed, state, parts, prior, moves, jnp.array(False))[0]._replace(
             nodes=None
         )
 
@@ -63,13 +61,8 @@ def sweep_of(prior, allocation="auto", reseats=True, trades=False):
 
 DEFAULT_BUGS = ["no rejection step", "reseating ignores the sticks", "alpha sees stoppers pass"]
 SCENARIOS = {
-    "paper": (
-        FIXED,
-        {"allocation": "direct", "reseats": False},
-        {},
-        ["stoppers counted as passing"],
-    ),
-    "default": (LEARNED, {"allocation": "binned", "trades": True}, {"size": 12}, DEFAULT_BUGS),
+    "paper": (FIXED, {"reseats": False}, {"allocation": "direct"}, ["stoppers counted as passing"]),
+    "default": (LEARNED, {"trades": True}, {"size": 12, "allocation": "binned"}, DEFAULT_BUGS),
     "groups": (FIXED, {}, {"num_groups": 2}, ["groups pooled"]),
     "bounds": (FIXED, {}, {"bounds": BOUNDS}, ["truncation ignored", "walk's ratio"]),
     "censoring": (FIXED, {}, {"censored": True}, ["spans flattened"]),
@@ -80,13 +73,33 @@ SCENARIOS = {
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_sweep(monkeypatch, scenario):
-    prior, method, kind, bugs = SCENARIOS[scenario]
+    prior, moves, kind, bugs = SCENARIOS[scenario]
     monkeypatch.setattr(_sweep, "TRADES", 16)
-    experiment = Experiment(with_bugs(monkeypatch, sweep_of(prior, **method), bugs), prior, **kind)
+    experiment = Experiment(with_bugs(monkeypatch, sweep_of(prior, **moves), bugs), prior, **kind)
     assert experiment.geweke_z() < LIMIT
     assert experiment.calibration_p(chains=250) > 0.002
     for number, name in enumerate(bugs, 1):
         assert experiment.geweke_z(number) > LIMIT, name
+
+
+def test_a_new_family_of_kernels_needs_only_its_own_file(monkeypatch):
+    def observe(key, state):
+        keys = jax.random.split(key)
+        nodes = jax.random.categorical(keys[0], state.log_weights[0], shape=(10,))
+        noise = jax.random.t(keys[1], 4, (10,))
+        values = state.locations[nodes] + jnp.sqrt(state.variances[nodes]) * noise
+        censored, zeros = values > 1, jnp.zeros(10, jnp.int32)
+        spans = Spans(jnp.ones(1), jnp.full(1, jnp.inf), censored.sum(keepdims=True))
+        kind = Mixed(
+            Exact(as_points(values, jnp.where(censored, ABSENT, zeros)), "binned"),
+            Imputed(spans, zeros[:1], jnp.where(censored, zeros, ABSENT)),
+        )
+        return Parts(Single(), Student(), kind), None
+
+    monkeypatch.setattr(_sweep, "TRADES", 16)
+    move = with_bugs(monkeypatch, sweep_of(FIXED, trades=True), ["no rejection step"])
+    experiment = Experiment(move, FIXED, observe=observe)
+    assert experiment.geweke_z() < LIMIT < experiment.geweke_z(bug=1)
 
 
 def test_calibration_catches_a_planted_bug(monkeypatch):
@@ -105,8 +118,10 @@ def test_hyperparameters_alone(monkeypatch):
 
 
 def test_slice_allocation(monkeypatch):
-    move = sweep_of(FIXED, "slice", reseats=False)
-    experiment = Experiment(with_bugs(monkeypatch, move, ["slice ignores the values"]), FIXED)
+    move = sweep_of(FIXED, reseats=False)
+    experiment = Experiment(
+        with_bugs(monkeypatch, move, ["slice ignores the values"]), FIXED, allocation="slice"
+    )
     assert experiment.geweke_z() < LIMIT < experiment.geweke_z(bug=1)
 
 
@@ -119,17 +134,16 @@ def test_slice_allocation(monkeypatch):
     ids=["exact", "bounded and censored"],
 )
 def test_trades_alone(monkeypatch, kind, bugs):
-    prior = _sweep.cast(FIXED.replace(depth=3, base="student", spike=3.0), jnp.float32)
+    prior = priors.cast(FIXED.replace(depth=3, base="student", spike=3.0), jnp.float32)
 
-    def move(seed, state, data, _):
-        laws = _prior.stick_shapes(prior), _prior.kernel_prior(prior)
-        traded = _trades.trade(seed, data, *laws, state.mixture(), 32, jnp.array(False))
+    def move(seed, state, parts, _):
+        traded = runs.trade(seed, parts, prior, state.mixture(), 32, jnp.array(False))
         weights = jnp.exp(traded.log_weights) + 1e-30
-        reach = _tree.subtree_sums(weights)
+        reach = heap.subtree_sums(weights)
         left, right = reach[1::2], reach[2::2]
         stop = jnp.log(weights[: len(left)] / (left + right))
         logits = stop[None], jnp.log(right / left)[None]
-        return _sweep.State(*logits, *traded[1:], {}, state.sweeps)
+        return State(*logits, *traded[1:], {}, state.sweeps)
 
     experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, size=24, **kind)
     assert experiment.geweke_z() < LIMIT

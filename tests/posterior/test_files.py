@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msm_jax as msm
-from msm_jax import _hyperpriors
 from msm_jax._data import labels
+from msm_jax._model import families
 
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 
@@ -92,7 +92,7 @@ def test_labels_keep_their_types(label):
     ids=lambda law: type(law).__name__,
 )
 def test_every_hyperprior_survives(law):
-    back = _hyperpriors.decode(json.loads(json.dumps(_hyperpriors.encode(msm.Prior(lam=law).lam))))
+    back = families.decode(json.loads(json.dumps(families.encode(msm.Prior(lam=law).lam))))
     assert type(back) is type(law) and back.log_prob(0.4) == pytest.approx(float(law.log_prob(0.4)))
 
 

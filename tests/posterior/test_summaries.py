@@ -15,7 +15,7 @@ X = np.array([[9.5, 15.0, 20.0], [22.2, 33.0, 60.0]])
 
 def by_hand(post, function, x):
     """The mixture of `function` for each draw, straight from the stored arrays."""
-    (centre, scale), draws = post._data.scaling, post._draws
+    (centre, scale), draws = post._fit.data.scaling, post._fit.draws
     means, sds = (
         centre + scale * draws.locations.astype(float),
         scale * np.sqrt(draws.variances.astype(float)),
@@ -75,7 +75,7 @@ def test_weight_by_scale(galaxy_fit):
     weights, depth = galaxy_fit.scale_weights(), galaxy_fit.prior.depth
     assert weights.shape == (depth + 1,) and weights.sum() == pytest.approx(1)
     assert weights[0] == pytest.approx(
-        np.exp(galaxy_fit._draws.log_weights[..., 0]).mean(), rel=1e-4
+        np.exp(galaxy_fit._fit.draws.log_weights[..., 0]).mean(), rel=1e-4
     )
     assert galaxy_fit.mean_scale() == pytest.approx(
         float(galaxy_fit.to_arviz().posterior["mean_scale"].mean()), rel=1e-4

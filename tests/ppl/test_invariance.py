@@ -14,6 +14,7 @@ from numpyro.infer.util import unconstrain_fn
 import msm_jax as msm
 from msm_jax._ppl import latent_trades, latents, nuts, ridge, rounds, structure
 from msm_jax.gibbs import _reseat
+from msm_jax.gibbs._weights.beta import BetaLaw
 from tests.gibbs.joint import FIXED, LIMIT, JointChecks, with_planted
 
 pytestmark = pytest.mark.slow
@@ -69,7 +70,7 @@ BUGS = {
     "ridge: locations' Jacobian": (ridge, "_locations_log_jacobian", lambda x, *_: 0 * x),
     "ridge: lam's prior": (ridge, "_lam_log_ratio", lambda x, *_: 0 * x),
     "ridge: the site's Jacobian": (ridge, "read_along", lambda x, *_: (x[0], 0 * x[1])),
-    "seats ignore the sticks": (_reseat, "_seating_scores", lambda x, *_: 0 * x),
+    "seats ignore the sticks": (BetaLaw, "seating_scores", lambda x, *_: 0 * x),
     "relocation is free": (_reseat, "relocate", lambda x, *_: (x[0], 0 * x[1])),
     "NUTS sees wider kernels": (nuts, "_choices", lambda x, *_: (x[0], 4 * x[1])),
     "redraw keeps the old node": (latents, "redraw", lambda x, *args: (x[0], args[5]["f"])),

@@ -8,7 +8,8 @@ from numpyro.infer import Predictive, log_likelihood
 from scipy import stats
 
 import msm_jax as msm
-from msm_jax import _coordinates, _prior, mixture
+from msm_jax import mixture
+from msm_jax._model import coordinates, priors
 from msm_jax._ppl import sites
 from tests.support import Z, assert_mean
 
@@ -59,11 +60,11 @@ def test_each_log_density_is_normalised_and_matches_its_sampler(prior):
 
 @PRIORS
 def test_locations_survive_the_round_trip_far_into_the_tails(prior):
-    law = _prior.kernel_prior(_prior.at_placeholder_values(prior))
+    law = priors.kernel_prior(priors.at_placeholder_values(prior))
     locations = (
         prior.sample(0).locations.at[jnp.array([0, 1, 14])].set(jnp.array([1e4, -50.0, 300.0]))
     )
-    back, _ = _coordinates.to_locations(law, _coordinates.from_locations(law, locations))
+    back, _ = coordinates.to_locations(law, coordinates.from_locations(law, locations))
     np.testing.assert_allclose(back, locations, rtol=1e-5, atol=1e-6)
 
 

@@ -1,0 +1,28 @@
+"""The options that `fit` and `fit_many` share, gathered at the door."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class Options:
+    """As the user gave them. `fit` documents each, and whatever reads one checks it."""
+
+    seed: Any = 0
+    num_chains: int = 4
+    num_warmup: int | None = None
+    num_samples: int | None = None
+    thinning: int | None = None
+    progress_bar: bool = True
+    groups: Any = None
+    weights: Any = None
+    bounds: Any = None
+    resolution: Any = "auto"
+    method: str = "gibbs"
+    allocation: str = "auto"
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """From a door's `locals()`. Its signature names them, for `help` and for editors."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})

@@ -1,0 +1,1 @@
+"""The prior, its coordinates and the families of kernels, as pure functions."""

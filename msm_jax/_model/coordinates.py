@@ -1,0 +1,147 @@
+"""Unconstrained coordinates for a density, for the methods that follow gradients."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax._model import priors, sticks
+from msm_jax._model.kernel_prior import KernelPrior, standard_edges, variance_from_log
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import heap
+from msm_jax._numerics.special import log_gamma_ratio
+
+
+class Free(NamedTuple):
+    """The logits (G, I), and for each node (K,) a place in its cell and the log variance."""
+
+    stop: Array
+    right: Array
+    location: Array
+    variance: Array
+
+
+def log_gamma_moments(shape: Array) -> tuple[Array, Array]:
+    """Close to the mean and variance of log Gamma(shape), and much cheaper than polygammas."""
+    return jnp.log(shape + 0.5) - 1 / shape, 1 / shape**2 + 1 / (shape + 0.5)
+
+
+def log_ratio_moments(top: Array | None, bottom: Array) -> tuple[Array, Array]:
+    """Rough mean and sd of log(G_top / G_bottom), where G_None is 1."""
+    mean, variance = (0.0, 0.0) if top is None else log_gamma_moments(top)
+    other_mean, other_variance = log_gamma_moments(bottom)
+    return mean - other_mean, jnp.sqrt(variance + other_variance)
+
+
+def log_ratio_log_density(x: Array, top: Array | None, bottom: Array) -> Array:
+    """Log density of log(G_top / G_bottom), which is the logit of a Beta(top, bottom)."""
+
+    def log_gamma(shape: Array) -> Array:
+        return log_gamma_ratio(jnp.zeros((), int), shape)
+
+    if top is None:
+        return -bottom * x - jnp.exp(-jnp.maximum(x, -60)) - log_gamma(bottom)
+    log_beta = log_gamma(top) + log_gamma(bottom) - log_gamma(top + bottom)
+    return top * jax.nn.log_sigmoid(x) + bottom * jax.nn.log_sigmoid(-x) - log_beta
+
+
+def variance_offset(law: KernelPrior) -> Array:
+    """log omega is this plus log(G_spike / G_k)."""
+    return law.log_rate() - (0 if law.spike is None else jnp.log(law.spike))
+
+
+class _Cells(NamedTuple):
+    """Each standard cell as its finite end, its length, and which way it is open (-1, 0 or 1)."""
+
+    anchor: Array
+    length: Array
+    opening: Array
+    root: np.ndarray
+
+
+def _cells(law: KernelPrior) -> _Cells:
+    lower, upper = (standard_edges(law.depth, law.base)[end] for end in heap.leaf_ranges(law.depth))
+    opening = np.isinf(upper) * 1.0 - np.isinf(lower)
+    root = np.isinf(upper) & np.isinf(lower)
+    anchor = np.where(root, 0, np.where(np.isinf(lower), upper, lower))
+    length = np.where(np.isinf(upper - lower), 1, upper - lower)
+    anchors, lengths, openings = jnp.asarray(np.stack([anchor, length, opening]), law.centre.dtype)
+    return _Cells(anchors, lengths, openings, root)
+
+
+def to_locations(law: KernelPrior, free: Array) -> tuple[Array, Array]:
+    """Locations from real numbers, and the log of d location / d free on G0's standard scale.
+
+    A finite cell is reached by a sigmoid and an open one by a softplus, stretched by sinh when
+    G0 has heavy tails. Unlike a quantile function, this loses nothing far into the tails.
+    """
+    anchor, length, opening, root = _cells(law)
+    reach = jnp.where(root, free, jax.nn.softplus(free))
+    log_slope = jnp.where(root, 0, jax.nn.log_sigmoid(free))
+    if law.base == "student":
+        reach = jnp.clip(reach, -40, 40)
+        reach, log_slope = jnp.sinh(reach), log_slope + jnp.logaddexp(reach, -reach) - math.log(2)
+    finite = (opening == 0) & ~root
+    offset = jnp.where(finite, length * jax.nn.sigmoid(free), jnp.where(opening < 0, -reach, reach))
+    inner_slope = jnp.log(length) + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free)
+    return law.centre + law.spread * (anchor + offset), jnp.where(finite, inner_slope, log_slope)
+
+
+def from_locations(law: KernelPrior, locations: Array) -> Array:
+    """The inverse of `to_locations`."""
+    anchor, length, opening, root = _cells(law)
+    offset = (locations - law.centre) / law.spread - anchor
+    tiny = jnp.finfo(offset.dtype).eps
+    fraction = jnp.clip(offset / length, tiny, 1 - tiny)
+    reach = jnp.arcsinh(offset) if law.base == "student" else offset
+    outward = jnp.maximum(opening * reach, tiny)
+    outer = jnp.where(root, reach, outward + jnp.log(-jnp.expm1(-outward)))
+    return jnp.where((opening == 0) & ~root, jnp.log(fraction) - jnp.log1p(-fraction), outer)
+
+
+def location_log_density(law: KernelPrior, free: Array) -> Array:
+    """Log prior density of each node's free location."""
+    locations, log_slope = to_locations(law, free)
+    log_cell_mass = jnp.asarray(heap.scales(law.depth) * -math.log(2), locations.dtype)
+    return law.location_log_density(locations) + log_slope - log_cell_mass
+
+
+def log_prior(fixed: Prior, free: Free) -> Array:
+    """Log density of the coordinates given the hyperparameters."""
+    (a, b, c, d), law = priors.stick_shapes(fixed), priors.kernel_prior(fixed)
+    return (
+        log_ratio_log_density(free.stop, a, b).sum()
+        + log_ratio_log_density(free.right, c, d).sum()
+        + location_log_density(law, free.location).sum()
+        + log_ratio_log_density(free.variance - variance_offset(law), law.spike, law.k).sum()
+    )
+
+
+def to_mixture(fixed: Prior, free: Free) -> Mixture:
+    locations, _ = to_locations(priors.kernel_prior(fixed), free.location)
+    return Mixture(
+        sticks.log_weights(free.stop, free.right), locations, variance_from_log(free.variance)
+    )
+
+
+def standardisation(fixed: Prior) -> tuple[Free, Free]:
+    """Shifts and scales that give each coordinate about mean 0 and sd 1 under the prior.
+
+    Standardised coordinates barely depend on the hyperparameters, which spares NUTS a funnel.
+    """
+    (a, b, c, d), law = priors.stick_shapes(fixed), priors.kernel_prior(fixed)
+    offset = variance_offset(law)
+    mean, sd = log_ratio_moments(law.spike, law.k)
+    location = jnp.zeros_like(offset), jnp.ones_like(offset)
+    parts = (
+        log_ratio_moments(a, b),
+        log_ratio_moments(c, d),
+        location,
+        (offset + mean, sd * location[1]),
+    )
+    shifts, scales = zip(*parts, strict=True)
+    return Free(*shifts), Free(*scales)

@@ -1,0 +1,105 @@
+"""The NumPyro laws that a hyperparameter may have: those a saved fit can keep without pickle."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from msm_jax._numerics import checks
+
+_PARAMETERS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Chi2": ("df",),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "LeftTruncatedDistribution": ("base_dist", "low"),
+    "LogNormal": ("loc", "scale"),
+    "LogUniform": ("low", "high"),
+    "Normal": ("loc", "scale"),
+    "Pareto": ("scale", "alpha"),
+    "TwoSidedTruncatedDistribution": ("base_dist", "low", "high"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+
+
+def _parameters(law: dist.Distribution) -> dict[str, Any]:
+    return {name: getattr(law, name) for name in _PARAMETERS[type(law).__name__]}
+
+
+@jax.tree_util.register_pytree_node_class
+class _ByName:
+    """A law as a pytree whose fields come in the order of their names.
+
+    NumPyro's own order follows Python's string hashes. It would give each interpreter another
+    compiled program, which JAX's cache on disk then misses.
+    """
+
+    def __init__(self, law: dist.Distribution) -> None:
+        self.law = law
+
+    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
+        values, static = self.law.tree_flatten()
+        fields = zip(self.law.gather_pytree_data_fields(), values, strict=True)
+        return ({name: in_fixed_order(value) for name, value in fields},), (type(self.law), static)
+
+    @staticmethod
+    def tree_unflatten(static: tuple[Any, ...], children: Any) -> dist.Distribution:
+        (family, own), (fields,) = static, children
+        return family.tree_unflatten(own, [fields[n] for n in family.gather_pytree_data_fields()])
+
+
+def in_fixed_order(value: Any) -> Any:
+    """A stand-in for a hyperparameter while it is flattened; it unflattens to the value itself."""
+    return _ByName(value) if isinstance(value, dist.Distribution) else value
+
+
+def check(name: str, law: dist.Distribution) -> None:
+    for part in (law, law.base_dist if "Truncated" in type(law).__name__ else law):
+        family = type(part).__name__
+        if family not in _PARAMETERS or type(part) is not getattr(dist, family):
+            raise TypeError(
+                f"{name} cannot have a {family} hyperprior. Use one of NumPyro's "
+                f"{', '.join(_PARAMETERS)}."
+            )
+    unit = name in ("delta", "decay")
+    message = f"The hyperprior of {name} must have its support in (0, {1 if unit else 'inf'})"
+    checks.require(getattr(law.support, "lower_bound", -np.inf), lambda x: x >= 0, message)
+    if unit:
+        checks.require(getattr(law.support, "upper_bound", np.inf), lambda x: x <= 1, message)
+
+
+def describe(value: Any) -> str:
+    if isinstance(value, dist.Distribution):
+        return f"{type(value).__name__}({', '.join(map(describe, _parameters(value).values()))})"
+    if isinstance(value, str):
+        return repr(value)
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def same(first: Any, second: Any) -> bool:
+    if not (isinstance(first, dist.Distribution) or isinstance(second, dist.Distribution)):
+        return np.array_equal(first, second)
+    return type(first) is type(second) and all(
+        map(same, _parameters(first).values(), _parameters(second).values())
+    )
+
+
+def encode(value: Any) -> Any:
+    """A hyperparameter as JSON."""
+    if isinstance(value, dist.Distribution):
+        parameters = {name: encode(part) for name, part in _parameters(value).items()}
+        return {"family": type(value).__name__, "parameters": parameters}
+    return None if value is None else float(value)
+
+
+def decode(entry: Any) -> Any:
+    if not isinstance(entry, dict):
+        return entry
+    values = [decode(entry["parameters"][name]) for name in _PARAMETERS[entry["family"]]]
+    return getattr(dist, entry["family"])(*values, validate_args=False)

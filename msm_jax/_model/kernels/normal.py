@@ -1,0 +1,81 @@
+"""Normal kernels on the whole line."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
+from msm_jax._model.kernels.bells import Bells, clusters_of
+from msm_jax._model.kernels.protocol import Kernels
+from msm_jax._numerics import variates
+from msm_jax._numerics.variates import Recipe
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Normal(Kernels):
+    def bank(self, locations: Array, variances: Array) -> Bells:
+        return Bells.of(locations, jnp.sqrt(variances), jnp.zeros_like(locations))
+
+    def clusters(self, counts: Array, modes: Array, sums: Array) -> Clusters:
+        return clusters_of(counts, modes, sums)
+
+    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
+        return self.bank(locations, variances).log_likelihood(clusters)
+
+    def sample(self, generator: np.random.Generator, bank: Bells) -> np.ndarray:
+        return generator.normal(bank.centre, bank.sd, np.shape(bank.sd))
+
+    def conditional(
+        self,
+        seeds: Sequence[Array],
+        law: KernelPrior,
+        clusters: Clusters,
+        locations: Array,
+        variances: Array,
+    ) -> Recipe:
+        """A Student G0 and `spike` are scale mixtures, whose mixing variables are drawn here."""
+        size = clusters.size()
+        occupied, shapes = size > 0, {"variance": law.k + size / 2}
+        if law.spike is not None:
+            shapes["rate"] = law.spike + jnp.where(occupied, law.k, 0)
+        if law.base == "student":
+            shapes["precision"] = jnp.full_like(size, 1.5)
+
+        def finish(*logs: Array) -> tuple[Array, Array]:
+            gammas, log_rate = dict(zip(shapes, logs, strict=True)), law.log_rate()
+            if law.spike is not None:
+                log_precision = jnp.where(occupied, -jnp.log(variances), -jnp.inf)
+                log_rate = gammas["rate"] - jnp.logaddexp(
+                    jnp.log(law.spike) - log_rate, log_precision
+                )
+            precision = 1 / law.spread**2
+            if law.base == "student":
+                rate = law.spread**2 + (locations - law.centre) ** 2 / 2
+                precision = jnp.exp(gammas["precision"]) / rate
+            drawn = _draw_locations(seeds, law, clusters, precision, variances)
+            squares = clusters.detail + size * (clusters.mean - drawn) ** 2
+            log_rate = jnp.logaddexp(log_rate, jnp.log(jnp.where(occupied, squares, 0) / 2))
+            return drawn, variance_from_log(log_rate - gammas["variance"])
+
+        return Recipe(list(shapes.values()), finish)
+
+
+def _draw_locations(
+    seeds: Sequence[Array], law: KernelPrior, clusters: Clusters, precision: Array, variances: Array
+) -> Array:
+    """Under a normal G0 of this precision; an empty node's comes from the prior."""
+    size = clusters.size()
+    u = variates.uniform(seeds[0], size.shape, size.dtype)
+    fresh = law.locations_at(u, 1 - u)
+    variance = 1 / (precision + size / variances)
+    mean = clusters.mean + (law.centre - clusters.mean) * precision * variance
+    # An empty node's draw is not used. From inside its cell it is at least never rejected.
+    mean = jnp.where(size > 0, mean, fresh)
+    drawn = variates.truncated_normal(seeds[1], mean, jnp.sqrt(variance), *law.cells())
+    return jnp.where(size > 0, drawn, fresh)

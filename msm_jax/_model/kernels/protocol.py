@@ -1,0 +1,88 @@
+"""What the sweep, SVI and the summaries ask of a family of kernels.
+
+A family and its banks are pytrees. Methods with a body here are defaults, to override for speed.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._numerics.categorical import take
+from msm_jax._numerics.variates import Recipe
+
+
+class Bank(Protocol):
+    """Kernels at given parameters. Its arrays share one shape, and broadcast against values."""
+
+    @property
+    def mode(self) -> Array: ...
+
+    @property
+    def log_peak(self) -> Array:
+        """The log density at the mode."""
+
+    def falloff(self, values: Array) -> Array:
+        """`log_peak` less the log density. It may only grow with the distance from the mode."""
+
+    def log_span(self, lower: Array, upper: Array) -> Array:
+        """Log of the mean density over a finite span, or of the probability of an open one."""
+
+    def draw_within(self, seed: Array, lower: Array, upper: Array) -> Array:
+        """A value from each kernel, given that it lies in the span."""
+
+    def statistics(self, seed: Array, values: Array) -> Array:
+        """(n, S) terms of each value under its kernel, whose sums go to `Kernels.clusters`.
+
+        A scale mixture of normals draws its mixing variables here.
+        """
+
+    def rough_span(self, lower: Array, upper: Array) -> Array:
+        """A quick stand-in for exp(`log_span`). Every use of it is corrected."""
+        return jnp.exp(self.log_span(lower, upper))
+
+    def tail(self, lower: Array, upper: Array) -> Array:
+        """exp(`log_span`) where just one end is infinite. It may underflow."""
+        return jnp.exp(self.log_span(lower, upper))
+
+    def log_density(self, values: Array) -> Array:
+        return self.log_peak - self.falloff(values)
+
+    def column(self) -> Self:
+        """With a new last axis, for a table of kernels by values."""
+        return jax.tree.map(lambda x: x[..., None], self)
+
+    def at(self, nodes: Array) -> Self:
+        """Some of K kernels."""
+        return jax.tree.map(lambda x: take(x, nodes), self)
+
+
+class Kernels(Protocol):
+    """A family whose members have a location and a variance, under `KernelPrior`."""
+
+    def bank(self, locations: Array, variances: Array) -> Bank: ...
+
+    def clusters(self, counts: Array, modes: Array, sums: Array) -> Clusters:
+        """From the (G, K) counts, and the (K, S) sums of `Bank.statistics` under those modes."""
+
+    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
+        """Of each cluster under its own kernel, up to a constant; (..., K)."""
+
+    def sample(self, generator: np.random.Generator, bank: Any) -> np.ndarray:
+        """One value from each kernel of a bank of NumPy arrays, in float64."""
+
+    def conditional(
+        self,
+        seeds: Sequence[Array],
+        law: KernelPrior,
+        clusters: Clusters,
+        locations: Array,
+        variances: Array,
+    ) -> Recipe | None:
+        """A Gibbs step for all K kernels, from two seeds. Without one, they take a random walk."""
+        return None

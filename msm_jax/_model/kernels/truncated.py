@@ -1,0 +1,46 @@
+"""Kernels on a bounded support: each is a normal truncated to the bounds."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernels.bells import Bells, clusters_of
+from msm_jax._model.kernels.protocol import Kernels
+from msm_jax._numerics.special import normal_log_mass
+
+_REACH = 3.0
+"""How many sds beyond a bound a kernel's mode may lie. At 3 its visible part is nearly
+exponential, so a density can slope at the edge; much further out it would be a spike there."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Truncated(Kernels):
+    """Its banks hold only for values and spans within the bounds."""
+
+    bounds: Array
+    """(2,), of which one may be infinite."""
+
+    def bank(self, locations: Array, variances: Array) -> Bells:
+        (lower, upper), sds = self.bounds, jnp.sqrt(variances)
+        low, high = (jnp.where(jnp.isinf(end), 0, end) for end in (lower, upper))
+        modes = jnp.where(jnp.isinf(lower), locations, jnp.maximum(locations, low - _REACH * sds))
+        modes = jnp.where(jnp.isinf(upper), modes, jnp.minimum(modes, high + _REACH * sds))
+        return Bells.of(modes, sds, normal_log_mass(lower, upper, modes, sds))
+
+    def clusters(self, counts: Array, modes: Array, sums: Array) -> Clusters:
+        return clusters_of(counts, modes, sums)
+
+    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
+        return self.bank(locations, variances).log_likelihood(clusters)
+
+    def sample(self, generator: np.random.Generator, bank: Bells) -> np.ndarray:
+        from scipy.stats import truncnorm
+
+        low, high = ((bound - bank.centre) / bank.sd for bound in np.asarray(self.bounds))
+        level = generator.uniform(size=np.shape(bank.sd))
+        return bank.centre + bank.sd * truncnorm.ppf(level, low, high)

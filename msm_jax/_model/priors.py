@@ -1,0 +1,266 @@
+"""The prior's hyperparameters, as a pytree."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, LogNormal
+
+from msm_jax._model import families, sticks
+from msm_jax._model.kernel_prior import BASES, KernelPrior
+from msm_jax._model.mixture import Mixture
+from msm_jax._numerics import checks, variates
+
+Hyperparameter = Any
+"""A number or an array to fix it, or a scalar NumPyro distribution to learn it."""
+
+Tree = TypeVar("Tree")
+
+LEARNABLE = ("alpha", "delta", "beta", "concentration", "k", "lam", "decay", "spike")
+NUMERIC = (*LEARNABLE, "mu0", "kappa0")
+STATIC = ("depth", "base", "robust")
+DEFAULT_DEPTH = 6
+
+
+def _around(median: float, log_sd: float) -> Any:
+    return dataclasses.field(
+        default_factory=lambda: LogNormal(math.log(median), log_sd, validate_args=False)
+    )
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Prior:
+    """A multiscale stick-breaking prior for a density on a standardised scale.
+
+    At a node of scale s, with g = `concentration`:
+
+        stop      S ~ Beta(g (1 - delta), g (alpha + delta (s + 1)))
+        go right  R ~ Beta(beta, beta)
+        location  G0 truncated to the node's quantile cell
+        variance  decay^s W,  W ~ InvGamma(k, L),  L ~ Gamma(shape spike, mean lam)
+
+    Give a number to fix a hyperparameter, or a NumPyro distribution to learn it. `Prior()` is
+    the adaptive default and `Prior.paper()` the model of Stefanucci and Canale.
+
+    Args:
+        depth: The deepest scale. None suits it to the sample size in `fit`, and is 6 elsewhere.
+        spike: Small values let a few kernels be far narrower than the rest. None sets L = lam.
+        base: G0 is mu0 + sqrt(kappa0) Z, with Z "normal" or "student" (2 degrees of freedom).
+            G0 defines the cells, so `mu0` and `kappa0` cannot be learned.
+        robust: Whether `fit` standardises by quantiles and treats rounded values as intervals.
+            If False it uses the mean and sd, and takes values as exact.
+    """
+
+    depth: int | None = None
+    alpha: Hyperparameter = _around(1.1, 0.9)
+    delta: Hyperparameter = 0.0
+    beta: Hyperparameter = _around(0.25, 0.8)
+    concentration: Hyperparameter = 0.25
+    k: Hyperparameter = 1.5
+    lam: Hyperparameter = _around(0.5, 1.2)
+    decay: Hyperparameter = 0.7
+    spike: Hyperparameter = 1.5
+    mu0: Any = 0.0
+    kappa0: Any = 0.5
+    base: str = "student"
+    robust: bool = True
+
+    def __post_init__(self) -> None:
+        if self.depth is not None:
+            object.__setattr__(self, "depth", checks.depth(self.depth))
+        checks.one_of("base", self.base, BASES)
+        if not isinstance(self.robust, bool | np.bool_):
+            raise TypeError(f"robust must be True or False, but got {self.robust!r}.")
+        object.__setattr__(self, "robust", bool(self.robust))
+        for name in NUMERIC:
+            if isinstance(value := getattr(self, name), list | tuple):
+                object.__setattr__(self, name, np.asarray(value))
+        for name in ("mu0", "kappa0"):
+            if isinstance(getattr(self, name), Distribution):
+                raise TypeError(f"{name} defines the cells and cannot be learned; give a number.")
+        checks.require(self.mu0, np.isfinite, "mu0 must be finite")
+        for name, hyperprior in hyperpriors(self).items():
+            families.check(name, hyperprior)
+        values = {name: getattr(at_placeholder_values(self), name) for name in NUMERIC}
+        checks.sticks(values.pop("alpha"), values.pop("delta"))
+        checks.require(values.pop("decay"), lambda x: (x > 0) & (x <= 1), "decay must be in (0, 1]")
+        del values["mu0"]
+        if self.spike is None:
+            del values["spike"]
+        checks.positive(**values)
+
+    @classmethod
+    def paper(cls, depth: int = DEFAULT_DEPTH, **overrides: Any) -> Self:
+        """The paper's settings, all fixed. Keywords override them.
+
+        >>> Prior.paper(depth=8, delta=0.25, alpha=1.25).k
+        64.0
+        """
+        settings: dict[str, Any] = {
+            "alpha": -0.35,
+            "delta": 0.5,
+            "beta": 1.0,
+            "concentration": 1.0,
+            "k": 64.0,
+            "lam": 64.0,
+            "decay": 0.5,
+            "spike": None,
+            "kappa0": 1.0,
+            "base": "normal",
+            "robust": False,
+        }
+        delta = overrides.get("delta", settings["delta"])
+        if "alpha" not in overrides and not isinstance(delta, Distribution):
+            message = "The paper's alpha of -0.35 needs delta > 0.35; pass alpha= for a smaller one"
+            checks.require(delta, lambda x: (x > 0.35) | (x < 0), message)
+        return cls(depth=depth, **(settings | overrides))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed."""
+        return dataclasses.replace(self, **changes)
+
+    def sample(self, seed: int | Array) -> Mixture:
+        """Draw one whole density on the standardised scale. `vmap` it over keys for more."""
+        seeds = variates.split(variates.seed_from(checks.as_key(seed)), 3)
+        fixed = with_values(self, sample_hyperparameters(seeds[0], self))
+        stop, right = sticks.sample(variates.key_from(seeds[1]), stick_shapes(fixed))
+        kernels = kernel_prior(fixed).sample(seeds[2])
+        return Mixture(sticks.log_weights(stop, right), *kernels)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Prior):
+            return NotImplemented
+        if checks.is_traced((self, other)):
+            return self is other
+        return all(families.same(value, vars(other)[name]) for name, value in vars(self).items())
+
+    def __hash__(self) -> int:
+        return hash(tuple(getattr(self, name) for name in STATIC))
+
+    def __repr__(self) -> str:
+        names = (field.name for field in dataclasses.fields(self))
+        settings = (f"{name}={families.describe(getattr(self, name))}" for name in names)
+        return f"Prior({', '.join(settings)})"
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        children = [
+            (jax.tree_util.GetAttrKey(name), families.in_fixed_order(getattr(self, name)))
+            for name in NUMERIC
+        ]
+        return children, tuple(getattr(self, name) for name in STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
+        # JAX passes placeholders such as axis numbers through here, so nothing is checked.
+        prior = object.__new__(cls)
+        vars(prior).update(zip((*NUMERIC, *STATIC), (*children, *static), strict=True))
+        return prior
+
+
+def hyperpriors(prior: Prior) -> dict[str, Distribution]:
+    """The laws of the hyperparameters that are learned."""
+    values = {name: getattr(prior, name) for name in LEARNABLE}
+    return {name: value for name, value in values.items() if isinstance(value, Distribution)}
+
+
+def sample_hyperparameters(seed: Array, prior: Prior) -> dict[str, Array]:
+    laws = hyperpriors(prior)
+    seeds = variates.split(seed, len(laws))
+    return {name: laws[name].sample(variates.key_from(seeds[i])) for i, name in enumerate(laws)}
+
+
+def with_values(prior: Prior, values: dict[str, Any]) -> Prior:
+    """`Prior.replace` without the checks."""
+    changed = object.__new__(Prior)
+    vars(changed).update(vars(prior) | values)
+    return changed
+
+
+def at_placeholder_values(prior: Prior) -> Prior:
+    """The prior with each learned hyperparameter at the low end of its range.
+
+    That is the hardest case for alpha > -delta, and serves wherever the values do not matter.
+    """
+    return with_values(
+        prior, {name: 0.0 if name == "delta" else 1e-9 for name in hyperpriors(prior)}
+    )
+
+
+def batch_shape(prior: Prior) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(prior)))
+    except ValueError as error:
+        raise ValueError(f"The prior's arrays must have one common shape: {prior}") from error
+
+
+def single(prior: Prior | None) -> Prior:
+    """Check a `prior` argument that takes one prior."""
+    if prior is None:
+        return Prior()
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be an msm.Prior, such as msm.Prior.paper(), not {prior!r}.")
+    if batch_shape(prior):
+        raise ValueError(
+            f"prior is a batch of shape {batch_shape(prior)}. Pass one, or use msm.fit_many."
+        )
+    return prior
+
+
+def several(prior: Any) -> list[Prior]:
+    """Check a `prior` argument that takes one prior, a list, or a prior that holds 1-D arrays."""
+    if isinstance(prior, list | tuple):
+        priors = [single(each) for each in prior]
+        if len({jax.tree.structure(each) for each in priors}) != 1:
+            raise ValueError(
+                "prior must be a non-empty list of priors that differ only in their numbers: the "
+                "same depth and base, and the same families for what is learned."
+            )
+        return priors
+    if not isinstance(prior, Prior) or not (shape := batch_shape(prior)):
+        return [single(prior)]
+    if len(shape) != 1 or not shape[0]:
+        raise ValueError(f"prior holds arrays of shape {shape}; flatten them with .ravel().")
+    leaves, structure = jax.tree.flatten(prior)
+    columns = [np.broadcast_to(leaf, shape).astype(float).tolist() for leaf in leaves]
+    return [_rebuilt(jax.tree.unflatten(structure, row)) for row in zip(*columns, strict=True)]
+
+
+def _rebuilt(prior: Prior) -> Prior:
+    """A slice of a batched hyperprior still claims the batch's shape, so make it anew."""
+    laws = hyperpriors(prior)
+    return with_values(prior, {name: families.decode(families.encode(laws[name])) for name in laws})
+
+
+def to_json(prior: Prior) -> dict[str, Any]:
+    numbers = {name: families.encode(getattr(prior, name)) for name in NUMERIC}
+    return numbers | {name: getattr(prior, name) for name in STATIC}
+
+
+def from_json(settings: dict[str, Any]) -> Prior:
+    return Prior(**{name: families.decode(value) for name, value in settings.items()})
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """A prior, or values of its hyperparameters, as arrays of one precision."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def depth_of(prior: Prior) -> int:
+    return DEFAULT_DEPTH if prior.depth is None else prior.depth
+
+
+def stick_shapes(fixed: Prior) -> sticks.StickShapes:
+    return sticks.shapes(
+        fixed.alpha, fixed.delta, fixed.beta, depth_of(fixed), concentration=fixed.concentration
+    )
+
+
+def kernel_prior(fixed: Prior) -> KernelPrior:
+    values = fixed.mu0, fixed.kappa0, fixed.k, fixed.lam, fixed.decay, fixed.spike
+    return KernelPrior.of(depth_of(fixed), fixed.base, *values)

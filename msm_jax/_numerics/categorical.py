@@ -1,0 +1,75 @@
+"""Draw a node from each column of a table of log chances.
+
+Tables have nodes on their first axis, so that the arithmetic vectorises over observations.
+"""
+
+from functools import reduce
+from itertools import accumulate
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_UNROLLED_NODES = 127
+"""Larger trees would take too long to compile row by row."""
+
+
+def take(table: Array, *indices: Array) -> Array:
+    """Indexing without bounds checks, which cost as much as the look-up."""
+    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _masses(log_table: Array) -> Array:
+    """exp(log_table), with each column scaled so that its largest entry is 1.
+
+    XLA hands a plain `max` to a threaded library, whose hand-over costs more than the work.
+    """
+    lowest = np.array(-np.inf, log_table.dtype)
+    peak = lax.reduce(log_table, lowest, lambda a, b: lax.select(lax.gt(a, b), a, b), (0,))
+    return jnp.exp(log_table - peak)
+
+
+def search_tree(log_table: Array) -> Array:
+    """Partial sums of the columns of exp(log_table), (K, R), for `descend`.
+
+    Row 0 holds the totals. The other rows form a heap from 1, which holds the mass of the left
+    half at each halving. It stands in for `cumsum`, which measures five times slower on a CPU.
+    """
+    size = max(2, 1 << (len(log_table) - 1).bit_length())
+    sums = jnp.pad(_masses(log_table), [(0, size - len(log_table)), (0, 0)])
+    negligible, levels = jnp.finfo(sums.dtype).epsneg, []
+    while len(sums) > 1:
+        left, right = sums[0::2], sums[1::2]
+        # Rounding must never send a draw to a half that has no mass.
+        pivot = jnp.where(left <= negligible * right, 0, left)
+        levels.append(jnp.where(right <= negligible * left, jnp.inf, pivot))
+        sums = left + right
+    return jnp.concatenate([sums, *reversed(levels)])
+
+
+def descend(tree: Array, column: Array, u: Array) -> Array:
+    """One node from the stated column for each uniform `u`, in O(log K)."""
+    size, width = tree.shape
+    flat = tree.ravel()
+
+    def halve(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        remaining, row = current
+        pivot = take(flat, row * width + column)
+        right = remaining >= pivot
+        return jnp.where(right, remaining - pivot, remaining), 2 * row + right
+
+    start = u * take(flat, column), jnp.ones(u.shape, jnp.int32)
+    return lax.fori_loop(0, size.bit_length() - 1, halve, start)[1] - size
+
+
+def draw_columns(log_table: Array, u: Array) -> Array:
+    """One node from every column of a (K, n) table."""
+    if len(log_table) > _UNROLLED_NODES:
+        return descend(search_tree(log_table), lax.iota(jnp.int32, len(u)), u)
+    # Written out row by row, the running sums compile to one vectorised loop over the columns.
+    masses = _masses(log_table)
+    rows = [lax.index_in_dim(masses, node, keepdims=False) for node in range(len(masses))]
+    *sums, total = accumulate(rows, lax.add)
+    target = jnp.minimum(u, 1) * total
+    passed = (lax.convert_element_type(lax.lt(below, target), np.int32) for below in sums)
+    return reduce(lax.add, passed, jnp.zeros(u.shape, jnp.int32))

@@ -1,0 +1,100 @@
+"""Special functions that stay accurate in float32 where the textbook forms cancel."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._numerics.xla import materialise
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+@jax.jit
+def log_gamma_ratio(count: Array, a: Array) -> Array:
+    """log Gamma(count + a) - log Gamma(count + 1), for count >= 0 and a > 0.
+
+    A difference of `lgamma` is off by whole units at a count of a million in float32. This
+    shifts both arguments up and subtracts their Stirling series term by term.
+    """
+    shift = 4 if a.dtype == jnp.float32 else 16
+    count = count.astype(a.dtype)
+    product = jnp.ones_like(count + a)
+    for step in range(shift):
+        product *= (count + (step + 1)) / (count + step + a)
+    x, gap = count + (1 + shift), a - 1
+
+    def remainder(z: Array) -> Array:
+        inverse_square = 1 / (z * z)
+        return (1 / 12 - (1 / 360 - inverse_square / 1260) * inverse_square) / z
+
+    stirling = (x - 0.5) * jnp.log1p(gap / x) + gap * (jnp.log(x + gap) - 1)
+    return stirling + remainder(x + gap) - remainder(x) + jnp.log(product)
+
+
+def log_gamma_gain(start: Array, end: Array, a: Array) -> Array:
+    """`log_gamma_ratio` at the counts `end`, less the same at `start`.
+
+    The terms are laid out flat, as XLA does not vectorise over short axes or inside a sum.
+    """
+    start, end, a = jnp.broadcast_arrays(start, end, a)
+    counts = materialise(jnp.stack([start, end]).ravel())
+    ratios = materialise(log_gamma_ratio(counts, materialise(jnp.stack([a, a]).ravel())))
+    before, after = ratios.reshape(2, *a.shape)
+    return after - before
+
+
+def normal_logpdf(x: Array, mean: Array | float, sd: Array | float) -> Array:
+    return -0.5 * ((x - mean) / sd) ** 2 - (jnp.log(sd) + LOG_SQRT_2PI)
+
+
+def _mills_ratio(x: Array) -> Array:
+    """P(Z > x) / phi(x) for large x."""
+    r = 1 / (x * x)
+    return (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r)))) / x
+
+
+@jax.jit
+def normal_log_span(lower: Array, upper: Array, mean: Array, sd: Array) -> Array:
+    """Log likelihood of a span under N(mean, sd^2), up to a constant of the span alone.
+
+    It is the log of the mean density over a finite span, which is the density itself when the
+    ends are equal, and the log probability of a span with an infinite end. It keeps its relative
+    accuracy, and a finite gradient, for very narrow spans and far into the tails.
+    """
+    single = jnp.result_type(lower, mean) == jnp.float32
+    narrow_limit, tail_limit = (0.4, 10.0) if single else (0.03, 30.0)
+    open_low, open_high = lower == -jnp.inf, upper == jnp.inf
+    unbounded = open_low | open_high
+    lower, upper = jnp.where(open_low, 0, lower), jnp.where(open_high, 0, upper)
+    length = jnp.where(unbounded, 1, upper - lower)
+    inverse_sd = 1 / sd
+
+    # Distances in sd to the two ends, mirrored so that the span leans right of the mean.
+    above = jnp.where(open_low, -jnp.inf, (lower - mean) * inverse_sd)
+    below = jnp.where(open_high, -jnp.inf, (mean - upper) * inverse_sd)
+    near = jnp.where(open_low & open_high, -40, jnp.maximum(above, below))
+    width = jnp.where(unbounded, 80 + 2 * jnp.abs(near), length * inverse_sd)
+    middle = near + width / 2
+    narrow = width * (1 + middle) < narrow_limit
+    tail = ~narrow & (near > tail_limit)
+
+    a, b = jnp.where(narrow, middle * width, 0) ** 2, jnp.where(narrow, width, 0) ** 2
+    series = 1 + (a - b) / 24 + (a * (a - 6 * b) + 3 * b * b) / 1920
+    start, extent = jnp.where(tail, near, tail_limit), jnp.where(tail, width, 1)
+    decay = jnp.exp(-extent * (start + extent / 2))
+    far_out = _mills_ratio(start) - _mills_ratio(start + extent) * decay
+    body = lax.erfc(near / math.sqrt(2)) - lax.erfc((near + width) / math.sqrt(2))
+    mass = jnp.where(tail, far_out, body * math.sqrt(math.pi / 2))
+    factor = jnp.where(narrow, series * inverse_sd, mass / jnp.where(narrow, 1, length))
+    exponent = jnp.where(narrow, middle, jnp.where(tail, near, 0))
+    return jnp.log(factor) - 0.5 * exponent**2 - LOG_SQRT_2PI
+
+
+def normal_log_mass(lower: Array, upper: Array, mean: Array, sd: Array) -> Array:
+    """log P(lower < Y < upper) for Y ~ N(mean, sd^2); -inf for an empty interval."""
+    empty = lower >= upper
+    lower, upper = jnp.where(empty, 0, lower), jnp.where(empty, 1, upper)
+    log_length = jnp.log(jnp.where(jnp.isinf(upper - lower), 1, upper - lower))
+    return jnp.where(empty, -jnp.inf, normal_log_span(lower, upper, mean, sd) + log_length)

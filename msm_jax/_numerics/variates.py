@@ -1,0 +1,194 @@
+"""Random variates for the sweep: cheap on a CPU, and safe far into the tails.
+
+Written by hand because the versions in `jax.random` measure several times slower
+(`python -m benchmarks.samplers`) and its truncated normal fails beyond about 5.5 sd.
+
+A *seed* is two uint32 words. `uniform(seed, ..., turn=t)` gives an independent block for each
+t, so loops need no splitting. Use a seed for `split` or for draws, never for both.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.random import define_prng_impl
+from jax.typing import ArrayLike
+
+from msm_jax._numerics.xla import materialise
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = 0x1BD11BDA
+_MULTIPLIERS = (0x9E3779B1, 0x85EBCA6B)
+
+
+@jax.jit
+def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    """JAX's own generator, Threefry-2x32-20, unrolled so that a CPU vectorises it."""
+    keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(_KEY_PARITY))
+    x, y = first + keys[0], second + keys[1]
+    for block in range(1, 6):
+        for bits in _ROTATIONS[(block - 1) % 2]:
+            x = x + y
+            y = ((y << bits) | (y >> (32 - bits))) ^ x
+        x, y = x + keys[block % 3], y + keys[(block + 1) % 3] + block
+    return x, y
+
+
+def _words(seed: Array, size: int, turn: ArrayLike) -> Array:
+    return threefry(seed, lax.iota(jnp.uint32, size), jnp.full(size, turn, jnp.uint32))[0]
+
+
+def seed_from(key: Array) -> Array:
+    """A seed from a JAX key, typed or raw."""
+    if jax.random.key_data(key).ndim != 1:
+        raise ValueError("key must be a single key; use jax.vmap for a batch of them.")
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def split(seed: Array, count: int, turn: ArrayLike = 0) -> list[Array]:
+    """`count` new seeds.
+
+    Threefry gives independent streams for any distinct keys, so a congruential step on each word
+    is enough. Hashing here too would double the time to compile a sweep.
+    """
+    stepped = seed * np.array(_MULTIPLIERS, np.uint32)
+    stepped += np.array([0, 1], np.uint32) * jnp.asarray(turn, jnp.uint32)
+    return [stepped + np.array([index + 1, 1], np.uint32) for index in range(count)]
+
+
+def key_from(seed: Array) -> Array:
+    return jax.random.wrap_key_data(seed, impl="threefry2x32")
+
+
+def light_key(seed: Array) -> Array:
+    """A JAX key on this generator, for library code in a loop, where JAX's own compiles slowly."""
+    return jax.random.wrap_key_data(seed, impl=_LIGHT_KEYS)
+
+
+def _bits(seed: Array, width: int, shape: tuple[int, ...]) -> Array:
+    size, dtype = math.prod(shape), jnp.dtype(f"uint{width}")
+    if width < 64:
+        return _words(seed, size, 0).astype(dtype).reshape(shape)
+    high, low = _words(seed, 2 * size, 0).astype(dtype).reshape(2, *shape)
+    return (high << 32) | low
+
+
+_LIGHT_KEYS = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda number: jnp.stack([number, number]).astype(jnp.uint32),
+    split=lambda seed, shape: jnp.stack(split(seed, math.prod(shape))).reshape(*shape, 2),
+    fold_in=lambda seed, number: split(seed, 1, number + 1)[0],
+    random_bits=_bits,
+    name="msm_jax",
+    tag="msm",
+)
+
+
+def uniform(seed: Array, shape: tuple[int, ...], dtype: Any, turn: ArrayLike = 0) -> Array:
+    """Uniform draws strictly inside (0, 1)."""
+    size = math.prod(shape)
+    if jnp.dtype(dtype).itemsize == 8:
+        high, low = _words(seed, 2 * size, turn).reshape(2, size)
+        grid, bits = high.astype(dtype) * 2.0**20 + (low >> 12).astype(dtype), 52
+    else:
+        grid, bits = (_words(seed, size, turn) >> 9).astype(jnp.int32).astype(dtype), 23
+    return materialise((grid + 0.5) * 2.0**-bits).reshape(shape)
+
+
+def to_normal(u: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+
+
+def log_uniform_between(u: Array, low: float, high: float) -> Array:
+    """Step sizes for random walks: mixing scales spares us any tuning."""
+    return low * jnp.exp(u * math.log(high / low))
+
+
+@jax.custom_jvp
+def log_gamma(seed: Array, shape: Array) -> Array:
+    """log G with G ~ Gamma(shape, 1), by Marsaglia and Tsang's method on the whole array.
+
+    Finite for shapes so small that G itself underflows.
+    """
+    small = shape < 1
+    d = jnp.where(small, shape + 1, shape) - 1 / 3
+    c, boost = lax.rsqrt(9 * d), jnp.where(small, 1 / shape, 0)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, value, done = carry
+        u = uniform(seed, (2, *shape.shape), shape.dtype, turn)
+        t = c * to_normal(u[0])
+        log_root = jnp.log1p(t)
+        # The usual test with its large terms cancelled on paper, for the sake of float32.
+        excess = jnp.log(u[1]) - 3 * d * (log_root - t * (1 - t * (0.5 - t / 3)))
+        rejected = (t <= -1) | (excess > 0)
+        # Given acceptance, `excess` is the log of a fresh uniform, which small shapes need.
+        draw = 3 * log_root + excess * boost
+        return turn + 1, jnp.where(done, value, draw), done | ~rejected
+
+    start = (jnp.uint32(0), jnp.zeros_like(d), jnp.zeros(d.shape, bool))
+    return jnp.log(d) + lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1]
+
+
+@log_gamma.defjvp
+def _log_gamma_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The derivative of the draw at a fixed quantile, or its limit where G underflows."""
+    shape, value = primals[1], log_gamma(*primals)
+    variate = jnp.exp(jnp.maximum(value, -30))
+    limit = (lax.digamma(shape + 1) - value) / shape
+    slope = jnp.where(value > -30, lax.random_gamma_grad(shape, variate) / variate, limit)
+    return value, slope * tangents[1]
+
+
+class Recipe(NamedTuple):
+    """A draw that needs gamma variates: their shapes, and what to make of their logs."""
+
+    shapes: list[Array]
+    finish: Callable[..., Any]
+
+
+def follow(seed: Array, *recipes: Recipe) -> list[Any]:
+    """The result of each recipe. All the variates come from one loop, which compiles sooner."""
+    shapes = [shape for recipe in recipes for shape in recipe.shapes]
+    flat = log_gamma(seed, jnp.concatenate([shape.ravel() for shape in shapes]))
+    parts = iter(lax.split(flat, [shape.size for shape in shapes]))
+    return [
+        recipe.finish(*(next(parts).reshape(shape.shape) for shape in recipe.shapes))
+        for recipe in recipes
+    ]
+
+
+def truncated_normal(seed: Array, mean: Array, sd: Array, lower: Array, upper: Array) -> Array:
+    """N(mean, sd^2) given that it lies in [lower, upper]; all arguments share one shape.
+
+    An interval that holds the mean is inverted directly. Any other is sampled as an offset from
+    its near end, by rejection from a truncated exponential, so no tail probability is formed.
+    """
+    low, high = (lower - mean) / sd, (upper - mean) / sd
+    straddles = (low < 0) & (high > 0)
+    near, width = jnp.maximum(low, -high), (upper - lower) / sd
+    peak = jnp.minimum(2 / (near + jnp.hypot(near, 2)), width / 2)
+    rate = jnp.maximum(near + peak, 1e-6)
+    reach = jnp.expm1(-rate * width)
+    erf_low, erf_high = lax.erf(low / math.sqrt(2)), lax.erf(high / math.sqrt(2))
+    almost_one = 1 - float(jnp.finfo(mean.dtype).epsneg)
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, value, done = carry
+        u = uniform(seed, (2, *mean.shape), mean.dtype, turn)
+        offset = -jnp.log1p(u[0] * reach) / rate
+        rejected = ~straddles & (jnp.log(u[1]) > -0.5 * (offset - peak) ** 2)
+        level = jnp.clip(erf_low + u[0] * (erf_high - erf_low), -almost_one, almost_one)
+        central = mean + sd * math.sqrt(2) * lax.erf_inv(level)
+        outer = jnp.where(low >= 0, lower + sd * offset, upper - sd * offset)
+        draw = jnp.where(straddles, central, outer)
+        return turn + 1, jnp.where(done, value, draw), done | ~rejected
+
+    start = (jnp.uint32(0), jnp.zeros_like(mean), jnp.zeros(mean.shape, bool))
+    return jnp.clip(lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1], lower, upper)

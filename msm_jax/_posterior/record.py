@@ -1,0 +1,72 @@
+"""One fit: its draws, and all that was assumed."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msm_jax._data import labels
+from msm_jax._data.dataset import Dataset
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks
+
+MAX_STORED_NUMBERS = 2**31
+
+
+class Draws(NamedTuple):
+    """Draws on the standardised scale. In a `Fit` every array leads with (chains, draws)."""
+
+    log_weights: Any
+    """(..., G, K)."""
+    locations: Any
+    """(..., K)."""
+    variances: Any
+    """(..., K)."""
+    hyperparameters: dict[str, Any]
+
+
+class Origin(NamedTuple):
+    """How draws were made."""
+
+    method: str
+    thinning: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Functions of a fit take a group's index, which `index` and `indices` find from a label."""
+
+    draws: Draws
+    prior: Prior
+    data: Dataset
+    origin: Origin
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(chains, draws)."""
+        return self.draws.log_weights.shape[:2]
+
+    def by_chain(self, values: np.ndarray) -> np.ndarray:
+        """Split a first axis over all the draws into `shape`."""
+        return values.reshape(self.shape + values.shape[1:])
+
+    def check_size(self, what: str, columns: int, remedy: str) -> None:
+        """Refuse a result that would hold too many numbers for each draw."""
+        if (numbers := self.shape[0] * self.shape[1] * columns) > MAX_STORED_NUMBERS // 2:
+            raise ValueError(f"{what} would need {8 * numbers / 1e9:.0f} GB. {remedy}")
+
+    def index(self, group: Any) -> int:
+        names = self.data.labels
+        if names is None:
+            if group is not None:
+                raise ValueError(f"group={group!r} was given, but this fit has no groups.")
+            return 0
+        label = labels.plain(group)
+        if isinstance(label, np.ndarray | list) or label not in names:
+            cause = "This fit has groups" if group is None else f"group={group!r} is unknown"
+            raise ValueError(f"{cause}; pass group= as one of {checks.listing(names)}.")
+        return names.index(label)
+
+    def indices(self, group: Any) -> list[int]:
+        """Of one group, or of all."""
+        return list(range(self.data.num_groups)) if group is None else [self.index(group)]

@@ -1,0 +1,98 @@
+"""Numeric summaries of one group's density, in the data's units and shaped like their argument."""
+
+from collections.abc import Callable
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from msm_jax._data import inputs
+from msm_jax._numerics import checks, heap
+from msm_jax._posterior import predictive
+from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval, log_mean
+from msm_jax._posterior.record import Fit
+
+
+def at_points(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """`evaluate` takes 1-D standardised points, and returns them on its last axis."""
+    points = inputs.as_floats("x", x)
+    inputs.refuse_where("x", np.isnan(points.ravel()), "missing", "Remove them first.")
+    values = by_tiles(evaluate, fit.data.scaling.standardise(points.ravel()))
+    return values.reshape(values.shape[:-1] + points.shape)[()]
+
+
+def logpdf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
+    density = DensityDraws(fit, index)
+    values = at_points(fit, x, lambda z: log_mean(density.log_densities(z)))
+    return values - np.log(fit.data.scaling.scale)
+
+
+def logcdf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
+    density = DensityDraws(fit, index)
+    return at_points(fit, x, lambda z: log_mean(density.log_masses(-np.inf, z)))
+
+
+def logsf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
+    density = DensityDraws(fit, index)
+    return at_points(fit, x, lambda z: log_mean(density.log_masses(z, np.inf)))
+
+
+def of_pdf_draws(
+    fit: Fit, index: int, x: ArrayLike, reduce: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """`reduce` takes the (draws, points) densities at a few points at a time."""
+    density, scale = DensityDraws(fit, index), fit.data.scaling.scale
+    return at_points(fit, x, lambda z: reduce(np.exp(density.log_densities(z)) / scale))
+
+
+def pdf_draws(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
+    fit.check_size("pdf_draws", np.size(x), "Pass fewer points, or use pdf and band.")
+    return of_pdf_draws(fit, index, x, fit.by_chain)
+
+
+def band(fit: Fit, index: int, x: ArrayLike, prob: float) -> tuple[np.ndarray, np.ndarray]:
+    checks.probability(prob)
+    lower, upper = of_pdf_draws(fit, index, x, lambda values: central_interval(values, prob))
+    return lower, upper
+
+
+def quantile(fit: Fit, index: int, q: ArrayLike) -> np.ndarray:
+    levels = _as_levels(q)
+    z = predictive.quantiles(DensityDraws(fit, index), levels.ravel())
+    return fit.data.restore(z.reshape(levels.shape))
+
+
+def quantile_draws(fit: Fit, index: int, q: ArrayLike) -> np.ndarray:
+    levels, density = _as_levels(q), DensityDraws(fit, index)
+    z = np.array([density.quantiles(float(level)) for level in levels.ravel()])
+    return fit.data.restore(fit.by_chain(z.T.reshape(len(density), *levels.shape)))
+
+
+def sample(fit: Fit, index: int, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
+    sizes = tuple(checks.integer("shape", size, minimum=0) for size in np.atleast_1d(shape))
+    return fit.data.restore(predictive.sample(DensityDraws(fit, index), checks.as_key(seed), sizes))
+
+
+def hyperparameters(fit: Fit) -> dict[str, np.ndarray]:
+    return {name: x.astype(np.float64) for name, x in fit.draws.hyperparameters.items()}
+
+
+def node_weights(fit: Fit, index: int) -> np.ndarray:
+    weights = np.exp(fit.draws.log_weights[:, :, index]).mean((0, 1), dtype=np.float64)
+    return weights / weights.sum()
+
+
+def scale_weights(fit: Fit, index: int) -> np.ndarray:
+    weights = node_weights(fit, index)
+    return np.bincount(heap.scales(heap.depth_of(len(weights))), weights)
+
+
+def mean_scale(fit: Fit, index: int) -> float:
+    weights = scale_weights(fit, index)
+    return float(weights @ np.arange(len(weights)))
+
+
+def _as_levels(q: ArrayLike) -> np.ndarray:
+    levels = inputs.as_floats("q", q)
+    checks.require(levels, lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")
+    return levels

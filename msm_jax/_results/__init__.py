@@ -1,0 +1,1 @@
+"""The classes that users hold. Each is a thin face on the functions of `_posterior`."""

@@ -1,0 +1,47 @@
+"""The difference between two groups of one fit."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msm_jax._posterior import differences
+from msm_jax._posterior.record import Fit
+
+
+class Comparison:
+    """The first group's density less the second's. Get one from `Posterior.compare`."""
+
+    def __init__(self, fit: Fit, first: Any, second: Any) -> None:
+        if fit.data.labels is None:
+            raise ValueError("compare needs a grouped fit; pass groups= to fit.")
+        self._fit, self._labels = fit, (first, second)
+        self._pair = fit.index(first), fit.index(second)
+
+    def difference(self, x: ArrayLike) -> np.ndarray:
+        """Posterior mean of the difference of the densities, shaped like `x`."""
+        return differences.mean(self._fit, self._pair, x)
+
+    def band(self, x: ArrayLike, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise credible band for the difference: (lower, upper), shaped like `x`."""
+        return differences.band(self._fit, self._pair, x, prob)
+
+    def cells(self, prob: float = 0.95) -> dict[str, np.ndarray]:
+        """Where in the tree the groups differ, as columns with a row for each node below the root.
+
+        The quantity is the difference in the probability of the node's cell. Unlike the node's
+        own weight, it does not depend on which of several overlapping kernels carries the mass.
+
+        The columns are `scale`, `position` (from 1), the cell's ends `start` and `end`, the mean
+        `difference`, its credible interval `lower` and `upper`, and `prob_positive`.
+        """
+        return differences.cells(self._fit, self._pair, prob)
+
+    def plot(self, *, prob: float = 0.95) -> Any:
+        """Draw the difference with its band, above the cells where it is credible; two axes."""
+        from msm_jax._posterior import plots
+
+        return plots.plot_comparison(self._fit, self._pair, prob)
+
+    def __repr__(self) -> str:
+        return "Comparison of group {} with group {}".format(*self._labels)

@@ -1,0 +1,175 @@
+"""The result of a fit."""
+
+import os
+from typing import Any
+
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks
+from msm_jax._posterior import describe, diagnostics, files, scores, summaries
+from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.record import Fit
+from msm_jax._ppl.collect import collect
+from msm_jax._results.comparison import Comparison
+
+
+class Posterior:
+    """Draws of a density, with summaries in the data's own units.
+
+    Get one from `fit`, `load` or `Posterior.from_mcmc`; the constructor is not public. Results
+    are float64 NumPy arrays. On a grouped fit, `group=` takes a label.
+    """
+
+    def __init__(self, fit: Fit, known: Diagnostics | None = None) -> None:
+        self._fit, self._known_diagnostics = fit, known
+
+    @classmethod
+    def from_mcmc(
+        cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
+    ) -> "Posterior":
+        """The posterior of `msm.density(name)` from a finished NumPyro run, with any kernel.
+
+        `loc` and `scale` name scalar sites. With them the result is the law of loc + scale x e
+        for e from the density, which the data identify even where they cannot tell its parts apart.
+        """
+        return cls(collect(mcmc, name, loc, scale))
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, with the depth that was used."""
+        return self._fit.prior
+
+    @property
+    def groups(self) -> tuple[Any, ...] | None:
+        """The group labels, or None for an ungrouped fit."""
+        return self._fit.data.labels
+
+    @property
+    def bounds(self) -> tuple[float, float] | None:
+        """The ends of the support, or None for the whole line."""
+        return self._fit.data.bounds
+
+    @property
+    def resolution(self) -> float:
+        """The unit to which the values were taken to be rounded; 0 if they were taken as exact."""
+        return self._fit.data.resolution
+
+    @property
+    def hyperparameters(self) -> dict[str, np.ndarray]:
+        """Draws of the learned hyperparameters, each of shape (chains, draws)."""
+        return summaries.hyperparameters(self._fit)
+
+    def pdf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """The posterior mean density, shaped like `x`."""
+        return np.exp(self.logpdf(x, group=group))
+
+    def logpdf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """Log of `pdf`, finite far into the tails."""
+        return summaries.logpdf(self._fit, self._fit.index(group), x)
+
+    def cdf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """Predictive P(Y <= x)."""
+        return np.exp(summaries.logcdf(self._fit, self._fit.index(group), x))
+
+    def sf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """Predictive P(Y > x), accurate where 1 - cdf would round to 0."""
+        return np.exp(self.logsf(x, group=group))
+
+    def logsf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """Log of `sf`."""
+        return summaries.logsf(self._fit, self._fit.index(group), x)
+
+    def quantile(self, q: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """The inverse of `cdf`, shaped like `q`."""
+        return summaries.quantile(self._fit, self._fit.index(group), q)
+
+    def pdf_draws(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """Each draw's density, shape (chains, draws, *x.shape)."""
+        return summaries.pdf_draws(self._fit, self._fit.index(group), x)
+
+    def quantile_draws(self, q: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """Each draw's quantiles, shape (chains, draws, *q.shape)."""
+        return summaries.quantile_draws(self._fit, self._fit.index(group), q)
+
+    def band(
+        self, x: ArrayLike, prob: float = 0.95, *, group: Any = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise equal-tailed credible band for the density: (lower, upper), shaped like `x`."""
+        return summaries.band(self._fit, self._fit.index(group), x, prob)
+
+    def sample(
+        self, seed: int | Array, shape: int | tuple[int, ...] = (), *, group: Any = None
+    ) -> np.ndarray:
+        """Independent draws from the posterior predictive law."""
+        return summaries.sample(self._fit, self._fit.index(group), seed, shape)
+
+    def lpml(self, *, group: Any = None) -> float:
+        """Log pseudo-marginal likelihood: the sum of log CPO. Higher is better."""
+        return scores.total(self._fit, self._fit.indices(group), scores.log_cpo)
+
+    def waic(self, *, group: Any = None) -> float:
+        """WAIC on the scale of `lpml`, so higher is better. Times -2 gives the deviance scale."""
+        return scores.total(self._fit, self._fit.indices(group), scores.waic_terms)
+
+    def scale_weights(self, *, group: Any = None) -> np.ndarray:
+        """Posterior mean of the total weight at each scale, shape (depth + 1,)."""
+        return summaries.scale_weights(self._fit, self._fit.index(group))
+
+    def mean_scale(self, *, group: Any = None) -> float:
+        """Posterior mean of the scale at which a new observation stops."""
+        return summaries.mean_scale(self._fit, self._fit.index(group))
+
+    def diagnostics(self, *, group: Any = None) -> Diagnostics:
+        """R-hat and ESS of the density at 20 data quantiles, and of the log likelihood.
+
+        Without `group`, it covers every group.
+        """
+        if group is not None:
+            return diagnostics.diagnose(self._fit, self._fit.indices(group))
+        if self._known_diagnostics is None:
+            self._known_diagnostics = diagnostics.diagnose(self._fit, self._fit.indices(None))
+        return self._known_diagnostics
+
+    def compare(self, first: Any, second: Any) -> Comparison:
+        """How the density of group `first` differs from that of group `second`."""
+        return Comparison(self._fit, first, second)
+
+    def plot(self, *, group: Any = None, prob: float = 0.95, ax: Any = None) -> Any:
+        """Draw the histogram, the mean density and its band.
+
+        Returns the Matplotlib axes, or on a grouped fit without `group` an array of one a group.
+        """
+        from msm_jax._posterior import plots
+
+        checks.probability(prob)
+        return plots.plot_density(self._fit, self._fit.indices(group), prob, ax)
+
+    def plot_tree(self, *, group: Any = None, ax: Any = None) -> Any:
+        """Draw the tree, with each node's area in proportion to its mean weight."""
+        from msm_jax._posterior import plots
+
+        return plots.plot_tree(self._fit, self._fit.indices(group), ax)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
+        from msm_jax._posterior import export
+
+        return export.convert(self._fit, log_likelihood)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
+        files.write(path, self._fit)
+
+    def __repr__(self) -> str:
+        return describe.as_text(self._fit, self._known_diagnostics)
+
+    def _repr_html_(self) -> str:
+        return describe.as_html(self._fit, self._known_diagnostics)
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Read a fit written by `Posterior.save`. Nothing is unpickled."""
+    return Posterior(files.read(path))

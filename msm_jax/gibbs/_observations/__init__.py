@@ -1,0 +1,33 @@
+"""The kinds of observations. `protocol.py` says what one must do, and each has a file."""
+
+from msm_jax.gibbs._observations.exact import Exact
+from msm_jax.gibbs._observations.imputed import Imputed
+from msm_jax.gibbs._observations.mixed import Mixed
+from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, num_bins, points_of
+from msm_jax.gibbs._observations.protocol import ABSENT, Components, Observations, Spans
+from msm_jax.gibbs._observations.sliced import Sliced
+from msm_jax.gibbs._observations.tallied import Tallied
+
+__all__ = [
+    "ABSENT",
+    "ALLOCATIONS",
+    "SMALL_CAPACITY",
+    "Components",
+    "Exact",
+    "Imputed",
+    "Mixed",
+    "Observations",
+    "Points",
+    "Sliced",
+    "Spans",
+    "Tallied",
+    "exact_values",
+    "num_bins",
+    "points_of",
+]
+
+ALLOCATIONS = ("auto", "binned", "direct", "slice")
+
+
+def exact_values(points: Points, allocation: str = "auto") -> Exact:
+    return Sliced(points) if allocation == "slice" else Exact(points, allocation)

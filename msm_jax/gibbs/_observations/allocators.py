@@ -1,0 +1,91 @@
+"""Draw the node of each exact value. Every method here has the same target."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._numerics import variates
+from msm_jax._numerics.blocks import extent
+from msm_jax._numerics.categorical import descend, draw_columns, search_tree, take
+from msm_jax.gibbs._observations.protocol import ABSENT, Components, Spans
+
+_CACHED_COLUMNS = 64
+"""Observations per dense table on a CPU: few enough to stay in its first-level cache."""
+
+Allocator = Callable[[Array, Array, Array, Array], Array]
+"""(seed, value, group, bin) of one block -> nodes."""
+
+
+def direct(components: Components) -> Allocator:
+    """One dense table for the block: a few large operations, as an accelerator likes them."""
+
+    def allocate(seed: Array, value: Array, group: Array, _: Array) -> Array:
+        u = variates.uniform(seed, value.shape, value.dtype)
+        return draw_columns(components.of_values(value, group), u)
+
+    return allocate
+
+
+def _draw_listed(
+    components: Components,
+    block: tuple[Array, Array, Array],
+    listed: Array,
+    count: Array,
+    nodes: Array,
+) -> Array:
+    """Direct draws for the first `count` positions in `listed`; block is (value, group, u)."""
+    width = min(_CACHED_COLUMNS, len(nodes))
+
+    def body(number: Array, nodes: Array) -> Array:
+        positions = lax.dynamic_slice_in_dim(listed, number * width, width)
+        value, group, u = (array.at[positions].get(mode="clip") for array in block)
+        drawn = draw_columns(components.of_values(value, group), u)
+        return nodes.at[positions].set(drawn, mode="drop")
+
+    return lax.fori_loop(jnp.int32(0), (count + (width - 1)) // width, body, nodes)
+
+
+def chunked(components: Components) -> Allocator:
+    """`direct` in cache-sized pieces, stopping where the padding starts."""
+
+    def allocate(seed: Array, value: Array, group: Array, _: Array) -> Array:
+        u = variates.uniform(seed, value.shape, value.dtype)
+        listed, count = lax.iota(jnp.int32, len(value)), extent(group != ABSENT)
+        return _draw_listed(components, (value, group, u), listed, count, jnp.zeros_like(group))
+
+    return allocate
+
+
+def binned(components: Components, bins: Spans) -> Allocator:
+    """Rejection sampling from a table of each kernel's largest value in each bin.
+
+    The few rejected values get a direct draw, so the result is exact and needs no memory of the
+    last sweep. The cost is O(n log K + G B K) plus O(K) for each rejection.
+    """
+    column = components.bank.column()
+    least = column.falloff(jnp.clip(column.mode, bins.lower, bins.upper))
+    envelope = components.log_heights()[:, :, None] - least[:, None, :]
+    tree = search_tree(envelope.reshape(len(least), -1))
+
+    def allocate(seed: Array, value: Array, group: Array, bin_index: Array) -> Array:
+        u = variates.uniform(seed, (2, len(value)), value.dtype)
+        nodes = descend(tree, jnp.maximum(group, 0) * len(bins.lower) + bin_index, u[0])
+        falloff = components.bank.at(nodes).falloff(value)
+        acceptance = jnp.exp(take(least.ravel(), nodes * len(bins.lower) + bin_index) - falloff)
+        rejected = (u[1] > acceptance) & (group != ABSENT)
+        # Given a rejection, u[1] is uniform above the acceptance: rescaling saves a third draw.
+        fresh = (u[1] - acceptance) / (1 - acceptance)
+        listed, count = _positions_of(rejected)
+        return _draw_listed(components, (value, group, fresh), listed, count, nodes)
+
+    return allocate
+
+
+def _positions_of(flags: Array) -> tuple[Array, Array]:
+    """Positions of the True flags, padded with one that is out of range, and their number."""
+    size = len(flags)
+
+    rank = jnp.cumsum(flags, dtype=jnp.int32)
+    listed = jnp.full(size, size, jnp.int32).at[jnp.where(flags, rank - 1, size)]
+    return listed.set(lax.iota(jnp.int32, size), mode="drop"), rank[-1]

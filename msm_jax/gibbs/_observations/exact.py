@@ -1,0 +1,83 @@
+"""Values that are known exactly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from msm_jax._model.kernels import Bank
+from msm_jax._numerics import variates
+from msm_jax._numerics.blocks import extent, fold_blocks
+from msm_jax.gibbs._observations import allocators
+from msm_jax.gibbs._observations.listed import Listed, Sums
+from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, block_size
+from msm_jax.gibbs._observations.protocol import ABSENT, Components, Spans
+
+_RATIO_BLOCK = 128
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Exact(Listed):
+    points: Points
+    allocation: str = field(default="auto", metadata={"static": True})
+
+    @property
+    def capacity(self) -> int:
+        return len(self.points.value)
+
+    def coarse(self) -> Spans:
+        return self.points.bins
+
+    def add_to(self, seed: Array, sums: Sums, components: Components) -> Sums:
+        points = self.points
+
+        def add_by(method: Callable[[Components], allocators.Allocator]) -> Sums:
+            allocate = method(components)
+
+            def add(sums: Sums, number: Array, block: tuple[Array, Array, Array]) -> Sums:
+                seeds = variates.split(seed, 2, number)
+                return sums.add(seeds[1], components.bank, allocate(seeds[0], *block), *block[:2])
+
+            size, stop = block_size(self.capacity), extent(points.group != ABSENT)
+            return fold_blocks(add, sums, points[:3], size, stop)
+
+        binned = partial(allocators.binned, bins=points.bins)
+        if self.allocation != "auto":
+            return add_by(binned if self.allocation == "binned" else allocators.direct)
+        columns = components.weights.num_groups * len(points.bins.counts)
+        table_pays = self.capacity > max(SMALL_CAPACITY, 4 * columns)
+        return lax.platform_dependent(
+            cpu=lambda: add_by(binned if table_pays else allocators.chunked),
+            default=lambda: add_by(allocators.direct),
+        )
+
+    def log_ratio(self, log_weights: Array, bank: Bank, skip: Array) -> Array:
+        log_heights, column = (log_weights + bank.log_peak)[..., None], bank.column()
+
+        def add(total: Array, _: Array, block: tuple[Array, Array]) -> Array:
+            value, group = block
+            before, after = jnp.exp(log_heights - column.falloff(value)).sum(1)
+            return total + jnp.where(group == ABSENT, 0, jnp.log(after / before)).sum()
+
+        value, group = self.points[:2]
+        padding = (0, -len(value) % _RATIO_BLOCK)
+        arrays = jnp.pad(value, padding), jnp.pad(group, padding, constant_values=ABSENT)
+        stop = jnp.where(skip, 0, extent(group != ABSENT))
+        return fold_blocks(add, jnp.zeros((), value.dtype), arrays, _RATIO_BLOCK, stop)
+
+    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
+        """From one value in each bin, weighted by its count. It relies on sorted values.
+
+        Neighbouring values have nearly the same gradient, so this has far less noise than a simple
+        random minibatch.
+        """
+        count = self.points.bins.counts
+        u = variates.uniform(seed, count.shape, log_weights.dtype)
+        chosen = jnp.cumsum(count) - 1 - (u * count.astype(u.dtype)).astype(count.dtype)
+        log_kernels = bank.column().log_density(self.points.value[jnp.maximum(chosen, 0)])
+        return (count.astype(u.dtype) * logsumexp(log_weights[:, None] + log_kernels, 0)).sum()

@@ -1,0 +1,42 @@
+"""Rounded or censored values, each of which gets a value inside its interval in every sweep."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._numerics import variates
+from msm_jax._numerics.blocks import extent, fold_blocks
+from msm_jax._numerics.categorical import descend, search_tree, take
+from msm_jax.gibbs._observations.listed import Listed, Sums
+from msm_jax.gibbs._observations.protocol import ABSENT, Components
+from msm_jax.gibbs._observations.spanned import Spanned
+
+BLOCK = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Imputed(Spanned, Listed):
+    copies: Array
+    """The row of every single observation, padded with `ABSENT` to one `BLOCK` or whole ones."""
+
+    @property
+    def capacity(self) -> int:
+        return len(self.copies)
+
+    def add_to(self, seed: Array, sums: Sums, components: Components) -> Sums:
+        """Draw the node of each observation given its span, then its value given the node."""
+        tree, bank = search_tree(components.of_spans(self.spans, self.group)), components.bank
+
+        def add(sums: Sums, number: Array, copies: Array) -> Sums:
+            seeds, row = variates.split(seed, 3, number), jnp.maximum(copies, 0)
+            nodes = descend(tree, row, variates.uniform(seeds[0], row.shape, tree.dtype))
+            ends = (take(end, row) for end in self.spans[:2])
+            value = bank.at(nodes).draw_within(seeds[1], *ends)
+            group = jnp.where(copies == ABSENT, ABSENT, take(self.group, row))
+            return sums.add(seeds[2], bank, nodes, value, group)
+
+        size = min(self.capacity, BLOCK)
+        return fold_blocks(add, sums, self.copies, size, extent(self.copies != ABSENT))

@@ -1,0 +1,89 @@
+"""What the sweep and SVI ask of the data. A kind is a pytree of standardised, padded arrays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from jax import Array
+
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.kernels import Bank, Kernels
+from msm_jax._numerics.variates import Recipe
+from msm_jax.gibbs._weights import Weights
+
+ABSENT = -1
+"""The group of a padding entry."""
+
+
+class Spans(NamedTuple):
+    """Distinct intervals with their multiplicities; (U,) each. Equal ends mean an exact value."""
+
+    lower: Array
+    upper: Array
+    counts: Array
+
+
+class Components(NamedTuple):
+    """The mixture from which the observations draw their nodes."""
+
+    weights: Weights
+    log_weights: Array
+    """(K, G)."""
+    bank: Bank
+
+    def log_heights(self) -> Array:
+        """Of the weighted kernels at their modes; (K, G)."""
+        return self.log_weights + self.bank.log_peak[:, None]
+
+    def of_values(self, value: Array, group: Array) -> Array:
+        """log(weight x kernel), shape (K, n)."""
+        return self.weights.by_row(self.log_heights(), group) - self.bank.column().falloff(value)
+
+    def of_spans(self, spans: Spans, group: Array) -> Array:
+        """log(weight x kernel), shape (K, U)."""
+        log_kernels = self.bank.column().log_span(spans.lower, spans.upper)
+        return self.weights.by_row(self.log_weights, group) + log_kernels
+
+
+class Observations(Protocol):
+    @property
+    def capacity(self) -> int:
+        """An upper bound on the number of observations, known before they are."""
+
+    def coarse(self) -> Spans:
+        """Every observation as a span, at a cost that ignores their number."""
+
+    def allocate(
+        self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
+    ) -> tuple[Clusters, Array | None]:
+        """Draw every observation's node. `nodes` is what the last call returned."""
+
+    def cluster_log_likelihood(
+        self, kernels: Kernels, clusters: Clusters, locations: Array, variances: Array
+    ) -> Array:
+        """Of each cluster under its own kernel, up to a constant; (..., K)."""
+
+    def log_ratio(self, log_weights: Array, bank: Bank, skip: Array) -> Array:
+        """Log likelihood ratio of two mixtures, (2, K) before and after, without cancellation.
+
+        With `skip` the result is not used, and the work may be left undone.
+        """
+
+    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
+        """Unbiased, for one mixture (K,), at a cost that ignores the number of observations."""
+
+    def first_nodes(self) -> Array | None:
+        """What `allocate` needs to remember, at the start of a chain."""
+        return None
+
+    def kernel_conditional(
+        self,
+        seeds: Sequence[Array],
+        kernels: Kernels,
+        law: KernelPrior,
+        clusters: Clusters,
+        locations: Array,
+        variances: Array,
+    ) -> Recipe | None:
+        """The family's Gibbs step, if it has one and these clusters allow it."""
+        return None

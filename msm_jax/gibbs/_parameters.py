@@ -1,0 +1,71 @@
+"""Draw the sticks and the kernels given the clusters."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._model import priors
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
+from msm_jax.gibbs._parts import Parts
+
+_METROPOLIS_STEPS = 6
+
+
+def draw_parameters(
+    seed: Array, parts: Parts, clusters: Clusters, fixed: Prior, locations: Array, variances: Array
+) -> tuple[Array, Array, Array, Array]:
+    """New (logit S, logit R, locations, variances). Empty nodes are drawn afresh from the prior."""
+    seeds, law = variates.split(seed, 4), priors.kernel_prior(fixed)
+    for_sticks = parts.weights.law(fixed).conditional(clusters.counts)
+    for_kernels = parts.observations.kernel_conditional(
+        seeds[1:3], parts.kernels, law, clusters, locations, variances
+    )
+    sticks, kernels = variates.follow(seeds[0], for_sticks, for_kernels or law.recipe(seeds[1]))
+    if for_kernels is None:
+        walked = _walk_kernels(seeds[3], parts, clusters, law, locations, variances)
+        kernels = [jnp.where(clusters.size() > 0, *x) for x in zip(walked, kernels, strict=True)]
+    return *sticks, *kernels
+
+
+def _walk_kernels(
+    seed: Array,
+    parts: Parts,
+    clusters: Clusters,
+    law: KernelPrior,
+    locations: Array,
+    variances: Array,
+) -> tuple[Array, Array]:
+    """Metropolis steps for all kernels at once, where there is no Gibbs step.
+
+    The offset of a location from its cluster's mean is scaled along with the variance. That
+    follows the ridge of a kernel whose mode is beyond a bound, and is harmless elsewhere.
+    """
+    lower, upper = law.cells()
+    precision = lax.rsqrt(clusters.size() + 1)
+
+    def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+        location, variance, log_target = current
+        u = variates.uniform(seed, (4, len(location)), location.dtype, turn)
+        # Turn 0 stays put, to evaluate the target without a second copy of its code.
+        length = jnp.where(turn > 0, variates.log_uniform_between(u[0], 0.7, 6) * precision, 0)
+        stretch = jnp.exp(1.4 * length * variates.to_normal(u[1]))
+        jitter = length * variates.to_normal(u[2]) * jnp.sqrt(variance) * stretch**0.75
+        moved = location + (location - clusters.mean) * (stretch - 1) + jitter
+        proposed = (
+            parts.log_likelihood(clusters, moved, variance * stretch)
+            + law.location_log_density(moved)
+            + law.variance_log_kernel(jnp.log(variance * stretch))
+        )
+        # This jitter's density is the same both ways, but for a factor of `stretch`.
+        log_ratio = proposed - log_target + jnp.log(stretch)
+        accept = (jnp.log(u[3]) < log_ratio) & (moved >= lower) & (moved <= upper)
+        candidate = moved, variance * stretch, proposed
+        return tuple(
+            jnp.where(accept, new, old) for new, old in zip(candidate, current, strict=True)
+        )
+
+    start = locations, variances, jnp.full_like(locations, -jnp.inf)
+    locations, variances, _ = lax.fori_loop(0, _METROPOLIS_STEPS + 1, step, start)
+    return locations, variances

@@ -1,0 +1,46 @@
+"""The state of one chain, and what a sweep reports."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from msm_jax._model import sticks
+from msm_jax._model.mixture import Mixture
+
+
+class State(NamedTuple):
+    """The state of one chain, for G groups on a tree with I inner nodes out of K.
+
+    Read its fields by name, as with `Info`: a later release may add more.
+    """
+
+    stop: Array
+    """logit S, shape (G, I)."""
+    right: Array
+    """logit R, shape (G, I)."""
+    locations: Array
+    """(K,)."""
+    variances: Array
+    """(K,)."""
+    hyperparameters: dict[str, Array]
+    """The learned ones, by name."""
+    sweeps: Array
+    """How many sweeps have been made."""
+    nodes: Array | None = None
+    """The node of each observation, kept for the slice allocation alone."""
+
+    @property
+    def log_weights(self) -> Array:
+        """(G, K)."""
+        return sticks.log_weights(self.stop, self.right)
+
+    def mixture(self, group: int = 0) -> Mixture:
+        """The current density of one group."""
+        return Mixture(self.log_weights[..., group, :], self.locations, self.variances)
+
+
+class Info(NamedTuple):
+    """What one sweep did."""
+
+    counts: Array
+    """Observations at each node, shape (G, K)."""

@@ -1,0 +1,117 @@
+"""A run of trades.
+
+It sees exact values only through their bins, at a cost that ignores n. It is reversible for
+that coarse likelihood, so one Metropolis test against the true one at its end makes it exact.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._model import priors
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._trades.proposals import Nodes, propose
+from msm_jax.gibbs._weights import WeightLaw
+
+AHEAD = 16
+"""Trades proposed at once from one state. Most are refused, so taking the first that is accepted
+gives the same chain as proposing them in turn, for a fraction of the overhead."""
+
+_LARGEST_LOG_CHANGE = math.log(1e3)
+"""A larger change in a density would cancel in float32. It is refused in both directions."""
+
+
+class _Run(NamedTuple):
+    nodes: Nodes
+    kernels: Array
+    """(K, U) coarse likelihood of each span under each kernel."""
+    density: Array
+    """(U,) the same under the mixture."""
+    turn: Array
+    remaining: Array
+
+
+def trade(
+    seed: Array,
+    parts: Parts,
+    fixed: Prior,
+    mixture: Mixture,
+    num_trades: Array | int,
+    warming: Array,
+) -> Mixture:
+    """Run trades on one group's mixture.
+
+    While `warming`, it is kept without the final test, which is fast and nearly exact.
+    """
+    spans, dtype = parts.observations.coarse(), parts.dtype
+
+    def kernels_of(locations: Array, variances: Array) -> Array:
+        return parts.kernels.bank(locations, variances).column().rough_span(*spans[:2])
+
+    laws = parts.weights.law(fixed), priors.kernel_prior(fixed)
+    new, coarse = run(seed, kernels_of, spans.counts.astype(dtype), *laws, mixture, num_trades)
+    log_weights, *kernels = (jnp.stack(pair) for pair in zip(mixture, new, strict=True))
+    exact = parts.observations.log_ratio(log_weights, parts.kernels.bank(*kernels), warming)
+    log_u = jnp.log(variates.uniform(variates.split(seed, 3)[2], (), dtype))
+    keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse))
+    return jax.tree.map(partial(jnp.where, keep), new, mixture)
+
+
+def run(
+    seed: Array,
+    kernels_of: Callable[[Array, Array], Array],
+    counts: Array,
+    sticks: WeightLaw,
+    law: KernelPrior,
+    mixture: Mixture,
+    num_trades: Array | int,
+) -> tuple[Mixture, Array]:
+    """Trades that are reversible for a coarse likelihood, and the gain in its log.
+
+    `kernels_of(locations, variances)` gives each kernel's likelihood at U rows, on a new last
+    axis, and `counts` (U,) says how often each row was seen.
+    """
+    seeds = variates.split(seed, 2)
+
+    def advance(run: _Run) -> _Run:
+        trades = propose(seeds[0], run.turn, AHEAD, run.nodes, sticks, law, counts.sum())
+        (old_weights, weights), (_, locations), (_, variances) = trades.values
+        kernels = kernels_of(locations, variances)
+        change = weights[..., None] * kernels - old_weights[..., None] * run.kernels[trades.pair]
+        change = change[0] + change[1]
+        log_change = jnp.where(counts > 0, jnp.log(1 + change / run.density), 0)
+        log_change = jnp.where(jnp.abs(log_change) < _LARGEST_LOG_CHANGE, log_change, -jnp.inf)
+        accepted = (counts * log_change).sum(-1) > trades.threshold
+        order = lax.iota(jnp.int32, AHEAD)
+        first = jnp.where(accepted & (order < run.remaining), order, AHEAD).min()
+        found, chosen = first < AHEAD, jnp.minimum(first, AHEAD - 1)
+        pair = jnp.where(found, trades.pair[:, chosen], len(run.kernels))
+        return _Run(
+            run.nodes.after(pair, trades.values[:, 1, :, chosen], trades.birth[chosen]),
+            run.kernels.at[pair].set(kernels[:, chosen], mode="drop"),
+            jnp.where(found, run.density + change[chosen], run.density),
+            run.turn + 1,
+            run.remaining - chosen - 1,
+        )
+
+    weights = jnp.exp(mixture.log_weights)
+    nodes = Nodes(jnp.stack([weights, *mixture[1:]]), jnp.stack(law.sample(seeds[1])))
+    kernels = kernels_of(*mixture[1:])
+    # The constant keeps a span that the coarse kernels all miss from blocking every trade.
+    density = (weights[:, None] * kernels).sum(0) + 1e-12
+    start = _Run(nodes, kernels, density, jnp.int32(0), jnp.int32(num_trades))
+    end = lax.while_loop(lambda run: run.remaining > 0, advance, start)
+
+    coarse = jnp.where(counts > 0, counts * jnp.log(end.density / start.density), 0).sum()
+    new_weights, locations, variances = end.nodes.values
+    log_weights = jnp.where(new_weights == weights, mixture.log_weights, jnp.log(new_weights))
+    return Mixture(log_weights, locations, variances), coarse

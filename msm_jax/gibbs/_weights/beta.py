@@ -1,0 +1,91 @@
+"""Beta sticks, which are conjugate and can be integrated out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._model.sticks import StickShapes
+from msm_jax._numerics import heap
+from msm_jax._numerics.special import log_gamma_gain
+from msm_jax._numerics.variates import Recipe
+from msm_jax.gibbs._weights.protocol import WeightLaw, Weights
+from msm_jax.gibbs._weights.simplex import weights_log_ratio
+
+
+def branch_counts(count: Array) -> Array:
+    """How many stop at, pass, go right of and go left of each inner node; (..., K) -> (4, ..., I).
+
+    These are what the stick shapes (a, b, c, d) gain, in that order.
+    """
+    reach = heap.subtree_sums(count)
+    left, right = reach[..., 1::2], reach[..., 2::2]
+    return jnp.stack([count[..., : left.shape[-1]], left + right, right, left])
+
+
+def posterior_shapes(shapes: StickShapes, count: Array) -> StickShapes:
+    gains = branch_counts(count).astype(shapes.a.dtype)
+    return StickShapes(*(shape + gain for shape, gain in zip(shapes, gains, strict=True)))
+
+
+def _marginal_counts(counts: Array) -> Array:
+    """`branch_counts`, then the totals of the stops and of the turns."""
+    branches = branch_counts(counts)
+    return jnp.concatenate([branches, branches[0::2] + branches[1::2]])
+
+
+@dataclass(frozen=True)
+class BetaLaw(WeightLaw):
+    shapes: StickShapes
+
+    def conditional(self, counts: Array) -> Recipe:
+        shapes = jnp.stack(posterior_shapes(self.shapes, counts))
+        return Recipe([shapes], lambda logs: (logs[0] - logs[1], logs[2] - logs[3]))
+
+    def seating_scores(self, reach: Array, moving: Array, path: Array) -> Array:
+        node, child = path[:, :-1], path[:, 1:]
+        a, b, c, d = (shape[node] for shape in self.shapes)
+        passing = reach[:, 2 * node + 1] + reach[:, 2 * node + 2]
+        counts = jnp.stack(
+            [jnp.zeros_like(passing), reach[:, node], passing, reach[:, child], passing]
+        )
+        pseudo = jnp.stack([a, a + b, b, jnp.where(child == 2 * node + 2, c, d), c + d])[:, None]
+        gains = log_gamma_gain(counts, counts + moving[..., None], pseudo)
+        stop, arrive, go, turn, fork = gains.sum(1)
+        descents = jnp.pad(go - arrive + turn - fork, [(0, 0), (1, 0)])
+        above = jnp.tri(path.shape[-1], dtype=bool)
+        return jnp.where(above, descents[:, None], 0).sum(-1) + jnp.pad(
+            stop - arrive, [(0, 0), (0, 1)]
+        )
+
+    def trade_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
+        return weights_log_ratio(self.shapes, weights, pair, changed)
+
+
+class BetaSticks(Weights):
+    """Each group has its own sticks, from one prior."""
+
+    def start(self, noise: Array) -> tuple[Array, Array]:
+        inner, depth = noise.shape[1] // 2, heap.depth_of(noise.shape[1])
+        stop, right = noise[:, :inner].reshape(2, self.num_groups, inner)
+        scales_below = jnp.asarray(depth - heap.scales(depth)[:inner], noise.dtype)
+        return stop - jnp.log(scales_below), right / 2
+
+    def law(self, fixed: Prior) -> BetaLaw:
+        return BetaLaw(priors.stick_shapes(fixed))
+
+    def log_marginals(self, counts: Array) -> Callable[[Prior], tuple[Array, Array]]:
+        table = _marginal_counts(counts)
+
+        def at(fixed: Prior) -> tuple[Array, Array]:
+            shapes = jnp.stack(priors.stick_shapes(fixed))[:, None]
+            shapes = jnp.concatenate([shapes, shapes[0::2] + shapes[1::2]])
+            # Each Beta-binomial term is the ratio at the counts, less the same at no counts.
+            ratios = log_gamma_gain(jnp.zeros_like(table), table, shapes)
+            a, b, c, d, stops, turns = jnp.where(table > 0, ratios, 0).sum((1, 2))
+            return a + b - stops, c + d - turns
+
+        return at

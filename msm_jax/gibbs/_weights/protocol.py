@@ -1,0 +1,49 @@
+"""What the sweep asks of the weights. A kind holds no arrays, so it is static under `jit`."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from jax import Array
+
+from msm_jax._model.priors import Prior
+from msm_jax._numerics.variates import Recipe
+
+
+class WeightLaw(Protocol):
+    """The prior of the weights, at given hyperparameters."""
+
+    def conditional(self, counts: Array) -> Recipe:
+        """For (logit S, logit R), given the (G, K) counts at the nodes."""
+
+    def seating_scores(self, reach: Array, moving: Array, path: Array) -> Array:
+        """Log prior probability, up to a constant, of seating a cluster at each node of a path.
+
+        `reach` (G, K) counts the others that reach each node, `moving` (G, 1) the cluster's
+        members, and `path` (2, D + 1) runs from the root to a leaf. The nodes are taken as free.
+        """
+
+    def trade_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
+        """Log ratio of the densities of (K,) weights, when `pair` (2, M) takes `changed`.
+
+        `changed` is (2, 2, M): before and after, of each member of the pair.
+        """
+
+
+class Weights(Protocol):
+    @property
+    def num_groups(self) -> int: ...
+
+    @property
+    def tradeable(self) -> bool:
+        """Whether all the observations share one vector of weights, as trades need."""
+
+    def start(self, noise: Array) -> tuple[Array, Array]:
+        """(logit S, logit R) with weight at every scale, from (2 G, K) normal noise."""
+
+    def by_row(self, table: Array, group: Array) -> Array:
+        """From a (K, G) table, one that broadcasts to (K, n), for rows of these groups."""
+
+    def law(self, fixed: Prior) -> WeightLaw: ...
+
+    def log_marginals(self, counts: Array) -> Callable[[Prior], tuple[Array, Array]]:
+        """The log likelihood of the hyperparameters of the stops, and of the turns."""

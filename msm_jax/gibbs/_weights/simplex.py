@@ -1,0 +1,46 @@
+"""Beta sticks as a density of the weights themselves."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._model.sticks import StickShapes
+from msm_jax._numerics import heap
+from msm_jax._numerics.xla import materialise
+
+
+def weights_log_ratio(shapes: StickShapes, weights: Array, pair: Array, changed: Array) -> Array:
+    """Log ratio of the prior densities of the weights, when `pair` takes `changed` (2, 2, M).
+
+    As a density on the simplex, an inner node of weight w with mass C beneath it contributes
+    w^(a - 1) C^(b - c - d) (w + C)^(1 - a - b), and its children's subtree masses have the powers
+    d - 1 and c - 1. A mass changes if it holds just one of the pair. The rest of it is built up
+    from its parts, since a subtraction could cancel.
+    """
+    size, (a, b, c, d) = len(weights), shapes
+    depth = heap.depth_of(size)
+    powers = jnp.pad(jnp.stack([a - 1, b - c - d, 1 - a - b]), [(0, 0), (0, size - len(a))])
+    as_child = jnp.pad(jnp.stack([d, c], -1).ravel() - 1, (1, 0))
+    reach = heap.subtree_sums(weights)
+    left, right = reach[1::2], reach[2::2]
+    sibling, beneath = (
+        jnp.pad(jnp.stack([right, left], -1).ravel(), (1, 0)),
+        jnp.pad(left + right, (0, size - len(a))),
+    )
+    table = materialise(jnp.stack([weights, sibling, beneath, powers[1], powers[2] + as_child]))
+
+    paths = heap.lineage(pair, depth)
+    own, side, below, beneath_power, subtree_power = materialise(table[:, jnp.maximum(paths, 0)])
+    level, last = lax.iota(jnp.int32, depth + 1), heap.scale_of(pair)[..., None]
+    own = jnp.where(level < last, own, 0)
+    parts = jnp.where(level <= last, own + side, 0)
+    rest = jnp.where(level[:, None] < level, parts[..., None, :], 0).sum(-1)
+    rest += jnp.where(level == last, below, 0).sum(-1, keepdims=True)
+    before, after = changed[..., None]
+    alone = (level <= last) & (paths != paths[::-1])
+    alone_beneath = (level < last) & (alone | (paths == pair[::-1, :, None]))
+    terms = jnp.where(
+        alone, subtree_power * jnp.log((rest + own + after) / (rest + own + before)), 0
+    )
+    terms += jnp.where(alone_beneath, beneath_power * jnp.log((rest + after) / (rest + before)), 0)
+    terms += jnp.where(level == last, powers[0][pair][..., None] * jnp.log(after / before), 0)
+    return terms.sum((0, 2))

@@ -1,0 +1,16 @@
+"""One vector of weights for all the observations."""
+
+from dataclasses import dataclass
+
+from jax import Array
+
+from msm_jax.gibbs._weights.beta import BetaSticks
+
+
+@dataclass(frozen=True)
+class Single(BetaSticks):
+    num_groups = 1
+    tradeable = True
+
+    def by_row(self, table: Array, group: Array) -> Array:
+        return table
