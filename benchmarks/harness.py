@@ -1,12 +1,18 @@
 """Timing, isolation and reporting, for all the benchmarks."""
 
+import io
 import multiprocessing
 import os
 import re
+import subprocess
+import sys
+import tarfile
+import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +23,8 @@ import numpy as np
 
 import msm_jax as msm
 
-FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+ROOT = Path(__file__).parents[1]
+FIGURES = ROOT / "docs" / "figures"
 
 
 def timed(function: Callable, *args: Any, **kwargs: Any) -> tuple[float, Any]:
@@ -40,6 +47,23 @@ def isolated(function: Callable, *args: Any, cores: int = 1) -> Any:
             return pool.submit(function, *args).result()
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+@contextmanager
+def package_at(revision: str) -> Iterator[Path]:
+    archive = subprocess.check_output(["git", "archive", revision, "msm_jax"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
+        tar.extractall(folder, filter="data")
+        yield Path(folder)
+
+
+def isolated_at(folder: Path, function: Callable, *args: Any) -> Any:
+    """A new process takes over this one's path, and so imports the package from `folder`."""
+    sys.path.insert(0, str(folder))
+    try:
+        return isolated(function, *args)
+    finally:
+        sys.path.pop(0)
 
 
 def _pin_to_next(cores: Any) -> None:

@@ -1,15 +1,11 @@
 """Densities inside NumPyro models: MSMGibbs beside NUTS, and beside an earlier revision's."""
 
 import argparse
-import io
 import resource
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,9 +19,8 @@ from numpyro import handlers
 from numpyro.infer import MCMC, NUTS
 
 import msm_jax as msm
-from benchmarks.harness import ess_and_r_hat, isolated, print_table, timed
+from benchmarks.harness import ROOT, ess_and_r_hat, isolated_at, package_at, print_table, timed
 
-ROOT = Path(__file__).parents[1]
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 SESSION = """
@@ -154,23 +149,6 @@ def survival(path: Path) -> None:
     )
     mcmc.run(jax.random.key(0))
     msm.print_summary(mcmc)
-
-
-@contextmanager
-def package_at(revision: str) -> Iterator[Path]:
-    archive = subprocess.check_output(["git", "archive", revision, "msm_jax"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
-        tar.extractall(folder, filter="data")
-        yield Path(folder)
-
-
-def isolated_at(folder: Path, function: Callable, *args: Any) -> Any:
-    """A new process takes over this one's path, and so imports the package from `folder`."""
-    sys.path.insert(0, str(folder))
-    try:
-        return isolated(function, *args)
-    finally:
-        sys.path.pop(0)
 
 
 def main() -> None:
