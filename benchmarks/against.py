@@ -1,49 +1,53 @@
 """The time of a sweep and of compiling it, for each kind of part, over that at a git revision."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 import msm_jax as msm
 from benchmarks.densities import CLAW
-from benchmarks.harness import (
-    ROOT,
-    best_time,
-    isolated_at,
-    package_at,
-    print_table,
-    quiet_fit,
-    timed,
-)
+from benchmarks.harness import ROOT, package_at, print_table, quiet_fit, timed, worker
 
 CASES = ("small", "large", "groups", "bounds", "intervals", "tallies")
-TURNS = 2
+COMPILES, RUNS = 3, 24
 
 
 def case(name: str) -> tuple[Any, dict[str, Any]]:
     values = CLAW.sample({"small": 100, "large": 5000}.get(name, 1000), 0)
     if name == "tallies":
         counts, edges = np.histogram(CLAW.sample(10**6, 0), 60)
-        return msm.Intervals(edges[:-1], edges[1:]), {"weights": counts, "num_warmup": 300}
+        return msm.Intervals(edges[:-1], edges[1:]), {"weights": counts, "num_warmup": 16}
     options: dict[str, dict[str, Any]] = {
-        "small": {"num_warmup": 20_000},
+        "small": {"num_warmup": 8000},
         "groups": {"groups": np.arange(1000) % 5},
         "bounds": {"bounds": (-4, None)},
         "intervals": {"resolution": 0.1},
     }
     values = np.round(values, 1) if name == "intervals" else values
-    return values, {"num_warmup": 3000} | options.get(name, {})
+    return values, {"num_warmup": 640} | options.get(name, {})
 
 
-def measure(name: str) -> tuple[float, float]:
-    """Seconds to compile a chain of `fit`, and microseconds for a sweep of its warm-up."""
+def seconds(name: str, seed: int, compiling: bool) -> float:
+    """To compile a chain of `fit`, or for a sweep of its warm-up."""
     data, options = case(name)
-    fit = partial(quiet_fit, data, num_chains=1, num_samples=1, **options)
-    compiling, _ = timed(fit, num_warmup=1)
-    seconds = np.mean([best_time(partial(fit, seed=seed), repeats=2) for seed in range(2)])
-    return compiling, float(1e6 * seconds / options["num_warmup"])
+    fit = partial(quiet_fit, data, num_chains=1, num_samples=1, seed=seed, **options)
+    if not compiling:
+        return timed(fit)[0] / options["num_warmup"]
+    jax.clear_caches()
+    return timed(fit, num_warmup=1)[0]
+
+
+def compare(calls: list[Callable], name: str, count: int, compiling: bool) -> tuple[float, float]:
+    """Median seconds, and the median ratio. The two take short turns, as a machine's speed drifts."""
+    times = np.empty((count, 2))
+    for turn in range(count):
+        for side in (turn % 2, 1 - turn % 2):
+            times[turn, side] = calls[side](seconds, name, turn, compiling)
+    return np.median(times[:, 0]), np.median(times[:, 0] / times[:, 1])
 
 
 def main() -> None:
@@ -51,11 +55,11 @@ def main() -> None:
     parser.add_argument("revision")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     arguments, rows = parser.parse_args(), []
-    with package_at(arguments.revision) as earlier:
+    with package_at(arguments.revision) as folder, worker(ROOT) as now, worker(folder) as earlier:
         for name in arguments.cases:
-            turns = [[isolated_at(x, measure, name) for x in (ROOT, earlier)] for _ in range(TURNS)]
-            now, before = np.min(turns, 0)
-            rows.append((name, now[1], now[1] / before[1], now[0], now[0] / before[0]))
+            compiling = compare([now, earlier], name, COMPILES, True)
+            sweep, ratio = compare([now, earlier], name, RUNS, False)
+            rows.append((name, 1e6 * sweep, ratio, *compiling))
     print_table(("Case", "Sweep, µs", "Ratio", "Compiling, s", "Ratio"), rows)
 
 

@@ -38,15 +38,29 @@ def best_time(function: Callable, *args: Any, repeats: int = 3) -> float:
     return min(timed(function, *args)[0] for _ in range(repeats))
 
 
-def isolated(function: Callable, *args: Any, cores: int = 1) -> Any:
-    """Call a function in a new process, with nothing compiled, pinned to some cores (Linux)."""
+@contextmanager
+def worker(folder: Path = ROOT, cores: int = 1) -> Iterator[Callable]:
+    """A new process that imports the package from `folder`, pinned to some cores (Linux).
+
+    It gives a function that makes a call there, and waits for the result.
+    """
     allowed = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, sorted(allowed)[:cores])
-    try:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            return pool.submit(function, *args).result()
-    finally:
-        os.sched_setaffinity(0, allowed)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        # The process takes over this one's path and cores when it starts.
+        os.sched_setaffinity(0, sorted(allowed)[:cores])
+        sys.path.insert(0, str(folder))
+        try:
+            pool.submit(int).result()
+        finally:
+            sys.path.pop(0)
+            os.sched_setaffinity(0, allowed)
+        yield lambda *call: pool.submit(*call).result()
+
+
+def isolated(function: Callable, *args: Any, cores: int = 1, folder: Path = ROOT) -> Any:
+    """Call a function in a `worker` of its own, with nothing compiled."""
+    with worker(folder, cores) as call:
+        return call(function, *args)
 
 
 @contextmanager
@@ -55,15 +69,6 @@ def package_at(revision: str) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         yield Path(folder)
-
-
-def isolated_at(folder: Path, function: Callable, *args: Any) -> Any:
-    """A new process takes over this one's path, and so imports the package from `folder`."""
-    sys.path.insert(0, str(folder))
-    try:
-        return isolated(function, *args)
-    finally:
-        sys.path.pop(0)
 
 
 def _pin_to_next(cores: Any) -> None:

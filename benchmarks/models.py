@@ -19,7 +19,7 @@ from numpyro import handlers
 from numpyro.infer import MCMC, NUTS
 
 import msm_jax as msm
-from benchmarks.harness import ROOT, ess_and_r_hat, isolated_at, package_at, print_table, timed
+from benchmarks.harness import ROOT, ess_and_r_hat, isolated, package_at, print_table, timed
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
@@ -176,7 +176,7 @@ def main() -> None:
             )
         kernels = {"MSMGibbs": (ROOT, True), "Earlier": (earlier, True), "NUTS": (ROOT, False)}
         rows = (
-            (model.__name__, name, *isolated_at(folder, mixing, model, gibbs))
+            (model.__name__, name, *isolated(mixing, model, gibbs, folder=folder))
             for model in MODELS
             for name, (folder, gibbs) in kernels.items()
         )
