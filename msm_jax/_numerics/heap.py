@@ -4,13 +4,12 @@ The root is node 0 and node i has children 2i + 1 and 2i + 2, so node (s, h) of 
 2^s + h - 2. Arrays hold their nodes on the last axis.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import materialise, sum_by
 
 
 def num_nodes(depth: int) -> int:
@@ -72,7 +71,17 @@ def subtree_sums(values: Array) -> Array:
     table = _lineages(depth_of(values.shape[-1]))
     level, node = np.nonzero(table < values.shape[-1])
     members = jnp.moveaxis(values, -1, 0)[node]
-    return jnp.moveaxis(jax.ops.segment_sum(members, table[level, node], values.shape[-1]), 0, -1)
+    return jnp.moveaxis(sum_by(members, table[level, node], values.shape[-1]), 0, -1)
+
+
+def subtree_log_sums(logs: Array) -> Array:
+    """`subtree_sums` in logs, for weights that may underflow."""
+    depth = depth_of(logs.shape[-1])
+    levels = [logs[..., 2**depth - 1 :]]
+    for scale in reversed(range(depth)):
+        beneath = jnp.logaddexp(levels[0][..., 0::2], levels[0][..., 1::2])
+        levels.insert(0, jnp.logaddexp(logs[..., 2**scale - 1 : 2 ** (scale + 1) - 1], beneath))
+    return jnp.concatenate(levels, -1)
 
 
 def leaf_ranges(depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:

@@ -1,7 +1,7 @@
 """What we ask of the compiler."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from threading import Lock
 from typing import Any, TypeVar
 
@@ -22,12 +22,34 @@ _CPU_OPTIONS = {
 _HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
+def by_platform(cpu: Callable[..., Tree], accelerator: Callable[..., Tree], *args: Any) -> Tree:
+    """Two ways to one result. Only that of the device is compiled."""
+    return lax.platform_dependent(*args, cpu=cpu, default=accelerator)
+
+
+def _scatter_nothing(x: Array) -> Array:
+    return x.ravel().at[np.array([x.size, x.size + 1])].set(0, mode="drop").reshape(x.shape)
+
+
+@jax.jit(inline=True)
 def materialise(x: Array) -> Array:
-    """The identity, made so that XLA computes `x` once instead of once in every consumer.
+    """The identity, made so that a CPU computes `x` once instead of once in every consumer.
 
     It is a scatter that writes nothing: JAX 0.10 drops `optimization_barrier` before it fuses.
     """
-    return x.ravel().at[np.array([x.size, x.size + 1])].set(0, mode="drop").reshape(x.shape)
+    return by_platform(_scatter_nothing, lambda x: x, x)
+
+
+def sum_by(values: Array, segments: Array, size: int) -> Array:
+    """`segment_sum`. An accelerator would add floats in another order in every run."""
+
+    def masked(values: Array, segments: Array) -> Array:
+        member = segments == lax.iota(segments.dtype, size)[:, None]
+        return jnp.where(jnp.expand_dims(member, range(2, values.ndim + 1)), values, 0).sum(
+            1, dtype=values.dtype
+        )
+
+    return by_platform(partial(jax.ops.segment_sum, num_segments=size), masked, values, segments)
 
 
 def when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:

@@ -13,6 +13,7 @@ from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.kernels import Bank, Kernels
 from msm_jax._numerics import variates
 from msm_jax._numerics.variates import Recipe
+from msm_jax._numerics.xla import sum_by
 from msm_jax.gibbs._observations.protocol import ABSENT, Components, Observations
 
 
@@ -32,7 +33,7 @@ class Sums(NamedTuple):
         cell = jnp.where(present, group * size + nodes, len(self.counts))
         count = jax.ops.segment_sum(jnp.ones_like(nodes), cell, len(self.counts))
         terms = bank.at(nodes).statistics(seed, value)
-        totals = jax.ops.segment_sum(terms, jnp.where(present, nodes, size), size)
+        totals = sum_by(terms, jnp.where(present, nodes, size), size)
         return Sums(self.counts + count, self.statistics + totals)
 
     def clusters(self, kernels: Kernels, bank: Bank) -> Clusters:
