@@ -12,8 +12,8 @@ from msm_jax._ppl.kernel import MSMGibbs
 from msm_jax._ppl.sites import density, density_sites
 from msm_jax._ppl.summary import print_summary
 from msm_jax._results.comparison import Comparison
-from msm_jax._results.posterior import Posterior, load
-from msm_jax._results.posteriors import Posteriors
+from msm_jax._results.posterior import Posterior
+from msm_jax._results.posteriors import Posteriors, load
 from msm_jax.sticks import alpha_for_scale, expected_scale
 
 __version__ = "0.1.0"

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax._data import dataset, packing
+from msm_jax._data import dataset, rows
 from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
 from msm_jax._inference.progress import Progress
@@ -33,6 +33,7 @@ def fit(
     resolution: float | str | None = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
+    bins: int | str | None = "auto",
 ) -> Posterior:
     """Estimate the density of a column of numbers.
 
@@ -54,21 +55,20 @@ def fit(
             it from the ties.
         method: "gibbs", or "svi" for a quick approximation whose bands are not calibrated.
         allocation: How the sweep draws nodes; see `gibbs.step`.
+        bins: "auto" fits a large sample through adaptive bins, at a cost that ignores its size.
+            A number sets how many, and None gives the exact likelihood.
 
     Warns:
         ConvergenceWarning: If the chains disagree.
     """
     options, prior = Options.among(locals()), priors.single(prior)
-    data = dataset.read(y, options, robust=prior.robust)
-    rows = packing.rows_of(data)
-    plan = planning.make([data], [rows], prior, options)
+    prepared = rows.prepare(dataset.read(y, options, robust=prior.robust), options)
+    plan = planning.make([prepared], prior, options)
     device = jax.device_put(np.zeros(())).device
     # On a CPU each core takes one chain at a time; an accelerator takes them all at once.
     width = 1 if device.platform == "cpu" else plan.num_chains
     with Progress(progress_bar) as progress:
-        (outcome,) = runner.run(
-            [runner.Task(0, data, rows, prior)], plan, width, [device], progress
-        )
+        (outcome,) = runner.run([runner.Task(0, prepared, prior)], plan, width, [device], progress)
     posterior = Posterior(*outcome)
     if method == "gibbs" and plan.stage.num_samples >= LEAST_DRAWS:
         _warn_if_unmixed(posterior.diagnostics(), outcome.fit.origin.thinning)

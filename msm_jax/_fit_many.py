@@ -1,5 +1,6 @@
 """Fit many data sets with one compiled program."""
 
+import os
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,16 +9,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax._data import collection, packing
+from msm_jax._data import collection, rows
 from msm_jax._data.options import Options
-from msm_jax._inference import chunks, hosts, planning, runner
+from msm_jax._inference import chunks, hosts, identity, planning, runner
+from msm_jax._inference.checkpoint import Checkpoint
 from msm_jax._inference.progress import Progress
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT, ConvergenceWarning
-from msm_jax._posterior.record import MAX_STORED_NUMBERS
+from msm_jax._posterior.record import MAX_STORED_NUMBERS, Fit
 from msm_jax._results.posterior import Posterior
 from msm_jax._results.posteriors import Posteriors
 
@@ -38,8 +40,10 @@ def fit_many(
     resolution: float | str | None = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
+    bins: int | str | None = "auto",
     summary: Callable[[Posterior], Any] | None = None,
     max_memory: float = 2.5e8,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
     """Fit each of many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
@@ -53,6 +57,8 @@ def fit_many(
         summary: A function of one `Posterior` that returns an array or a pytree of arrays. If
             given, only its results are kept.
         max_memory: Bytes for the data sets that are in progress at one time.
+        checkpoint: A folder that keeps each result as it comes. The same call, run again, goes on
+            from there, and gives the results of an unbroken run.
 
     Returns:
         `Posteriors`, or the results of `summary` stacked on a leading axis.
@@ -75,8 +81,8 @@ def fit_many(
     checks.positive(max_memory=max_memory)
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function of one Posterior, not {summary!r}.")
-    all_rows = [packing.rows_of(data) for data in datasets]
-    plan = planning.make(datasets, all_rows, all_priors[0], options)
+    prepared = [rows.prepare(data, options) for data in datasets]
+    plan = planning.make(prepared, all_priors[0], options)
     if summary is None and count * plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"The draws of {count:,} fits need {4 * count * plan.stored_numbers / 1e9:.1f} GB, "
@@ -85,25 +91,30 @@ def fit_many(
         )
 
     def task_at(index: int) -> runner.Task:
-        which = index % len(datasets)
         return runner.Task(
-            index, datasets[which], all_rows[which], all_priors[index % len(all_priors)]
+            index, prepared[index % len(prepared)], all_priors[index % len(all_priors)]
         )
 
-    if distributed := jax.process_count() > 1:
-        hosts.check_same_call(datasets, all_priors, plan, summary is not None)
+    distributed, tally = jax.process_count() > 1, _Tally(summary, plan.automatic)
+    if distributed or checkpoint is not None:
+        sums = identity.of_call(datasets, all_priors, options, summary is not None)
+    if distributed:
+        hosts.check_same_call(sums)
     indices = hosts.share(count)
-    results: list[Any] = []
-    unmixed = set()
-    with Progress(progress_bar) as progress:
-        outcomes = chunks.run(indices, task_at, plan, max_memory, progress)
-        for index, outcome in zip(indices, outcomes, strict=True):
-            post = Posterior(*outcome)
-            if plan.automatic and not post.diagnostics().r_hat.max() <= R_HAT_LIMIT:
-                unmixed.add(index)
-            results.append(post if summary is None else _summarise(summary, post, index, results))
-    if unmixed:
-        _warn_of_unmixed(sorted(unmixed))
+    folder = None
+    if checkpoint is not None:
+        folder = Checkpoint(checkpoint, sums, None if summary is None else tally.summarise)
+        tally.restore(folder, indices)
+    pending = [index for index in indices if index not in tally.results]
+    with Progress(progress_bar and bool(pending)) as progress:
+        outcomes = chunks.run(pending, task_at, plan, max_memory, progress, folder is not None)
+        for index, outcome in zip(pending, outcomes, strict=True):
+            tally.add(index, Posterior(*outcome))
+            if folder is not None:
+                folder.keep(index, outcome.fit, tally.results[index], index in tally.unmixed)
+    if tally.unmixed:
+        _warn_of_unmixed(sorted(tally.unmixed))
+    results = [tally.results[index] for index in indices]
     if summary is not None:
         return hosts.gather(stack(results), count) if distributed else stack(results)
     if distributed:
@@ -117,21 +128,46 @@ def fit_many(
     return Posteriors(results)
 
 
-def _summarise(
-    summary: Callable[[Posterior], Any], post: Posterior, index: int, earlier: list[Any]
-) -> Any:
-    """One result, checked at once so that a long study does not fail at its very end."""
-    try:
-        result = jax.tree.map(np.array, summary(post))
-    except Exception as error:
-        error.add_note(f"It was raised by summary, on data set {index}.")
-        raise
-    if earlier and (shapes := _shapes(result)) != _shapes(earlier[0]):
-        raise ValueError(
-            f"summary must return the same shapes for every data set, but gave {shapes} for data "
-            f"set {index} after {_shapes(earlier[0])}."
-        )
-    return result
+class _Tally:
+    """The results so far by index, and the data sets whose chains disagree."""
+
+    def __init__(self, summary: Callable[[Posterior], Any] | None, judged: bool) -> None:
+        self._summary, self._judged = summary, judged
+        self.results: dict[int, Any] = {}
+        self.unmixed: set[int] = set()
+
+    def add(self, index: int, post: Posterior) -> None:
+        if self._judged and not post.diagnostics().r_hat.max() <= R_HAT_LIMIT:
+            self.unmixed.add(index)
+        self.results[index] = post if self._summary is None else self._checked(post, index)
+
+    def restore(self, folder: Checkpoint, indices: list[int]) -> None:
+        for index in filter(folder.holds, indices):
+            if self._summary is None:
+                self.add(index, Posterior(folder.fit(index)))
+            else:
+                self.results[index], unmixed = folder.summary(index)
+                self.unmixed |= {index} if unmixed else set()
+
+    def summarise(self, fit: Fit, index: int) -> Any:
+        return self._checked(Posterior(fit), index)
+
+    def _checked(self, post: Posterior, index: int) -> Any:
+        """One summary, checked at once so that a long study does not fail at its very end."""
+        assert self._summary is not None
+        try:
+            result = jax.tree.map(np.array, self._summary(post))
+        except Exception as error:
+            error.add_note(f"It was raised by summary, on data set {index}.")
+            raise
+        if (shapes := _shapes(result)) != (
+            earlier := _shapes(next(iter(self.results.values()), result))
+        ):
+            raise ValueError(
+                f"summary must return the same shapes for every data set, but gave {shapes} for "
+                f"data set {index} after {earlier}."
+            )
+        return result
 
 
 def _shapes(tree: Any) -> Any:

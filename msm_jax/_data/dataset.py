@@ -1,6 +1,7 @@
 """One checked data set, in the user's units and row order."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -55,22 +56,53 @@ class Dataset:
         """Standardised values in the data's units, never rounded past a bound."""
         return np.clip(self.scaling.restore(z), *self.support)
 
-    def spans(self) -> tuple[np.ndarray, np.ndarray]:
+    def spans(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """What the likelihood knows of each row: standardised ends, within the bounds."""
-        ends = self.lower - self.width / 2, self.upper + self.width / 2
+        half = self.width[rows] / 2
+        return self.standard_span(self.lower[rows] - half, self.upper[rows] + half)
+
+    def cells_of(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Standardised ends of the cell of each recorded value; any other point is its own."""
+        values, width = self._widths
+        at = np.minimum(np.searchsorted(values, x), len(values) - 1)
+        half = np.where(values[at] == x, width[at], 0) / 2 if len(values) else 0
+        return self.standard_span(x - half, x + half)
+
+    @cached_property
+    def _widths(self) -> tuple[np.ndarray, np.ndarray]:
+        chosen = self.width > 0
+        values = np.unique(self.lower[chosen])
+        width = np.zeros(len(values))
+        width[np.searchsorted(values, self.lower[chosen])] = self.width[chosen]
+        return values, width
+
+    def standard_span(self, *ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = (np.clip(end, *self.support) for end in ends)
         return self.scaling.standardise(lower), self.scaling.standardise(upper)
 
     def representatives(self, group: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """A value and a count for each informative row, of one group or of all."""
-        chosen = slice(None) if group is None else self.group == group
-        return _representatives(self.lower[chosen], self.upper[chosen], self.count[chosen])
+        columns = [self.lower, self.upper, self.count]
+        return _representatives(
+            *(columns if group is None else _where(self.group == group, *columns))
+        )
+
+    def distinct(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted values of some exact rows, with their total counts."""
+        return scaling.distinct(*_where(chosen, self.lower, self.count))
+
+
+def _where(chosen: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
+    """With no copy if all the rows are chosen."""
+    return list(columns) if chosen.all() else [column[chosen] for column in columns]
 
 
 def _representatives(
     lower: np.ndarray, upper: np.ndarray, count: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     kept = (count > 0) & (np.isfinite(lower) | np.isfinite(upper))
+    if kept.all() and np.array_equal(lower, upper):
+        return lower, count
     lower, upper = lower[kept], upper[kept]
     low, high = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
     return low + (high - low) / 2, count[kept]
@@ -142,11 +174,12 @@ def _choose_rounding(
     width = np.zeros(len(values))
     if not robust or not exact.any():
         return 0.0, width
-    distinct, row = np.unique(values[exact], return_inverse=True)
-    totals = np.bincount(row, count[exact]).astype(np.int64)
+    distinct, totals = scaling.distinct(*_where(exact, values, count))
     if totals.max() == 1:
         return 0.0, width
     unit = rounding.infer_resolution(distinct, totals)
     heaps = rounding.heap_widths(totals, unit, scale.scale) if unit < FINE * scale.scale else 0.0
-    width[exact] = np.broadcast_to(np.maximum(unit, heaps), distinct.shape)[row]
+    width[exact] = np.broadcast_to(np.maximum(unit, heaps), distinct.shape)[
+        np.searchsorted(distinct, values[exact]) if np.any(heaps) else 0
+    ]
     return unit, width

@@ -21,6 +21,7 @@ class Options:
     resolution: Any = "auto"
     method: str = "gibbs"
     allocation: str = "auto"
+    bins: Any = "auto"
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

@@ -1,11 +1,11 @@
-"""Lay a data set out for the sweep: sorted, merged, binned and padded to one of a few shapes."""
+"""Lay rows out as the parts of a sweep, padded to one of a few shapes."""
 
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data.dataset import FINE, Dataset
+from msm_jax._data.rows import Rows, is_tallied
 from msm_jax.gibbs._observations import (
     ABSENT,
     SMALL_CAPACITY,
@@ -21,26 +21,10 @@ from msm_jax.gibbs._observations import (
 from msm_jax.gibbs._observations.listed import Listed
 from msm_jax.gibbs._parts import Parts
 
-_COPIES_PER_ROW = 1000
-"""Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
-
-_MAX_FINE_CELLS = 256
 _LEAST_CAPACITY = 256
 
 SMALL_SAMPLE = 200
 """The most observations in the smallest class of size."""
-
-
-class Rows(NamedTuple):
-    """Distinct standardised rows with positive counts, in a canonical order."""
-
-    lower: np.ndarray
-    upper: np.ndarray
-    group: np.ndarray
-    counts: np.ndarray
-
-    def select(self, chosen: np.ndarray) -> "Rows":
-        return Rows(*(column[chosen] for column in self))
 
 
 class Layout(NamedTuple):
@@ -54,44 +38,18 @@ class Layout(NamedTuple):
     allocation: str
 
 
-def _merge(rows: Rows) -> Rows:
-    rows = rows.select(rows.counts > 0)
-    rows = rows.select(np.lexsort((rows.group, rows.upper, rows.lower)))
-    changed = np.any([column[1:] != column[:-1] for column in rows[:3]], axis=0)
-    starts = np.flatnonzero(np.append(True, changed))
-    return rows.select(starts)._replace(counts=np.add.reduceat(rows.counts, starts))
-
-
-def rows_of(data: Dataset) -> Rows:
-    """The same rows whatever their order, and whether repeats are listed or counted."""
-    rows = _merge(Rows(*data.spans(), data.group, data.count))
-    unit = data.resolution / data.scaling.scale
-    if not 0 < unit < FINE or is_tallied(rows):
-        return rows
-    rounded = (rows.upper - rows.lower <= 1.01 * unit) & (rows.upper > rows.lower)
-    if rounded.sum() <= _MAX_FINE_CELLS:
-        return rows
-    # Too many cells for a table, and too narrow to matter: spread each one's values evenly in it.
-    cells = rows.select(rounded)
-    copies = cells.select(np.repeat(np.arange(len(cells.counts)), cells.counts))
-    rank = np.arange(len(copies.counts)) - np.repeat(
-        np.cumsum(cells.counts) - cells.counts, cells.counts
-    )
-    values = copies.lower + (copies.upper - copies.lower) * (rank + 0.5) / copies.counts
-    spread = Rows(values, values, copies.group, np.ones_like(rank))
-    return _merge(Rows(*map(np.concatenate, zip(spread, rows.select(~rounded), strict=True))))
-
-
-def is_tallied(rows: Rows) -> bool:
-    return int(rows.counts.sum()) > max(2**16, _COPIES_PER_ROW * len(rows.counts))
-
-
 def _capacity(size: int) -> int:
     """Padding is skipped at run time, so the steps between sizes can be large."""
     capacity = SMALL_CAPACITY if size > SMALL_SAMPLE else _LEAST_CAPACITY
     while capacity < size:
         capacity *= 8 if capacity < 2**16 else 4
     return capacity if size else 0
+
+
+def _span_capacity(size: int) -> int:
+    """Every span costs time, so from 256 up there is a size between each two powers of 2."""
+    power = max(32, 1 << (size - 1).bit_length())
+    return 3 * power // 4 if 256 < size <= 3 * power // 4 else power
 
 
 def layout_of(all_rows: list[Rows], num_groups: int, allocation: str = "auto") -> Layout:
@@ -102,7 +60,7 @@ def layout_of(all_rows: list[Rows], num_groups: int, allocation: str = "auto") -
     points = max(int(rows.counts[chosen].sum()) for rows, chosen in pairs)
     copies = 0 if tallied else max(int(rows.counts[~chosen].sum()) for rows, chosen in pairs)
     spans = max(int((~chosen).sum()) for chosen in exact)
-    spans = spans and max(32, 1 << (spans - 1).bit_length())
+    spans = spans and _span_capacity(spans)
     return Layout(_capacity(points), spans, _capacity(copies), tallied, num_groups, allocation)
 
 

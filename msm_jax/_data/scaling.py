@@ -20,12 +20,27 @@ class Scaling(NamedTuple):
         return self.centre + self.scale * z
 
 
+def distinct(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted distinct values, and the total count of each."""
+    if np.all(counts == 1):
+        # Many times quicker than finding the order, and it needs no second copy of the counts.
+        values = np.sort(values)
+    else:
+        order = np.argsort(values)
+        values, counts = values[order], counts[order]
+    if np.all(new := values[1:] != values[:-1]):
+        return values, counts
+    starts = np.flatnonzero(np.append(True, new))
+    return values[starts], np.add.reduceat(counts, starts)
+
+
 def quantiles(values: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """Order statistics of values repeated `counts` times."""
-    order = np.argsort(values, kind="stable")
-    cumulative = np.cumsum(counts[order])
-    ranks = np.round(levels * (cumulative[-1] - 1))
-    return values[order][np.searchsorted(cumulative, ranks, side="right")]
+    values, counts = distinct(values, counts)
+    cumulative = np.cumsum(counts)
+    return values[
+        np.searchsorted(cumulative, np.round(levels * (cumulative[-1] - 1)).astype(int), "right")
+    ]
 
 
 def by_moments(values: np.ndarray, counts: np.ndarray) -> Scaling:

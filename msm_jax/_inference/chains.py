@@ -74,10 +74,8 @@ def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[Stat
         def sweep(number: Array, state: State) -> State:
             seed = variates.split(chain.seed, 2, number)[1]
             # The loop's own counter is the same for all chains, which keeps `vmap` cheap.
-            state = state._replace(sweeps=number)
-            return _sweep.sweep(
-                seed, state, chain.parts, chain.prior, moves, number < inexact_until
-            )[0]
+            state, parts = state._replace(sweeps=number), chain.parts.grown(number, inexact_until)
+            return _sweep.sweep(seed, state, parts, chain.prior, moves, number < inexact_until)[0]
 
         def draw_of(state: State) -> Draws:
             return Draws(state.log_weights, state.locations, state.variances, state.hyperparameters)

@@ -22,19 +22,25 @@ def run(
     plan: Plan,
     max_memory: float,
     progress: Progress,
+    brief: bool = False,
 ) -> Iterator[runner.Outcome]:
-    """The fits, in order. A chunk starts only when the last one's have all been taken."""
+    """The fits, in order. A chunk starts only when the last one's have all been taken.
+
+    `brief` chunks leave some lanes idle, but little is lost if the run is killed.
+    """
     devices = jax.local_devices()
     numbers = plan.stored_numbers + 3 * plan.layout.points + plan.layout.copies
     each = numbers * plan.dtype.itemsize + plan.num_chains * _BYTES_PER_CHAIN
     size = max(1, int(max_memory // each))
-    width = _width(plan, devices, min(size, len(indices)))
+    width = _width(plan, devices, min(size, max(1, len(indices))))
     # Whole batches for every worker leave none idle at the end of a chunk.
     whole = -(-width * runner.num_workers(devices) // plan.num_chains)
     size -= size % whole if size > whole else 0
+    size = min(size, whole * (4 if width > 1 else 1)) if brief else size
     for first in range(0, len(indices), size):
         chunk = indices[first : first + size]
-        progress.reserve((len(indices) - first - len(chunk)) * runner.least_work(plan))
+        work_each = progress.expected // first if first else runner.least_work(plan)
+        progress.reserve((len(indices) - first - len(chunk)) * work_each)
         yield from runner.run(list(map(task_at, chunk)), plan, width, devices, progress)
 
 

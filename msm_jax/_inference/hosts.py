@@ -1,16 +1,11 @@
 """Share the fits of one call among the hosts of a `jax.distributed` job."""
 
-import zlib
-from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from msm_jax._data.dataset import Dataset
-from msm_jax._inference.planning import Plan
-from msm_jax._model import priors
-from msm_jax._model.priors import Prior
+from msm_jax._inference.identity import checksum
 
 
 def share(count: int) -> list[int]:
@@ -20,19 +15,8 @@ def share(count: int) -> list[int]:
     return [min(index, count - 1) for index in indices]
 
 
-def check_same_call(
-    datasets: list[Dataset], all_priors: list[Prior], plan: Plan, summarised: bool
-) -> None:
+def check_same_call(sums: dict[str, int]) -> None:
     """Refuse, on every host, calls whose results would not belong together."""
-    options = plan.num_chains, plan.stage, plan.max_thinning, plan.moves, plan.dtype, summarised
-    sums = {
-        "data sets (values, weights, groups, bounds or resolution)": _checksum(
-            part for data in datasets for part in _contents(data)
-        ),
-        "priors": _checksum(map(priors.to_json, all_priors)),
-        "seeds": _checksum(np.asarray(jax.random.key_data(plan.key)).tolist()),
-        "options": _checksum((*options, plan.layout.allocation)),
-    }
     if differing := _differing(sums):
         raise ValueError(
             f"The hosts called fit_many with different {' and '.join(differing)}. Give every host "
@@ -44,7 +28,7 @@ def gather(stacked: Any, count: int) -> Any:
     """Interleave the hosts' results, a pytree of arrays with a leading axis over `share`."""
     leaves, structure = jax.tree.flatten(stacked)
     forms = [str(structure), *((leaf.shape, leaf.dtype) for leaf in leaves)]
-    if _differing({"forms": _checksum(forms)}) or any(leaf.dtype.hasobject for leaf in leaves):
+    if _differing({"forms": checksum(forms)}) or any(leaf.dtype.hasobject for leaf in leaves):
         raise ValueError(
             "On several hosts, summary must return numeric arrays, with the same shapes and types "
             "for every data set."
@@ -57,21 +41,6 @@ def gather(stacked: Any, count: int) -> Any:
         return everyone.view(own.dtype).reshape(-1, *own.shape[1:])[:count]
 
     return jax.tree.map(gather_one, stacked)
-
-
-def _contents(data: Dataset) -> list[Any]:
-    """Real numbers are rounded, since hosts that compute their data may differ in the last bit."""
-    numbers = *data.scaling, *data.support, data.resolution
-    ends = np.stack(data.spans()).astype(np.float32)
-    return [ends, data.count, data.group, data.labels, [f"{number:.9g}" for number in numbers]]
-
-
-def _checksum(parts: Iterable[Any]) -> int:
-    total = 0
-    for part in parts:
-        content = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
-        total = zlib.crc32(content, total)
-    return total
 
 
 def _differing(sums: dict[str, int]) -> list[str]:

@@ -1,4 +1,4 @@
-"""Independent normals on a density's coordinates and hyperparameters: the variational family."""
+"""A centre and units for a density's coordinates and hyperparameters, for variational families."""
 
 from typing import NamedTuple
 
@@ -45,8 +45,8 @@ def warm_state(seed: Array, parts: Parts, prior: Prior) -> tuple[State, Array]:
     moves = _sweep.moves_for(prior, parts.observations.capacity)
 
     def sweep(number: Array, current: tuple[State, Array]) -> tuple[State, Array]:
-        own_seed = variates.split(seed, 2, number)[1]
-        state, info = _sweep.sweep(own_seed, current[0], parts, prior, moves, jnp.array(True))
+        own_seed, seen = variates.split(seed, 2, number)[1], parts.grown(number, WARM_SWEEPS)
+        state, info = _sweep.sweep(own_seed, current[0], seen, prior, moves, jnp.array(True))
         return state, info.counts
 
     state = _sweep.start(variates.split(seed, 1)[0], parts, prior)

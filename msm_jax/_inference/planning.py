@@ -8,21 +8,22 @@ import numpy as np
 from jax import Array
 
 from msm_jax._data import packing
-from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
+from msm_jax._data.rows import Prepared
 from msm_jax._inference.chains import Stage
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks, heap
 from msm_jax._posterior.record import MAX_STORED_NUMBERS
 from msm_jax.gibbs._observations import SMALL_CAPACITY
-from msm_jax.gibbs._sweep import Moves, moves_for
+from msm_jax.gibbs._sweep import FEWEST_FOR_GLIDES, Moves, moves_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
-_MAX_THINNING = 32
+_MAX_THINNING, _MAX_GLIDING_THINNING = 32, 8
 _WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
 
+_DEEPEST_DEFAULT = 8
 _MAX_TABLE = 2**28
 
 
@@ -53,26 +54,23 @@ class Plan:
         return self.num_chains * self.stage.num_samples * per_draw
 
 
-def default_depth(size: int) -> int:
-    """It changes only where the compiled program would change anyway."""
-    return 4 + sum(size > limit for limit in (packing.SMALL_SAMPLE, SMALL_CAPACITY))
+def default_depth(size: int, peaks: int) -> int:
+    """A peak needs four leaves. By size, it changes only where the compiled program does."""
+    by_size = 4 + sum(size > limit for limit in (packing.SMALL_SAMPLE, SMALL_CAPACITY))
+    return max(by_size, min(2 + (peaks - 1).bit_length(), _DEEPEST_DEFAULT))
 
 
-def make(
-    datasets: list[Dataset], all_rows: list[packing.Rows], prior: Prior, options: Options
-) -> Plan:
+def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
     """Where the data sets differ in size, the largest decides."""
     checks.one_of("method", options.method, ("gibbs", "svi"))
-    size, gibbs = max(int(data.count.sum()) for data in datasets), options.method == "gibbs"
-    depth, moves = prior.depth or default_depth(size), moves_for(prior, size, options.allocation)
-    layout = packing.layout_of(all_rows, datasets[0].num_groups, options.allocation)
+    size, gibbs = max(int(each.rows.counts.sum()) for each in datasets), options.method == "gibbs"
+    depth = prior.depth or default_depth(size, max(each.peaks for each in datasets))
+    moves, all_rows = _moves(prior, size, options.allocation), [each.rows for each in datasets]
+    layout = packing.layout_of(all_rows, datasets[0].data.num_groups, options.allocation)
     _check_combination(layout, depth, options.method)
 
     automatic = all(x is None for x in (options.num_warmup, options.num_samples, options.thinning))
-    # In units of one exact observation. An imputed one costs about three.
-    work = size * (3 if layout.copies else 1)
-    work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
-    affordable = min(_MAX_THINNING, max(1, _WORK_BUDGET // work)) if automatic else 1
+    affordable = _affordable_thinning(size, depth, layout, moves) if automatic else 1
     stage = Stage(
         _length("num_warmup", options.num_warmup, _NUM_WARMUP, minimum=0),
         _length("num_samples", options.num_samples, _NUM_SAMPLES, minimum=1),
@@ -91,6 +89,23 @@ def make(
     if stage.num_sweeps >= 2**31:
         raise ValueError(f"{stage.num_sweeps:,} sweeps are too many; lower num_warmup or thinning.")
     return plan
+
+
+def _moves(prior: Prior, size: int, allocation: str) -> Moves:
+    """Plain sweeps cannot cross the posterior of a large sample, whatever the prior."""
+    usual = moves_for(prior, size, allocation)
+    return Moves.every() if size > FEWEST_FOR_GLIDES and allocation != "slice" else usual
+
+
+def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: Moves) -> int:
+    if layout.tallied:
+        return _MAX_GLIDING_THINNING
+    # In units of one exact observation. An imputed one costs about three.
+    work = size * (3 if layout.copies else 1)
+    work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
+    if moves.gliding:
+        return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_GLIDING_THINNING))
+    return int(np.clip(_WORK_BUDGET // work, 1, _MAX_THINNING))
 
 
 def _length(name: str, given: int | None, default: int, *, minimum: int) -> int:

@@ -5,19 +5,23 @@ from typing import Any, Self
 
 from tqdm.auto import tqdm
 
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}, {remaining} left]"
+
 
 class Progress:
     def __init__(self, enabled: bool) -> None:
         self._lock = Lock()
-        self._bar = tqdm(total=1, unit="step", desc="compiling", smoothing=0.1) if enabled else None
-        self._expected = self._reserved = 0
+        self._bar = (
+            tqdm(total=1, desc="compiling", smoothing=0.05, bar_format=_FORMAT) if enabled else None
+        )
+        self.expected = self._reserved = 0
 
     def expect(self, amount: int) -> None:
         """Add to the work that lies ahead."""
         with self._lock:
-            self._expected += amount
+            self.expected += amount
             if self._bar is not None:
-                self._bar.total = self._expected + self._reserved
+                self._bar.total = self.expected + self._reserved
                 self._bar.refresh()
 
     def reserve(self, amount: int) -> None:
@@ -27,7 +31,10 @@ class Progress:
     def advance(self, amount: int) -> None:
         with self._lock:
             if self._bar is not None:
-                self._bar.set_description("fitting", refresh=False)
+                if not self._bar.n:
+                    # The time spent compiling says nothing of the time that is left.
+                    self._bar.unpause()
+                    self._bar.set_description("fitting", refresh=False)
                 self._bar.update(amount)
 
     def __enter__(self) -> Self:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from msm_jax._data import packing
-from msm_jax._data.dataset import Dataset
+from msm_jax._data.rows import Prepared
 from msm_jax._inference import chains, variational
 from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
@@ -31,16 +31,17 @@ class Task(NamedTuple):
     """One data set to fit. Its `number` in the call decides its random stream."""
 
     number: int
-    data: Dataset
-    rows: packing.Rows
+    prepared: Prepared
     prior: Prior
 
     def record(self, plan: Plan, draws: Draws, thinning: int) -> Fit:
-        origin = Origin("svi") if plan.moves is None else Origin("gibbs", thinning)
-        return Fit(draws, self._prior_at(plan), self.data, origin)
+        method, thinning = ("svi", 1) if plan.moves is None else ("gibbs", thinning)
+        origin = Origin(method, thinning, self.prepared.bins)
+        return Fit(draws, self._prior_at(plan), self.prepared.data, origin)
 
     def inputs(self, plan: Plan) -> list[Chain]:
-        parts = packing.pack(self.rows, self.data.standard_bounds(), plan.layout, plan.dtype)
+        data, rows = self.prepared.data, self.prepared.rows
+        parts = packing.pack(rows, data.standard_bounds(), plan.layout, plan.dtype)
         # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), self._prior_at(plan))
         seeds = chains.chain_seeds(plan.key, self.number, plan.num_chains)
@@ -52,7 +53,7 @@ class Task(NamedTuple):
 
         size = heap.num_nodes(plan.depth)
         learned = {name: empty() for name in sorted(priors.hyperpriors(self.prior))}
-        return Draws(empty(self.data.num_groups, size), empty(size), empty(size), learned)
+        return Draws(empty(self.prepared.data.num_groups, size), empty(size), empty(size), learned)
 
     def _prior_at(self, plan: Plan) -> Prior:
         return priors.with_values(self.prior, {"depth": plan.depth})

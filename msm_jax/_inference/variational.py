@@ -11,9 +11,12 @@ import optax
 from jax import Array, lax
 
 from msm_jax._data import packing
-from msm_jax._inference import meanfield
+from msm_jax._data.rows import Rows
+from msm_jax._inference import coupling, meanfield
+from msm_jax._inference.coupling import Family
 from msm_jax._inference.meanfield import Frame
 from msm_jax._model import coordinates, priors
+from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.xla import tuned_jit
@@ -41,12 +44,13 @@ def fit(
     parameters = np.zeros((2, frame.size), parts.dtype)
     current = parameters, _OPTIMISER.init(parameters)
     for first in range(0, NUM_STEPS, _STRETCH):
-        current = jax.block_until_ready(_train(seeds[1], current, first, frame, parts, prior))
+        family = coupling.around(current[0][0], frame, parts, prior)
+        current = jax.block_until_ready(_train(seeds[1], current, first, family, parts, prior))
         report(_STRETCH)
     if not np.isfinite(current[0]).all():
         raise FloatingPointError("method='svi' diverged on these data. Use method='gibbs'.")
     firsts = range(0, count, _DRAW_BLOCK)
-    blocks = [_draw(seeds[2], first, current[0], frame, prior) for first in firsts]
+    blocks = [_draw(seeds[2], first, current[0], family, parts, prior) for first in firsts]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
 
 
@@ -59,7 +63,7 @@ def _subsample(parts: Parts) -> Parts:
     if len(values) <= _SUBSAMPLE:
         return parts
     chosen = values[((np.arange(_SUBSAMPLE) + 0.5) * len(values) / _SUBSAMPLE).astype(int)]
-    rows = packing.Rows(chosen, chosen, np.zeros(_SUBSAMPLE, int), np.ones(_SUBSAMPLE, int))
+    rows = Rows(chosen, chosen, np.zeros(_SUBSAMPLE, int), np.ones(_SUBSAMPLE, int))
     fewer = packing.pack(rows, None, packing.layout_of([rows], 1), parts.dtype)
     return replace(parts, observations=fewer.observations)
 
@@ -70,29 +74,22 @@ def _start(seed: Array, subsample: Parts, parts: Parts, prior: Prior) -> Frame:
     state, _ = meanfield.warm_state(seeds[0], subsample, prior)
     fixed = priors.with_values(prior, state.hyperparameters)
     # Trades on the bins of all the data add the detail that the subsample is too small to show.
-    mixture = trade(seeds[1], parts, fixed, state.mixture(), _NUM_TRADES, jnp.array(True))
+    mixture = Mixture(state.log_weights, state.locations, state.variances)
+    mixture = trade(seeds[1], parts, fixed, mixture, _NUM_TRADES, jnp.array(True))
     size = parts.observations.coarse().counts.sum().astype(parts.dtype)
     counts = jnp.exp(mixture.log_weights) * size
     state = state._replace(locations=mixture.locations, variances=mixture.variances)
-    return meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32)[None])
-
-
-def _position(seed: Array, turn: Array, parameters: Array) -> Array:
-    mean, log_sd = parameters
-    return mean + jnp.exp(log_sd) * variates.to_normal(
-        variates.uniform(seed, mean.shape, mean.dtype, turn)
-    )
+    return meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32))
 
 
 @tuned_jit()
 def _train(
-    seed: Array, current: Any, first: Array, frame: Frame, parts: Parts, prior: Prior
+    seed: Array, current: Any, first: Array, family: Family, parts: Parts, prior: Prior
 ) -> Any:
     def loss(parameters: Array, step: Array) -> Array:
         seeds = variates.split(seed, 2, step)
-        free, values, log_jacobian = meanfield.place(
-            frame, prior, _position(seeds[0], step, parameters)
-        )
+        position, entropy = coupling.draw(seeds[0], step, parameters, family)
+        free, values, log_jacobian = meanfield.place(family.frame, prior, position)
         fixed = priors.with_values(prior, values)
         log_joint = coordinates.log_prior(fixed, free) + log_jacobian
         log_joint += sum(
@@ -101,7 +98,7 @@ def _train(
         log_weights, *kernels = coordinates.to_mixture(fixed, free)
         bank = parts.kernels.bank(*kernels)
         log_joint += parts.observations.log_likelihood_estimate(seeds[1], log_weights[0], bank)
-        return -log_joint - parameters[1].sum()
+        return -log_joint - entropy
 
     def update(step: Array, current: Any) -> Any:
         parameters, state = current
@@ -114,9 +111,13 @@ def _train(
 
 
 @tuned_jit()
-def _draw(seed: Array, first: Array, parameters: Array, frame: Frame, prior: Prior) -> Draws:
-    def one(turn: Array) -> Draws:
-        free, values, _ = meanfield.place(frame, prior, _position(seed, turn, parameters))
+def _draw(
+    seed: Array, first: Array, parameters: Array, family: Family, parts: Parts, prior: Prior
+) -> Draws:
+    def one(position: Array) -> Draws:
+        free, values, _ = meanfield.place(family.frame, prior, position)
         return Draws(*coordinates.to_mixture(priors.with_values(prior, values), free), values)
 
-    return jax.vmap(one)(first + jnp.arange(_DRAW_BLOCK))
+    turns = first + jnp.arange(_DRAW_BLOCK)
+    positions = jax.vmap(lambda turn: coupling.draw(seed, turn, parameters, family)[0])(turns)
+    return jax.vmap(one)(coupling.straightened(positions, parameters, family, parts, prior))

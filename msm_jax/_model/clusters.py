@@ -15,5 +15,8 @@ class Clusters(NamedTuple):
     detail: Array
     """Whatever else its likelihood needs, in a form that the kernels or the observations choose."""
 
+    def at(self, nodes: Array) -> "Clusters":
+        return Clusters(*(x[..., nodes] for x in self))
+
     def size(self) -> Array:
         return self.counts.sum(0).astype(self.mean.dtype)

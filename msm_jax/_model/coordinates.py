@@ -60,26 +60,28 @@ class _Cells(NamedTuple):
     anchor: Array
     length: Array
     opening: Array
-    root: np.ndarray
+    root: Array
 
 
-def _cells(law: KernelPrior) -> _Cells:
+def _cells(law: KernelPrior, nodes: Array | None = None) -> _Cells:
     lower, upper = (standard_edges(law.depth, law.base)[end] for end in heap.leaf_ranges(law.depth))
     opening = np.isinf(upper) * 1.0 - np.isinf(lower)
     root = np.isinf(upper) & np.isinf(lower)
     anchor = np.where(root, 0, np.where(np.isinf(lower), upper, lower))
     length = np.where(np.isinf(upper - lower), 1, upper - lower)
     anchors, lengths, openings = jnp.asarray(np.stack([anchor, length, opening]), law.centre.dtype)
-    return _Cells(anchors, lengths, openings, root)
+    cells = _Cells(anchors, lengths, openings, jnp.asarray(root))
+    return cells if nodes is None else _Cells(*(x[nodes] for x in cells))
 
 
-def to_locations(law: KernelPrior, free: Array) -> tuple[Array, Array]:
+def to_locations(law: KernelPrior, free: Array, nodes: Array | None = None) -> tuple[Array, Array]:
     """Locations from real numbers, and the log of d location / d free on G0's standard scale.
 
     A finite cell is reached by a sigmoid and an open one by a softplus, stretched by sinh when
     G0 has heavy tails. Unlike a quantile function, this loses nothing far into the tails.
+    `free` is for all the nodes, or for `nodes`.
     """
-    anchor, length, opening, root = _cells(law)
+    anchor, length, opening, root = _cells(law, nodes)
     reach = jnp.where(root, free, jax.nn.softplus(free))
     log_slope = jnp.where(root, 0, jax.nn.log_sigmoid(free))
     if law.base == "student":

@@ -19,7 +19,7 @@ def take(table: Array, *indices: Array) -> Array:
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _masses(log_table: Array) -> Array:
+def scaled_exp(log_table: Array) -> Array:
     """exp(log_table), with each column scaled so that its largest entry is 1.
 
     XLA hands a plain `max` to a threaded library, whose hand-over costs more than the work.
@@ -36,7 +36,7 @@ def search_tree(log_table: Array) -> Array:
     half at each halving. It stands in for `cumsum`, which measures five times slower on a CPU.
     """
     size = max(2, 1 << (len(log_table) - 1).bit_length())
-    sums = jnp.pad(_masses(log_table), [(0, size - len(log_table)), (0, 0)])
+    sums = jnp.pad(scaled_exp(log_table), [(0, size - len(log_table)), (0, 0)])
     negligible, levels = jnp.finfo(sums.dtype).epsneg, []
     while len(sums) > 1:
         left, right = sums[0::2], sums[1::2]
@@ -67,7 +67,7 @@ def draw_columns(log_table: Array, u: Array) -> Array:
     if len(log_table) > _UNROLLED_NODES:
         return descend(search_tree(log_table), lax.iota(jnp.int32, len(u)), u)
     # Written out row by row, the running sums compile to one vectorised loop over the columns.
-    masses = _masses(log_table)
+    masses = scaled_exp(log_table)
     rows = [lax.index_in_dim(masses, node, keepdims=False) for node in range(len(masses))]
     *sums, total = accumulate(rows, lax.add)
     target = jnp.minimum(u, 1) * total

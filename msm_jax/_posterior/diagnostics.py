@@ -6,10 +6,12 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from msm_jax._data import packing, scaling
+from msm_jax._data import binning, scaling
 from msm_jax._data.dataset import Dataset
-from msm_jax._posterior import predictive, scores
+from msm_jax._data.structure import Column
+from msm_jax._posterior import scores
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles
+from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Fit
 
 LEVELS = (np.arange(20) + 0.5) / 20
@@ -45,10 +47,17 @@ class Diagnostics:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """Replace (quantities, draws) by the normal quantiles of their ranks within each quantity."""
-    size = values.shape[1]
-    table, ranked = ndtri((np.arange(size) + 0.625) / (size + 0.25)), np.empty(values.shape)
-    np.put_along_axis(ranked, np.argsort(values, axis=1), table, 1)
+    """Replace (quantities, draws) by the normal quantiles of their ranks; ties share theirs.
+
+    SciPy's `rankdata` measures several times slower, and takes long to import.
+    """
+    size, order = values.shape[1], np.argsort(values, axis=1)
+    ordered = np.take_along_axis(values, order, 1)
+    changes, places = ordered[:, 1:] != ordered[:, :-1], np.arange(size)
+    first = np.maximum.accumulate(np.pad(changes, [(0, 0), (1, 0)]) * places, 1)
+    from_last = np.maximum.accumulate(np.pad(changes[:, ::-1], [(0, 0), (1, 0)]) * places, 1)
+    table, ranked = ndtri((np.arange(2 * size) / 2 + 0.625) / (size + 0.25)), np.empty(values.shape)
+    np.put_along_axis(ranked, order, table[first + size - 1 - from_last[:, ::-1]], 1)
     return ranked
 
 
@@ -60,9 +69,12 @@ def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values = np.maximum(values, -1e300)  # A log likelihood of -inf still has a rank.
     folded = np.abs(values - np.median(values, axis=1, keepdims=True))
     bulk, spread = (_normal_scores(x).T.reshape(halves.shape) for x in (values, folded))
-    r_hat = np.maximum(gelman_rubin(bulk), gelman_rubin(spread))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat, ess = np.fmax(gelman_rubin(bulk), gelman_rubin(spread)), effective_sample_size(bulk)
+    # Draws that are all equal agree.
+    r_hat = np.where(np.isnan(values).any(1), np.nan, np.where(np.ptp(values, 1) == 0, 1, r_hat))
     # On a few draws the estimate can be absurd, even negative; Stan caps it at the same value.
-    ess, cap = effective_sample_size(bulk), values.shape[1] * np.log10(values.shape[1])
+    cap = values.shape[1] * np.log10(values.shape[1])
     return r_hat, np.where(ess > 0, np.minimum(ess, cap), cap)
 
 
@@ -71,7 +83,12 @@ def reference_points(data: Dataset, index: int, density: DensityDraws) -> np.nda
     values, counts = data.representatives(index)
     if len(values):
         return scaling.quantiles(values, counts, LEVELS)
-    return data.restore(predictive.quantiles(density, LEVELS))
+    return data.restore(Predictive(density).quantiles(LEVELS))
+
+
+def identified_densities(density: DensityDraws, data: Dataset, x: np.ndarray) -> np.ndarray:
+    """(draws, points) in the data's units. Data cannot tell where in a cell its mass lies."""
+    return np.exp(by_tiles(density.log_spans, *data.cells_of(x))) / data.scaling.scale
 
 
 def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
@@ -85,7 +102,7 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
         suffix = "" if data.labels is None else f" of group {data.labels[index]}"
         names += [f"density at the {level:.1%} quantile{suffix}" for level in LEVELS]
         points += list(x)
-        traces.append(np.exp(density.log_densities(data.scaling.standardise(x))))
+        traces.append(identified_densities(density, data, x))
         likelihood = likelihood + log_likelihood_trace(density, data, index)
     if likelihood.any():
         names, points = [*names, "log likelihood"], [*points, np.nan]
@@ -98,22 +115,28 @@ def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np
     """One group's log likelihood for each draw.
 
     With many rows it is approximate, since the full sum would cost more than the fit: each
-    narrow bin of exact values becomes two points with its mean and variance, and censored rows
-    are thinned evenly.
+    narrow bin of exact values becomes two points with its mean and variance, neighbouring
+    rounding cells are joined, and censored rows are thinned evenly.
     """
     budget = max(32, (128 if data.count.sum() <= 4096 else 512) // data.num_groups)
     present = (data.group == group) & (data.count > 0)
     trace = np.zeros(len(density))
-    if (exact := present & data.exact).any():
-        order = np.argsort(data.lower[exact])
-        values, counts = (
-            data.scaling.standardise(data.lower[exact][order]),
-            data.count[exact][order],
-        )
-        _, bins = np.unique(packing.bin_numbers(values, budget), return_inverse=True)
-        totals = np.bincount(bins, counts)
-        means = np.bincount(bins, counts * values) / totals
-        sds = np.sqrt(np.bincount(bins, counts * (values - means[bins]) ** 2) / totals)
+    if (rounded := present & data.exact & (data.width > 0)).any():
+        values, counts = data.distinct(rounded)
+        lower, upper = data.cells_of(values)
+        column = Column(lower, upper, np.append(0, np.cumsum(counts)))
+        firsts = binning.first_rows(column, min(budget, 128))
+        ends = np.minimum.reduceat(lower, firsts), np.maximum.reduceat(upper, firsts)
+        log_densities = by_tiles(density.log_spans, *ends) - np.log(data.scaling.scale)
+        trace += log_densities @ np.add.reduceat(counts, firsts)
+    if (exact := present & data.exact & ~rounded).any():
+        values, counts = data.distinct(exact)
+        values = data.scaling.standardise(values)
+        firsts = binning.first_rows(Column(values, values, np.append(0, np.cumsum(counts))), budget)
+        totals = np.add.reduceat(counts, firsts)
+        means = np.add.reduceat(counts * values, firsts) / totals
+        offsets = values - np.repeat(means, np.diff(firsts, append=len(values)))
+        sds = np.sqrt(np.add.reduceat(counts * offsets**2, firsts) / totals)
         ends = np.clip(np.concatenate([means - sds, means + sds]), values[0], values[-1])
         points, which = np.unique(ends.astype(density.dtype), return_inverse=True)
         log_densities = by_tiles(

@@ -41,12 +41,14 @@ def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
             return jnp.exp(log_weight + bank.log_peak - bank.falloff(lower)).sum(0)
         if kind == "tail":
             return (jnp.exp(log_weight) * bank.tail(lower, upper)).sum(0)
+        if kind == "mean":
+            return (jnp.exp(log_weight) * bank.mean_density(lower, upper)).sum(0)
         if kind == "log density":
             return logsumexp(log_weight + bank.log_density(lower), 0)
         return logsumexp(log_weight + bank.log_span(lower, upper), 0)
 
     values = lax.map(one_draw, tile, batch_size=10)
-    return jnp.log(values) if kind in ("density", "tail") else values
+    return jnp.log(values) if kind in ("density", "tail", "mean") else values
 
 
 class DensityDraws:
@@ -55,6 +57,7 @@ class DensityDraws:
     def __init__(self, fit: Fit, index: int) -> None:
         arrays = fit.draws.log_weights[:, :, index], fit.draws.locations, fit.draws.variances
         self.log_weights, locations, variances = (x.reshape(-1, x.shape[-1]) for x in arrays)
+        self.variances = variances
         self.dtype, bounds = locations.dtype, fit.data.standard_bounds()
         self.bounds = (-np.inf, np.inf) if bounds is None else (bounds[0], bounds[1])
         self.kernels = families.choose(bounds)
@@ -73,6 +76,11 @@ class DensityDraws:
         banks = (bank for _, bank in self._tiles)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *banks)
 
+    def log_heights(self) -> np.ndarray:
+        """Of the weighted kernels at their modes."""
+        with self._precision():
+            return np.concatenate([_log_heights(tile) for tile in self._tiles])[: len(self)]
+
     def __len__(self) -> int:
         return len(self.log_weights)
 
@@ -81,7 +89,8 @@ class DensityDraws:
         with np.errstate(over="ignore"):
             ends = [np.resize(end, _TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
         exact, open_ended = np.all(lower == upper), np.all(np.isinf(lower) != np.isinf(upper))
-        quick = "density" if exact else "tail" if open_ended else None
+        finite = self.dtype == np.float64 and np.isfinite(upper - lower).all()
+        quick = "density" if exact else "tail" if open_ended else "mean" if finite else None
         parts = []
         with self._precision():
             for tile in self._tiles:
@@ -133,6 +142,11 @@ class DensityDraws:
 @jax.jit
 def _tile_of(kernels: Kernels, log_weights: Array, locations: Array, variances: Array) -> Tile:
     return log_weights, kernels.bank(locations, variances)
+
+
+@jax.jit
+def _log_heights(tile: Tile) -> Array:
+    return tile[0] + tile[1].log_peak
 
 
 @jax.jit

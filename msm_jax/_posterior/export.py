@@ -22,7 +22,10 @@ def convert(fit: Fit, log_likelihood: bool) -> Any:
     points = np.stack(
         [diagnostics.reference_points(data, i, DensityDraws(fit, i)) for i in range(len(labels))]
     )
-    densities = [summaries.pdf_draws(fit, index, x) for index, x in enumerate(points)]
+    densities = [
+        fit.by_chain(diagnostics.identified_densities(DensityDraws(fit, index), data, x))
+        for index, x in enumerate(points)
+    ]
     mean_scale = np.exp(log_weights) @ heap.scales(heap.depth_of(log_weights.shape[-1]))
     values = {"density": np.stack(densities, 2), "mean_scale": mean_scale}
     coords: dict[str, Any] = {"level": diagnostics.LEVELS}

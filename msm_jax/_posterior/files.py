@@ -1,12 +1,5 @@
 """The saved-fit format, which docs/file-format.md specifies. Keep every old version readable."""
 
-import json
-import os
-import secrets
-import shutil
-import zipfile
-import zlib
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,90 +9,57 @@ from msm_jax._data.dataset import Dataset
 from msm_jax._data.scaling import Scaling
 from msm_jax._model import priors
 from msm_jax._numerics import heap
+from msm_jax._posterior import archives
+from msm_jax._posterior.archives import Location
 from msm_jax._posterior.record import Draws, Fit, Origin
-
-FORMAT = "msm_jax posterior"
-VERSION = 1
 
 _ROW_FIELDS = ("lower", "upper", "width", "count", "group")
 
 
-class _NewerVersion(Exception):
-    pass
+def write(path: Location, fit: Fit) -> None:
+    archives.write(path, "posterior", _header(fit), _arrays(fit))
 
 
-def write(path: str | os.PathLike[str], fit: Fit) -> None:
-    draws, prior, data, origin = fit.draws, fit.prior, fit.data, fit.origin
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "method": origin.method,
-        "thinning": origin.thinning,
-        "prior": priors.to_json(prior),
+def write_many(path: Location, fits: list[Fit]) -> None:
+    arrays = {f"{i}/{name}": x for i, fit in enumerate(fits) for name, x in _arrays(fit).items()}
+    archives.write(path, "posteriors", {"fits": list(map(_header, fits))}, arrays)
+
+
+def read(path: Location) -> Any:
+    """A `Fit`, or a list of them."""
+
+    def parse_many(header: Any, archive: Any) -> Any:
+        return [_parse(own, archive, f"{i}/") for i, own in enumerate(header["fits"])]
+
+    return archives.read(path, {"posterior": _parse, "posteriors": parse_many})
+
+
+def _header(fit: Fit) -> dict[str, Any]:
+    data = fit.data
+    return fit.origin._asdict() | {
+        "prior": priors.to_json(fit.prior),
         "centre": data.scaling.centre,
         "scale": data.scaling.scale,
         "resolution": data.resolution,
         "bounds": data.bounds and [None if np.isinf(end) else end for end in data.bounds],
         "groups": data.labels and [labels.encode(label) for label in data.labels],
     }
-    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    arrays |= dict(zip(Draws._fields[:3], draws[:3], strict=True))
-    arrays |= {f"hyperparameter_{name}": x for name, x in draws.hyperparameters.items()}
-    arrays |= {f"data_{name}": getattr(data, name) for name in _ROW_FIELDS}
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist."
-        )
-    if target.is_dir():
-        raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Add a file name.")
-    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
-        with partial.open("xb") as file:
-            np.savez(file, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, partial)
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike[str]) -> Fit:
-    damage = (ValueError, TypeError, KeyError, EOFError, OSError, NotImplementedError, RuntimeError)
-    with Path(path).expanduser().open("rb") as file:
-        try:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is not a whole .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                return _parse(archive)
-        except _NewerVersion as error:
-            raise ValueError(
-                f"{path} has format version {error}, but this msm_jax reads up to {VERSION}. "
-                "Upgrade msm_jax to open it."
-            ) from None
-        except (*damage, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(
-                f"{path} is damaged, or was not written by Posterior.save ({error}). "
-                "Restore it from a copy, or fit again."
-            ) from error
+def _arrays(fit: Fit) -> dict[str, np.ndarray]:
+    arrays = dict(zip(Draws._fields[:3], fit.draws[:3], strict=True))
+    arrays |= {f"hyperparameter_{name}": x for name, x in fit.draws.hyperparameters.items()}
+    return arrays | {f"data_{name}": getattr(fit.data, name) for name in _ROW_FIELDS}
 
 
-def _parse(archive: Any) -> Fit:
-    header = json.loads(archive["header"].tobytes())
-    if header["format"] != FORMAT:
-        raise ValueError("it is of another format")
-    if header["version"] > VERSION:
-        raise _NewerVersion(header["version"])
+def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
     prior = priors.from_json(header["prior"])
-    learned = {
-        name: archive[f"hyperparameter_{name}"] for name in sorted(priors.hyperpriors(prior))
-    }
-    draws = Draws(archive["log_weights"], archive["locations"], archive["variances"], learned)
+    names = sorted(priors.hyperpriors(prior))
+    learned = {name: archive[f"{prefix}hyperparameter_{name}"] for name in names}
+    log_weights, locations, variances = (archive[prefix + name] for name in Draws._fields[:3])
+    draws = Draws(log_weights, locations, variances, learned)
     low, high = header["bounds"] or (None, None)
-    rows = {name: archive[f"data_{name}"] for name in _ROW_FIELDS}
+    rows = {name: archive[f"{prefix}data_{name}"] for name in _ROW_FIELDS}
     data = Dataset(
         **rows,
         labels=header["groups"] and tuple(map(labels.decode, header["groups"])),
@@ -118,4 +78,6 @@ def _parse(archive: Any) -> Fit:
     found = [x.shape for x in (*draws[:3], *learned.values())]
     if found != expected or len({x.shape for x in rows.values()}) != 1:
         raise ValueError("its arrays do not fit together")
-    return Fit(draws, prior, data, Origin(header["method"], header["thinning"]))
+    return Fit(
+        draws, prior, data, Origin(header["method"], header["thinning"], header.get("bins", 0))
+    )

@@ -1,36 +1,89 @@
-"""Quantiles and samples of the posterior predictive law, on the standardised scale."""
+"""The posterior predictive law, which is the mean of the draws, on the standardised scale."""
+
+from collections.abc import Callable
+from functools import cached_property
 
 import jax
 import numpy as np
 from jax import Array
 
+from msm_jax._numerics.pytrees import take
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, log_mean
+from msm_jax._posterior.panels import FLOOR, Panels
 
 _REACH = 44.0
 """In asinh units: as far as a float32 can be squared."""
 
+_FEWEST_FOR_PANELS = 200
+"""Points. Fewer are quicker to evaluate under every kernel."""
 
-def quantiles(density: DensityDraws, levels: np.ndarray) -> np.ndarray:
-    """Invert the mean cdf at 1-D `levels`, each from its nearer tail."""
-    from scipy.optimize.elementwise import find_root
+_LEAST_TRUSTED = 1e20 * FLOOR
+_KERNELS_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**14
 
-    def excess(position: np.ndarray, level: np.ndarray) -> np.ndarray:
-        z, above = np.sinh(position), level > 0.5
-        ends = np.where(above, z, -np.inf), np.where(above, np.inf, z)
-        tail = np.exp(by_tiles(lambda *ends: log_mean(density.log_masses(*ends)), *ends))
-        return np.where(above, 1 - level - tail, tail - level)
 
-    result = np.where(levels < 0.5, *density.bounds)
-    if (inner := (levels > 0) & (levels < 1)).any():
-        bracket = tuple(
-            np.clip(np.arcsinh(density.bounds) + np.array([-1e-3, 1e-3]), -_REACH, _REACH)
-        )
-        precision = float(np.finfo(density.dtype).eps)
-        tolerances = {"xatol": precision, "xrtol": precision}
-        root = find_root(excess, bracket, args=(levels[inner],), tolerances=tolerances)
-        found = np.where(root.success, np.sinh(root.x), result[inner])
-        result[inner] = np.clip(found, *density.bounds)
-    return result
+class Predictive:
+    """Its methods take 1-D arrays."""
+
+    def __init__(self, density: DensityDraws) -> None:
+        self._density = density
+
+    @cached_property
+    def _panels(self) -> list[Panels]:
+        density = self._density
+        log_heights, bank = density.log_heights() - np.log(len(density)).item(), density.bank()
+        arrays = jax.tree.map(np.ravel, (log_heights, bank, np.sqrt(density.variances)))
+        cuts = range(0, log_heights.size, _KERNELS_AT_ONCE)
+        parts = (take(slice(first, first + _KERNELS_AT_ONCE), arrays) for first in cuts)
+        return [Panels.of(*part, density.bounds) for part in parts]
+
+    def _summed(self, method: Callable, z: np.ndarray) -> np.ndarray:
+        pieces = np.array_split(z, 1 + len(z) // _POINTS_AT_ONCE)
+        return np.concatenate([sum(method(x, piece) for x in self._panels) for piece in pieces], -1)
+
+    def _tails(self, z: np.ndarray) -> np.ndarray:
+        tails = np.maximum(self._summed(Panels.tails, z), 0)
+        return tails / tails.sum(0)
+
+    def _logs(self, z: np.ndarray, quick: Callable, each_draw: Callable) -> np.ndarray:
+        values = quick(z) if len(z) >= _FEWEST_FOR_PANELS else np.zeros(len(z))
+        with np.errstate(divide="ignore"):
+            logs, doubtful = np.log(np.maximum(values, 0)), values < _LEAST_TRUSTED
+        if len(z) >= _FEWEST_FOR_PANELS:
+            doubtful &= (z >= self._density.bounds[0]) & (z <= self._density.bounds[1])
+        if doubtful.any():
+            logs[doubtful] = by_tiles(lambda z: log_mean(each_draw(z)), z[doubtful])
+        return logs
+
+    def logpdf(self, z: np.ndarray) -> np.ndarray:
+        return self._logs(z, lambda z: self._summed(Panels.density, z), self._density.log_densities)
+
+    def logcdf(self, z: np.ndarray) -> np.ndarray:
+        masses = self._density.log_masses
+        return self._logs(z, lambda z: self._tails(z)[0], lambda z: masses(-np.inf, z))
+
+    def logsf(self, z: np.ndarray) -> np.ndarray:
+        masses = self._density.log_masses
+        return self._logs(z, lambda z: self._tails(z)[1], lambda z: masses(z, np.inf))
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Each is found from its nearer tail."""
+        from scipy.optimize.elementwise import find_root
+
+        def excess(position: np.ndarray, level: np.ndarray) -> np.ndarray:
+            z = np.sinh(position)
+            below, above = self._tails(z)
+            if (remote := level < _LEAST_TRUSTED).any():
+                below[remote] = np.exp(self.logcdf(z[remote]))
+            return np.where(level > 0.5, 1 - level - above, below - level)
+
+        bounds = self._density.bounds
+        result = np.where(levels < 0.5, *bounds)
+        if (inner := (levels > 0) & (levels < 1)).any():
+            bracket = np.clip(np.arcsinh(bounds) + np.array([-1e-3, 1e-3]), -_REACH, _REACH)
+            tolerances = {"xatol": 1e-14, "xrtol": 1e-12}
+            root = find_root(excess, tuple(bracket), args=(levels[inner],), tolerances=tolerances)
+            result[inner] = np.clip(np.where(root.success, np.sinh(root.x), result[inner]), *bounds)
+        return result
 
 
 def sample(density: DensityDraws, key: Array, shape: tuple[int, ...]) -> np.ndarray:

@@ -30,6 +30,8 @@ class Origin(NamedTuple):
 
     method: str
     thinning: int = 1
+    bins: int = 0
+    """How many stood for the values in the likelihood; 0 if it was the data's own."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ def by_row(
     It is a probability for a censored row. For an exact one it is a density in the data's units,
     averaged over the rounding cell if there is one, so that fits at any resolution compare.
     """
-    lower, upper = (end[rows] for end in data.spans())
+    lower, upper = data.spans(rows)
     length = upper - lower
     offset = np.log(
         np.where(data.exact[rows], 1 / data.scaling.scale, np.where(np.isinf(length), 1, length))

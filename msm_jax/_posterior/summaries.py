@@ -1,6 +1,7 @@
 """Numeric summaries of one group's density, in the data's units and shaped like their argument."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jax import Array
@@ -9,32 +10,35 @@ from numpy.typing import ArrayLike
 from msm_jax._data import inputs
 from msm_jax._numerics import checks, heap
 from msm_jax._posterior import predictive
-from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval, log_mean
+from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
+from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Fit
 
 
-def at_points(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _shaped(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """`evaluate` takes 1-D standardised points, and returns them on its last axis."""
     points = inputs.as_floats("x", x)
     inputs.refuse_where("x", np.isnan(points.ravel()), "missing", "Remove them first.")
-    values = by_tiles(evaluate, fit.data.scaling.standardise(points.ravel()))
+    values = evaluate(fit.data.scaling.standardise(points.ravel()))
     return values.reshape(values.shape[:-1] + points.shape)[()]
 
 
+def at_points(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Call `evaluate` on a few standardised points at a time."""
+    return _shaped(fit, x, partial(by_tiles, evaluate))
+
+
 def logpdf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    density = DensityDraws(fit, index)
-    values = at_points(fit, x, lambda z: log_mean(density.log_densities(z)))
+    values = _shaped(fit, x, Predictive(DensityDraws(fit, index)).logpdf)
     return values - np.log(fit.data.scaling.scale)
 
 
 def logcdf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    density = DensityDraws(fit, index)
-    return at_points(fit, x, lambda z: log_mean(density.log_masses(-np.inf, z)))
+    return _shaped(fit, x, Predictive(DensityDraws(fit, index)).logcdf)
 
 
 def logsf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    density = DensityDraws(fit, index)
-    return at_points(fit, x, lambda z: log_mean(density.log_masses(z, np.inf)))
+    return _shaped(fit, x, Predictive(DensityDraws(fit, index)).logsf)
 
 
 def of_pdf_draws(
@@ -58,7 +62,7 @@ def band(fit: Fit, index: int, x: ArrayLike, prob: float) -> tuple[np.ndarray, n
 
 def quantile(fit: Fit, index: int, q: ArrayLike) -> np.ndarray:
     levels = _as_levels(q)
-    z = predictive.quantiles(DensityDraws(fit, index), levels.ravel())
+    z = Predictive(DensityDraws(fit, index)).quantiles(levels.ravel())
     return fit.data.restore(z.reshape(levels.shape))
 
 

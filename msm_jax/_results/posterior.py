@@ -168,8 +168,3 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return describe.as_html(self._fit, self._known_diagnostics)
-
-
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Read a fit written by `Posterior.save`. Nothing is unpickled."""
-    return Posterior(files.read(path))

@@ -1,5 +1,6 @@
 """The result of `fit_many`."""
 
+import os
 from collections.abc import Callable, Iterator
 from functools import wraps
 from typing import Any
@@ -11,6 +12,7 @@ from jax import Array
 from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import parallel_map
+from msm_jax._posterior import files
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._results.posterior import Posterior
 
@@ -26,7 +28,7 @@ def _for_all(method: Callable) -> Callable:
 class Posteriors:
     """A sequence of `Posterior`, whose numeric summaries gain a leading axis over the data sets.
 
-    Get one from `fit_many`; the constructor is not public.
+    Get one from `fit_many` or `load`; the constructor is not public.
     """
 
     def __init__(self, members: list[Posterior]) -> None:
@@ -83,6 +85,10 @@ class Posteriors:
         each = parallel_map(lambda post: post.diagnostics(group=group), self._each())
         return Diagnostics(each[0].names, *stack([(d.x, d.r_hat, d.ess) for d in each]))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all the fits to one `.npz` file, atomically. Read it back with `msm.load`."""
+        files.write_many(path, [post._fit for post in self])
+
     def _each(self) -> list[Posterior]:
         if not self._members:
             raise ValueError("This selection holds no data sets, so it has nothing to summarise.")
@@ -103,3 +109,9 @@ class Posteriors:
 
     def __repr__(self) -> str:
         return f"Posteriors of {len(self)} data sets; index it for one Posterior"
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read the `Posterior` or `Posteriors` that `save` wrote. Nothing is unpickled."""
+    saved = files.read(path)
+    return Posteriors(list(map(Posterior, saved))) if isinstance(saved, list) else Posterior(saved)

@@ -7,7 +7,7 @@ from msm_jax._model import priors
 from msm_jax._model.clusters import Clusters
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import variates
+from msm_jax._numerics import heap, variates
 from msm_jax.gibbs._parts import Parts
 
 _METROPOLIS_STEPS = 6
@@ -37,12 +37,16 @@ def _walk_kernels(
     locations: Array,
     variances: Array,
 ) -> tuple[Array, Array]:
-    """Metropolis steps for all kernels at once, where there is no Gibbs step.
+    """Metropolis steps for many kernels at once, where there is no Gibbs step.
 
     The offset of a location from its cluster's mean is scaled along with the variance. That
     follows the ridge of a kernel whose mode is beyond a bound, and is harmless elsewhere.
     """
-    lower, upper = law.cells()
+    nodes, everyone = parts.observations.walkers(clusters), (locations, variances)
+    (lower, upper), scales = law.cells(), None
+    if nodes is not None:
+        clusters, scales = clusters.at(nodes), heap.scale_of(nodes)
+        lower, upper, locations, variances = (x[nodes] for x in (lower, upper, *everyone))
     precision = lax.rsqrt(clusters.size() + 1)
 
     def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -56,7 +60,7 @@ def _walk_kernels(
         proposed = (
             parts.log_likelihood(clusters, moved, variance * stretch)
             + law.location_log_density(moved)
-            + law.variance_log_kernel(jnp.log(variance * stretch))
+            + law.variance_log_kernel(jnp.log(variance * stretch), scales)
         )
         # This jitter's density is the same both ways, but for a factor of `stretch`.
         log_ratio = proposed - log_target + jnp.log(stretch)
@@ -68,4 +72,6 @@ def _walk_kernels(
 
     start = locations, variances, jnp.full_like(locations, -jnp.inf)
     locations, variances, _ = lax.fori_loop(0, _METROPOLIS_STEPS + 1, step, start)
-    return locations, variances
+    if nodes is None:
+        return locations, variances
+    return everyone[0].at[nodes].set(locations), everyone[1].at[nodes].set(variances)

@@ -1,9 +1,10 @@
 """The three exchangeable parts of the sweep, as one argument."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model import kernels
@@ -30,13 +31,25 @@ class Parts:
     def dtype(self) -> Any:
         return jax.tree.leaves(self.observations)[0].dtype
 
+    def grown(self, sweeps: Array, until: Array | int) -> Self:
+        """For a warm-up whose sweeps are exact from number `until` on."""
+        progress = jnp.where(sweeps < until, sweeps / jnp.maximum(until, 1), 1)
+        return replace(self, observations=self.observations.grown(progress))
+
     def allocate(
         self, seed: Array, mixture: Mixture, nodes: Array | None = None
     ) -> tuple[Clusters, Array | None]:
         """Draw every observation's node, given a mixture with (G, K) weights."""
+        return self.observations.allocate(seed, self.kernels, self._components(mixture), nodes)
+
+    def log_ratio(self, old: Mixture, new: Mixture, skip: Array | bool = False) -> Array:
+        """Of their likelihoods, with the allocations summed out; see `Observations.log_ratio`."""
+        pair = jax.tree.map(lambda *x: jnp.stack(x), old, new)
+        return self.observations.log_ratio(self._components(pair), jnp.asarray(skip))
+
+    def _components(self, mixture: Mixture) -> Components:
         bank = self.kernels.bank(mixture.locations, mixture.variances)
-        components = Components(self.weights, mixture.log_weights.T, bank)
-        return self.observations.allocate(seed, self.kernels, components, nodes)
+        return Components(self.weights, mixture.log_weights.mT, bank)
 
     def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
         """Of each cluster under its own kernel, up to a constant; (..., K)."""

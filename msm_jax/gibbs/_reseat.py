@@ -41,8 +41,10 @@ def reseat(
     pick = (u[:, 0] * rank[-1].astype(dtype)).astype(jnp.int32)
     movers = jnp.minimum(jnp.sum(rank <= pick[:, None], -1, dtype=jnp.int32), size - 1)
     options = jnp.stack([locations, locations + 1.5 * jitter * jnp.sqrt(variances / (members + 1))])
-    fit = parts.log_likelihood(clusters, options, variances) + law.location_log_density(options)
-    options, fit = options.T[movers], (fit - fit[0]).T[movers]
+    options = options[:, movers]
+    fit = parts.log_likelihood(clusters.at(movers), options, variances[movers])
+    fit += law.location_log_density(options)
+    options, fit = options.T, (fit - fit[0]).T
     paths = law.path_to(options)
     kernel_scores = (
         fit[:, :, None]

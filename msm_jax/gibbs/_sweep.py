@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +13,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import checks, heap, variates
 from msm_jax._numerics.xla import when
+from msm_jax.gibbs._glide import glide
 from msm_jax.gibbs._hyperparameters import update_hyperparameters
 from msm_jax.gibbs._observations import ALLOCATIONS, SMALL_CAPACITY
 from msm_jax.gibbs._parameters import draw_parameters
@@ -29,8 +29,13 @@ TRADE_PERIOD = 16
 RESEAT_PERIOD = 4
 """Sweeps between two runs of trades, and between two rounds of reseating and hyperparameters."""
 
-TRADES = 128
-"""The fewest in a run."""
+TRADES, MOST_TRADES = 128, 4096
+"""The fewest and the most in a run."""
+
+FEWEST_FOR_GLIDES = 8192
+"""Observations. With fewer, Gibbs steps cross the posterior as cheaply (`benchmarks.moves`)."""
+
+_GLIDING = 24
 
 
 class Moves(NamedTuple):
@@ -38,6 +43,12 @@ class Moves(NamedTuple):
 
     reseats: bool
     trades: bool
+    gliding: int = 0
+    """How many kernels a glide moves."""
+
+    @classmethod
+    def every(cls) -> "Moves":
+        return cls(True, True, _GLIDING)
 
 
 def moves_for(
@@ -73,7 +84,7 @@ def start(seed: Array, parts: Parts, prior: Prior) -> State:
 def sweep(
     seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
 ) -> tuple[State, Info]:
-    """Trades, allocation, then `renew`. The sweep is exact unless `warming`."""
+    """Trades, a glide, allocation, then `renew`. The sweep is exact unless `warming`."""
     seeds = variates.split(seed, 5)
     mixture = traded(seeds[0], state, parts, prior, moves, warming)
     clusters, nodes = parts.allocate(seeds[1], mixture, state.nodes)
@@ -84,21 +95,24 @@ def sweep(
 def traded(
     seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
 ) -> Mixture:
-    """The state's mixture, with (G, K) weights, after any trades that are due."""
+    """The state's mixture, with (G, K) weights, after the moves that sum out the allocations."""
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
     mixture = Mixture(state.log_weights, state.locations, state.variances)
-    if not (moves.trades and parts.weights.tradeable):
-        return mixture
+    seeds = variates.split(seed, 2)
 
     def run_trades(current: Mixture) -> Mixture:
-        single = current._replace(log_weights=current.log_weights[0])
         # Trades cost the same at any n, so more of them keep pace with the rest of the sweep.
         size = parts.observations.coarse().counts.sum(dtype=jnp.int32)
-        single = trade(seed, parts, fixed, single, jnp.clip(size // 10, TRADES, 4096), warming)
-        return single._replace(log_weights=single.log_weights[None])
+        return trade(
+            seeds[0], parts, fixed, current, jnp.clip(size // 10, TRADES, MOST_TRADES), warming
+        )
 
-    period = jnp.where(warming, TRADE_PERIOD // 4, TRADE_PERIOD)
-    return when(state.sweeps % period == 0, run_trades, mixture)
+    if moves.trades and parts.weights.tradeable:
+        period = jnp.where(warming, jnp.maximum(TRADE_PERIOD // 4, 1), TRADE_PERIOD)
+        mixture = when(state.sweeps % period == 0, run_trades, mixture)
+    if size := min(moves.gliding, len(state.locations)):
+        mixture = glide(seeds[1], parts, fixed, mixture, size)
+    return mixture
 
 
 def renew(
@@ -123,7 +137,7 @@ def renew(
         clusters, locations, variances, values = current
         if moves.reseats:
             source, locations = reseat(seeds[0], parts, clusters, *laws, locations, variances)
-            clusters, variances = jax.tree.map(lambda x: x[..., source], (clusters, variances))
+            clusters, variances = clusters.at(source), variances[source]
         values = update_hyperparameters(
             seeds[1], parts.weights, prior, values, clusters.counts, variances
         )

@@ -42,12 +42,16 @@ class Bank(Protocol):
         A scale mixture of normals draws its mixing variables here.
         """
 
+    def mean_density(self, lower: Array, upper: Array) -> Array:
+        """exp(`log_span`). It may underflow."""
+        return jnp.exp(self.log_span(lower, upper))
+
     def rough_span(self, lower: Array, upper: Array) -> Array:
-        """A quick stand-in for exp(`log_span`). Every use of it is corrected."""
+        """A quick stand-in for `mean_density`. Every use of it is corrected."""
         return jnp.exp(self.log_span(lower, upper))
 
     def tail(self, lower: Array, upper: Array) -> Array:
-        """exp(`log_span`) where just one end is infinite. It may underflow."""
+        """`mean_density` where just one end is infinite."""
         return jnp.exp(self.log_span(lower, upper))
 
     def log_density(self, values: Array) -> Array:

@@ -6,7 +6,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import logsumexp
 
 from msm_jax._model.kernels import Bank
@@ -33,35 +33,39 @@ class Exact(Listed):
     def coarse(self) -> Spans:
         return self.points.bins
 
+    def coarse_counts(self, num_groups: int) -> Array:
+        _, group, bin_index, bins = self.points
+        if num_groups == 1:
+            return bins.counts[None]
+        table = jnp.zeros((num_groups, len(bins.counts)), jnp.int32)
+        return table.at[group, bin_index].add(group != ABSENT)
+
     def add_to(self, seed: Array, sums: Sums, components: Components) -> Sums:
         points = self.points
 
-        def add_by(method: Callable[[Components], allocators.Allocator]) -> Sums:
-            allocate = method(components)
-
+        def add_by(allocate: allocators.Allocator) -> Callable:
             def add(sums: Sums, number: Array, block: tuple[Array, Array, Array]) -> Sums:
                 seeds = variates.split(seed, 2, number)
                 return sums.add(seeds[1], components.bank, allocate(seeds[0], *block), *block[:2])
 
-            size, stop = block_size(self.capacity), extent(points.group != ABSENT)
-            return fold_blocks(add, sums, points[:3], size, stop)
+            return add
 
-        binned = partial(allocators.binned, bins=points.bins)
-        if self.allocation != "auto":
-            return add_by(binned if self.allocation == "binned" else allocators.direct)
-        columns = components.weights.num_groups * len(points.bins.counts)
-        table_pays = self.capacity > max(SMALL_CAPACITY, 4 * columns)
-        return lax.platform_dependent(
-            cpu=lambda: add_by(binned if table_pays else allocators.chunked),
-            default=lambda: add_by(allocators.direct),
-        )
+        binned = partial(allocators.binned, components, points.bins)
+        direct = allocators.direct(components)
+        if self.allocation == "auto":
+            columns = components.weights.num_groups * len(points.bins.counts)
+            table_pays = self.capacity > max(SMALL_CAPACITY, 4 * columns)
+            add = add_by(binned() if table_pays else allocators.chunked(components))
+            at_once = add_by(direct)
+        else:
+            add, at_once = add_by(binned() if self.allocation == "binned" else direct), None
+        size, stop = block_size(self.capacity), extent(points.group != ABSENT)
+        return fold_blocks(add, sums, points[:3], size, stop, at_once)
 
-    def log_ratio(self, log_weights: Array, bank: Bank, skip: Array) -> Array:
-        log_heights, column = (log_weights + bank.log_peak)[..., None], bank.column()
-
+    def log_ratio(self, pair: Components, skip: Array) -> Array:
         def add(total: Array, _: Array, block: tuple[Array, Array]) -> Array:
             value, group = block
-            before, after = jnp.exp(log_heights - column.falloff(value)).sum(1)
+            before, after = jnp.exp(pair.of_values(value, group)).sum(1)
             return total + jnp.where(group == ABSENT, 0, jnp.log(after / before)).sum()
 
         value, group = self.points[:2]

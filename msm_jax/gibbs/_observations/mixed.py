@@ -25,14 +25,16 @@ class Mixed(Listed):
     def coarse(self) -> Spans:
         return jax.tree.map(jnp.append, self.first.coarse(), self.second.coarse())
 
+    def coarse_counts(self, num_groups: int) -> Array:
+        return jnp.hstack([x.coarse_counts(num_groups) for x in (self.first, self.second)])
+
     def add_to(self, seed: Array, sums: Sums, components: Components) -> Sums:
         seeds = variates.split(seed, 2)
         sums = self.first.add_to(seeds[0], sums, components)
         return self.second.add_to(seeds[1], sums, components)
 
-    def log_ratio(self, log_weights: Array, bank: Bank, skip: Array) -> Array:
-        first, second = (x.log_ratio(log_weights, bank, skip) for x in (self.first, self.second))
-        return first + second
+    def log_ratio(self, pair: Components, skip: Array) -> Array:
+        return self.first.log_ratio(pair, skip) + self.second.log_ratio(pair, skip)
 
     def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
         seeds = variates.split(seed, 2)

@@ -1,7 +1,7 @@
 """What the sweep and SVI ask of the data. A kind is a pytree of standardised, padded arrays."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
@@ -33,7 +33,7 @@ class Components(NamedTuple):
 
     def log_heights(self) -> Array:
         """Of the weighted kernels at their modes; (K, G)."""
-        return self.log_weights + self.bank.log_peak[:, None]
+        return self.log_weights + self.bank.log_peak[..., None]
 
     def of_values(self, value: Array, group: Array) -> Array:
         """log(weight x kernel), shape (K, n)."""
@@ -53,6 +53,9 @@ class Observations(Protocol):
     def coarse(self) -> Spans:
         """Every observation as a span, at a cost that ignores their number."""
 
+    def coarse_counts(self, num_groups: int) -> Array:
+        """(G, U): how many observations of each group the spans of `coarse` hold."""
+
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
     ) -> tuple[Clusters, Array | None]:
@@ -63,17 +66,26 @@ class Observations(Protocol):
     ) -> Array:
         """Of each cluster under its own kernel, up to a constant; (..., K)."""
 
-    def log_ratio(self, log_weights: Array, bank: Bank, skip: Array) -> Array:
-        """Log likelihood ratio of two mixtures, (2, K) before and after, without cancellation.
+    def log_ratio(self, pair: Components, skip: Array) -> Array:
+        """Log likelihood ratio of two mixtures, summed term by term so that it does not cancel.
 
+        The arrays of `pair` lead with an axis of (before, after).
         With `skip` the result is not used, and the work may be left undone.
         """
 
     def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
         """Unbiased, for one mixture (K,), at a cost that ignores the number of observations."""
 
+    def grown(self, progress: Array) -> Self:
+        """What the warm-up sees when it has come so far. From 1 on, it is the data themselves."""
+        return self
+
     def first_nodes(self) -> Array | None:
         """What `allocate` needs to remember, at the start of a chain."""
+        return None
+
+    def walkers(self, clusters: Clusters) -> Array | None:
+        """The nodes whose kernels take Metropolis steps, if not all of them."""
         return None
 
     def kernel_conditional(

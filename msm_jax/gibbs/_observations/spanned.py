@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from msm_jax._model.kernels import Bank
-from msm_jax.gibbs._observations.protocol import Observations, Spans
+from msm_jax.gibbs._observations.protocol import Components, Observations, Spans
 
 
 @dataclass(frozen=True)
@@ -19,15 +19,18 @@ class Spanned(Observations):
     def coarse(self) -> Spans:
         return self.spans
 
-    def log_ratio(self, log_weights: Array, bank: Bank, skip: Array) -> Array:
-        before, after = self._log_densities(log_weights, bank)
-        return self._total(after - before)
+    def coarse_counts(self, num_groups: int) -> Array:
+        return jnp.where(self.group == jnp.arange(num_groups)[:, None], self.spans.counts, 0)
+
+    def log_ratio(self, pair: Components, skip: Array) -> Array:
+        kernels = pair.bank.column().mean_density(*self.spans[:2])
+        weights = pair.weights.by_row(jnp.exp(pair.log_weights), self.group)
+        before, after = (weights * kernels).sum(1)
+        return self._total(jnp.log(after / before))
 
     def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
-        return self._total(self._log_densities(log_weights, bank))
-
-    def _log_densities(self, log_weights: Array, bank: Bank) -> Array:
-        return logsumexp(log_weights[..., None] + bank.column().log_span(*self.spans[:2]), -2)
+        log_kernels = bank.column().log_span(*self.spans[:2])
+        return self._total(logsumexp(log_weights[:, None] + log_kernels, 0))
 
     def _total(self, terms: Array) -> Array:
         counts = self.spans.counts

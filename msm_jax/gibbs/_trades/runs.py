@@ -16,7 +16,7 @@ from jax import Array, lax
 from msm_jax._model import priors
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.mixture import Mixture
-from msm_jax._model.priors import Prior
+from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import variates
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._trades.proposals import Nodes, propose
@@ -48,21 +48,25 @@ def trade(
     num_trades: Array | int,
     warming: Array,
 ) -> Mixture:
-    """Run trades on one group's mixture.
+    """Run trades on a mixture with (1, K) weights.
 
     While `warming`, it is kept without the final test, which is fast and nearly exact.
     """
-    spans, dtype = parts.observations.coarse(), parts.dtype
+    lower, upper, counts = cast(parts.observations.coarse(), jnp.float32)
+    family, fixed, old = cast((parts.kernels, fixed, mixture), jnp.float32)
 
     def kernels_of(locations: Array, variances: Array) -> Array:
-        return parts.kernels.bank(locations, variances).column().rough_span(*spans[:2])
+        return family.bank(locations, variances).column().rough_span(lower, upper)
 
     laws = parts.weights.law(fixed), priors.kernel_prior(fixed)
-    new, coarse = run(seed, kernels_of, spans.counts.astype(dtype), *laws, mixture, num_trades)
-    log_weights, *kernels = (jnp.stack(pair) for pair in zip(mixture, new, strict=True))
-    exact = parts.observations.log_ratio(log_weights, parts.kernels.bank(*kernels), warming)
-    log_u = jnp.log(variates.uniform(variates.split(seed, 3)[2], (), dtype))
-    keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse))
+    single = old._replace(log_weights=old.log_weights[0])
+    new, coarse = run(seed, kernels_of, counts, *laws, single, num_trades)
+    # What no trade touched keeps its precision.
+    new = jax.tree.map(lambda a, b, c: jnp.where(a == b, c, a.astype(c.dtype)), new, old, mixture)
+    new = new._replace(log_weights=jax.nn.log_softmax(new.log_weights))
+    exact = parts.log_ratio(mixture, new, warming)
+    log_u = jnp.log(variates.uniform(variates.split(seed, 3)[2], (), parts.dtype))
+    keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse.astype(exact.dtype)))
     return jax.tree.map(partial(jnp.where, keep), new, mixture)
 
 
@@ -88,7 +92,7 @@ def run(
         kernels = kernels_of(locations, variances)
         change = weights[..., None] * kernels - old_weights[..., None] * run.kernels[trades.pair]
         change = change[0] + change[1]
-        log_change = jnp.where(counts > 0, jnp.log(1 + change / run.density), 0)
+        log_change = jnp.where(counts > 0, jnp.log1p(change / run.density), 0)
         log_change = jnp.where(jnp.abs(log_change) < _LARGEST_LOG_CHANGE, log_change, -jnp.inf)
         accepted = (counts * log_change).sum(-1) > trades.threshold
         order = lax.iota(jnp.int32, AHEAD)

@@ -12,8 +12,8 @@ from msm_jax._model.sticks import StickShapes
 from msm_jax._numerics import heap
 from msm_jax._numerics.special import log_gamma_gain
 from msm_jax._numerics.variates import Recipe
+from msm_jax.gibbs._weights import simplex
 from msm_jax.gibbs._weights.protocol import WeightLaw, Weights
-from msm_jax.gibbs._weights.simplex import weights_log_ratio
 
 
 def branch_counts(count: Array) -> Array:
@@ -62,7 +62,13 @@ class BetaLaw(WeightLaw):
         )
 
     def trade_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
-        return weights_log_ratio(self.shapes, weights, pair, changed)
+        return simplex.pair_log_ratio(self.shapes, weights, pair, changed)
+
+    def log_ratio(self, before: Array, after: Array) -> Array:
+        return simplex.log_ratio(self.shapes, before, after)
+
+    def near(self, others: Array, nodes: Array) -> Callable[[Array], Array]:
+        return simplex.near(self.shapes, others, nodes)
 
 
 class BetaSticks(Weights):

@@ -18,4 +18,4 @@ class Grouped(BetaSticks):
         return self.count
 
     def by_row(self, table: Array, group: Array) -> Array:
-        return table[:, jnp.maximum(group, 0)]
+        return table[..., jnp.maximum(group, 0)]

@@ -28,6 +28,15 @@ class WeightLaw(Protocol):
         `changed` is (2, 2, M): before and after, of each member of the pair.
         """
 
+    def log_ratio(self, before: Array, after: Array) -> Array:
+        """Of the densities of (G, K) log weights, whatever each group's weights sum to."""
+
+    def near(self, others: Array, nodes: Array) -> Callable[[Array], Array]:
+        """A quick stand-in for that log density, as a function of the (G, M) logs at `nodes`.
+
+        `others` (G, K) holds the other weights, and zeros at `nodes`.
+        """
+
 
 class Weights(Protocol):
     @property
@@ -41,7 +50,7 @@ class Weights(Protocol):
         """(logit S, logit R) with weight at every scale, from (2 G, K) normal noise."""
 
     def by_row(self, table: Array, group: Array) -> Array:
-        """From a (K, G) table, one that broadcasts to (K, n), for rows of these groups."""
+        """From a (..., G) table, one that broadcasts to (..., n), for rows of these groups."""
 
     def law(self, fixed: Prior) -> WeightLaw: ...
 

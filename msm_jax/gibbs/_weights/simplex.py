@@ -1,14 +1,48 @@
 """Beta sticks as a density of the weights themselves."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._model.sticks import StickShapes
 from msm_jax._numerics import heap
+from msm_jax._numerics.arrow import product
 from msm_jax._numerics.xla import materialise
 
 
-def weights_log_ratio(shapes: StickShapes, weights: Array, pair: Array, changed: Array) -> Array:
+def _powers(shapes: StickShapes) -> tuple[Array, Array, Array]:
+    """In the density of the log weights: of each weight, of the mass beneath it, and of both."""
+    a, b, c, d = shapes
+    own, beneath, both = jnp.pad(jnp.stack([a, b - c - d, -a - b]), [(0, 0), (0, len(a) + 1)])
+    return own, beneath, both + jnp.pad(jnp.stack([d, c], -1).ravel(), (1, 0))
+
+
+def log_ratio(shapes: StickShapes, before: Array, after: Array) -> Array:
+    own, beneath, both = _powers(shapes)
+    reach = heap.subtree_log_sums(jnp.stack([before, after]))
+    below = jnp.logaddexp(reach[..., 1::2], reach[..., 2::2])
+    terms = own * (after - before) + both * (reach[1] - reach[0])
+    return terms.sum() + (beneath[: below.shape[-1]] * (below[1] - below[0])).sum()
+
+
+def near(shapes: StickShapes, others: Array, nodes: Array) -> Callable[[Array], Array]:
+    own, beneath, both = _powers(shapes)
+    everyone, inner = lax.iota(jnp.int32, len(own)), len(own) // 2
+    under = heap.is_above(everyone, nodes[:, None])
+    members = jnp.hstack([under[:, :inner], under | (everyone == nodes[:, None])]).astype(own.dtype)
+    reach = heap.subtree_sums(others)
+    rest = jnp.hstack([reach[:, 1::2] + reach[:, 2::2], reach]) + 1e-30
+    powers, own = jnp.append(beneath[:inner], both), own[nodes]
+
+    def log_density(logs: Array) -> Array:
+        masses = rest + product("gm,mk->gk", jnp.exp(logs), members)
+        return (own * logs).sum() + (powers * jnp.log(masses)).sum()
+
+    return log_density
+
+
+def pair_log_ratio(shapes: StickShapes, weights: Array, pair: Array, changed: Array) -> Array:
     """Log ratio of the prior densities of the weights, when `pair` takes `changed` (2, 2, M).
 
     As a density on the simplex, an inner node of weight w with mass C beneath it contributes

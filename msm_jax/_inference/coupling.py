@@ -1,0 +1,117 @@
+"""Normals with precision B'B + diag(1 / sd^2): SVI's family, in the units of a `Frame`.
+
+Overlapping kernels offset each other in the posterior. Independent normals cannot, so their bands
+are too narrow where one kernel rules and too wide where several do. B'B is the Fisher information
+in its strongest directions, and the optimiser learns only the mean and the sds.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msm_jax._inference import meanfield
+from msm_jax._inference.meanfield import Frame
+from msm_jax._model import coordinates, priors
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import variates
+from msm_jax._numerics.arrow import product
+from msm_jax._numerics.xla import tuned_jit
+from msm_jax.gibbs._parts import Parts
+
+_RANK = 64
+_CORRECTIONS = 1
+
+
+class Family(NamedTuple):
+    """All but the parameters that the optimiser learns, which are (mean, log sd)."""
+
+    frame: Frame
+    coupling: Array
+    """B, of shape (rank, P)."""
+    directions: Array
+    """(rank, U): the changes in `_fits` that its rows describe."""
+
+
+def around(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Family:
+    scores = np.nan_to_num(np.asarray(_scores(mean, frame, parts, prior), np.float64))
+    directions = np.linalg.eigh(scores.T @ scores)[1][:, -_RANK:].T
+    return Family(frame, *priors.cast((directions @ scores.T, directions), mean.dtype))
+
+
+def _mixture_at(position: Array, frame: Frame, prior: Prior) -> Array:
+    free, values, _ = meanfield.place(frame, prior, position)
+    log_weights, *kernels = coordinates.to_mixture(priors.with_values(prior, values), free)
+    return jnp.stack([log_weights[0], *kernels])
+
+
+def _terms(mixture: Array, parts: Parts) -> Array:
+    """Weight x kernel at each coarse span; (K, U)."""
+    bank = parts.kernels.bank(mixture[1], mixture[2]).column()
+    return jnp.exp(mixture[0])[:, None] * bank.rough_span(*parts.observations.coarse()[:2])
+
+
+def _root_counts(parts: Parts) -> Array:
+    return jnp.sqrt(parts.observations.coarse().counts.astype(parts.dtype))
+
+
+def _fits(position: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
+    """Each coarse span's log likelihood, in units of its standard error; (U,)."""
+    density = _terms(_mixture_at(position, frame, prior), parts).sum(0)
+    return _root_counts(parts) * jnp.log(density + 1e-20)
+
+
+@tuned_jit()
+def _scores(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
+    """The Jacobian of `_fits`, (P, U). Each kernel has its own terms, which saves a factor of K."""
+    mixture, along = jax.linearize(lambda x: _mixture_at(x, frame, prior), mean)
+    terms, slopes_along = jax.linearize(lambda x: _terms(x, parts), mixture)
+    slopes = jax.vmap(slopes_along)(jnp.eye(3, dtype=mean.dtype)[:, :, None] + 0 * mixture)
+    scores = product("pik,iku->pu", jax.vmap(along)(jnp.eye(len(mean), dtype=mean.dtype)), slopes)
+    return scores * _root_counts(parts) / (terms.sum(0) + 1e-20)
+
+
+def _gain(log_sd: Array, coupling: Array) -> tuple[Callable[[Array], Array], Array]:
+    """The shift that an observation of B x calls for, and the entropy up to a constant."""
+    scaled = coupling * jnp.exp(log_sd)
+    gram = product("ap,bp->ab", scaled, scaled) + jnp.eye(len(scaled), dtype=scaled.dtype)
+    root = lax.linalg.cholesky(gram)
+
+    def shift(residual: Array) -> Array:
+        pull = jax.scipy.linalg.cho_solve((root, True), residual)
+        return jnp.exp(log_sd) * product("ap,a->p", scaled, pull)
+
+    return shift, log_sd.sum() - jnp.log(jnp.diag(root)).sum()
+
+
+def draw(seed: Array, turn: Array, parameters: Array, family: Family) -> tuple[Array, Array]:
+    """A position, and the entropy."""
+    (mean, log_sd), (rank, size) = parameters, family.coupling.shape
+    noise = variates.to_normal(variates.uniform(seed, (size + rank,), mean.dtype, turn))
+    free, (shift, entropy) = jnp.exp(log_sd) * noise[:size], _gain(log_sd, family.coupling)
+    return mean + free - shift(product("ap,p->a", family.coupling, free) + noise[size:]), entropy
+
+
+def straightened(
+    positions: Array, parameters: Array, family: Family, parts: Parts, prior: Prior
+) -> Array:
+    """Bend draws (count, P) back onto the posterior's curved sheet, by Gauss-Newton steps.
+
+    B holds only near the mean. What it fails to predict of a draw's fits would widen the bands.
+    """
+    shift, _ = _gain(parameters[1], family.coupling)
+
+    def surprise(position: Array) -> Array:
+        fits = _fits(position, family.frame, parts, prior)
+        expected = product("ap,p->a", family.coupling, position - parameters[0])
+        return product("au,u->a", family.directions, fits) - expected
+
+    def step(turn: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        surprises = lax.map(surprise, current[0], batch_size=10)
+        usual = jnp.where(turn == 0, surprises.mean(0), current[1])
+        return positions - jax.vmap(shift)(surprises - usual), usual
+
+    return lax.fori_loop(0, _CORRECTIONS, step, (positions, 0 * family.coupling[:, 0]))[0]

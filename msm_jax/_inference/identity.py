@@ -1,0 +1,55 @@
+"""Checksums that tell one call of `fit_many` from another."""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.options import Options
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks
+
+_RUN_OPTIONS = (
+    "num_chains",
+    "num_warmup",
+    "num_samples",
+    "thinning",
+    "method",
+    "allocation",
+    "bins",
+)
+
+
+def of_call(
+    datasets: list[Dataset], all_priors: list[Prior], options: Options, summarised: bool
+) -> dict[str, int]:
+    """A checksum for each thing that the results depend on, under a name fit for a message."""
+    settings = [getattr(options, name) for name in _RUN_OPTIONS]
+    precision = jax.dtypes.canonicalize_dtype(float).name
+    return {
+        "data sets (values, weights, groups, bounds or resolution)": checksum(
+            part for data in datasets for part in _contents(data)
+        ),
+        "priors": checksum(map(priors.to_json, all_priors)),
+        "seeds": checksum(np.asarray(jax.random.key_data(checks.as_key(options.seed))).tolist()),
+        "options": checksum(map(str, (*settings, precision, summarised))),
+    }
+
+
+def _contents(data: Dataset) -> list[Any]:
+    """Real numbers are rounded, since hosts that compute their data may differ in the last bit."""
+    numbers = *data.scaling, *data.support, data.resolution
+    ends = np.stack(data.spans()).astype(np.float32)
+    return [ends, data.count, data.group, data.labels, [f"{number:.9g}" for number in numbers]]
+
+
+def checksum(parts: Iterable[Any]) -> int:
+    total = 0
+    for part in parts:
+        content = part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode()
+        total = zlib.crc32(content, total)
+    return total

@@ -1,0 +1,72 @@
+"""Named arrays and a JSON header in one `.npz`: written whole or not at all, and never pickled."""
+
+import json
+import os
+import secrets
+import shutil
+import zipfile
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+Content = TypeVar("Content")
+Location = str | os.PathLike[str]
+
+VERSION = 2
+
+
+class _NewerVersion(Exception):
+    pass
+
+
+def write(path: Location, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    text = json.dumps({"format": f"msm_jax {kind}", "version": VERSION} | header)
+    target = Path(path).expanduser().resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
+    if target.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Add a file name.")
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, partial)
+        os.replace(partial, target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: Location, parsers: Mapping[str, Callable[[Any, Any], Content]]) -> Content:
+    """Pass the header and the arrays to the parser for the file's kind."""
+    damage = (ValueError, TypeError, KeyError, EOFError, OSError, NotImplementedError, RuntimeError)
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is not a whole .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                maker, _, kind = str(header["format"]).partition(" ")
+                if maker == "msm_jax" and header["version"] > VERSION:
+                    raise _NewerVersion(header["version"])
+                if maker != "msm_jax" or kind not in parsers:
+                    raise ValueError("it is of another format")
+                return parsers[kind](header, archive)
+        except _NewerVersion as error:
+            raise ValueError(
+                f"{path} has format version {error}, but this msm_jax reads up to {VERSION}. "
+                "Upgrade msm_jax to open it."
+            ) from None
+        except (*damage, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(
+                f"{path} is damaged, or was not written by Posterior.save ({error}). "
+                "Restore it from a copy, or fit again."
+            ) from error

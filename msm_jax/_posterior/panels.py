@@ -1,0 +1,162 @@
+"""A sum of very many kernels as a polynomial on each of a few panels.
+
+Panels are halved until they resolve a kernel, which is then evaluated at their nodes and never
+again; where it is too faint to matter it is dropped. So each kernel costs some tens of evaluations
+however many points are asked for, and the error is relative to the sum, in its tails too.
+"""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.polynomial import chebyshev
+
+from msm_jax._model.kernels import Bank
+from msm_jax._numerics.xla import tuned_jit
+
+FLOOR = 1e-100
+"""The error is relative to the sum, or to this if it is larger."""
+
+_TOLERANCE = 1e-5
+_RESOLVED = 3.0
+"""The greatest half width of a panel, in sds of the kernels that it may take."""
+
+_NODES = chebyshev.chebpts1(16)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, 15)).T
+_TO_HALVES = _TO_SERIES @ chebyshev.chebvander(np.append(_NODES - 1, _NODES + 1) / 2, 15).T
+_BLOCK, _JOBS = 64, 1024
+
+
+class Panels(NamedTuple):
+    edges: np.ndarray
+    """(P + 1,)."""
+    series: np.ndarray
+    """(P, 16) Chebyshev coefficients."""
+
+    @classmethod
+    def of(
+        cls, log_heights: np.ndarray, bank: Bank, sds: np.ndarray, bounds: tuple[float, float]
+    ) -> Self:
+        """For the sum of exp(log height - falloff) over 1-D NumPy arrays of kernels."""
+        with jax.enable_x64(True):
+            return cls(*_halve(_Bundles(log_heights, bank, sds), bounds))
+
+    def _locate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        z = np.clip(z, self.edges[0], self.edges[-1])
+        panel = np.searchsorted(self.edges[1:-1], z, "right")
+        return panel, 2 * (z - self.edges[panel]) / np.diff(self.edges)[panel] - 1
+
+    def density(self, z: np.ndarray) -> np.ndarray:
+        panel, place = self._locate(z)
+        inside = (z >= self.edges[0]) & (z <= self.edges[-1])
+        return inside * chebyshev.chebval(place, self.series[panel].T, tensor=False)
+
+    def tails(self, z: np.ndarray) -> np.ndarray:
+        """The masses below and above each point, (2, points). Each is summed from its own end."""
+        panel, place = self._locate(z)
+        integrals = chebyshev.chebint(self.series.T, lbnd=-1) * np.diff(self.edges) / 2
+        masses, part = integrals.sum(0), chebyshev.chebval(place, integrals[:, panel], tensor=False)
+        below = np.append(0, np.cumsum(masses))[panel] + part
+        above = np.cumsum(masses[::-1])[::-1][panel] - part
+        return np.stack([below * (z > self.edges[0]), above * (z < self.edges[-1])])
+
+
+class _Bundles:
+    """Kernels of like width, place and height, which are kept or dropped together."""
+
+    def __init__(self, log_heights: np.ndarray, bank: Bank, sds: np.ndarray) -> None:
+        octave = np.frexp(sds)[1]
+        faintness = np.floor(np.clip((log_heights.max() - log_heights) / 7, 0, 7))
+        place = np.floor(np.ldexp(bank.mode, -octave - 1)).astype(np.float64)
+        key = 4096 * place + (8 * octave + faintness)
+        order = np.argsort(key)
+        firsts = np.flatnonzero(np.diff(key[order], prepend=-np.inf))
+        sizes = np.diff(firsts, append=len(order))
+        self._blocks = -(-sizes // _BLOCK)
+        self._first_block = np.cumsum(self._blocks) - self._blocks
+        # A bundle's last block is filled up with kernels of no height.
+        rank = _ranges(0 * firsts, self._blocks * _BLOCK).reshape(-1, _BLOCK)
+        first, size = (np.repeat(x, self._blocks)[:, None] for x in (firsts, sizes))
+        members = order[first + np.minimum(rank, size - 1)]
+        self._log_heights = np.where(rank < size, log_heights[members], -np.inf)
+        self._bank = jax.tree.map(lambda x: x[members], bank)
+        self._unit = jax.tree.map(lambda x: np.float64(x[0]), bank), float(sds[0])
+
+        def extreme(pick: np.ufunc, table: np.ndarray) -> np.ndarray:
+            return pick.reduceat(table.ravel(), self._first_block * _BLOCK).astype(np.float64)
+
+        self.low, self.high = (extreme(x, self._bank.mode) for x in (np.minimum, np.maximum))
+        self.narrowest, self.widest = (extreme(x, sds[members]) for x in (np.minimum, np.maximum))
+        self.log_height = np.log(extreme(np.add, np.exp(self._log_heights, dtype=float)) + 1e-300)
+
+    def falloff(self, distances: np.ndarray) -> np.ndarray:
+        """Of any kernel of the family, at so many of its sds."""
+        bank, sd = self._unit
+        return np.asarray(bank.falloff(bank.mode + sd * distances))
+
+    def at_nodes(self, bundles: np.ndarray, panels: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+        """The sum at each panel's nodes (P, 16), over pairs of a bundle and a panel."""
+        blocks = _ranges(self._first_block[bundles], self._blocks[bundles])
+        panels, sums = np.repeat(panels, self._blocks[bundles]), np.zeros(nodes.shape)
+        pending = []
+        for first in range(0, len(blocks), _JOBS):
+            size = _JOBS if len(blocks) - first > _JOBS // 4 else _JOBS // 4
+            rows, at = (np.resize(x[first : first + size], size) for x in (blocks, panels))
+            kernels = jax.tree.map(lambda x, rows=rows: x[rows], (self._log_heights, self._bank))
+            pending.append(_block_sums(*kernels, nodes[at]))
+        if pending:
+            cells = panels[:, None] * len(_NODES) + np.arange(len(_NODES))
+            values = np.concatenate(pending)[: len(blocks)]
+            sums += np.bincount(cells.ravel(), values.ravel(), sums.size).reshape(sums.shape)
+        return sums
+
+
+def _ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    return np.arange(sizes.sum()) + np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes)
+
+
+@tuned_jit()
+def _block_sums(log_heights: Array, bank: Bank, nodes: Array) -> Array:
+    log_heights, bank = jax.tree.map(lambda x: x[:, None].astype(nodes.dtype), (log_heights, bank))
+    return jnp.exp(log_heights - bank.falloff(nodes[..., None])).sum(-1)
+
+
+def _matter(shares: np.ndarray, panel: np.ndarray) -> np.ndarray:
+    """All but the smallest shares of each panel, which sum to less than 1."""
+    decade = np.clip(np.log10(shares + 1e-300) + 8, 0, 8).astype(int)
+    totals = np.bincount(9 * panel + decade, shares, 9 * (panel.max() + 1)).reshape(-1, 9)
+    return totals.cumsum(1)[panel, decade] >= 1
+
+
+def _halve(bundles: _Bundles, bounds: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
+    tries = 1.3 ** np.arange(300)
+    reach = tries[np.argmax(bundles.falloff(tries) > -np.log(FLOOR))] * bundles.widest
+    low = max((bundles.low - reach).min(), bounds[0])
+    high = min((bundles.high + reach).max(), bounds[1])
+    # Each panel's start, what it has so far at its nodes, and a lower bound on its whole sum.
+    starts, values, least = np.array([low]), np.zeros((1, len(_NODES))), np.array([FLOOR])
+    bundle, half = np.arange(len(bundles.low)), (high - low) / 2
+    panel, finished = np.zeros_like(bundle), []
+    while len(starts):
+        gaps = np.maximum(bundles.low[bundle] - 2 * half - starts[panel], 0)
+        gaps = np.maximum(gaps, starts[panel] - bundles.high[bundle])
+        most = bundles.log_height[bundle] - bundles.falloff(gaps / bundles.widest[bundle])
+        matters = _matter(np.exp(most) / (_TOLERANCE * least[panel]), panel)
+        bundle, panel = bundle[matters], panel[matters]
+        finest = half < 1e-10 * np.abs(starts)
+        ready = (half <= _RESOLVED * bundles.narrowest[bundle]) | finest[panel]
+        added = bundles.at_nodes(bundle[ready], panel[ready], starts[:, None] + half * (1 + _NODES))
+        least = np.maximum(least, (values + added).min(1))
+        accurate = (np.abs(added @ _TO_SERIES[:, -2:]).sum(1) <= _TOLERANCE * least) | finest
+        values = values + accurate[:, None] * added
+        bundle, panel = (x[~(ready & accurate[panel])] for x in (bundle, panel))
+        going = np.bincount(panel, minlength=len(starts)) > 0
+        finished.append((starts[~going], values[~going]))
+        bundle, panel = np.repeat(bundle, 2), (2 * np.cumsum(going)[panel, None] - [2, 1]).ravel()
+        starts, least = (starts[going, None] + [0, half]).ravel(), np.repeat(least[going], 2)
+        values, half = (values[going] @ _TO_HALVES).reshape(-1, len(_NODES)), half / 2
+    starts, values = map(np.concatenate, zip(*finished, strict=True))
+    order = np.argsort(starts)
+    return np.append(starts[order], high), values[order] @ _TO_SERIES

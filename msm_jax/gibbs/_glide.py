@@ -1,0 +1,182 @@
+"""A glide: one Hamiltonian move of all the heavy kernels and their weights, allocations summed out.
+
+Many values pin the density, but not the kernels that make it up: the posterior is a thin, curved
+sheet, along which Gibbs steps only crawl. The Fisher information gives the sheet's directions, but
+may not be taken at the current state, or the move could not be undone. So we draw an *anchor*
+near the state, as an auxiliary variable. It chooses the kernels, gives the metric, and tethers the
+move to where that metric holds.
+
+Coordinates are (G + 2, K): each group's log weights, the kernels' places in their cells, and their
+log variances. The weights of a group have an auxiliary total, which frees them from summing to 1.
+The force comes from the coarse likelihood in float32, and the final test from the true one.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from msm_jax._model import coordinates, priors
+from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior, cast
+from msm_jax._numerics import heap, variates
+from msm_jax._numerics.arrow import Arrow, product
+from msm_jax._numerics.xla import materialise
+from msm_jax.gibbs._parts import Parts
+
+_ROUGH = 0.5
+"""The sd of the first anchor, which only chooses the kernels and the sds of the second."""
+
+_REACH = 4.0
+"""The second anchor's sd, times the fourth root of a kernel's count. The sheet bends away from its
+tangent as the square of the distance, and is as thin as one over the root of the count."""
+
+_STEPS = 32
+_STEP = 0.07
+
+
+class _Anchor(NamedTuple):
+    nodes: Array
+    """(M,) the kernels that move."""
+    bystanders: Array
+    """The next heaviest, which the force takes into account."""
+    centre: Array
+    """(G + 2, M), as `sd` is."""
+    sd: Array
+
+
+def glide(seed: Array, parts: Parts, fixed: Prior, mixture: Mixture, size: int) -> Mixture:
+    """Move `size` kernels of a mixture with (G, K) weights."""
+    law, seeds = priors.kernel_prior(fixed), variates.split(seed, 3)
+    counts = parts.observations.coarse_counts(parts.weights.num_groups).astype(parts.dtype)
+    totals = counts.sum(1)
+    u = variates.uniform(seeds[0], (2 + len(totals),), parts.dtype)
+    log_totals = variates.to_normal(u[2:]) * lax.rsqrt(totals + 1)
+    kernels = coordinates.from_locations(law, mixture.locations), jnp.log(mixture.variances)
+    old = jnp.vstack([mixture.log_weights + log_totals[:, None], *kernels])
+    anchor = _draw_anchor(seeds[1], law, old, totals, size)
+
+    start = old[:, anchor.nodes]
+    force, metric = _guide(parts, fixed, counts, mixture, old, anchor)
+    momentum = variates.to_normal(variates.uniform(seeds[2], start.shape, jnp.float32))
+    step = (_STEP * variates.log_uniform_between(u[0], 0.5, 2)).astype(jnp.float32)
+    travel, last_momentum = _leapfrog(force, metric, anchor.sd.astype(jnp.float32), momentum, step)
+    end = start + travel.astype(start.dtype)
+
+    new = old.at[:, anchor.nodes].set(end)
+    moved = Mixture(
+        jax.nn.log_softmax(new[:-2]),
+        mixture.locations.at[anchor.nodes].set(
+            coordinates.to_locations(law, end[-2], anchor.nodes)[0]
+        ),
+        mixture.variances.at[anchor.nodes].set(variance_from_log(end[-1])),
+    )
+    log_ratio = parts.log_ratio(mixture, moved)
+    log_ratio += parts.weights.law(fixed).log_ratio(old[:-2], new[:-2])
+    both = jnp.stack([start, end]), logsumexp(jnp.stack([old, new])[:, :-2], -1)
+    before, after = jax.vmap(lambda *x: _log_rest(law, anchor, totals, *x))(*both)
+    log_ratio += after - before + _kinetic_gain(momentum, last_momentum).astype(start.dtype)
+    accept = jnp.isfinite(log_ratio) & (jnp.log(u[1]) < log_ratio)
+    return jax.tree.map(lambda x, y: jnp.where(accept, x, y), moved, mixture)
+
+
+def _draw_anchor(seed: Array, law: KernelPrior, at: Array, totals: Array, size: int) -> _Anchor:
+    """Two normal observations of the coordinates, as the one that they amount to."""
+    noise = variates.to_normal(variates.uniform(seed, (2, *at.shape), at.dtype))
+    rough = at + _ROUGH * noise[0]
+    counts = totals[:, None] * jnp.exp(rough[:-2])
+    pooled, ranked = lax.top_k(counts.sum(0), max(at.shape[1] // 2, min(at.shape[1], 2 * size)))
+    pooled, nodes = pooled[:size], ranked[:size]
+    at, rough, counts, noise = (x[..., nodes] for x in (at, rough, counts, noise[1]))
+    reach = _REACH * (pooled + 1) ** -0.25
+    # A kernel's sd, in units of its place. Where that is long, the cell's own bend sets the limit.
+    room = jnp.exp(rough[-1] / 2 - coordinates.to_locations(law, rough[-2], nodes)[1]) / law.spread
+    sd = jnp.vstack(
+        [_REACH * (counts + 1) ** -0.25, reach * jnp.minimum(room, jnp.sqrt(room)), reach]
+    )
+    variance = 1 / (sd**-2 + _ROUGH**-2)
+    centre = at + variance * (noise / sd + (rough - at) * _ROUGH**-2)
+    return _Anchor(nodes, ranked[size:], centre, jnp.sqrt(variance))
+
+
+def _log_rest(
+    law: KernelPrior, anchor: _Anchor, totals: Array, at: Array, log_totals: Array
+) -> Array:
+    """The log densities of the kernels that move, of the anchor, and of the auxiliary totals."""
+    locations, log_slopes = coordinates.to_locations(law, at[-2], anchor.nodes)
+    of_kernels = law.location_log_density(locations) + log_slopes
+    of_kernels += law.variance_log_kernel(at[-1], heap.scale_of(anchor.nodes))
+    tether = (((at - anchor.centre) / anchor.sd) ** 2).sum()
+    return of_kernels.sum() - (tether + ((totals + 1) * log_totals**2).sum()) / 2
+
+
+def _kinetic_gain(first: Array, last: Array) -> Array:
+    return (first**2 - last**2).sum() / 2
+
+
+def _guide(
+    parts: Parts, fixed: Prior, counts: Array, mixture: Mixture, old: Array, anchor: _Anchor
+) -> tuple[Callable[[Array], Array], Arrow]:
+    """The gradient of a stand-in for the log target at a displacement, and the metric."""
+    nodes, (lower, upper, _) = anchor.nodes, parts.observations.coarse()
+    family, fixed, counts, lower, upper, old, locations, centre, sd = cast(
+        (parts.kernels, fixed, counts, lower, upper, old, mixture.locations, *anchor[2:]),
+        jnp.float32,
+    )
+    law, anchor, totals = (
+        priors.kernel_prior(fixed),
+        anchor._replace(centre=centre, sd=sd),
+        counts.sum(1),
+    )
+
+    def table_of(locations: Array, log_variances: Array) -> Array:
+        return family.bank(locations, jnp.exp(log_variances)).column().rough_span(lower, upper)
+
+    def table_at(kernels: Array) -> Array:
+        return table_of(coordinates.to_locations(law, kernels[0], nodes)[0], kernels[1])
+
+    still = jnp.exp(old[:-2]).at[:, nodes].set(0)
+    near, log_variances, locations = (
+        x[..., anchor.bystanders] for x in (still, old[-1], locations)
+    )
+    background = product("gk,ku->gu", near, table_of(locations, log_variances)) + 1e-20
+    of_weights, start = parts.weights.law(fixed).near(still, nodes), old[:, nodes]
+
+    def log_target(travel: Array) -> Array:
+        at = materialise(start + travel)
+        weights = jnp.exp(at[:-2])
+        density = background + product("gm,mu->gu", weights, table_at(at[-2:]))
+        log_totals = jnp.log(weights.sum(1) + still.sum(1))
+        fit = (counts * jnp.log(density)).sum() - (totals * log_totals).sum()
+        return fit + of_weights(at[:-2]) + _log_rest(law, anchor, totals, at, log_totals)
+
+    table, slopes_along = jax.linearize(table_at, centre[-2:])
+    slopes = jax.vmap(slopes_along)(jnp.eye(2, dtype=jnp.float32)[:, :, None] * sd[-2:])
+    weights = jnp.exp(centre[:-2])
+    shares = (
+        weights[..., None]
+        * (jnp.sqrt(counts) / (background + product("gm,mu->gu", weights, table)))[:, None]
+    )
+    shared = (shares[:, None] * slopes).reshape(len(counts), -1, counts.shape[1])
+    return jax.grad(log_target), Arrow.of_scores(shares * table * sd[:-2, :, None], shared)
+
+
+def _leapfrog(
+    force: Callable[[Array], Array], metric: Arrow, sd: Array, momentum: Array, step: Array
+) -> tuple[Array, Array]:
+    """The displacement and the last momentum. Drifts come first and last, to save a gradient."""
+
+    def velocity(momentum: Array) -> Array:
+        return step * sd * metric(momentum)
+
+    def turn(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
+        travel, momentum = current
+        momentum += jax.linear_transpose(velocity, momentum)(force(travel))[0]
+        return travel + velocity(momentum), momentum
+
+    travel, momentum = lax.fori_loop(0, _STEPS, turn, (velocity(momentum) / 2, momentum))
+    return travel - velocity(momentum) / 2, momentum
