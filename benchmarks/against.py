@@ -42,7 +42,7 @@ def seconds(name: str, seed: int, compiling: bool) -> float:
 
 
 def compare(calls: list[Callable], name: str, count: int, compiling: bool) -> tuple[float, float]:
-    """Median seconds, and the median ratio. The two take short turns, as a machine's speed drifts."""
+    """Median seconds, and the median ratio. The two take turns, as a machine's speed drifts."""
     times = np.empty((count, 2))
     for turn in range(count):
         for side in (turn % 2, 1 - turn % 2):

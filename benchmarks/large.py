@@ -1,56 +1,136 @@
-"""Time, memory and L1 of the default fit at large n on the claw, and SVI beside it."""
+"""Large samples under `fit` with no options: convergence and cost, the bins, summaries and SVI."""
 
+import argparse
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from benchmarks.densities import CLAW, GRID, marron_wand_sample
-from benchmarks.harness import isolated, peak_gigabytes, print_table, quiet_fit, timed
+import msm_jax as msm
+from benchmarks.densities import CLAW
+from benchmarks.harness import (
+    ROOT,
+    best_time,
+    isolated,
+    package_at,
+    peak_gigabytes,
+    print_table,
+    quiet_fit,
+    timed,
+    worker,
+)
+from benchmarks.mixing import at_quantiles
 
-POINTS = np.quantile(CLAW.sample(100_000, 0), (np.arange(20) + 0.5) / 20)
+LAWS: dict[str, Callable[[int, int], np.ndarray]] = {
+    "Claw": CLAW.sample,
+    "Gamma(3)": lambda size, seed: np.random.default_rng(seed).gamma(3, size=size),
+}
 
 
-def measure(size: int, method: str) -> dict:
-    y = marron_wand_sample(10, size, 0)
-    short = {"method": method, "num_warmup": 1, "num_samples": 8}
-    compiling = timed(quiet_fit, y, **short)[0] - timed(quiet_fit, y, **short)[0]
-    seconds, post = timed(quiet_fit, y, method=method)
-    r_hat = f"{post.diagnostics().r_hat.max():.3f}" if method == "gibbs" else ""
-    lower, upper = post.band(POINTS)
-    row = size, method, seconds, compiling, peak_gigabytes(), CLAW.errors(post.pdf(GRID))[0], r_hat
-    return {"row": row, "width": upper - lower}
+def mixing_of(post: msm.Posterior) -> tuple[float, float]:
+    """The worst R-hat and the median ESS of the densities."""
+    found = post.diagnostics()
+    densities = ~np.isnan(found.x)
+    return found.r_hat[densities].max(), float(np.median(found.ess[densities]))
 
 
-def band_width(y: np.ndarray, **options: Any) -> np.ndarray:
-    return np.diff(quiet_fit(y, **options).band(POINTS), axis=0)[0]
+def runs_at(size: int, seeds: int) -> list[tuple]:
+    rows = []
+    for name, sample in LAWS.items():
+        quiet_fit(sample(size, 0), num_warmup=1, num_samples=8)
+        figures = []
+        for seed in range(seeds):
+            seconds, post = timed(quiet_fit, sample(size, seed), seed=seed)
+            figures.append((seconds, *mixing_of(post)))
+        times, r_hats, sizes = np.transpose(figures)
+        rows.append(
+            (name, size, np.median(times), f"{r_hats.max():.3f}", sizes.min(), peak_gigabytes())
+        )
+    return rows
 
 
-def print_spread_over_seeds(size: int) -> None:
-    """The worst R-hat of a short run depends on where its chains happen to settle."""
-    y = marron_wand_sample(10, size, 0)
-    posts = (quiet_fit(y, seed=seed) for seed in range(8))
-    scores = np.array([(CLAW.errors(p.pdf(GRID))[0], p.diagnostics().r_hat.max()) for p in posts])
+def sizes(arguments: Any) -> None:
     rows = [
-        (name, *(f"{value:.3f}" for value in np.quantile(column, (0.5, 0, 1))))
-        for name, column in zip(("L1 x 1000", "Worst R-hat"), scores.T, strict=True)
+        row for size in arguments.sizes for row in isolated(runs_at, size, arguments.seeds, cores=2)
     ]
-    print_table((f"n = {size:,}, eight seeds", "Median", "Least", "Greatest"), rows)
+    header = "Law", "n", "Median seconds", "Worst R-hat", "Least median ESS", "Peak GB"
+    print_table(header, sorted(rows))
+
+
+def files(arguments: Any) -> None:
+    rows = []
+    for path in arguments.files:
+        y = np.loadtxt(path, delimiter=",", skiprows=1, usecols=0)
+        seconds, post = timed(quiet_fit, y)
+        r_hat, ess = mixing_of(post)
+        rows.append((path.stem, len(y), post.prior.depth, seconds, f"{r_hat:.3f}", ess))
+    print_table(("Data", "n", "Depth", "Seconds", "Worst R-hat", "Median ESS"), rows)
+
+
+def bins(arguments: Any) -> None:
+    rng = np.random.default_rng(0)
+    y = np.append(rng.gamma(3, size=999_000), rng.normal(4, 0.002, 1000))
+    x = np.append(at_quantiles(y), 4)
+    usual, finer = (quiet_fit(y, bins=count) for count in ("auto", 4 * 384))
+    sd = usual.pdf_draws(x).std((0, 1))
+    moved = np.abs(finer.pdf(x) - usual.pdf(x)) / sd
+    error = np.sqrt(sum(1 / post.diagnostics().ess[:20] for post in (usual, finer)))
+    print(f"With four times the bins, f moves by at most {moved.max():.2f} posterior sds")
+    print(f"(median {np.median(moved):.2f}; its Monte Carlo sd is up to {error.max():.2f}).")
+    print(f"f at the line: {usual.pdf(4):.3f} +- {sd[-1]:.3f}; truth 0.346, or 0.146 with no line.")
+
+
+def summary_times(path: Path) -> list[tuple[float, np.ndarray]]:
+    post = msm.load(path)
+    x = np.append(np.linspace(-4, 4, 9000), np.sinh(np.linspace(-9, 9, 1000)))
+    calls = (post.pdf, x), (post.cdf, x[::10]), (post.quantile, np.arange(1, 100) / 100)
+    return [(best_time(*call), call[0](call[1])) for call in calls]
+
+
+def save_fit(path: Path) -> None:
+    quiet_fit(CLAW.sample(2000, 0), num_samples=1000).save(path)
+
+
+def summaries(arguments: Any) -> None:
+    with package_at(arguments.against) as earlier, tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "fit.npz")
+        with worker(earlier, 2) as call:
+            call(save_fit, path)
+            before = call(summary_times, path)
+        now = isolated(summary_times, path, cores=2, folder=ROOT)
+    names = "`pdf` at 10,000 points", "`cdf` at 1,000", "99 quantiles"
+    rows = [
+        (name, new[0], old[0], old[0] / new[0], f"{np.nanmax(np.abs(new[1] / old[1] - 1)):.0e}")
+        for name, new, old in zip(names, now, before, strict=True)
+    ]
+    print_table(("Summary", "Seconds", "Earlier", "Gain", "Largest relative difference"), rows)
+
+
+def svi(arguments: Any) -> None:
+    rows = []
+    for size in (500, 100_000):
+        for name, sample in LAWS.items():
+            y = sample(size, 0)
+            gibbs, quick = (quiet_fit(y, method=method) for method in ("gibbs", "svi"))
+            widths = [np.diff(post.band(at_quantiles(y)), axis=0) for post in (quick, gibbs)]
+            ratios = np.quantile(widths[0] / widths[1], [0.5, 0, 1])
+            seconds = timed(quiet_fit, y, method="svi")[0]
+            rows.append((name, size, *ratios, seconds, f"{mixing_of(gibbs)[0]:.3f}"))
+    print_table(("Law", "n", "Median ratio", "Least", "Greatest", "SVI, s", "Gibbs's R-hat"), rows)
 
 
 def main() -> None:
-    cases = (100_000, "gibbs"), (100_000, "svi"), (1_000_000, "gibbs")
-    results = [isolated(measure, *case, cores=2) for case in cases]
-    header = "n", "Method", "Seconds", "Compiling, s", "Peak GB", "L1 x 1000", "Worst R-hat"
-    print_table(header, [result["row"] for result in results])
-    print_spread_over_seeds(100_000)
-    rows = []
-    for size in (500, 100_000):
-        y = marron_wand_sample(10, size, 0)
-        gibbs = band_width(y) if size == 500 else results[0]["width"]
-        for runs in (1, 4):
-            ratio = band_width(y, method="svi", num_chains=runs) / gibbs
-            rows.append((size, runs, np.median(ratio), ratio.min(), ratio.max()))
-    print_table(("n", "SVI runs", "Its band over Gibbs's: median", "Least", "Greatest"), rows)
+    parts = {part.__name__: part for part in (sizes, files, bins, summaries, svi)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("files", type=Path, nargs="*", help="CSV, with the values in column 1")
+    parser.add_argument("--sizes", type=int, nargs="+", default=(20_000, 200_000, 10_000_000))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--against", default="7e6b2b0", help="a git revision")
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments)
 
 
 if __name__ == "__main__":

@@ -13,17 +13,22 @@ from msm_jax._inference import planning
 from msm_jax.gibbs._sweep import Moves
 
 DENSITIES = (2, 3, 4, 6, 8, 9, 10, 12)
-MOVES = {"none": (False, False), "reseating": (True, False), "reseating and trades": (True, True)}
+MOVES = {
+    "none": Moves(False, False),
+    "reseating": Moves(True, False),
+    "reseating and trades": Moves(True, True),
+    "those and glides": Moves.every(),
+}
 
 
-def measure(size: int, moves: tuple[bool, bool]) -> np.ndarray:
+def measure(size: int, moves: Moves) -> np.ndarray:
     """The `rates` of four chains of 4,500 sweeps on each density."""
     samples = [MARRON_WAND[number].sample(size, number, size) for number in DENSITIES]
 
     def traces(y: np.ndarray, **options: int) -> np.ndarray:
         return quiet_fit(y, **options).pdf_draws(at_quantiles(y))
 
-    with patch.object(planning, "moves_for", lambda *_: Moves(*moves)):
+    with patch.object(planning, "_moves", lambda *_: moves):
         traces(samples[0], num_warmup=1, num_samples=8)
         return np.array([rates(*timed(traces, y, thinning=4)) for y in samples])
 

@@ -9,6 +9,7 @@ from jax import Array
 from benchmarks.harness import best_time, isolated, print_table
 from msm_jax._numerics import variates
 from msm_jax._numerics.categorical import draw_columns
+from msm_jax._numerics.multinomial import multinomial
 
 CALLS = 200
 
@@ -34,7 +35,12 @@ def measure() -> list[tuple[str, float, float, float]]:
 
         return draw
 
+    counts, chances = jnp.full(64, 3000), jnp.exp(table - jnp.arange(127)[:, None] / 3)
     cases = {
+        "64 counts over 127 nodes": (
+            lambda key: jax.random.multinomial(key, counts, (chances / chances.sum(0)).T),
+            lambda key: multinomial(seed(key), counts, chances, jnp.arange(127)),
+        ),
         "5000 uniforms": (
             lambda key: jax.random.uniform(key, (5000,)),
             lambda key: variates.uniform(seed(key), (5000,), jnp.float32),

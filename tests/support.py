@@ -2,11 +2,12 @@
 
 import warnings
 
+import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
-from msm_jax._data import dataset
+from msm_jax._data import dataset, packing, rows
 from msm_jax._data.options import Options
 
 Z = np.random.default_rng(0).normal(size=200)
@@ -14,6 +15,21 @@ Z = np.random.default_rng(0).normal(size=200)
 
 def read(y, robust=True, **options):
     return dataset.read(y, Options(**options), robust=robust)
+
+
+def rows_of(y, **options):
+    return rows.prepare(read(y, **options), Options(**options)).rows
+
+
+def parts_of(y, **options):
+    data, own = read(y, **options), rows_of(y, **options)
+    layout = packing.layout_of([own], data.num_groups)
+    return packing.pack(own, data.standard_bounds(), layout, np.float32)
+
+
+def as_an_accelerator(monkeypatch):
+    """Take the accelerator's branches in whatever is traced from now on."""
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args))
 
 
 def quick_fit(y, *args, **options):

@@ -43,6 +43,14 @@ def test_data_sets_can_be_selected_as_from_an_array(posts):
         posts[np.zeros(3, bool)].pdf(X)
 
 
+def test_all_the_fits_are_saved_in_one_file(posts, tmp_path):
+    posts.save(tmp_path / "study.npz")
+    back = msm.load(tmp_path / "study.npz")
+    assert isinstance(back, msm.Posteriors)
+    np.testing.assert_array_equal(back.pdf_draws(X), posts.pdf_draws(X))
+    np.testing.assert_array_equal(back.lpml(), posts.lpml())
+
+
 def test_a_stream_depends_only_on_the_seed_and_the_index(posts, monkeypatch):
     used, run = set(), chains.run
     monkeypatch.setattr(

@@ -8,15 +8,9 @@ from hypothesis import strategies as st
 
 import msm_jax as msm
 from msm_jax._data import packing
-from tests.support import Z, read
+from tests.support import Z, parts_of, read, rows_of
 
 LARGE = np.random.default_rng(1).normal(size=50_000)
-
-
-def packed(y, **options):
-    data = read(y, **options)
-    rows = packing.rows_of(data)
-    return packing.pack(rows, None, packing.layout_of([rows], data.num_groups), np.float32)
 
 
 @pytest.mark.parametrize(
@@ -52,7 +46,7 @@ def test_only_the_point_mass_gets_an_interval():
 def test_very_fine_rounding_is_spread_within_its_cells():
     y = np.round(LARGE, 3)
     data = read(y)
-    rows = packing.rows_of(data)
+    rows = rows_of(y, bins=None)
     assert len(np.unique(rows.lower)) == len(y) and np.all(rows.lower == rows.upper)
     assert np.abs(data.scaling.restore(rows.lower) - np.sort(y)).max() < 0.0005
 
@@ -64,8 +58,8 @@ def test_counts_and_order_do_not_matter(counts, random):
     random.shuffle(repeated)
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, atol=1e-6),
-        packed(y, weights=counts),
-        packed(repeated),
+        parts_of(y, weights=counts),
+        parts_of(repeated),
     )
 
 
@@ -80,13 +74,13 @@ def test_bins_hold_their_values(values, size):
 
 def test_memory_follows_the_rows_and_not_the_counts():
     edges = np.arange(21.0)
-    data = packed(msm.Intervals(edges[:-1], edges[1:]), weights=np.full(20, 10**8))
+    data = parts_of(msm.Intervals(edges[:-1], edges[1:]), weights=np.full(20, 10**8))
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(data)) < 1000
 
 
 def test_groups_are_not_padded_to_the_largest():
     groups = np.concatenate([np.zeros(5000, int), np.arange(1, 501)])
     assert (
-        packed(LARGE[:5500], groups=groups).observations.points.value.shape
-        == packed(LARGE[:5500]).observations.points.value.shape
+        parts_of(LARGE[:5500], groups=groups).observations.points.value.shape
+        == parts_of(LARGE[:5500]).observations.points.value.shape
     )

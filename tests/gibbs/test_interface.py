@@ -6,11 +6,7 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._data import packing
-from msm_jax._inference import chains
-from msm_jax._model import priors
-from msm_jax.gibbs import _sweep
-from tests.support import Z, read
+from tests.support import Z
 
 KEY = jax.random.key(0)
 PAPER = msm.Prior.paper(depth=3)
@@ -78,35 +74,3 @@ def test_the_steps_for_any_kernel_refuse_what_does_not_fit_the_tree():
         msm.gibbs.update_weights(KEY, np.array([0, 7]), msm.sticks.shapes(1.0, 0.0, 1.0, 2))
     with pytest.raises(ValueError, match=r"\(n, K\)"):
         msm.gibbs.allocate(KEY, np.zeros(7), np.zeros((7, 5)))
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_sweep_and_batch_lower_for_accelerators(platform):
-    y, prior = np.random.default_rng(0).normal(size=3000), msm.Prior(depth=6)
-
-    def one_sweep(key, y):
-        return msm.gibbs.step(key, msm.gibbs.init(key, y, prior), y, prior)[0].locations
-
-    ends = msm.Intervals(y, np.where(y > 1, np.inf, y))
-    rows = packing.rows_of(read(ends))
-    data = packing.pack(rows, np.array([-9, np.inf]), packing.layout_of([rows], 1), np.float32)
-    lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (data, priors.cast(prior, jnp.float32)))
-    moves = _sweep.moves_for(prior, len(y))
-
-    def batch(seeds):
-        chain = chains.Chain(seeds, *lanes)
-        plan = jnp.array([0, 5, 2, 0], jnp.int32)
-        return chains.advance(chain, chains.start(chain), plan, moves)[1].locations
-
-    programs = {
-        one_sweep: (jax.random.PRNGKey(0), jnp.asarray(y)),
-        batch: (jnp.zeros((4, 2), jnp.uint32),),
-    }
-    for function, arguments in programs.items():
-        module = jax.export.export(jax.jit(function), platforms=[platform])(
-            *arguments
-        ).mlir_module()
-        assert "stablehlo.while" in module
-        assert "callback" not in module
-        # An accelerator may multiply matrices at low precision, so the sweep must not need to.
-        assert "dot_general" not in module

@@ -11,15 +11,26 @@ import pytest
 from msm_jax._model import priors
 from msm_jax._model.kernels import truncated
 from msm_jax._model.kernels.bells import Bells
+from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import heap
-from msm_jax.gibbs import State, _sweep
-from msm_jax.gibbs._observations import ABSENT, Exact, Imputed, Mixed, Spans, allocators, sliced
+from msm_jax.gibbs import State, _glide, _sweep
+from msm_jax.gibbs._observations import (
+    ABSENT,
+    Exact,
+    Imputed,
+    Mixed,
+    Spans,
+    Tallied,
+    allocators,
+    sliced,
+)
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._trades import guests, runs
 from msm_jax.gibbs._weights import Single, beta
 from msm_jax.gibbs._weights.beta import BetaLaw
 from tests.gibbs.joint import BOUNDS, FIXED, LEARNED, LIMIT, Experiment, as_points, with_planted
 from tests.gibbs.student import Student
+from tests.support import as_an_accelerator
 
 pytestmark = pytest.mark.slow
 
@@ -38,6 +49,14 @@ BUGS = {
     "trades ignore the sticks": (BetaLaw, "trade_log_ratio", lambda x, *_: 0 * x),
     "birth density halved": (guests, "birth_log_density", lambda x, *_: x - 0.7),
     "trades see no data": (Exact, "log_ratio", lambda x, *_: 0 * x),
+    "glides see no tallies": (Tallied, "log_ratio", lambda x, *_: 0 * x),
+    "glides ignore the sticks": (BetaLaw, "log_ratio", lambda x, *_: 0 * x),
+    "glides ignore the momentum": (_glide, "_kinetic_gain", lambda x, *_: 0 * x),
+    "the anchor has no noise": (
+        _glide,
+        "_draw_anchor",
+        lambda x, _, law, at, *rest: x._replace(centre=at[:, x.nodes] + x.sd / 4),
+    ),
 }
 
 
@@ -57,6 +76,17 @@ def sweep_of(prior, reseats=True, trades=False):
         )
 
     return move
+
+
+def mixture_of(state):
+    return Mixture(state.log_weights, state.locations, state.variances)
+
+
+def state_of(mixture, state):
+    reach = heap.subtree_log_sums(mixture.log_weights)
+    left, right = reach[:, 1::2], reach[:, 2::2]
+    stop = mixture.log_weights[:, : left.shape[1]] - jnp.logaddexp(left, right)
+    return State(stop, right - left, *mixture[1:], {}, state.sweeps)
 
 
 DEFAULT_BUGS = ["no rejection step", "reseating ignores the sticks", "alpha sees stoppers pass"]
@@ -137,15 +167,42 @@ def test_trades_alone(monkeypatch, kind, bugs):
     prior = priors.cast(FIXED.replace(depth=3, base="student", spike=3.0), jnp.float32)
 
     def move(seed, state, parts, _):
-        traded = runs.trade(seed, parts, prior, state.mixture(), 32, jnp.array(False))
-        weights = jnp.exp(traded.log_weights) + 1e-30
-        reach = heap.subtree_sums(weights)
-        left, right = reach[1::2], reach[2::2]
-        stop = jnp.log(weights[: len(left)] / (left + right))
-        logits = stop[None], jnp.log(right / left)[None]
-        return State(*logits, *traded[1:], {}, state.sweeps)
+        traded = runs.trade(seed, parts, prior, mixture_of(state), 32, jnp.array(False))
+        return state_of(traded, state)
 
     experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, size=24, **kind)
     assert experiment.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
         assert experiment.geweke_z(number) > LIMIT, name
+
+
+@pytest.mark.parametrize(
+    ("kind", "bugs"),
+    [
+        ({"tallied": True}, ["glides see no tallies", "glides ignore the momentum"]),
+        (
+            {"num_groups": 2, "bounds": BOUNDS},
+            ["glides ignore the sticks", "the anchor has no noise"],
+        ),
+    ],
+    ids=["tallied", "grouped and bounded"],
+)
+def test_glides_alone(monkeypatch, kind, bugs):
+    """Four of the seven kernels move, so the anchor's choice among them is tested too."""
+    prior = priors.cast(FIXED.replace(base="student", spike=3.0), jnp.float32)
+
+    def move(seed, state, parts, _):
+        return state_of(_glide.glide(seed, parts, prior, mixture_of(state), 4), state)
+
+    experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, size=24, **kind)
+    assert experiment.geweke_z() < LIMIT
+    for number, name in enumerate(bugs, 1):
+        assert experiment.geweke_z(number) > LIMIT, name
+
+
+def test_the_sweep_of_accelerators(monkeypatch):
+    as_an_accelerator(monkeypatch)
+    monkeypatch.setattr(_sweep, "TRADES", 16)
+    move = with_bugs(monkeypatch, sweep_of(FIXED, trades=True), ["spans flattened"])
+    experiment = Experiment(move, FIXED, censored=True)
+    assert experiment.geweke_z() < LIMIT < experiment.geweke_z(bug=1)

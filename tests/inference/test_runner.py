@@ -25,7 +25,8 @@ def test_a_default_run_doubles_while_the_chains_disagree(monkeypatch):
 
 def test_progress_bar(capsys):
     quick_fit(Z, progress_bar=True)
-    assert "1100/1100" in capsys.readouterr().err
+    shown = capsys.readouterr().err
+    assert "1100/1100" in shown and "00:00 left" in shown
     quick_fit(Z)
     assert capsys.readouterr().err == ""
 

@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import msm_jax as msm
-from tests.support import elpd, quick_fit
+from msm_jax._posterior import diagnostics
+from tests.support import Z, elpd, quick_fit
 
 Y = msm.datasets.galaxy()
 X = np.array([[9.5, 15.0, 20.0], [22.2, 33.0, 60.0]])
@@ -88,6 +89,23 @@ def test_diagnostics_agree_with_arviz(galaxy_fit):
     np.testing.assert_allclose(found.ess[:20], arviz.ess(exported)["density"], rtol=0.1)
     assert found.names[-1] == "log likelihood" and found.r_hat.max() < 1.02
     assert "R-hat" in repr(found) and "82 values" in repr(galaxy_fit)
+
+
+def test_ties_share_their_ranks():
+    coins = np.random.default_rng(0).integers(2, size=(4, 500, 1)).astype(float)
+    r_hat, ess = diagnostics.r_hat_and_ess(np.concatenate([coins, 0 * coins, np.nan * coins], -1))
+    assert r_hat[0] < 1.01 and ess[0] > 1500 and r_hat[1] == 1 and np.isnan(r_hat[2])
+
+
+def test_rounded_values_are_diagnosed_over_their_cells():
+    post = quick_fit(np.round(3 * Z))
+    exported = post.to_arviz(log_likelihood=False)
+    x, mean = (
+        exported.constant_data["x"].values,
+        exported.posterior["density"].mean(("chain", "draw")),
+    )
+    np.testing.assert_allclose(mean, post.cdf(x + 0.5) - post.cdf(x - 0.5), rtol=1e-3)
+    np.testing.assert_allclose(post.diagnostics().r_hat[:20], arviz.rhat(exported)["density"], 1e-3)
 
 
 def test_chains_that_disagree_are_reported():

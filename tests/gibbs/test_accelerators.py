@@ -1,0 +1,78 @@
+"""The accelerator's path: what it lowers to, and that on a CPU it agrees with the CPU's."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import msm_jax as msm
+from benchmarks.accelerator import count_operations, lowered
+from msm_jax._inference import chains
+from msm_jax._model import priors
+from msm_jax._model.mixture import Mixture
+from msm_jax._numerics import variates
+from msm_jax.gibbs._sweep import Moves
+from tests.support import as_an_accelerator, assert_mean, parts_of
+
+Y = np.random.default_rng(0).normal(size=30_000)
+KINDS = {
+    "exact and censored": (msm.Intervals(Y[:3000], np.where(Y > 1, np.inf, Y)[:3000]), {}),
+    "binned groups": (Y, {"groups": Y > 2, "bins": 64}),
+}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_loop_runs_over_rows(kind):
+    parts = parts_of(KINDS[kind][0], **KINDS[kind][1])
+    mixture = Mixture(np.zeros((parts.weights.num_groups, 31), "f"), *np.ones((2, 31), "f"))
+
+    def on_the_data(seed, parts, mixture):
+        return parts.allocate(seed, mixture), parts.log_ratio(mixture, mixture)
+
+    arguments = np.zeros(2, np.uint32), parts, mixture
+    cpu, cuda = (lowered(on_the_data, arguments, platform) for platform in ("cpu", "cuda"))
+    # What is left descends the tree, or repeats a rejection step on whole arrays.
+    assert count_operations(cuda)["loops"] <= 2 < count_operations(cpu)["loops"]
+    assert count_operations(cuda)["float scatters"] == 0 < count_operations(cpu)["float scatters"]
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_batch_of_whole_sweeps_lowers(platform):
+    parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None))
+    prior = priors.cast(msm.Prior(depth=4), jnp.float32)
+    lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (parts, prior))
+
+    def batch(seeds):
+        chain, plan = chains.Chain(seeds, *lanes), jnp.array([0, 5, 2, 0], jnp.int32)
+        return chains.advance(chain, chains.start(chain), plan, Moves.every())[1].locations
+
+    module = lowered(batch, (jnp.zeros((4, 2), jnp.uint32),), platform)
+    assert "callback" not in module
+    # An accelerator would otherwise multiply matrices at low precision.
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_both_paths_agree(kind, monkeypatch):
+    parts = parts_of(KINDS[kind][0], **KINDS[kind][1])
+    rng, shape = np.random.default_rng(1), (parts.weights.num_groups, 7)
+    old, new = (
+        Mixture(*(x.astype("f") for x in (np.log(rng.dirichlet([9] * 7, shape[0])), *kernels)))
+        for kernels in rng.uniform([[-1], [0.5]], [[1], [2]], (2, 2, 7))
+    )
+
+    def outcomes():
+        seeds = jnp.stack(variates.split(np.zeros(2, np.uint32), 200))
+        clusters = jax.jit(lambda: jax.lax.map(lambda x: parts.allocate(x, old)[0], seeds))()
+        ratio = jax.jit(lambda: parts.log_ratio(old, new))()
+        return np.hstack([clusters.counts.reshape(200, -1), clusters.mean]), ratio
+
+    clusters, ratio = outcomes()
+    as_an_accelerator(monkeypatch)
+    other_clusters, other_ratio = outcomes()
+    assert not np.array_equal(clusters, other_clusters)
+    assert_mean(clusters - other_clusters, 0)
+    assert other_ratio == pytest.approx(float(ratio), rel=1e-3)

@@ -1,0 +1,77 @@
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+import msm_jax as msm
+from msm_jax._inference import runner
+from tests.test_fit_many import OPTIONS, PRIOR, YS, X
+
+
+class Pair(NamedTuple):
+    height: np.ndarray
+    rest: dict
+
+
+def summary(post):
+    return Pair(post.pdf(X), {"scale": post.mean_scale()})
+
+
+def study(**changes):
+    return msm.fit_many(**{"ys": YS, "prior": PRIOR, "max_memory": 1} | OPTIONS | changes)
+
+
+@pytest.mark.parametrize("summary", [None, summary], ids=["fits", "summaries"])
+def test_a_killed_study_goes_on_to_the_same_results(tmp_path, monkeypatch, summary):
+    unbroken, run, fitted = study(summary=summary), runner.run, []
+
+    def run_until_killed(tasks, *rest):
+        fitted.extend(task.number for task in tasks)
+        if fitted == [0, 1, 2]:
+            raise KeyboardInterrupt
+        return run(tasks, *rest)
+
+    monkeypatch.setattr(runner, "run", run_until_killed)
+    folder = tmp_path / "new" / "study"
+    with pytest.raises(KeyboardInterrupt):
+        study(summary=summary, checkpoint=folder)
+    (folder / ".0123.partial").write_bytes(b"cut short")
+    for _ in range(2):
+        resumed = study(summary=summary, checkpoint=str(folder), max_memory=1e9)
+        assert type(resumed) is type(unbroken)
+        np.testing.assert_equal(*(x if summary else x.pdf_draws(X) for x in (resumed, unbroken)))
+    assert fitted == [0, 1, 2, 2]
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"ys": YS[:2]}, "different data sets"),
+        ({"seed": 1}, "different seeds"),
+        ({"thinning": 2}, "different options"),
+        ({"summary": None}, "different options"),
+        ({"summary": lambda post: post.pdf(X)}, "different summary"),
+        ({"summary": lambda post: summary(post)._replace(height=post.cdf(X))}, "different summary"),
+    ],
+)
+def test_a_folder_from_another_call_is_refused(tmp_path, changes, cause):
+    study(summary=summary, checkpoint=tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ValueError, match=cause):
+        study(**{"summary": summary, "checkpoint": tmp_path} | changes)
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_a_summary_may_be_random(tmp_path):
+    rng = np.random.default_rng(0)
+    first, second = (study(summary=lambda _: rng.normal(), checkpoint=tmp_path) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+
+
+def test_other_places_are_refused(tmp_path):
+    (tmp_path / "thesis.tex").touch()
+    for place, cause in ((tmp_path, "holds other files"), (tmp_path / "thesis.tex", "is a file")):
+        with pytest.raises(ValueError, match=cause):
+            study(checkpoint=place)
+    with pytest.raises(TypeError, match="path of a folder"):
+        study(checkpoint=True)
