@@ -42,8 +42,6 @@ _STEP = 0.07
 class _Anchor(NamedTuple):
     nodes: Array
     """(M,) the kernels that move."""
-    bystanders: Array
-    """The next heaviest, which the force takes into account."""
     centre: Array
     """(G + 2, M), as `sd` is."""
     sd: Array
@@ -89,8 +87,7 @@ def _draw_anchor(seed: Array, law: KernelPrior, at: Array, totals: Array, size: 
     noise = variates.to_normal(variates.uniform(seed, (2, *at.shape), at.dtype))
     rough = at + _ROUGH * noise[0]
     counts = totals[:, None] * jnp.exp(rough[:-2])
-    pooled, ranked = lax.top_k(counts.sum(0), max(at.shape[1] // 2, min(at.shape[1], 2 * size)))
-    pooled, nodes = pooled[:size], ranked[:size]
+    pooled, nodes = lax.top_k(counts.sum(0), size)
     at, rough, counts, noise = (x[..., nodes] for x in (at, rough, counts, noise[1]))
     reach = _REACH * (pooled + 1) ** -0.25
     # A kernel's sd, in units of its place. Where that is long, the cell's own bend sets the limit.
@@ -100,7 +97,7 @@ def _draw_anchor(seed: Array, law: KernelPrior, at: Array, totals: Array, size: 
     )
     variance = 1 / (sd**-2 + _ROUGH**-2)
     centre = at + variance * (noise / sd + (rough - at) * _ROUGH**-2)
-    return _Anchor(nodes, ranked[size:], centre, jnp.sqrt(variance))
+    return _Anchor(nodes, centre, jnp.sqrt(variance))
 
 
 def _log_rest(
@@ -124,7 +121,7 @@ def _guide(
     """The gradient of a stand-in for the log target at a displacement, and the metric."""
     nodes, (lower, upper, _) = anchor.nodes, parts.observations.coarse()
     family, fixed, counts, lower, upper, old, locations, centre, sd = cast(
-        (parts.kernels, fixed, counts, lower, upper, old, mixture.locations, *anchor[2:]),
+        (parts.kernels, fixed, counts, lower, upper, old, mixture.locations, *anchor[1:]),
         jnp.float32,
     )
     law, anchor, totals = (
@@ -140,10 +137,7 @@ def _guide(
         return table_of(coordinates.to_locations(law, kernels[0], nodes)[0], kernels[1])
 
     still = jnp.exp(old[:-2]).at[:, nodes].set(0)
-    near, log_variances, locations = (
-        x[..., anchor.bystanders] for x in (still, old[-1], locations)
-    )
-    background = product("gk,ku->gu", near, table_of(locations, log_variances)) + 1e-20
+    background = product("gk,ku->gu", still, table_of(locations, old[-1])) + 1e-20
     of_weights, start = parts.weights.law(fixed).near(still, nodes), old[:, nodes]
 
     def log_target(travel: Array) -> Array:

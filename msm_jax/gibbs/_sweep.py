@@ -111,7 +111,8 @@ def traded(
         period = jnp.where(warming, jnp.maximum(TRADE_PERIOD // 4, 1), TRADE_PERIOD)
         mixture = when(state.sweeps % period == 0, run_trades, mixture)
     if size := min(moves.gliding, len(state.locations)):
-        mixture = glide(seeds[1], parts, fixed, mixture, size)
+        due = state.sweeps % parts.observations.glide_period == 0
+        mixture = when(due, lambda x: glide(seeds[1], parts, fixed, x, size), mixture)
     return mixture
 
 

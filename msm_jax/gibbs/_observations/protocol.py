@@ -50,6 +50,11 @@ class Observations(Protocol):
     def capacity(self) -> int:
         """An upper bound on the number of observations, known before they are."""
 
+    @property
+    def glide_period(self) -> int:
+        """Sweeps between two glides: about as many allocations as cost as much as one of them."""
+        return 4
+
     def coarse(self) -> Spans:
         """Every observation as a span, at a cost that ignores their number."""
 

@@ -33,6 +33,10 @@ class Tallied(Spanned):
     def capacity(self) -> int:
         return 2**31
 
+    @property
+    def glide_period(self) -> int:
+        return 1
+
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
     ) -> tuple[Clusters, None]:
