@@ -30,15 +30,17 @@ def fit(
     groups: Any = None,
     weights: Any = None,
     bounds: tuple[float | None, float | None] | None = None,
-    resolution: float | str | None = "auto",
+    resolution: Any = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
     bins: int | str | None = "auto",
+    sampling_weights: Any = None,
 ) -> Posterior:
     """Estimate the density of a column of numbers.
 
     By default the run is as long as it needs to be: while the chains disagree, it doubles in
     length, up to a budget. Give any of `num_warmup`, `num_samples` or `thinning` to fix its length.
+    Columns that are pandas Series are paired by their index.
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
@@ -51,12 +53,13 @@ def fit(
         groups: A label for each value. Groups get their own weights over shared kernels.
         weights: How many times each row was observed.
         bounds: The ends of the support, with None for an open end.
-        resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
-            it from the ties.
+        resolution: The unit to which values were rounded, or one for each row; 0 for exact
+            values; or "auto" to infer each value's cell from the ties.
         method: "gibbs", or "svi" for a quick approximation whose bands are not calibrated.
         allocation: How the sweep draws nodes; see `gibbs.step`.
         bins: "auto" fits a large sample through adaptive bins, at a cost that ignores its size.
             A number sets how many, and None gives the exact likelihood.
+        sampling_weights: Survey or importance weights: positive reals, of any scale.
 
     Warns:
         ConvergenceWarning: If the chains disagree.

@@ -37,18 +37,19 @@ def fit_many(
     groups: Any = None,
     weights: Any = None,
     bounds: tuple[float | None, float | None] | None = None,
-    resolution: float | str | None = "auto",
+    resolution: Any = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
     bins: int | str | None = "auto",
+    sampling_weights: Any = None,
     summary: Callable[[Posterior], Any] | None = None,
     max_memory: float = 2.5e8,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
     """Fit each of many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
-    The options are those of `fit`. `groups` and `weights` are one column for each data set, or one
-    for all. A data set's random numbers depend only on `seed` and its index.
+    The options are those of `fit`. Those that are columns may be one for each data set, or one for
+    all. A data set's random numbers depend only on `seed` and its index.
 
     Args:
         ys: A 2-D array with a data set in each row, or a list of columns or `Intervals`.

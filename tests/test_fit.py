@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro.infer import MCMC
 from scipy import stats
 
 import msm_jax as msm
@@ -136,3 +139,21 @@ def test_a_large_sample_by_gibbs_and_by_svi():
         assert post.pdf_draws(0.0).shape == (2, 250) and f"by {method}" in repr(post)
         lower, upper = post.band(0.0)
         assert 0.004 < upper - lower < 0.03
+
+
+@pytest.mark.slow
+def test_hyperpriors_with_inner_arrays(tmp_path):
+    prior = msm.Prior(depth=2, delta=dist.Beta(1.0, 4.0), k=dist.TruncatedNormal(2.0, 1.0, low=1.0))
+    quick_fit(Z, prior).save(tmp_path / "fit")
+    assert msm.load(tmp_path / "fit").prior == prior
+    batch = prior.replace(delta=dist.Beta(np.array([1.0, 40.0]), 4.0))
+    posts = msm.fit_many(Z[:20], batch, num_chains=1, num_samples=200, progress_bar=False)
+    low, high = posts.hyperparameters["delta"].mean((1, 2))
+    assert low < 0.5 < high
+
+    def model():
+        numpyro.sample("y", msm.density("f", prior), obs=Z[:20])
+
+    mcmc = MCMC(msm.MSMGibbs(model), num_warmup=10, num_samples=10, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    assert msm.Posterior.from_mcmc(mcmc, "f").prior == prior

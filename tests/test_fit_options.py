@@ -34,6 +34,17 @@ def test_every_summary_takes_a_group(grouped):
             grouped.pdf(0, group=group)
 
 
+def test_the_questions_take_groups(grouped):
+    assert grouped.modes(group="left").locations == pytest.approx([-2], abs=0.5)
+    assert grouped.expectation_draws(lambda y: y, group="right $").mean() == pytest.approx(
+        2, abs=0.4
+    )
+    assert grouped.hazard(0, group="left") > grouped.hazard(0, group="right $")
+    assert (
+        len(grouped.clusters().labels) == 207 and len(grouped.clusters(group="left").labels) == 80
+    )
+
+
 def test_comparison(grouped):
     comparison, x = grouped.compare("left", "right $"), np.array([-2.0, 2.0])
     differences = grouped.pdf_draws(x, group="left") - grouped.pdf_draws(x, group="right $")

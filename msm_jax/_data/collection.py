@@ -8,17 +8,16 @@ import numpy as np
 from msm_jax._data import dataset
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.inputs import Intervals
-from msm_jax._data.options import Options
+from msm_jax._data.options import COLUMNS, Options
 
 
 def read(ys: Any, options: Options, *, robust: bool, allow_one: bool = False) -> list[Dataset]:
     """With `allow_one`, `ys` may be a bare data set."""
     columns = _columns(ys, allow_one)
-    all_groups = _one_each("groups", options.groups, len(columns))
-    all_weights = _one_each("weights", options.weights, len(columns))
+    others = {name: _one_each(name, getattr(options, name), len(columns)) for name in COLUMNS}
     datasets = []
     for index, y in enumerate(columns):
-        own = replace(options, groups=all_groups[index], weights=all_weights[index])
+        own = replace(options, **{name: each[index] for name, each in others.items()})
         try:
             data = dataset.read(y, own, robust=robust)
         except (TypeError, ValueError) as error:
@@ -60,7 +59,8 @@ def _entries(values: Any) -> list[Any]:
 
 
 def _is_single(entry: Any) -> bool:
-    return isinstance(entry, str | bytes) or not hasattr(entry, "__len__")
+    scalar = isinstance(entry, str | bytes) or getattr(entry, "shape", None) == ()
+    return scalar or not hasattr(entry, "__len__")
 
 
 def _one_each(name: str, values: Any, count: int) -> list[Any]:

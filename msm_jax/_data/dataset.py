@@ -2,40 +2,44 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from msm_jax._data import inputs, rounding, scaling
+from msm_jax._data import alignment, inputs, rounding, scaling, survey
 from msm_jax._data.inputs import Intervals
-from msm_jax._data.options import Options
+from msm_jax._data.options import COLUMNS, Options
+from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
 
 MAX_ROWS = 100_000_000
 MAX_DISTANCE = 1e12
 """In units of the scale. Its square, times a kernel's precision, must fit in float32."""
 
-FINE = 0.01
-"""Rounding below this share of the scale is far narrower than the kernels that data support."""
-
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Rows are (n,) arrays. An exact value has `lower == upper`.
 
-    `width` is the length of the interval assumed around an exact value, for rounding or a heap.
+    An exact value may stand for a cell, `width` long, whose middle lies `shift` above it. Under
+    sampling weights, `count` is the row's share of the pseudo-sample.
     """
 
     lower: np.ndarray
     upper: np.ndarray
     width: np.ndarray
+    shift: np.ndarray
     count: np.ndarray
     group: np.ndarray
     labels: tuple[Any, ...] | None = None
     bounds: tuple[float, float] | None = None
-    resolution: float = 0.0
-    scaling: Scaling = Scaling()  # noqa: RUF009 (it is immutable)
+    rounding: Rounding = Rounding()  # noqa: RUF009 (it is immutable)
+    scaling: Scaling = Scaling()  # noqa: RUF009
+    sampling_weights: np.ndarray | None = None
+
+    @property
+    def resolution(self) -> float:
+        return self.rounding.unit
 
     @property
     def num_groups(self) -> int:
@@ -58,23 +62,30 @@ class Dataset:
 
     def spans(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """What the likelihood knows of each row: standardised ends, within the bounds."""
-        half = self.width[rows] / 2
-        return self.standard_span(self.lower[rows] - half, self.upper[rows] + half)
+        half, shift = self.width[rows] / 2, self.shift[rows]
+        return self.standard_span(
+            self.lower[rows] + (shift - half), self.upper[rows] + (shift + half)
+        )
 
     def cells_of(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Standardised ends of the cell of each recorded value; any other point is its own."""
-        values, width = self._widths
-        at = np.minimum(np.searchsorted(values, x), len(values) - 1)
-        half = np.where(values[at] == x, width[at], 0) / 2 if len(values) else 0
-        return self.standard_span(x - half, x + half)
+        values, width, shift = self._cells
+        if len(values):
+            at = np.minimum(np.searchsorted(values, x), len(values) - 1)
+            width, shift = (np.where(values[at] == x, each[at], 0) for each in (width, shift))
+            return self.standard_span(x + (shift - width / 2), x + (shift + width / 2))
+        standard = self.scaling.standardise(x)
+        return standard, standard
 
     @cached_property
-    def _widths(self) -> tuple[np.ndarray, np.ndarray]:
+    def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Of the distinct values that have one."""
         chosen = self.width > 0
         values = np.unique(self.lower[chosen])
-        width = np.zeros(len(values))
-        width[np.searchsorted(values, self.lower[chosen])] = self.width[chosen]
-        return values, width
+        if not self.rounding.uneven and not self.rounding.heaps and self.sampling_weights is None:
+            return values, np.full(len(values), self.resolution), np.zeros(len(values))
+        rows = np.flatnonzero(chosen)[np.unique(self.lower[chosen], return_index=True)[1]]
+        return values, self.width[rows], self.shift[rows]
 
     def standard_span(self, *ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = (np.clip(end, *self.support) for end in ends)
@@ -110,6 +121,7 @@ def _representatives(
 
 def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     """Check the arguments of `fit`, and choose the scaling and the rounding."""
+    columns = alignment.aligned({"y": y} | {name: getattr(options, name) for name in COLUMNS})
     if isinstance(y, Intervals):
         lower, upper = y.lower.copy(), y.upper.copy()
     else:
@@ -119,8 +131,8 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
             f"y has {len(lower):,} rows, past the limit of {MAX_ROWS:,}. Bin it, and pass "
             "msm.Intervals with weights=."
         )
-    count = inputs.as_counts(options.weights, len(lower))
-    group, labels = inputs.as_groups(options.groups, len(lower))
+    count = inputs.as_counts(columns["weights"], len(lower))
+    group, labels = inputs.as_groups(columns["groups"], len(lower))
     if (limits := inputs.as_bounds(options.bounds)) is not None:
         touching = (lower < upper) & ((upper == limits[0]) | (lower == limits[1]))
         outside = (upper < limits[0]) | (lower > limits[1]) | touching
@@ -128,20 +140,43 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
         inputs.refuse_where("y", outside & (count > 0), "out-of-bounds", remedy)
         inside = ~outside
         lower, upper = (np.where(inside, np.clip(end, *limits), end) for end in (lower, upper))
-    scale = _choose_scaling(*_representatives(lower, upper, count), robust)
-    unit, width = _choose_rounding(
-        lower, (lower == upper) & (count > 0), count, options.resolution, scale, robust
+    exact, weights, pseudo = (lower == upper) & (count > 0), None, count
+    if options.sampling_weights is not None:
+        weights = survey.as_weights(columns["sampling_weights"], len(lower))
+        pseudo, ends = survey.pseudo_sample(lower, upper, group, count, weights)
+    _check_spread(*_representatives(lower, upper, count), "")
+    if weights is not None:
+        _check_spread(*_representatives(lower, upper, pseudo), " that sampling_weights leave")
+    scale = _choose_scaling(*_representatives(lower, upper, pseudo), robust)
+    assumed, width, shift = rounding.choose(
+        lower, exact, count, columns["resolution"], scale.scale, robust
     )
-    return Dataset(lower, upper, width, count, group, labels, limits, unit, scale)
+    if weights is not None:
+        # Copies of a heavy row are no ties: they stand for others near it.
+        copied = exact & (pseudo > count) & (width < rounding.FINE * scale.scale)
+        copied &= ~np.isin(lower, assumed.heaps)
+        copied[copied] = np.diff(ends[:, copied], axis=0)[0] > width[copied]
+        width[copied] = ends[1, copied] - ends[0, copied]
+        shift[copied] = ends[:, copied].mean(0) - lower[copied]
+    return Dataset(
+        lower, upper, width, shift, pseudo, group, labels, limits, assumed, scale, weights
+    )
+
+
+def _check_spread(values: np.ndarray, counts: np.ndarray, which: str) -> None:
+    if len(values) and values.min() < values.max():
+        return
+    found = "it has none"
+    if total := counts.sum():
+        many = f"all {total:,} values{which} equal"
+        found = f"{many if total > 1 else f'the one value{which} is'} {values[0]:g}"
+    raise ValueError(
+        f"y needs at least two distinct values to set the scale of a density, but {found}. "
+        "Pass more data."
+    )
 
 
 def _choose_scaling(values: np.ndarray, counts: np.ndarray, robust: bool) -> Scaling:
-    if len(values) == 0 or values.min() == values.max():
-        found = "none" if len(values) == 0 else f"only {values[0]:g}"
-        raise ValueError(
-            f"y needs at least two distinct values to set the scale of a density, but has {found}. "
-            "Pass more data."
-        )
     if max(-values.min(), values.max()) > 1e300:
         raise ValueError("y has values beyond 1e300, whose differences overflow. Rescale it.")
     scale = (scaling.robust if robust else scaling.by_moments)(values, counts)
@@ -152,34 +187,3 @@ def _choose_scaling(values: np.ndarray, counts: np.ndarray, robust: bool) -> Sca
             "its centre. Remove it if it is a code for a missing value, or fit log(y)."
         )
     return scale
-
-
-def _choose_rounding(
-    values: np.ndarray,
-    exact: np.ndarray,
-    count: np.ndarray,
-    resolution: Any,
-    scale: Scaling,
-    robust: bool,
-) -> tuple[float, np.ndarray]:
-    """The resolution, and the width of each row's interval."""
-    if not (isinstance(resolution, str) and resolution == "auto"):
-        unit = 0.0 if resolution is None else resolution
-        if not isinstance(unit, Real) or isinstance(unit, bool) or not 0 <= float(unit) < np.inf:
-            raise ValueError(
-                "resolution must be 'auto', the positive unit to which y was rounded, or 0 for "
-                f"exact values, but got {resolution!r}."
-            )
-        return float(unit), np.where(exact, float(unit), 0.0)
-    width = np.zeros(len(values))
-    if not robust or not exact.any():
-        return 0.0, width
-    distinct, totals = scaling.distinct(*_where(exact, values, count))
-    if totals.max() == 1:
-        return 0.0, width
-    unit = rounding.infer_resolution(distinct, totals)
-    heaps = rounding.heap_widths(totals, unit, scale.scale) if unit < FINE * scale.scale else 0.0
-    width[exact] = np.broadcast_to(np.maximum(unit, heaps), distinct.shape)[
-        np.searchsorted(distinct, values[exact]) if np.any(heaps) else 0
-    ]
-    return unit, width

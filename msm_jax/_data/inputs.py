@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from msm_jax._data import labels
+from msm_jax._data import alignment, labels
 
 MAX_GROUPS = 10_000
 MAX_TOTAL_COUNT = 2**31 - 1
@@ -91,7 +91,8 @@ def as_column(name: str, values: Any, *, allow_infinite: bool = False) -> np.nda
 class Intervals:
     """Censored or binned data: value i is only known to lie in [lower[i], upper[i]].
 
-    Use `-inf` or `inf` for an open end. Equal ends mean an exact value.
+    Use `-inf` or `inf` for an open end. Equal ends mean an exact value. Two pandas Series are
+    paired by their index.
 
     >>> Intervals([1, 2, 4], [1, 3, np.inf]).upper
     array([ 1.,  3., inf])
@@ -101,8 +102,10 @@ class Intervals:
     upper: Any
 
     def __post_init__(self) -> None:
-        lower = as_column("lower", self.lower, allow_infinite=True)
-        upper = as_column("upper", self.upper, allow_infinite=True)
+        ends = alignment.aligned({"lower": self.lower, "upper": self.upper})
+        indexes = (x for x in map(alignment.index_of, ends.values()) if x is not None)
+        object.__setattr__(self, "_labels", next(indexes, None))
+        lower, upper = (as_column(*end, allow_infinite=True) for end in ends.items())
         if len(lower) != len(upper):
             raise ValueError(
                 f"lower has {len(lower)} values and upper has {len(upper)}; give one of each for "
@@ -128,13 +131,16 @@ def as_counts(weights: Any, length: int) -> np.ndarray:
         return np.ones(length, np.int64)
     counts = as_column("weights", weights)
     check_length("weights", len(counts), length)
-    remedy = "Weights are counts of repeated rows, so they must be whole numbers from 0 up."
+    remedy = (
+        "Weights are counts of repeated rows, so they must be whole numbers from 0 up. For survey "
+        "or importance weights, use sampling_weights=."
+    )
     refuse_where("weights", counts < 0, "negative", remedy)
     refuse_where("weights", counts != np.round(counts), "fractional", remedy)
     if counts.sum() > MAX_TOTAL_COUNT:
         raise ValueError(
             f"weights sum to {counts.sum():.4g}, past the limit of {MAX_TOTAL_COUNT:,}. "
-            "Fit a random subsample of the counts."
+            "Fit a random subsample of the counts, or pass survey weights as sampling_weights=."
         )
     return counts.astype(np.int64)
 

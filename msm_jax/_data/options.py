@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+COLUMNS = ("groups", "weights", "sampling_weights", "resolution")
+"""The options that may hold an entry for each row."""
+
 
 @dataclass(frozen=True)
 class Options:
@@ -22,6 +25,7 @@ class Options:
     method: str = "gibbs"
     allocation: str = "auto"
     bins: Any = "auto"
+    sampling_weights: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

@@ -1,13 +1,14 @@
 """The distinct rows that the likelihood sees: standardised, sorted, merged and perhaps binned."""
 
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from msm_jax._data import binning, structure
-from msm_jax._data.dataset import FINE, Dataset
+from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
+from msm_jax._data.rounding import FINE
 from msm_jax._data.structure import Column
 
 NUM_BINS = 384
@@ -17,8 +18,9 @@ _COPIES_PER_ROW = 40
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
 
 _FEWEST_TALLIED = 8192
-_MAX_FINE_CELLS = 256
+_MAX_FINE_CELLS, _LEAST_POINT_MASS = 256, 12
 _FEWEST_FOR_PEAKS = 200
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Rows(NamedTuple):
@@ -44,8 +46,7 @@ class Prepared(NamedTuple):
 
 def prepare(data: Dataset, options: Options) -> Prepared:
     """The same rows whatever their order, and whether repeats are listed or counted."""
-    # Heaps and censored rows keep their own intervals.
-    narrow = data.exact & (data.width <= data.resolution) & (data.count > 0)
+    narrow = _binnable(data)
     values, counts = data.distinct(narrow)
     below = np.concatenate([[0], np.cumsum(counts)])
     column = Column(*_cells(data, values), below)
@@ -56,7 +57,18 @@ def prepare(data: Dataset, options: Options) -> Prepared:
         rows = _joined(_binned(data, narrow, values[firsts], column, firsts), _rows(data, ~narrow))
         if options.bins != "auto" or is_tallied(rows):
             return Prepared(data, rows, len(firsts), peaks)
-    return Prepared(data, _spread_if_fine(data, _merge(_rows(data, slice(None)))), 0, peaks)
+    return Prepared(data, _spread_if_fine(data, merged_rows(data, data.count > 0)), 0, peaks)
+
+
+def _binnable(data: Dataset) -> np.ndarray:
+    """Heaps, wide uneven cells and censored rows keep their own intervals."""
+    widest = max(data.resolution, FINE / 4 * data.scaling.scale)
+    narrow, (_, heaps, _, blend) = (
+        data.exact & (data.width <= widest) & (data.count > 0),
+        data.rounding,
+    )
+    apart = np.append(heaps, () if blend is None else blend.values)
+    return narrow & ~np.isin(data.lower, apart) if len(apart) else narrow
 
 
 def is_tallied(rows: Rows) -> bool:
@@ -77,14 +89,33 @@ def _num_bins(options: Options) -> int:
 
 
 def _cells(data: Dataset, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if data.resolution:
-        return data.standard_span(values - data.resolution / 2, values + data.resolution / 2)
-    standard = data.scaling.standardise(values)
-    return standard, standard
+    """Cut short where they would overlap."""
+    lower, upper = data.cells_of(values)
+    if lower is not upper and np.any(upper[:-1] > lower[1:]):
+        between = data.scaling.standardise(values[:-1] + np.diff(values) / 2)
+        lower[1:], upper[:-1] = np.maximum(lower[1:], between), np.minimum(upper[:-1], between)
+    return lower, upper
 
 
-def _rows(data: Dataset, chosen: Any) -> Rows:
-    return Rows(*data.spans(chosen), data.group[chosen], data.count[chosen])
+def merged_rows(data: Dataset, chosen: np.ndarray) -> Rows:
+    return _merge(_rows(data, chosen))
+
+
+def _rows(data: Dataset, chosen: np.ndarray) -> Rows:
+    if (blend := data.rounding.blend) is None:
+        return Rows(*data.spans(chosen), data.group[chosen], data.count[chosen])
+    shared = chosen & data.exact & np.isin(data.lower, blend.values)
+    rest = chosen & ~shared
+    which = np.searchsorted(blend.values, data.lower[shared])
+    which, _, group, counts = _merge(Rows(which, which, data.group[shared], data.count[shared]))
+    # The offsets are spread evenly, so that small counts are not all rounded one way.
+    offsets = 0.01 + 0.98 * (np.arange(len(counts)) * _GOLDEN % 1)
+    split = np.diff(
+        np.floor(counts * blend.shares[:, which].cumsum(0) + offsets), axis=0, prepend=0
+    )
+    ends = data.standard_span(blend.lower[:, which].ravel(), blend.upper[:, which].ravel())
+    parts = Rows(*ends, np.tile(group, len(split)), split.ravel().astype(np.int64))
+    return _joined(parts, Rows(*data.spans(rest), data.group[rest], data.count[rest]))
 
 
 def _binned(
@@ -108,7 +139,8 @@ def _joined(*parts: Rows) -> Rows:
 
 
 def _merge(rows: Rows) -> Rows:
-    rows = rows.select(rows.counts > 0)
+    if not len((rows := rows.select(rows.counts > 0)).counts):
+        return rows
     rows = rows.select(np.lexsort((rows.group, rows.upper, rows.lower)))
     changed = np.any([column[1:] != column[:-1] for column in rows[:3]], axis=0)
     starts = np.flatnonzero(np.append(True, changed))
@@ -117,9 +149,12 @@ def _merge(rows: Rows) -> Rows:
 
 def _spread_if_fine(data: Dataset, rows: Rows) -> Rows:
     unit = data.resolution / data.scaling.scale
-    if not 0 < unit < FINE or is_tallied(rows):
+    if unit >= FINE or is_tallied(rows):
         return rows
-    rounded = (rows.upper - rows.lower <= 1.01 * unit) & (rows.upper > rows.lower)
+    width = rows.upper - rows.lower
+    rounded = (width > 0) & (width <= 1.01 * unit)
+    if data.rounding.uneven or data.sampling_weights is not None:
+        rounded |= (width > 0) & (width < FINE) & (rows.counts <= _LEAST_POINT_MASS)
     if rounded.sum() <= _MAX_FINE_CELLS:
         return rows
     # Too many cells for a table, and too narrow to matter: spread each one's values evenly in it.

@@ -23,7 +23,6 @@ from msm_jax._numerics.xla import tuned_jit
 from msm_jax.gibbs._parts import Parts
 
 _RANK = 64
-_CORRECTIONS = 1
 
 
 class Family(NamedTuple):
@@ -39,7 +38,7 @@ class Family(NamedTuple):
 def around(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Family:
     scores = np.nan_to_num(np.asarray(_scores(mean, frame, parts, prior), np.float64))
     directions = np.linalg.eigh(scores.T @ scores)[1][:, -_RANK:].T
-    return Family(frame, *priors.cast((directions @ scores.T, directions), mean.dtype))
+    return Family(frame, *(jnp.asarray(x, mean.dtype) for x in (directions @ scores.T, directions)))
 
 
 def _mixture_at(position: Array, frame: Frame, prior: Prior) -> Array:
@@ -98,7 +97,7 @@ def draw(seed: Array, turn: Array, parameters: Array, family: Family) -> tuple[A
 def straightened(
     positions: Array, parameters: Array, family: Family, parts: Parts, prior: Prior
 ) -> Array:
-    """Bend draws (count, P) back onto the posterior's curved sheet, by Gauss-Newton steps.
+    """Bend draws (count, P) back onto the posterior's curved sheet, by one Gauss-Newton step.
 
     B holds only near the mean. What it fails to predict of a draw's fits would widen the bands.
     """
@@ -109,9 +108,5 @@ def straightened(
         expected = product("ap,p->a", family.coupling, position - parameters[0])
         return product("au,u->a", family.directions, fits) - expected
 
-    def step(turn: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        surprises = lax.map(surprise, current[0], batch_size=10)
-        usual = jnp.where(turn == 0, surprises.mean(0), current[1])
-        return positions - jax.vmap(shift)(surprises - usual), usual
-
-    return lax.fori_loop(0, _CORRECTIONS, step, (positions, 0 * family.coupling[:, 0]))[0]
+    surprises = lax.map(surprise, positions, batch_size=10)
+    return positions - jax.vmap(shift)(surprises - surprises.mean(0))

@@ -19,7 +19,7 @@ from msm_jax.gibbs._sweep import FEWEST_FOR_GLIDES, Moves, moves_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
-_MAX_THINNING, _MAX_GLIDING_THINNING = 32, 8
+_MAX_THINNING, _MAX_TALLIED_THINNING = 32, 8
 _WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
 
@@ -55,9 +55,12 @@ class Plan:
 
 
 def default_depth(size: int, peaks: int) -> int:
-    """A peak needs four leaves. By size, it changes only where the compiled program does."""
+    """Peaks crowd into few cells, so p of them get p^2 leaves.
+
+    By size, it changes only where the compiled program does.
+    """
     by_size = 4 + sum(size > limit for limit in (packing.SMALL_SAMPLE, SMALL_CAPACITY))
-    return max(by_size, min(2 + (peaks - 1).bit_length(), _DEEPEST_DEFAULT))
+    return max(by_size, min(max(peaks**2 - 1, 0).bit_length(), _DEEPEST_DEFAULT))
 
 
 def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
@@ -99,13 +102,13 @@ def _moves(prior: Prior, size: int, allocation: str) -> Moves:
 
 def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: Moves) -> int:
     if layout.tallied:
-        return _MAX_GLIDING_THINNING
+        return _MAX_TALLIED_THINNING
     # In units of one exact observation. An imputed one costs about three.
     work = size * (3 if layout.copies else 1)
     work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
-    if moves.gliding:
-        return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_GLIDING_THINNING))
-    return int(np.clip(_WORK_BUDGET // work, 1, _MAX_THINNING))
+    # Large samples converge given time, and are worth more of it.
+    budget = _WORK_BUDGET * (4 if moves.gliding else 1)
+    return int(np.clip(budget // work, 1, _MAX_THINNING))
 
 
 def _length(name: str, given: int | None, default: int, *, minimum: int) -> int:

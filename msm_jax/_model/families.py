@@ -74,6 +74,21 @@ def check(name: str, law: dist.Distribution) -> None:
         checks.require(getattr(law.support, "upper_bound", np.inf), lambda x: x <= 1, message)
 
 
+def shape(value: Any) -> tuple[int, ...]:
+    """Of a batch of hyperparameters. A law's inner arrays may have other shapes."""
+    return value.batch_shape if isinstance(value, dist.Distribution) else np.shape(value)
+
+
+def unstack(value: Any, size: int) -> list[Any]:
+    """One hyperparameter for each member of a batch."""
+    if value is None or not shape(value):
+        return [decode(encode(value))] * size
+    if not isinstance(value, dist.Distribution):
+        return np.broadcast_to(value, size).astype(float).tolist()
+    columns = (unstack(part, size) for part in _parameters(value).values())
+    return [type(value)(*row, validate_args=False) for row in zip(*columns, strict=True)]
+
+
 def describe(value: Any) -> str:
     if isinstance(value, dist.Distribution):
         return f"{type(value).__name__}({', '.join(map(describe, _parameters(value).values()))})"

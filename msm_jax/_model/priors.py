@@ -194,7 +194,7 @@ def at_placeholder_values(prior: Prior) -> Prior:
 
 def batch_shape(prior: Prior) -> tuple[int, ...]:
     try:
-        return np.broadcast_shapes(*(np.shape(leaf) for leaf in jax.tree.leaves(prior)))
+        return np.broadcast_shapes(*(families.shape(getattr(prior, name)) for name in NUMERIC))
     except ValueError as error:
         raise ValueError(f"The prior's arrays must have one common shape: {prior}") from error
 
@@ -226,15 +226,9 @@ def several(prior: Any) -> list[Prior]:
         return [single(prior)]
     if len(shape) != 1 or not shape[0]:
         raise ValueError(f"prior holds arrays of shape {shape}; flatten them with .ravel().")
-    leaves, structure = jax.tree.flatten(prior)
-    columns = [np.broadcast_to(leaf, shape).astype(float).tolist() for leaf in leaves]
-    return [_rebuilt(jax.tree.unflatten(structure, row)) for row in zip(*columns, strict=True)]
-
-
-def _rebuilt(prior: Prior) -> Prior:
-    """A slice of a batched hyperprior still claims the batch's shape, so make it anew."""
-    laws = hyperpriors(prior)
-    return with_values(prior, {name: families.decode(families.encode(laws[name])) for name in laws})
+    columns = {name: families.unstack(getattr(prior, name), shape[0]) for name in NUMERIC}
+    rows = zip(*columns.values(), strict=True)
+    return [with_values(prior, dict(zip(NUMERIC, row, strict=True))) for row in rows]
 
 
 def to_json(prior: Prior) -> dict[str, Any]:

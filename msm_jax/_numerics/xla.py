@@ -40,7 +40,7 @@ def materialise(x: Array) -> Array:
     return by_platform(_scatter_nothing, lambda x: x, x)
 
 
-def sum_by(values: Array, segments: Array, size: int) -> Array:
+def sum_by(values: Array, segments: Any, size: int) -> Array:
     """`segment_sum`. An accelerator would add floats in another order in every run."""
 
     def masked(values: Array, segments: Array) -> Array:

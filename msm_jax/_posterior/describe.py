@@ -36,14 +36,18 @@ def _facts(fit: Fit, known: Diagnostics | None) -> dict[str, str]:
     if len(data.count):
         censored = int(data.count[~data.exact].sum())
         facts["data"] = f"{data.count.sum():,} values" + f", {censored:,} censored" * bool(censored)
+    if data.sampling_weights is not None:
+        facts["data"] = f"{len(data.count):,} weighted rows, worth {facts['data']}"
     if data.labels is not None:
         facts["groups"] = f"{len(data.labels)}: {listing(data.labels, str, _SHOWN)}"
     if data.bounds is not None:
         facts["bounds"] = "{:g} to {:g}".format(*data.bounds)
     if data.resolution:
         facts["resolution"] = f"{data.resolution:g}"
-    if len(heaps := np.unique(data.lower[data.width > data.resolution])):
-        facts["heaps at"] = listing(heaps.tolist(), "{:g}".format, _SHOWN)
+    if data.rounding.uneven:
+        facts["rounding"] = data.rounding.uneven
+    if data.rounding.heaps:
+        facts["heaps at"] = listing(data.rounding.heaps, "{:g}".format, _SHOWN)
     indices = fit.indices(None)[:_AVERAGED_GROUPS]
     scale = np.mean([summaries.mean_scale(fit, index) for index in indices])
     facts["tree"] = f"depth {priors.depth_of(fit.prior)}, mean scale {scale:.2f}"

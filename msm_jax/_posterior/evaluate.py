@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
+from numpy.typing import ArrayLike
 
 from msm_jax._model import kernels as families
 from msm_jax._model.kernels import Bank, Kernels
@@ -114,7 +115,7 @@ class DensityDraws:
     def log_densities(self, z: np.ndarray) -> np.ndarray:
         return self.log_spans(z, z)
 
-    def log_masses(self, lower: np.ndarray | float, upper: np.ndarray | float) -> np.ndarray:
+    def log_masses(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         lower, upper = np.broadcast_arrays(
             np.clip(lower, *self.bounds), np.clip(upper, *self.bounds)
         )
@@ -196,4 +197,7 @@ def log_mean(log_values: np.ndarray) -> np.ndarray:
 
 def central_interval(values: np.ndarray, prob: float) -> np.ndarray:
     """Equal-tailed interval over the first axis; shape (2, ...)."""
-    return np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    with np.errstate(invalid="ignore"):
+        ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
+    # Interpolating up to an infinite value gives NaN.
+    return np.where(np.isnan(ends), values.max(0), ends)

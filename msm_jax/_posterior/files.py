@@ -6,6 +6,7 @@ import numpy as np
 
 from msm_jax._data import labels
 from msm_jax._data.dataset import Dataset
+from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
 from msm_jax._model import priors
 from msm_jax._numerics import heap
@@ -13,7 +14,7 @@ from msm_jax._posterior import archives
 from msm_jax._posterior.archives import Location
 from msm_jax._posterior.record import Draws, Fit, Origin
 
-_ROW_FIELDS = ("lower", "upper", "width", "count", "group")
+_ROW_FIELDS = ("lower", "upper", "width", "shift", "count", "group", "sampling_weights")
 
 
 def write(path: Location, fit: Fit) -> None:
@@ -29,7 +30,7 @@ def read(path: Location) -> Any:
     """A `Fit`, or a list of them."""
 
     def parse_many(header: Any, archive: Any) -> Any:
-        return [_parse(own, archive, f"{i}/") for i, own in enumerate(header["fits"])]
+        return [_parse(header | own, archive, f"{i}/") for i, own in enumerate(header["fits"])]
 
     return archives.read(path, {"posterior": _parse, "posteriors": parse_many})
 
@@ -41,6 +42,8 @@ def _header(fit: Fit) -> dict[str, Any]:
         "centre": data.scaling.centre,
         "scale": data.scaling.scale,
         "resolution": data.resolution,
+        "heaps": data.rounding.heaps,
+        "uneven": data.rounding.uneven,
         "bounds": data.bounds and [None if np.isinf(end) else end for end in data.bounds],
         "groups": data.labels and [labels.encode(label) for label in data.labels],
     }
@@ -49,7 +52,10 @@ def _header(fit: Fit) -> dict[str, Any]:
 def _arrays(fit: Fit) -> dict[str, np.ndarray]:
     arrays = dict(zip(Draws._fields[:3], fit.draws[:3], strict=True))
     arrays |= {f"hyperparameter_{name}": x for name, x in fit.draws.hyperparameters.items()}
-    return arrays | {f"data_{name}": getattr(fit.data, name) for name in _ROW_FIELDS}
+    columns = {name: getattr(fit.data, name) for name in _ROW_FIELDS}
+    if not columns["shift"].any():
+        del columns["shift"]
+    return arrays | {f"data_{name}": x for name, x in columns.items() if x is not None}
 
 
 def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
@@ -59,13 +65,19 @@ def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
     log_weights, locations, variances = (archive[prefix + name] for name in Draws._fields[:3])
     draws = Draws(log_weights, locations, variances, learned)
     low, high = header["bounds"] or (None, None)
-    rows = {name: archive[f"{prefix}data_{name}"] for name in _ROW_FIELDS}
+    rows = {
+        name: archive[key] for name in _ROW_FIELDS if (key := f"{prefix}data_{name}") in archive
+    }
+    rows.setdefault("shift", np.zeros_like(rows["width"]))
+    if header["version"] == 1:
+        heaps = np.unique(rows["lower"][rows["width"] > header["resolution"]]).tolist()
+        header |= {"bins": 0, "heaps": heaps, "uneven": ""}
     data = Dataset(
         **rows,
         labels=header["groups"] and tuple(map(labels.decode, header["groups"])),
         bounds=header["bounds"]
         and (-np.inf if low is None else low, np.inf if high is None else high),
-        resolution=header["resolution"],
+        rounding=Rounding(header["resolution"], tuple(header["heaps"]), header["uneven"]),
         scaling=Scaling(header["centre"], header["scale"]),
     )
     lead, size = draws.locations.shape[:2], heap.num_nodes(priors.depth_of(prior))
@@ -78,6 +90,4 @@ def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
     found = [x.shape for x in (*draws[:3], *learned.values())]
     if found != expected or len({x.shape for x in rows.values()}) != 1:
         raise ValueError("its arrays do not fit together")
-    return Fit(
-        draws, prior, data, Origin(header["method"], header["thinning"], header.get("bins", 0))
-    )
+    return Fit(draws, prior, data, Origin(header["method"], header["thinning"], header["bins"]))

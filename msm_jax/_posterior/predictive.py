@@ -34,7 +34,7 @@ class Predictive:
         arrays = jax.tree.map(np.ravel, (log_heights, bank, np.sqrt(density.variances)))
         cuts = range(0, log_heights.size, _KERNELS_AT_ONCE)
         parts = (take(slice(first, first + _KERNELS_AT_ONCE), arrays) for first in cuts)
-        return [Panels.of(*part, density.bounds) for part in parts]
+        return [Panels.of(logs, bank, sds, density.bounds) for logs, bank, sds in parts]
 
     def _summed(self, method: Callable, z: np.ndarray) -> np.ndarray:
         pieces = np.array_split(z, 1 + len(z) // _POINTS_AT_ONCE)

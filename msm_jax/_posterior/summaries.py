@@ -14,6 +14,8 @@ from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
 from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Fit
 
+CURVES = ("pdf", "cdf", "sf", "hazard")
+
 
 def _shaped(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """`evaluate` takes 1-D standardised points, and returns them on its last axis."""
@@ -41,22 +43,41 @@ def logsf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
     return _shaped(fit, x, Predictive(DensityDraws(fit, index)).logsf)
 
 
-def of_pdf_draws(
-    fit: Fit, index: int, x: ArrayLike, reduce: Callable[[np.ndarray], np.ndarray]
+def hazard(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
+    law = Predictive(DensityDraws(fit, index))
+    logs = _shaped(fit, x, lambda z: _log_hazard(law.logpdf(z), law.logsf(z)))
+    return np.exp(logs) / fit.data.scaling.scale
+
+
+def _log_hazard(log_density: np.ndarray, log_survival: np.ndarray) -> np.ndarray:
+    """It is infinite where none survive."""
+    with np.errstate(invalid="ignore"):
+        return np.where(log_survival > -np.inf, log_density - log_survival, np.inf)
+
+
+def of_draws(
+    fit: Fit, index: int, x: ArrayLike, reduce: Callable[[np.ndarray], np.ndarray], of: str = "pdf"
 ) -> np.ndarray:
-    """`reduce` takes the (draws, points) densities at a few points at a time."""
-    density, scale = DensityDraws(fit, index), fit.data.scaling.scale
-    return at_points(fit, x, lambda z: reduce(np.exp(density.log_densities(z)) / scale))
+    """`reduce` takes the (draws, points) values of a curve, at a few points at a time."""
+    checks.one_of("of", of, CURVES)
+    density, log_scale = DensityDraws(fit, index), np.log(fit.data.scaling.scale)
+    logs: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "pdf": lambda z: density.log_densities(z) - log_scale,
+        "cdf": lambda z: density.log_masses(-np.inf, z),
+        "sf": lambda z: density.log_masses(z, np.inf),
+        "hazard": lambda z: _log_hazard(logs["pdf"](z), logs["sf"](z)),
+    }
+    return at_points(fit, x, lambda z: reduce(np.exp(logs[of](z))))
 
 
 def pdf_draws(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
     fit.check_size("pdf_draws", np.size(x), "Pass fewer points, or use pdf and band.")
-    return of_pdf_draws(fit, index, x, fit.by_chain)
+    return of_draws(fit, index, x, fit.by_chain)
 
 
-def band(fit: Fit, index: int, x: ArrayLike, prob: float) -> tuple[np.ndarray, np.ndarray]:
+def band(fit: Fit, index: int, x: ArrayLike, prob: float, of: str) -> tuple[np.ndarray, np.ndarray]:
     checks.probability(prob)
-    lower, upper = of_pdf_draws(fit, index, x, lambda values: central_interval(values, prob))
+    lower, upper = of_draws(fit, index, x, partial(central_interval, prob=prob), of)
     return lower, upper
 
 

@@ -70,12 +70,13 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit:
         empty,
         empty,
         empty,
+        empty,
         no_rows,
         no_rows,
         tuple(range(count)) if count else None,
         scaling=scaling,
     )
-    prior = jax.tree.map(float, found[name].prior)
+    prior = priors.from_json(priors.to_json(found[name].prior))
     prior = prior.replace(depth=priors.depth_of(prior))
     return Fit(draws, prior, data, Origin("mcmc", mcmc.thinning))
 

@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
-from msm_jax._posterior import describe, diagnostics, files, scores, summaries
+from msm_jax._posterior import describe, diagnostics, files, humps, masses, scores, summaries
 from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.humps import Clusters, Modes
 from msm_jax._posterior.record import Fit
 from msm_jax._ppl.collect import collect
 from msm_jax._results.comparison import Comparison
@@ -54,7 +56,7 @@ class Posterior:
 
     @property
     def resolution(self) -> float:
-        """The unit to which the values were taken to be rounded; 0 if they were taken as exact."""
+        """The unit to which all the values were taken to be rounded, or 0; see also the repr."""
         return self._fit.data.resolution
 
     @property
@@ -95,15 +97,61 @@ class Posterior:
         return summaries.quantile_draws(self._fit, self._fit.index(group), q)
 
     def band(
-        self, x: ArrayLike, prob: float = 0.95, *, group: Any = None
+        self, x: ArrayLike, prob: float = 0.95, *, group: Any = None, of: str = "pdf"
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise equal-tailed credible band for the density: (lower, upper), shaped like `x`."""
-        return summaries.band(self._fit, self._fit.index(group), x, prob)
+        """Pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
+
+        `of` is "pdf", "cdf", "sf" or "hazard".
+        """
+        return summaries.band(self._fit, self._fit.index(group), x, prob, of)
+
+    def hazard(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+        """The predictive hazard, `pdf` over `sf`; infinite where none survive."""
+        return summaries.hazard(self._fit, self._fit.index(group), x)
+
+    def expectation_draws(
+        self, fn: Callable[[np.ndarray], ArrayLike], *, group: Any = None, tail: float | None = None
+    ) -> np.ndarray:
+        """The mean of fn(Y) under each draw, shape (chains, draws).
+
+        `fn` takes a 1-D NumPy array, and gives a result for each value; further axes are kept.
+        The prior's rare wide kernels would swamp most means, so Y is clamped to its predictive
+        quantiles at `tail` and 1 - `tail`, or to the range of the data if that is wider. The
+        default is 0.1 / n, and 0 leaves Y nearly as it is.
+        """
+        return masses.expectation_draws(self._fit, self._fit.index(group), fn, tail)
+
+    def modes(
+        self,
+        *,
+        group: Any = None,
+        prob: float = 0.95,
+        min_mass: float | None = None,
+        smoothing: float = 1.0,
+    ) -> Modes:
+        """The chance of each number of modes, and their places with intervals of chance `prob`.
+
+        Args:
+            min_mass: A bump counts if this much probability lies above the higher of the valleys
+                beside it, or 2.5 times as much if that valley is over 3/4 of its height. The
+                default is 0.015, or 1 / n if that is more, and falls as 1 / sqrt(n) from n = 500.
+            smoothing: Scales the slight blur that each draw gets first. 0 turns it off.
+        """
+        return humps.modes(self._fit, self._fit.index(group), prob, min_mass, smoothing)
+
+    def clusters(
+        self, *, group: Any = None, min_mass: float | None = None, smoothing: float = 1.0
+    ) -> Clusters:
+        """A hump of the mean density for each row, with probabilities. `modes` defines a hump.
+
+        Without `group`, every row is labelled, by the humps of the groups' pooled density.
+        """
+        return humps.clusters(self._fit, self._fit.indices(group), min_mass, smoothing)
 
     def sample(
         self, seed: int | Array, shape: int | tuple[int, ...] = (), *, group: Any = None
     ) -> np.ndarray:
-        """Independent draws from the posterior predictive law."""
+        """Predictive draws. The first argument is the seed: for 1000, call `sample(0, 1000)`."""
         return summaries.sample(self._fit, self._fit.index(group), seed, shape)
 
     def lpml(self, *, group: Any = None) -> float:
@@ -137,15 +185,26 @@ class Posterior:
         """How the density of group `first` differs from that of group `second`."""
         return Comparison(self._fit, first, second)
 
-    def plot(self, *, group: Any = None, prob: float = 0.95, ax: Any = None) -> Any:
-        """Draw the histogram, the mean density and its band.
+    def plot(
+        self,
+        *,
+        group: Any = None,
+        prob: float = 0.95,
+        ax: Any = None,
+        of: str = "pdf",
+        label: str | None = None,
+        color: Any = None,
+    ) -> Any:
+        """Draw the "pdf", "cdf", "sf" or "hazard" with its band, and the density over a histogram.
 
+        It takes the next colour of the axes unless `color` is given, and widens their limits.
         Returns the Matplotlib axes, or on a grouped fit without `group` an array of one a group.
         """
-        from msm_jax._posterior import plots
+        from msm_jax._posterior import curves
 
         checks.probability(prob)
-        return plots.plot_density(self._fit, self._fit.indices(group), prob, ax)
+        checks.one_of("of", of, summaries.CURVES)
+        return curves.plot(self._fit, self._fit.indices(group), ax, of, prob, label, color)
 
     def plot_tree(self, *, group: Any = None, ax: Any = None) -> Any:
         """Draw the tree, with each node's area in proportion to its mean weight."""

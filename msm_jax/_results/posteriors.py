@@ -43,6 +43,8 @@ class Posteriors:
     pdf_draws = _for_all(Posterior.pdf_draws)
     quantile_draws = _for_all(Posterior.quantile_draws)
     band = _for_all(Posterior.band)
+    hazard = _for_all(Posterior.hazard)
+    expectation_draws = _for_all(Posterior.expectation_draws)
     lpml = _for_all(Posterior.lpml)
     waic = _for_all(Posterior.waic)
     scale_weights = _for_all(Posterior.scale_weights)

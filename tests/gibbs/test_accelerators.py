@@ -57,7 +57,7 @@ def test_a_batch_of_whole_sweeps_lowers(platform):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_paths_agree(kind, monkeypatch):
-    parts = parts_of(KINDS[kind][0], **KINDS[kind][1])
+    parts = jax.device_put(parts_of(KINDS[kind][0], **KINDS[kind][1]))
     rng, shape = np.random.default_rng(1), (parts.weights.num_groups, 7)
     old, new = (
         Mixture(*(x.astype("f") for x in (np.log(rng.dirichlet([9] * 7, shape[0])), *kernels)))

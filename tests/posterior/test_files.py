@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import msm_jax as msm
 from msm_jax._data import labels
-from msm_jax._model import families
+from msm_jax._model import families, priors
 
 VERSION_1 = Path(__file__).with_name("version_1.npz")
 
@@ -92,7 +92,9 @@ def test_labels_keep_their_types(label):
     ids=lambda law: type(law).__name__,
 )
 def test_every_hyperprior_survives(law):
-    back = families.decode(json.loads(json.dumps(families.encode(msm.Prior(lam=law).lam))))
+    (prior,) = priors.several(priors.single(msm.Prior(lam=law)))
+    assert priors.several(prior.replace(k=[2.0, 3.0]))[1].lam.log_prob(0.4) == law.log_prob(0.4)
+    back = families.decode(json.loads(json.dumps(families.encode(prior.lam))))
     assert type(back) is type(law) and back.log_prob(0.4) == pytest.approx(float(law.log_prob(0.4)))
 
 

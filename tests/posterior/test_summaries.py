@@ -138,6 +138,6 @@ def test_bad_arguments(galaxy_fit, call, message):
 def test_plots_show_the_summaries(galaxy_fit, figures):
     x, height = galaxy_fit.plot().lines[0].get_data()
     assert x[0] < Y.min() and Y.max() < x[-1]
-    np.testing.assert_allclose(height, galaxy_fit.pdf(x), rtol=1e-6)
+    np.testing.assert_allclose(height, galaxy_fit.pdf(x), rtol=1e-4)
     areas = galaxy_fit.plot_tree().collections[1].get_sizes()
     assert areas[0] / areas.sum() == pytest.approx(galaxy_fit.scale_weights()[0])

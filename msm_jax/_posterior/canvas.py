@@ -1,0 +1,107 @@
+"""Where a picture looks, and its panels."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from msm_jax._data import scaling
+from msm_jax._data.dataset import Dataset
+from msm_jax._posterior import summaries
+from msm_jax._posterior.record import Fit
+
+_MAX_PANELS = 100
+_SKEW_FOR_LOGS = 25
+"""Of the 97.5% quantile to the median. Past it, half the data would share a sliver of the axis."""
+
+
+def large_heaps(data: Dataset) -> np.ndarray:
+    """Those with a fiftieth of some group are drawn as masses. The rest stay in the curve."""
+    totals = np.bincount(data.group, data.count, data.num_groups)
+    rows = data.exact & np.isin(data.lower, data.rounding.heaps) & (data.count > 0)
+    pairs, which = np.unique([data.lower[rows], data.group[rows]], axis=1, return_inverse=True)
+    shares = np.bincount(which.ravel(), data.count[rows] / totals[data.group[rows]])
+    return np.unique(pairs[0, shares >= 0.02])
+
+
+def spread_values(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Values and counts, without the heaps unless there is little else."""
+    values, counts = fit.data.representatives()
+    rest = ~np.isin(values, large_heaps(fit.data))
+    return (values[rest], counts[rest]) if rest.sum() > 1 else (values, counts)
+
+
+def needs_logs(fit: Fit) -> bool:
+    values, counts = spread_values(fit)
+    if not len(values) or values.min() <= 0 or min(fit.data.rounding.heaps, default=1) <= 0:
+        return False
+    middle, high = scaling.quantiles(values, counts, np.array([0.5, 0.975]))
+    return bool(high > _SKEW_FOR_LOGS * middle)
+
+
+def window(fit: Fit, logs: bool = False) -> tuple[float, float]:
+    """The range of the data, less any outliers that would squeeze the rest into a sliver."""
+    values, _ = fit.data.representatives()
+    levels = np.array([0, 0.025, 0.975, 1])
+    if logs and (positive := values > 0).any():
+        ends = np.log([values[positive].min(), values.max()])
+        least, most = np.exp(ends + 0.01 * (np.ptp(ends) + 0.1) * np.array([-1, 1]))
+        return max(least, fit.data.support[0]), min(most, fit.data.support[1])
+    if len(values):
+        least, low, high, most = scaling.quantiles(*spread_values(fit), levels)
+    else:
+        inner = np.clip(levels, 0.005, 0.995)
+        each = [summaries.quantile(fit, index, inner) for index in fit.indices(None)]
+        (least, low), (high, most) = np.min(each, 0)[:2], np.max(each, 0)[2:]
+    if high > low:
+        least, most = max(least, low - (high - low)), min(most, high + (high - low))
+    large = large_heaps(fit.data)
+    least, most = min([least, *large]), max([most, *large])
+    margin, bounds = 0.08 * (most - least), fit.data.support
+    return max(least - margin, bounds[0]), min(most + margin, bounds[1])
+
+
+def grid(fit: Fit, ends: tuple[float, float], logs: bool = False) -> np.ndarray:
+    """Even steps, with more points where the data are dense, so that no peak is missed."""
+    values, counts = fit.data.representatives()
+    dense: Any = scaling.quantiles(values, counts, np.linspace(0, 1, 128)) if len(values) else []
+    even = np.geomspace(*ends, 256) if logs else np.linspace(*ends, 256)
+    return np.unique(np.clip(np.concatenate([even, dense]), *ends))
+
+
+def panels(
+    fit: Fit, indices: list[int], ax: Any, ylabel: str, draw: Callable[[Axes, int], None]
+) -> Any:
+    count = len(indices)
+    if count > _MAX_PANELS:
+        raise ValueError(f"{count} groups are too many panels for one figure; pass group=.")
+    columns = math.ceil(math.sqrt(count)) if count > 3 else count
+    if ax is None:
+        rows = math.ceil(count / columns)
+        size = (6.4, 3.8) if count == 1 else (0.6 + 2.7 * columns, 0.5 + 2.1 * rows)
+        _, table = plt.subplots(
+            rows, columns, figsize=size, sharex=True, squeeze=False, layout="constrained"
+        )
+        for unused in table.flat[count:]:
+            unused.remove()
+        ax = table.ravel()[:count]
+    axes = np.ravel(ax)
+    if len(axes) != count:
+        raise ValueError(f"ax holds {len(axes)} axes for {count} groups; pass one each, or group=.")
+    names = [str(label) for label in fit.data.labels or ()]
+    for number, (panel, index) in enumerate(zip(axes, indices, strict=True)):
+        if names and not panel.has_data() and not panel.get_title():
+            panel.set_title(names[index], parse_math=False, fontsize="medium")
+        elif names and panel.get_title() in set(names) - {names[index]}:
+            panel.set_title("")
+        draw(panel, index)
+        panel.spines[["top", "right"]].set_visible(False)
+        if number % columns == 0 and not panel.get_ylabel():
+            panel.set_ylabel(ylabel)
+        if number + columns >= count:
+            panel.tick_params(labelbottom=True)
+            panel.set_xlabel(panel.get_xlabel() or "value")
+    return axes[0] if count == 1 else axes

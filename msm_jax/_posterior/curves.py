@@ -1,0 +1,200 @@
+"""Draw a density, cdf, survival function or hazard with its band, beside whatever is there."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.rows import merged_rows
+from msm_jax._posterior import canvas, summaries
+from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
+from msm_jax._posterior.record import Fit
+
+_NAMES = {"pdf": "density", "cdf": "cumulative probability", "sf": "survival", "hazard": "hazard"}
+_FEWEST_CELLS, _MOST_CELLS = 30, 600
+_MOST_HEAP_LABELS = 6
+
+
+def plot(
+    fit: Fit, indices: list[int], ax: Any, of: str, prob: float, label: str | None, color: Any
+) -> Any:
+    def draw(ax: Axes, index: int) -> None:
+        fresh = not ax.has_data()
+        if fresh and ax.get_xscale() == "linear" and canvas.needs_logs(fit):
+            ax.set(xscale="log", yscale="log" if of in ("pdf", "hazard") else "linear")
+        logs = ax.get_xscale() == "log"
+        window = canvas.window(fit, logs)
+        x, (mean, lower, upper) = _curve(fit, index, of, prob, window, logs)
+        if ax.get_yscale() == "log" and of in ("pdf", "hazard"):
+            # A band that dives where there are no data would take up the whole axis.
+            lower = np.maximum(lower, mean / 30)
+        else:
+            ax.update_datalim([(x[0], 0)])
+        # Unlabelled curves share one legend; a labelled one has a single entry.
+        explain = fresh and label is None
+        name = "posterior mean" if of != "hazard" else "predictive"
+        (line,) = ax.plot(x, mean, color=color, label=name if explain else label)
+        band = f"{100 * prob:g}% band" if explain else None
+        shade = ax.fill_between(
+            x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band
+        )
+        shade.sticky_edges.y.append(0)
+        line.sticky_edges.x.extend(window)
+        if of == "pdf":
+            _histogram(ax, fit.data, index, window, logs, None if explain else line.get_color())
+        if of in ("pdf", "hazard"):
+            _mark_heaps(ax, fit, index, line.get_color(), of == "pdf")
+        # Limits that the user has set stay, as Matplotlib's own plots leave them.
+        ax.autoscale_view()
+        if index == indices[0] and (explain or label is not None):
+            ax.legend(frameon=False, fontsize="small" if len(indices) == 1 else "x-small")
+
+    return canvas.panels(fit, indices, ax, _NAMES[of], draw)
+
+
+def _curve(
+    fit: Fit, index: int, of: str, prob: float, window: tuple[float, float], logs: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and (3, points): the estimate and its band."""
+    data, x = fit.data, canvas.grid(fit, window, logs)
+
+    def summarise(values: np.ndarray) -> np.ndarray:
+        return np.vstack([values.mean(0), central_interval(values, prob)])
+
+    if of == "pdf":
+        fit = _without_heaps(fit)
+    if of == "hazard":
+        for low, high in _heap_reaches(data):
+            x = x[(x < low) | (x > high)]
+        # Past the last few of the data, a hazard is the prior's.
+        size = max(data.count[data.group == index].sum(), 30) if len(data.count) else 300
+        x = x[x <= max(summaries.quantile(fit, index, 1 - 3 / size), x[1])]
+        band = summaries.band(fit, index, x, prob, of)
+        return x, np.vstack([summaries.hazard(fit, index, x), band])
+    if of != "pdf" or not (unit := data.resolution) or not data.exact.any():
+        return x, summaries.of_draws(fit, index, x, summarise, of)
+    # The data say nothing of f within a cell, so we draw its means over cells.
+    if (count := (window[1] - window[0]) / unit) > _FEWEST_CELLS:
+        origin = data.lower[data.exact][0]
+        x = np.linspace(*window, int(2 * count)) if count < _MOST_CELLS else x
+        x = origin + unit * np.unique(np.round((x - origin) / unit))
+        x = x[(x >= window[0]) & (x <= window[1])]
+    density, ends = DensityDraws(fit, index), data.standard_span(x - unit / 2, x + unit / 2)
+    values = by_tiles(lambda *ends: summarise(np.exp(density.log_spans(*ends))), *ends)
+    return x, values / data.scaling.scale
+
+
+def _heap_reaches(data: Dataset) -> np.ndarray:
+    """(heaps, 2) in the data's units: where the kernels that make up each heap lie."""
+    heaps = canvas.large_heaps(data)
+    lower, upper = data.cells_of(heaps)
+    return heaps[:, None] + (upper - lower)[:, None] * data.scaling.scale * np.array([-3, 3])
+
+
+def _in_heaps(fit: Fit) -> np.ndarray:
+    """(heaps, chains, draws, K): which kernels make up each."""
+    low, high = fit.data.scaling.standardise(_heap_reaches(fit.data)).T[..., None, None, None]
+    modes = np.clip(fit.draws.locations, *fit.data.scaling.standardise(np.array(fit.data.support)))
+    return (modes >= low) & (modes <= high) & (fit.draws.variances < ((high - low) / 3) ** 2)
+
+
+def _without_heaps(fit: Fit) -> Fit:
+    if not len(canvas.large_heaps(fit.data)):
+        return fit
+    log_weights = np.where(np.expand_dims(_in_heaps(fit).any(0), 2), -np.inf, fit.draws.log_weights)
+    return replace(fit, draws=fit.draws._replace(log_weights=log_weights))
+
+
+def _mark_heaps(ax: Axes, fit: Fit, index: int, color: Any, labelled: bool) -> None:
+    """A stem for each, whose height is its probability as a share of the axes."""
+    weights, heaps = np.exp(fit.draws.log_weights[:, :, index]), canvas.large_heaps(fit.data)
+    masses = np.einsum("hcdk,cdk->h", _in_heaps(fit), weights) / math.prod(fit.shape)
+    low, high = ax.dataLim.intervalx
+    for rank, number in enumerate(np.argsort(-masses)):
+        x, mass = heaps[number], masses[number]
+        reach = 0.02 * (high - low)
+        if low - reach <= x <= high + reach:
+            height = 0.25 + 0.6 * mass
+            ax.axvline(x, 0, height, color=color, marker="o", markevery=[1], clip_on=False)
+            if labelled and rank < _MOST_HEAP_LABELS:
+                side = 1 if x < (low + high) / 2 else -1
+                ax.annotate(
+                    f"{100 * mass:.2g}% at {x:g}",
+                    (x, height),
+                    (6 * side, 4),
+                    ax.get_xaxis_transform(),
+                    "offset points",
+                    ha="left" if side > 0 else "right",
+                    color=color,
+                    fontsize="small",
+                    bbox={"color": "white", "alpha": 0.7, "pad": 1},
+                )
+
+
+def _histogram(
+    ax: Axes, data: Dataset, index: int, window: tuple[float, float], logs: bool, tint: Any
+) -> None:
+    """Intervals are spread over the bars they meet; open ones are marked at their end."""
+    rows = (data.group == index) & (data.count > 0)
+    total = data.count[rows].sum()
+    rows &= ~(data.exact & np.isin(data.lower, canvas.large_heaps(data)))
+    if not rows.any():
+        return
+    lower, upper, count = data.lower[rows], data.upper[rows], data.count[rows]
+    finite, exact = np.isfinite(upper - lower), lower == upper
+    edges = _bar_edges(data, lower[finite], upper[finite], count.sum(), window, logs)
+    if data.rounding.uneven:
+        cells = merged_rows(data, rows & data.exact)
+        mass = _spread(edges, data.restore(cells.lower), data.restore(cells.upper), cells.counts)
+        mass += _spread(edges, *(x[finite & ~exact] for x in (lower, upper, count)))
+    else:
+        mass = _spread(edges, lower[finite], upper[finite], count[finite])
+    label = "data" if finite.all() else "data, less open intervals"
+    style = {"color": "0.85", "label": label} if tint is None else {"color": tint, "alpha": 0.12}
+    ax.stairs(mass / total / np.diff(edges), edges, fill=True, lw=0, zorder=0.5, **style)
+    if not finite.all():
+        marks = np.unique(np.where(np.isinf(lower), upper, lower)[~finite])
+        marks = marks[(marks >= window[0]) & (marks <= window[1])]
+        style = {"color": "0.3", "label": "censored at"} if tint is None else {"color": tint}
+        place = ax.get_xaxis_transform()
+        ax.plot(marks, 0 * marks, "|", transform=place, clip_on=False, **style)
+    if hidden := int(count[finite & ((upper < window[0]) | (lower > window[1]))].sum()):
+        earlier = sum(text.get_text().endswith("the axis") for text in ax.texts)
+        where: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "fontsize": "small"}
+        ax.text(
+            1, 0.12 + 0.06 * earlier, f"{hidden:,} beyond the axis", color=tint or "0.4", **where
+        )
+
+
+def _bar_edges(
+    data: Dataset,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    size: int,
+    window: tuple[float, float],
+    logs: bool,
+) -> np.ndarray:
+    bars, exact = int(np.clip(3 * math.sqrt(size), 10, 100)), lower == upper
+    if len(lower) and not exact.any() and len(ends := np.union1d(lower, upper)) <= 200:
+        return ends
+    edges = np.geomspace(*window, bars // 2 + 1) if logs else np.linspace(*window, bars + 1)
+    if data.resolution > 0.05 * (edges[1] - edges[0]) and exact.any():
+        # Bars that straddle rounding cells would show a comb that is not in the data.
+        step = data.resolution * math.ceil((edges[1] - edges[0]) / data.resolution)
+        anchor = lower[exact].min() - data.resolution / 2
+        steps = np.floor((edges - anchor) / step)
+        steps = np.append(steps, steps[-1] + 1)
+        edges = np.unique(np.clip(anchor + step * steps, *data.support))
+    return edges[edges > 0] if logs else edges
+
+
+def _spread(
+    edges: np.ndarray, lower: np.ndarray, upper: np.ndarray, count: np.ndarray
+) -> np.ndarray:
+    exact = lower == upper
+    mass = np.histogram(lower[exact], edges, weights=count[exact])[0].astype(float)
+    start, length, count = lower[~exact], (upper - lower)[~exact], count[~exact]
+    return mass + np.diff([count @ np.clip((edge - start) / length, 0, 1) for edge in edges])

@@ -1,0 +1,77 @@
+"""Each draw's probability of some narrow cells, and the means of functions that follow from it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import expit, logit
+
+from msm_jax._data import inputs
+from msm_jax._numerics import checks
+from msm_jax._posterior.evaluate import DensityDraws, by_tiles
+from msm_jax._posterior.predictive import Predictive
+from msm_jax._posterior.record import Fit
+
+_CELLS, _POINTS_IN_CELL = 512, 32
+
+
+def edges_for(density: DensityDraws, count: int, tail: float) -> np.ndarray:
+    """About `count` cells that leave out `tail` at each end, narrow in both mass and length."""
+    levels = expit(np.linspace(logit(tail), -logit(tail), count // 4))
+    levels = np.union1d(levels, np.linspace(tail, 1 - tail, count // 2))
+    edges = Predictive(density).quantiles(levels)
+    low, high = np.interp([0.005, 0.995], levels, edges)
+    # The draws are evaluated in their own precision, in which near edges may coincide.
+    edges = np.append(edges, np.linspace(low, high, count // 4)).astype(density.dtype)
+    edges = np.unique(np.clip(edges.astype(np.float64), *density.bounds))
+    return edges[np.diff(edges, prepend=-np.inf) > 1e-5 * np.abs(edges)]
+
+
+def between(density: DensityDraws, edges: np.ndarray) -> np.ndarray:
+    """(draws, cells)."""
+    return np.exp(by_tiles(density.log_masses, edges[:-1], edges[1:]))
+
+
+def expectation_draws(
+    fit: Fit, index: int, fn: Callable[[np.ndarray], ArrayLike], tail: float | None
+) -> np.ndarray:
+    """Within a narrow cell, every draw is taken to have the shape of the mean density."""
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of a NumPy array, such as np.square, not {fn!r}.")
+    density, (values, counts) = DensityDraws(fit, index), fit.data.representatives(index)
+    if tail is None:
+        tail = min(0.1 / counts.sum(), 0.005) if len(values) else 1e-4
+    checks.require(tail, lambda x: (x >= 0) & (x <= 0.005), "tail must lie between 0 and 0.005")
+    edges = edges_for(density, _CELLS, max(float(tail), 1e-12))
+    if len(values):
+        least, most = fit.data.scaling.standardise(np.array([values.min(), values.max()]))
+        edges = np.union1d(edges, [min(least, edges[0]), max(most, edges[-1])])
+    steps = (np.arange(_POINTS_IN_CELL) + 0.5) / _POINTS_IN_CELL
+    points = edges[:-1, None] + np.diff(edges)[:, None] * steps
+    shares = np.exp(Predictive(density).logpdf(points.ravel())).reshape(points.shape) + 1e-300
+    results = _apply(fn, fit.data.restore(np.append(points, edges[[0, -1]])))
+    within = results[:-2].reshape(*points.shape, -1)
+    means = (within * shares[..., None]).sum(1) / shares.sum(1)[:, None]
+    outside = density.log_masses([-np.inf, edges[-1]], [edges[0], np.inf])
+    chances = np.hstack([between(density, edges), np.exp(outside)])
+    draws = chances @ np.vstack([means, results[-2:].reshape(2, -1)]) / chances.sum(1)[:, None]
+    return fit.by_chain(draws.reshape(len(draws), *results.shape[1:]))
+
+
+def _apply(fn: Callable[[np.ndarray], ArrayLike], x: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        results = np.asarray(fn(x.copy()))
+    results = inputs.as_floats(
+        "The result of fn", results * 1 if results.dtype == bool else results
+    )
+    if results.shape[:1] != x.shape:
+        raise ValueError(
+            f"fn must give one result for each value, but gave {results.shape} for {x.shape}. "
+            "For the mean itself, pass lambda y: y."
+        )
+    if (bad := ~np.isfinite(results.reshape(len(x), -1)).all(1)).any():
+        raise ValueError(
+            f"fn is not finite at {x[bad][0]:g}, where the density has mass. If no such value can "
+            "occur, fit with bounds=."
+        )
+    return results

@@ -1,0 +1,53 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.colors import same_color
+
+from tests.support import Z, quick_fit
+
+pytestmark = pytest.mark.usefixtures("figures")
+
+
+def test_plots_compose(galaxy_fit):
+    ax = quick_fit(Z).plot(label="first")
+    assert galaxy_fit.plot(ax=ax, label="second") is ax
+    galaxy_fit.plot(ax=ax, color="black")
+    ax.plot([0, 40], [0.1, 0.1])
+    assert same_color([line.get_color() for line in ax.lines], ["C0", "C1", "black", "C2"])
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["first", "second"]
+    points = np.vstack([line.get_xydata() for line in ax.lines])
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    assert np.all((low <= points) & (points <= high)) and low[1] == 0
+
+
+def test_the_users_limits_and_labels_stay(galaxy_fit):
+    ax = plt.subplots()[1]
+    ax.set(xlim=(15, 25), xlabel="velocity")
+    galaxy_fit.plot(ax=ax)
+    assert ax.get_xlim() == (15, 25) and ax.get_xlabel() == "velocity"
+
+
+@pytest.mark.parametrize("of", ["cdf", "sf", "hazard"])
+def test_the_other_curves(galaxy_fit, of):
+    x, height = galaxy_fit.plot(of=of).lines[0].get_data()
+    np.testing.assert_allclose(height, getattr(galaxy_fit, of)(x), rtol=1e-4)
+
+
+def test_a_heap_is_a_labelled_mass():
+    post = quick_fit([*Z[:100], *[3.0] * 100], thinning=4)
+    ax = post.plot()
+    assert ax.get_ylim()[1] < 0.6
+    assert [text.get_text()[2:] for text in ax.texts] == ["% at 3"]
+    assert int(ax.texts[0].get_text()[:2]) == pytest.approx(50, abs=3)
+
+
+def test_a_long_tail_gets_logarithmic_axes():
+    assert quick_fit(np.exp(3 * Z)).plot().get_xscale() == "log"
+    assert quick_fit(np.exp(Z)).plot().get_xscale() == "linear"
+
+
+def test_rounded_values_are_drawn_as_means_over_cells():
+    post = quick_fit(np.round(8 * Z))
+    x, height = post.plot().lines[0].get_data()
+    assert np.all(np.diff(x) == 1)
+    np.testing.assert_allclose(height, post.cdf(x + 0.5) - post.cdf(x - 0.5), rtol=1e-3, atol=1e-6)
