@@ -155,6 +155,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("mixing", "session", "survival"))
     parser.add_argument("--against", default="7e6b2b0", help="a git revision")
+    names = [model.__name__ for model in MODELS]
+    parser.add_argument("--models", nargs="+", choices=names, default=names)
     parser.add_argument("--data", type=Path, help="CSV with a header, then time, event and sex")
     arguments = parser.parse_args()
     if arguments.part == "survival":
@@ -178,6 +180,7 @@ def main() -> None:
         rows = (
             (model.__name__, name, *isolated(mixing, model, gibbs, folder=folder))
             for model in MODELS
+            if model.__name__ in arguments.models
             for name, (folder, gibbs) in kernels.items()
         )
         columns = "Seconds", "Least ESS", "Per second", "R-hat", "R-hat of sites", "Divergent"

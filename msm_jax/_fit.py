@@ -55,7 +55,7 @@ def fit(
         bounds: The ends of the support, with None for an open end.
         resolution: The unit to which values were rounded, or one for each row; 0 for exact
             values; or "auto" to infer each value's cell from the ties.
-        method: "gibbs", or "svi" for a quick approximation whose bands are not calibrated.
+        method: "gibbs", or "svi" for a quick approximation.
         allocation: How the sweep draws nodes; see `gibbs.step`.
         bins: "auto" fits a large sample through adaptive bins, at a cost that ignores its size.
             A number sets how many, and None gives the exact likelihood.

@@ -133,12 +133,15 @@ def test_a_large_sample_by_gibbs_and_by_svi():
     )
     x = np.linspace(-4, 4, 801)
     truth = 0.8 * stats.norm.pdf(x) + 0.2 * stats.norm.pdf(x, 1, 0.1)
+    widths = []
     for method in ("gibbs", "svi"):
         post = quick_fit(y, method=method)
         assert l1(post.pdf(x), truth, x) < 0.03
         assert post.pdf_draws(0.0).shape == (2, 250) and f"by {method}" in repr(post)
         lower, upper = post.band(0.0)
-        assert 0.004 < upper - lower < 0.03
+        assert 0.004 < upper - lower < 0.03 and "adaptive bins" in repr(post)
+        widths.append(np.diff(post.band(np.quantile(y, np.linspace(0.05, 0.95, 10))), axis=0))
+    assert np.all(np.abs(np.log(widths[1] / widths[0])) < np.log(1.5))
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from msm_jax._numerics.xla import by_platform
 
-_LARGEST_WHOLE = 2**20
+_LARGEST_WHOLE = 2**18
 """Rows. A table of more by all the nodes might not fit in an accelerator's memory."""
 
 

@@ -7,7 +7,7 @@ from msm_jax._data import binning, rows
 from msm_jax._data.options import Options
 from msm_jax._data.structure import Column
 from msm_jax._inference.planning import default_depth
-from tests.support import read, rows_of
+from tests.support import parts_of, read, rows_of
 
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=200_000)
@@ -64,6 +64,13 @@ def test_when_bins_are_used(size, options, binned):
 def test_bad_bins(bins):
     with pytest.raises(ValueError, match="bins must be"):
         prepared(Y[:10], bins=bins)
+
+
+def test_counts_grow_in_the_warm_up_and_are_whole_before_it_ends():
+    parts = parts_of(Y)
+    totals = [parts.grown(sweep, 400).observations.spans.counts.sum() for sweep in (0, 200, 370)]
+    assert totals[0] == pytest.approx(3000, abs=30) and totals[0] < totals[1] < totals[2] == len(Y)
+    assert parts.grown(0, 0).observations.spans.counts.sum() == len(Y)
 
 
 def test_the_depth_follows_the_peaks():

@@ -43,11 +43,9 @@ def test_vmap_over_data_priors_and_masks():
 def test_no_table_of_all_values_by_all_nodes_at_large_n():
     y, prior = jnp.zeros(200_000), msm.Prior()
     state = jax.eval_shape(lambda: msm.gibbs.init(KEY, y, prior))
-    text = str(jax.make_jaxpr(lambda state: msm.gibbs.step(KEY, state, y, prior))(state))
-    sizes = [
-        np.prod([int(n) for n in shape.split(",")])
-        for shape in re.findall(r"\w\[(\d[\d,]*)\]", text)
-    ]
+    text = jax.jit(lambda state: msm.gibbs.step(KEY, state, y, prior)).lower(state).as_text()
+    shapes = re.findall(r"tensor<((?:\d+x)+)", text)
+    sizes = [np.prod([int(n) for n in shape.split("x")[:-1]]) for shape in set(shapes)]
     assert len(y) <= max(sizes) < 8 * len(y)
 
 

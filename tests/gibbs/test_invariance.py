@@ -22,13 +22,24 @@ from msm_jax.gibbs._observations import (
     Spans,
     Tallied,
     allocators,
+    points_of,
     sliced,
 )
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._trades import guests, runs
 from msm_jax.gibbs._weights import Single, beta
 from msm_jax.gibbs._weights.beta import BetaLaw
-from tests.gibbs.joint import BOUNDS, FIXED, LEARNED, LIMIT, Experiment, as_points, with_planted
+from tests.gibbs.joint import (
+    BOUNDS,
+    FIXED,
+    LEARNED,
+    LIMIT,
+    Experiment,
+    as_points,
+    draw_values,
+    prior_state,
+    with_planted,
+)
 from tests.gibbs.student import Student
 from tests.support import as_an_accelerator
 
@@ -51,7 +62,7 @@ BUGS = {
     "trades see no data": (Exact, "log_ratio", lambda x, *_: 0 * x),
     "glides see no tallies": (Tallied, "log_ratio", lambda x, *_: 0 * x),
     "glides ignore the sticks": (BetaLaw, "log_ratio", lambda x, *_: 0 * x),
-    "glides ignore the momentum": (_glide, "_kinetic_gain", lambda x, *_: 0 * x),
+    "the momentum has the wrong sign": (_glide, "_kinetic_gain", lambda x, *_: -x),
     "the anchor has no noise": (
         _glide,
         "_draw_anchor",
@@ -179,7 +190,7 @@ def test_trades_alone(monkeypatch, kind, bugs):
 @pytest.mark.parametrize(
     ("kind", "bugs"),
     [
-        ({"tallied": True}, ["glides see no tallies", "glides ignore the momentum"]),
+        ({"tallied": True}, ["glides see no tallies", "the momentum has the wrong sign"]),
         (
             {"num_groups": 2, "bounds": BOUNDS},
             ["glides ignore the sticks", "the anchor has no noise"],
@@ -198,6 +209,21 @@ def test_glides_alone(monkeypatch, kind, bugs):
     assert experiment.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
         assert experiment.geweke_z(number) > LIMIT, name
+
+
+def test_glides_are_accepted_when_every_node_holds_data():
+    prior = priors.cast(
+        FIXED.replace(depth=4, alpha=8.0, concentration=30.0, beta=30.0), jnp.float32
+    )
+
+    def accepted(key):
+        state = prior_state(key, prior)
+        values = draw_values(jax.random.fold_in(key, 1), state, jnp.zeros(4096, jnp.int32))[0]
+        parts = Parts.choose(Exact(points_of(values, jnp.zeros(4096))))
+        moved = _glide.glide(jax.random.key_data(key), parts, prior, mixture_of(state), 6)
+        return jnp.any(moved.locations != state.locations)
+
+    assert jax.lax.map(accepted, jax.random.split(jax.random.key(0), 50)).mean() > 0.5
 
 
 def test_the_sweep_of_accelerators(monkeypatch):
