@@ -35,6 +35,7 @@ def fit(
     allocation: str = "auto",
     bins: int | str | None = "auto",
     sampling_weights: Any = None,
+    covariates: Any = None,
 ) -> Posterior:
     """Estimate the density of a column of numbers.
 
@@ -60,6 +61,8 @@ def fit(
         bins: "auto" fits a large sample through adaptive bins, at a cost that ignores its size.
             A number sets how many, and None gives the exact likelihood.
         sampling_weights: Survey or importance weights: positive reals, of any scale.
+        covariates: An (n,) or (n, p) array, a pandas or polars frame, or a dict of columns. The
+            result is then the density given those, and its summaries take `covariates=`.
 
     Warns:
         ConvergenceWarning: If the chains disagree.

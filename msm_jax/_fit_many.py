@@ -42,6 +42,7 @@ def fit_many(
     allocation: str = "auto",
     bins: int | str | None = "auto",
     sampling_weights: Any = None,
+    covariates: Any = None,
     summary: Callable[[Posterior], Any] | None = None,
     max_memory: float = 2.5e8,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -49,7 +50,7 @@ def fit_many(
     """Fit each of many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
     The options are those of `fit`. Those that are columns may be one for each data set, or one for
-    all. A data set's random numbers depend only on `seed` and its index.
+    all; `covariates` is one table for all, or a list of tables. A data set's random numbers depend only on `seed` and its index.
 
     Args:
         ys: A 2-D array with a data set in each row, or a list of columns or `Intervals`.
@@ -101,6 +102,12 @@ def fit_many(
         sums = identity.of_call(datasets, all_priors, options, summary is not None)
     if distributed:
         hosts.check_same_call(sums)
+        widths = {data.covariates and data.covariates.widths for data in datasets}
+        if summary is None and len(widths) > 1:
+            raise ValueError(
+                "The covariates of these data sets expand to different numbers of columns, so "
+                "the hosts cannot exchange their draws. Pass summary=."
+            )
     indices = hosts.share(count)
     folder = None
     if checkpoint is not None:

@@ -15,6 +15,7 @@ def read(ys: Any, options: Options, *, robust: bool, allow_one: bool = False) ->
     """With `allow_one`, `ys` may be a bare data set."""
     columns = _columns(ys, allow_one)
     others = {name: _one_each(name, getattr(options, name), len(columns)) for name in COLUMNS}
+    others["covariates"] = _table_each(options.covariates, len(columns))
     datasets = []
     for index, y in enumerate(columns):
         own = replace(options, **{name: each[index] for name, each in others.items()})
@@ -76,3 +77,21 @@ def _one_each(name: str, values: Any, count: int) -> list[Any]:
             "or one for all."
         )
     return entries
+
+
+def _table_each(tables: Any, count: int) -> list[Any]:
+    """A list of tables, or a 3-D array, has one for each data set. Any other table is shared."""
+    if isinstance(tables, list | tuple):
+        # A list of rows of numbers is one table, unless it has a row for each data set.
+        nested = len(tables) > 0 and not _is_single(tables[0])
+        several = nested and (len(tables) == count or not isinstance(tables[0], list | tuple))
+    else:
+        several = len(getattr(tables, "shape", ())) == 3
+    if not several:
+        return [tables] * count
+    if len(tables) != count or any(table is None for table in tables):
+        raise ValueError(
+            f"covariates has {sum(table is not None for table in tables)} tables for {count} data "
+            "sets; give a list with one for each, or one table for all."
+        )
+    return _entries(tables)

@@ -1,12 +1,13 @@
 """One checked data set, in the user's units and row order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from msm_jax._data import alignment, inputs, rounding, scaling, survey
+from msm_jax._data import alignment, covariates, inputs, rounding, scaling, survey, tables
+from msm_jax._data.covariates import Covariates
 from msm_jax._data.inputs import Intervals
 from msm_jax._data.options import COLUMNS, Options
 from msm_jax._data.rounding import Rounding
@@ -36,6 +37,12 @@ class Dataset:
     rounding: Rounding = Rounding()  # noqa: RUF009 (it is immutable)
     scaling: Scaling = Scaling()  # noqa: RUF009
     sampling_weights: np.ndarray | None = None
+    covariates: Covariates | None = None
+
+    @classmethod
+    def without_rows(cls, **assumed: Any) -> "Dataset":
+        reals, whole = np.zeros(0), np.zeros(0, np.int64)
+        return cls(reals, reals, reals, reals, whole, whole, **assumed)
 
     @property
     def resolution(self) -> float:
@@ -121,7 +128,11 @@ def _representatives(
 
 def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     """Check the arguments of `fit`, and choose the scaling and the rounding."""
-    columns = alignment.aligned({"y": y} | {name: getattr(options, name) for name in COLUMNS})
+    given = {name: getattr(options, name) for name in (*COLUMNS, "covariates")}
+    if options.covariates is not None:
+        covariates.check_options(options)
+        given["covariates"] = tables.as_one(options.covariates)
+    columns = alignment.aligned({"y": y} | given)
     if isinstance(y, Intervals):
         lower, upper = y.lower.copy(), y.upper.copy()
     else:
@@ -158,9 +169,23 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
         copied[copied] = np.diff(ends[:, copied], axis=0)[0] > width[copied]
         width[copied] = ends[1, copied] - ends[0, copied]
         shift[copied] = ends[:, copied].mean(0) - lower[copied]
-    return Dataset(
+    data = Dataset(
         lower, upper, width, shift, pseudo, group, labels, limits, assumed, scale, weights
     )
+    return data if options.covariates is None else _with_covariates(data, columns["covariates"])
+
+
+def _with_covariates(data: Dataset, table: Any) -> Dataset:
+    """The prior is then for the residuals, so they set the scale. Heaps do not move with them."""
+    y = np.full(len(data.count), np.nan)
+    known = np.isfinite(data.lower) | np.isfinite(data.upper)
+    y[known] = _representatives(data.lower, data.upper, np.ones_like(data.count))[0]
+    heaped = data.exact & np.isin(data.lower, data.rounding.heaps)
+    if len(np.unique(y[known & ~heaped & (data.count > 0)])) > 10:
+        y[heaped] = np.nan
+    found = covariates.read(table, y, data.count, data.scaling)
+    assert found.start is not None
+    return replace(data, scaling=found.start.scaling, covariates=found)
 
 
 def _check_spread(values: np.ndarray, counts: np.ndarray, which: str) -> None:

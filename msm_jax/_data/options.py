@@ -26,6 +26,7 @@ class Options:
     allocation: str = "auto"
     bins: Any = "auto"
     sampling_weights: Any = None
+    covariates: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

@@ -36,6 +36,8 @@ class Layout(NamedTuple):
     tallied: bool
     num_groups: int
     allocation: str
+    own_columns: int = 0
+    """The most that a kernel has under covariates. Each such data set has a shape of its own."""
 
 
 def _capacity(size: int) -> int:

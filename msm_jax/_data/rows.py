@@ -45,13 +45,20 @@ class Prepared(NamedTuple):
 
 
 def prepare(data: Dataset, options: Options) -> Prepared:
-    """The same rows whatever their order, and whether repeats are listed or counted."""
+    """The same rows whatever their order, and whether repeats are listed or counted.
+
+    Under covariates no two are alike, so there is one for each observation, in the user's order.
+    """
     narrow = _binnable(data)
     values, counts = data.distinct(narrow)
     below = np.concatenate([[0], np.cumsum(counts)])
     column = Column(*_cells(data, values), below)
     peaks = structure.count_peaks(column) if below[-1] > _FEWEST_FOR_PEAKS else 0
     size = _num_bins(options)
+    if data.covariates is not None:
+        listed = np.repeat(np.arange(len(data.count)), data.count)
+        rows = Rows(*data.spans(listed), data.group[listed], np.ones_like(listed))
+        return Prepared(data, rows, 0, peaks)
     if size and len(values) > size and (options.bins != "auto" or below[-1] > _FEWEST_TALLIED):
         firsts = binning.first_rows(column, size)
         rows = _joined(_binned(data, narrow, values[firsts], column, firsts), _rows(data, ~narrow))

@@ -78,7 +78,8 @@ def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[Stat
             return _sweep.sweep(seed, state, parts, chain.prior, moves, number < inexact_until)[0]
 
         def draw_of(state: State) -> Draws:
-            return Draws(state.log_weights, state.locations, state.variances, state.hyperparameters)
+            mixture = state.log_weights, state.locations, state.variances
+            return Draws(*mixture, state.hyperparameters, chain.parts.drawn(state.effects))
 
         def keep(index: Array, current: tuple[State, Draws]) -> tuple[State, Draws]:
             begin = first + index * thinning

@@ -29,7 +29,11 @@ def run(
     `brief` chunks leave some lanes idle, but little is lost if the run is killed.
     """
     devices = jax.local_devices()
-    numbers = plan.stored_numbers + 3 * plan.layout.points + plan.layout.copies
+    numbers = (
+        plan.stored_numbers
+        + 3 * plan.layout.points * (1 + 2 * plan.layout.own_columns)
+        + plan.layout.copies
+    )
     each = numbers * plan.dtype.itemsize + plan.num_chains * _BYTES_PER_CHAIN
     size = max(1, int(max_memory // each))
     width = _width(plan, devices, min(size, max(1, len(indices))))
@@ -50,6 +54,8 @@ def _width(plan: Plan, devices: Sequence[Any], num_datasets: int) -> int:
     On a CPU that pays only for small, regular sweeps, whose time goes to overhead. There it must
     depend on the plan alone, since another width rounds differently.
     """
+    if plan.layout.own_columns:
+        return 1 if devices[0].platform == "cpu" else plan.num_chains
     if devices[0].platform != "cpu":
         return min(_ACCELERATOR_WIDTH, -(-num_datasets * plan.num_chains // len(devices)))
     small = plan.layout.points <= SMALL_CAPACITY and not plan.layout.spans

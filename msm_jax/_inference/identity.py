@@ -31,7 +31,7 @@ def of_call(
     settings = [getattr(options, name) for name in _RUN_OPTIONS]
     precision = jax.dtypes.canonicalize_dtype(float).name
     return {
-        "data sets (values, weights, groups, bounds or resolution)": checksum(
+        "data sets (values, weights, groups, covariates, bounds or resolution)": checksum(
             part for data in datasets for part in _contents(data)
         ),
         "priors": checksum(map(priors.to_json, all_priors)),
@@ -44,7 +44,11 @@ def _contents(data: Dataset) -> list[Any]:
     """Real numbers are rounded, since hosts that compute their data may differ in the last bit."""
     numbers = *data.scaling, *data.support, data.resolution
     ends = np.stack(data.spans()).astype(np.float32)
-    return [ends, data.count, data.group, data.labels, [f"{number:.9g}" for number in numbers]]
+    contents = [ends, data.count, data.group, data.labels, [f"{number:.9g}" for number in numbers]]
+    if data.covariates is not None:
+        table = data.covariates.table
+        contents += [table.covariates, (table.values - table.values[0]).astype(np.float32)]
+    return contents
 
 
 def checksum(parts: Iterable[Any]) -> int:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax._data import packing
+from msm_jax._data import design, packing
 from msm_jax._data.options import Options
 from msm_jax._data.rows import Prepared
 from msm_jax._inference.chains import Stage
@@ -41,16 +41,19 @@ class Plan:
     layout: packing.Layout
     moves: Moves | None
     """None for SVI."""
+    needs_float64: bool
+    """As for tallies, whose large counts are not whole numbers in float32."""
 
     @property
     def dtype(self) -> Any:
-        """Large counts are not whole numbers in float32, so tallied fits always run in float64."""
-        return np.dtype(np.float64) if self.layout.tallied else jax.dtypes.canonicalize_dtype(float)
+        return np.dtype(np.float64) if self.needs_float64 else jax.dtypes.canonicalize_dtype(float)
 
     @property
     def stored_numbers(self) -> int:
         """How many numbers one fit keeps."""
-        per_draw = (self.layout.num_groups + 2) * heap.num_nodes(self.depth)
+        per_draw = (self.layout.num_groups + 2 + 2 * self.layout.own_columns) * heap.num_nodes(
+            self.depth
+        )
         return self.num_chains * self.stage.num_samples * per_draw
 
 
@@ -67,9 +70,8 @@ def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
     """Where the data sets differ in size, the largest decides."""
     checks.one_of("method", options.method, ("gibbs", "svi"))
     size, gibbs = max(int(each.rows.counts.sum()) for each in datasets), options.method == "gibbs"
-    depth = prior.depth or default_depth(size, max(each.peaks for each in datasets))
-    moves, all_rows = _moves(prior, size, options.allocation), [each.rows for each in datasets]
-    layout = packing.layout_of(all_rows, datasets[0].data.num_groups, options.allocation)
+    sized = _plain if datasets[0].data.covariates is None else _regressed
+    depth, moves, layout, needs_float64 = sized(datasets, size, prior, options.allocation)
     _check_combination(layout, depth, options.method)
 
     automatic = all(x is None for x in (options.num_warmup, options.num_samples, options.thinning))
@@ -81,7 +83,8 @@ def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
     )
     num_chains = checks.integer("num_chains", options.num_chains, minimum=1)
     key, chosen = checks.as_key(options.seed), moves if gibbs else None
-    plan = Plan(key, num_chains, stage, automatic and gibbs, affordable, depth, layout, chosen)
+    automatic &= gibbs
+    plan = Plan(key, num_chains, stage, automatic, affordable, depth, layout, chosen, needs_float64)
     if plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"{num_chains} chains x {stage.num_samples:,} draws x {heap.num_nodes(depth):,} nodes "
@@ -94,15 +97,34 @@ def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
     return plan
 
 
-def _moves(prior: Prior, size: int, allocation: str) -> Moves:
-    """Plain sweeps cannot cross the posterior of a large sample, whatever the prior."""
-    usual = moves_for(prior, size, allocation)
-    return Moves.every() if size > FEWEST_FOR_GLIDES and allocation != "slice" else usual
+Sizing = tuple[int, Moves, packing.Layout, bool]
+"""The depth, the moves, the layout, and whether float64 is needed."""
+
+
+def _plain(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
+    depth = prior.depth or default_depth(size, max(each.peaks for each in datasets))
+    moves = moves_for(prior, size, allocation)
+    # Plain sweeps cannot cross the posterior of a large sample, whatever the prior.
+    moves = Moves.every() if size > FEWEST_FOR_GLIDES and allocation != "slice" else moves
+    all_rows, num_groups = [each.rows for each in datasets], datasets[0].data.num_groups
+    layout = packing.layout_of(all_rows, num_groups, allocation)
+    return depth, moves, layout, layout.tallied
+
+
+def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
+    """Every row meets every node in a sweep, so the tree is only as deep as its peaks need."""
+    depth = prior.depth or min(default_depth(0, max(each.peaks for each in datasets)), 6)
+    widths = (each.data.covariates.widths[1] for each in datasets if each.data.covariates)
+    layout = packing.Layout(size, 0, 0, False, 1, allocation, max(widths))
+    return depth, Moves(True, False), layout, any(map(design.needs_float64, datasets))
 
 
 def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: Moves) -> int:
     if layout.tallied:
         return _MAX_TALLIED_THINNING
+    if layout.own_columns:
+        work = (size + 300) * (12 + layout.own_columns + heap.num_nodes(depth) // 4) // 4
+        return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_THINNING))
     # In units of one exact observation. An imputed one costs about three.
     work = size * (3 if layout.copies else 1)
     work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)

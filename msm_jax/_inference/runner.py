@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from msm_jax._data import packing
+from msm_jax._data import design, packing
 from msm_jax._data.rows import Prepared
 from msm_jax._inference import chains, variational
 from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
 from msm_jax._model import priors
+from msm_jax._model.effects import Effects
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import heap
 from msm_jax._numerics.pytrees import stack, take
@@ -41,7 +42,10 @@ class Task(NamedTuple):
 
     def inputs(self, plan: Plan) -> list[Chain]:
         data, rows = self.prepared.data, self.prepared.rows
-        parts = packing.pack(rows, data.standard_bounds(), plan.layout, plan.dtype)
+        if data.covariates is None:
+            parts = packing.pack(rows, data.standard_bounds(), plan.layout, plan.dtype)
+        else:
+            parts = design.pack(self.prepared, plan.dtype)
         # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), self._prior_at(plan))
         seeds = chains.chain_seeds(plan.key, self.number, plan.num_chains)
@@ -53,7 +57,13 @@ class Task(NamedTuple):
 
         size = heap.num_nodes(plan.depth)
         learned = {name: empty() for name in sorted(priors.hyperpriors(self.prior))}
-        return Draws(empty(self.prepared.data.num_groups, size), empty(size), empty(size), learned)
+        data = self.prepared.data
+        draws = Draws(empty(data.num_groups, size), empty(size), empty(size), learned)
+        if data.covariates is None:
+            return draws
+        shared, own = data.covariates.widths
+        curves = empty(shared), empty(shared), empty(size, own), empty(size, own)
+        return draws._replace(effects=Effects(*curves, np.empty_like(empty(size), bool)))
 
     def _prior_at(self, plan: Plan) -> Prior:
         return priors.with_values(self.prior, {"depth": plan.depth})

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 
@@ -14,9 +15,15 @@ class Clusters(NamedTuple):
     """Where each cluster lies."""
     detail: Array
     """Whatever else its likelihood needs, in a form that the kernels or the observations choose."""
+    refused: Array | None = None
+    """(G, K): choices of a node that its gate turned away. Only the sticks learn from them."""
 
     def at(self, nodes: Array) -> "Clusters":
-        return Clusters(*(x[..., nodes] for x in self))
+        return jax.tree.map(lambda x: x[..., nodes], self)
+
+    def chosen(self) -> Array:
+        """(G, K): how often the sticks led to each node."""
+        return self.counts if self.refused is None else self.counts + self.refused
 
     def size(self) -> Array:
         return self.counts.sum(0).astype(self.mean.dtype)

@@ -66,8 +66,14 @@ def draw_columns(log_table: Array, u: Array) -> Array:
     """One node from every column of a (K, n) table."""
     if len(log_table) > _UNROLLED_NODES:
         return descend(search_tree(log_table), lax.iota(jnp.int32, len(u)), u)
+    return draw_by_mass(scaled_exp(log_table), u)
+
+
+def draw_by_mass(masses: Array, u: Array) -> Array:
+    """`draw_columns`, for a table that is not in logs."""
+    if len(masses) > _UNROLLED_NODES:
+        return draw_columns(jnp.log(masses), u)
     # Written out row by row, the running sums compile to one vectorised loop over the columns.
-    masses = scaled_exp(log_table)
     rows = [lax.index_in_dim(masses, node, keepdims=False) for node in range(len(masses))]
     *sums, total = accumulate(rows, lax.add)
     target = jnp.minimum(u, 1) * total

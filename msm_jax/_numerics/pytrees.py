@@ -1,4 +1,4 @@
-"""Join and split pytrees of NumPy arrays along a leading axis."""
+"""Join and split pytrees of arrays along a leading axis."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,5 +11,10 @@ def stack(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.stack(parts), *trees)
 
 
-def take(index: int | slice, tree: Any) -> Any:
+def take(index: Any, tree: Any) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
+
+
+def put(index: Any, tree: Any, entry: Any) -> Any:
+    """A copy of a tree of JAX arrays, with one entry replaced."""
+    return jax.tree.map(lambda x, new: x.at[index].set(new), tree, entry)

@@ -40,6 +40,11 @@ def _facts(fit: Fit, known: Diagnostics | None) -> dict[str, str]:
         facts["data"] = f"{len(data.count):,} weighted rows, worth {facts['data']}"
     if data.labels is not None:
         facts["groups"] = f"{len(data.labels)}: {listing(data.labels, str, _SHOWN)}"
+    if data.covariates is not None:
+        table, bases = data.covariates.table, data.covariates.bases
+        facts["covariates"] = f"{len(bases)}: {listing(table.names, str, _SHOWN)}"
+        if unused := [name for name, x in zip(table.names, bases, strict=True) if not len(x.table)]:
+            facts["unused"] = f"{listing(unused, str, _SHOWN)} (constant, or a copy of another)"
     if data.bounds is not None:
         facts["bounds"] = "{:g} to {:g}".format(*data.bounds)
     if data.resolution:

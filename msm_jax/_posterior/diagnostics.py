@@ -1,6 +1,7 @@
 """Convergence checks on quantities that do not depend on which node holds which cluster."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -9,8 +10,8 @@ from scipy.special import ndtri
 from msm_jax._data import binning, scaling
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.structure import Column
-from msm_jax._posterior import scores
-from msm_jax._posterior.evaluate import DensityDraws, by_tiles
+from msm_jax._posterior import conditional, scores
+from msm_jax._posterior.evaluate import DensityDraws, Evaluator, by_tiles
 from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Fit
 
@@ -78,17 +79,34 @@ def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return r_hat, np.where(ess > 0, np.minimum(ess, cap), cap)
 
 
-def reference_points(data: Dataset, index: int, density: DensityDraws) -> np.ndarray:
-    """Quantiles of a group's data or, where it has none, of its predictive law."""
-    values, counts = data.representatives(index)
-    if len(values):
-        return scaling.quantiles(values, counts, LEVELS)
-    return data.restore(Predictive(density).quantiles(LEVELS))
+def _spread_rows(data: Dataset, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows at evenly spaced quantiles of y, and their values."""
+    rows = np.flatnonzero((data.count > 0) & (np.isfinite(data.lower) | np.isfinite(data.upper)))
+    values, counts = data.representatives()
+    order = np.argsort(values, kind="stable")
+    ranks = (np.arange(count) + 0.5) / count * counts.sum()
+    chosen = order[np.searchsorted(np.cumsum(counts[order]), ranks)]
+    return rows[chosen], values[chosen]
 
 
-def identified_densities(density: DensityDraws, data: Dataset, x: np.ndarray) -> np.ndarray:
-    """(draws, points) in the data's units. Data cannot tell where in a cell its mass lies."""
-    return np.exp(by_tiles(density.log_spans, *data.cells_of(x))) / data.scaling.scale
+def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
+    """Quantiles of a group's data, and the draws (draws, points) of f there, in the data's units.
+
+    Without data they are those of the predictive law. Under covariates each has its own row's.
+    Data cannot tell where in a rounding cell its mass lies, so f is averaged over the cell.
+    """
+    data, (values, counts) = fit.data, fit.data.representatives(index)
+    if data.covariates is None:
+        law: Any = Predictive(DensityDraws(fit, index))
+        x = (
+            scaling.quantiles(values, counts, LEVELS)
+            if len(values)
+            else data.restore(law.quantiles(LEVELS))
+        )
+    else:
+        rows, x = _spread_rows(data, len(LEVELS))
+        law = conditional.at_fitted(fit, rows)
+    return x, np.exp(law.each_draw(Evaluator.log_spans, *data.cells_of(x))) / data.scaling.scale
 
 
 def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
@@ -97,13 +115,12 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
         raise ValueError(f"Diagnostics need {LEAST_DRAWS} draws in each chain.")
     data, names, points, traces, likelihood = fit.data, [], [], [], np.zeros(())
     for index in indices:
-        density = DensityDraws(fit, index)
-        x = reference_points(data, index, density)
+        x, densities = watched_densities(fit, index)
         suffix = "" if data.labels is None else f" of group {data.labels[index]}"
         names += [f"density at the {level:.1%} quantile{suffix}" for level in LEVELS]
         points += list(x)
-        traces.append(identified_densities(density, data, x))
-        likelihood = likelihood + log_likelihood_trace(density, data, index)
+        traces.append(densities)
+        likelihood = likelihood + log_likelihood_trace(fit, index)
     if likelihood.any():
         names, points = [*names, "log likelihood"], [*points, np.nan]
         traces.append(likelihood[:, None])
@@ -111,17 +128,19 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
     return Diagnostics(tuple(names), np.array(points), r_hat, ess)
 
 
-def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np.ndarray:
+def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:
     """One group's log likelihood for each draw.
 
     With many rows it is approximate, since the full sum would cost more than the fit: each
     narrow bin of exact values becomes two points with its mean and variance, neighbouring
-    rounding cells are joined, and censored rows are thinned evenly.
+    rounding cells are joined, and censored rows, or rows with covariates, are thinned evenly.
     """
+    data, density = fit.data, DensityDraws(fit, group)
     budget = max(32, (128 if data.count.sum() <= 4096 else 512) // data.num_groups)
     present = (data.group == group) & (data.count > 0)
     trace = np.zeros(len(density))
-    if (rounded := present & data.exact & (data.width > 0)).any():
+    pooled = present & data.exact & (data.covariates is None)
+    if (rounded := pooled & (data.width > 0)).any():
         values, counts = data.distinct(rounded)
         lower, upper = data.cells_of(values)
         column = Column(lower, upper, np.append(0, np.cumsum(counts)))
@@ -129,7 +148,7 @@ def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np
         ends = np.minimum.reduceat(lower, firsts), np.maximum.reduceat(upper, firsts)
         log_densities = by_tiles(density.log_spans, *ends) - np.log(data.scaling.scale)
         trace += log_densities @ np.add.reduceat(counts, firsts)
-    if (exact := present & data.exact & ~rounded).any():
+    if (exact := pooled & ~rounded).any():
         values, counts = data.distinct(exact)
         values = data.scaling.standardise(values)
         firsts = binning.first_rows(Column(values, values, np.append(0, np.cumsum(counts))), budget)
@@ -145,8 +164,8 @@ def log_likelihood_trace(density: DensityDraws, data: Dataset, group: int) -> np
         trace += (log_densities - np.log(data.scaling.scale)) @ np.bincount(
             which, np.tile(totals / 2, 2)
         )
-    if len(rows := np.flatnonzero(present & ~data.exact)):
+    if len(rows := np.flatnonzero(present & ~pooled)):
         thinned = rows[:: -(-len(rows) // budget)]
         counts = data.count[thinned] * data.count[rows].sum() / data.count[thinned].sum()
-        trace += scores.by_row(density, data, thinned) @ counts
+        trace += scores.by_row(fit, group, thinned) @ counts
     return trace

@@ -4,6 +4,7 @@ Memory is bounded by the tile, and one compiled program serves any number of dra
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
 
@@ -21,7 +22,7 @@ from msm_jax._numerics.xla import tuned_jit
 from msm_jax._posterior.record import Fit
 
 _TILE_DRAWS = 500
-_TILE_POINTS = 32
+TILE_POINTS = 32
 _UNDERFLOW = 1e-28
 
 Reducer = Callable[[np.ndarray], np.ndarray]
@@ -52,8 +53,47 @@ def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
     return jnp.log(values) if kind in ("density", "tail", "mean") else values
 
 
-class DensityDraws:
-    """The draws of one group's density on the standardised scale; arrays are (draws, K)."""
+class Evaluator(ABC):
+    """The draws of a density on the standardised scale, at one tile's worth of points."""
+
+    bounds: tuple[float, float]
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def _log_values(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """`log_spans`, for spans within the bounds."""
+
+    def log_spans(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """Log mean density of finite spans, and log probability of open ones; (draws, points)."""
+        low, high = self.bounds
+        inside = (upper >= low) & (lower <= high) & (upper > -np.inf) & (lower < np.inf)
+        anywhere = np.clip(0.0, low, high)
+        values = self._log_values(
+            np.where(inside, lower, anywhere), np.where(inside, upper, anywhere)
+        )
+        # Points so far out that their squares overflow have no density to speak of.
+        return np.where(inside & ~np.isnan(values), values, -np.inf)
+
+    def log_densities(self, z: np.ndarray) -> np.ndarray:
+        return self.log_spans(z, z)
+
+    def log_masses(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        lower, upper = np.broadcast_arrays(
+            np.clip(lower, *self.bounds), np.clip(upper, *self.bounds)
+        )
+        empty, whole = lower >= upper, (lower == self.bounds[0]) & (upper == self.bounds[1])
+        values = np.where(whole, 0, np.full((len(self), len(lower)), -np.inf))
+        if (rest := ~empty & ~whole).any():
+            lower, upper = (np.where(rest, end, end[rest][0]) for end in (lower, upper))
+            log_length = np.log(np.where(np.isinf(upper - lower), 1, upper - lower))
+            values[:, rest] = np.minimum(self.log_spans(lower, upper) + log_length, 0)[:, rest]
+        return values
+
+
+class DensityDraws(Evaluator):
+    """Of one group; arrays are (draws, K)."""
 
     def __init__(self, fit: Fit, index: int) -> None:
         arrays = fit.draws.log_weights[:, :, index], fit.draws.locations, fit.draws.variances
@@ -86,9 +126,9 @@ class DensityDraws:
         return len(self.log_weights)
 
     def _log_values(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """At most one tile's worth of spans. The quick forms serve unless they underflow."""
+        """The quick forms serve unless they underflow."""
         with np.errstate(over="ignore"):
-            ends = [np.resize(end, _TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
+            ends = [np.resize(end, TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
         exact, open_ended = np.all(lower == upper), np.all(np.isinf(lower) != np.isinf(upper))
         finite = self.dtype == np.float64 and np.isfinite(upper - lower).all()
         quick = "density" if exact else "tail" if open_ended else "mean" if finite else None
@@ -100,32 +140,6 @@ class DensityDraws:
                     values = np.asarray(_tile(tile, *ends, kind="log density" if exact else "span"))
                 parts.append(values[:, : len(lower)])
         return np.concatenate(parts, dtype=np.float64)[: len(self)]
-
-    def log_spans(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """Log mean density of finite spans, and log probability of open ones; (draws, points)."""
-        low, high = self.bounds
-        inside = (upper >= low) & (lower <= high) & (upper > -np.inf) & (lower < np.inf)
-        anywhere = np.clip(0.0, low, high)
-        values = self._log_values(
-            np.where(inside, lower, anywhere), np.where(inside, upper, anywhere)
-        )
-        # Points so far out that their squares overflow have no density to speak of.
-        return np.where(inside & ~np.isnan(values), values, -np.inf)
-
-    def log_densities(self, z: np.ndarray) -> np.ndarray:
-        return self.log_spans(z, z)
-
-    def log_masses(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
-        lower, upper = np.broadcast_arrays(
-            np.clip(lower, *self.bounds), np.clip(upper, *self.bounds)
-        )
-        empty, whole = lower >= upper, (lower == self.bounds[0]) & (upper == self.bounds[1])
-        values = np.where(whole, 0, np.full((len(self), len(lower)), -np.inf))
-        if (rest := ~empty & ~whole).any():
-            length = upper[rest] - lower[rest]
-            log_length = np.log(np.where(np.isinf(length), 1, length))
-            values[:, rest] = np.minimum(self.log_spans(lower[rest], upper[rest]) + log_length, 0)
-        return values
 
     def quantiles(self, level: float) -> np.ndarray:
         """The quantile of each draw, shape (draws,)."""
@@ -179,11 +193,11 @@ def by_tiles(evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.nd
         return evaluate(*(np.zeros(1) for _ in columns))[..., :0]
 
     def job(begin: int) -> np.ndarray:
-        starts = range(begin, min(begin + stride, size), _TILE_POINTS)
-        parts = [evaluate(*(column[i : i + _TILE_POINTS] for column in columns)) for i in starts]
+        starts = range(begin, min(begin + stride, size), TILE_POINTS)
+        parts = [evaluate(*(column[i : i + TILE_POINTS] for column in columns)) for i in starts]
         return np.concatenate(parts, -1)
 
-    stride = _TILE_POINTS * min(1 + size // 1024, 16)
+    stride = TILE_POINTS * min(1 + size // 1024, 16)
     return np.concatenate(parallel_map(job, range(0, size, stride)), -1)
 
 

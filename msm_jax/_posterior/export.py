@@ -6,7 +6,6 @@ import numpy as np
 
 from msm_jax._numerics import heap
 from msm_jax._posterior import diagnostics, scores, summaries
-from msm_jax._posterior.evaluate import DensityDraws
 from msm_jax._posterior.record import Fit
 
 
@@ -19,13 +18,8 @@ def convert(fit: Fit, log_likelihood: bool) -> Any:
 
     data, log_weights = fit.data, fit.draws.log_weights
     labels = data.labels or (None,)
-    points = np.stack(
-        [diagnostics.reference_points(data, i, DensityDraws(fit, i)) for i in range(len(labels))]
-    )
-    densities = [
-        fit.by_chain(diagnostics.identified_densities(DensityDraws(fit, index), data, x))
-        for index, x in enumerate(points)
-    ]
+    watched = [diagnostics.watched_densities(fit, index) for index in range(len(labels))]
+    points, densities = np.stack([x for x, _ in watched]), [fit.by_chain(f) for _, f in watched]
     mean_scale = np.exp(log_weights) @ heap.scales(heap.depth_of(log_weights.shape[-1]))
     values = {"density": np.stack(densities, 2), "mean_scale": mean_scale}
     coords: dict[str, Any] = {"level": diagnostics.LEVELS}
@@ -44,7 +38,7 @@ def convert(fit: Fit, log_likelihood: bool) -> Any:
         table = np.empty((log_weights[..., 0, 0].size, len(rows)))
         for index in range(len(labels)):
             own = data.group[rows] == index
-            table[:, own] = scores.by_row(DensityDraws(fit, index), data, rows[own])
+            table[:, own] = scores.by_row(fit, index, rows[own])
         groups["log_likelihood"] = {"y": fit.by_chain(table)}
         groups["observed_data"] = {"y": np.where(data.exact, data.lower, np.nan)[rows]}
     if arviz.__version__.startswith("0."):

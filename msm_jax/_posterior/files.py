@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 
 from msm_jax._data import labels
+from msm_jax._data.basis import Basis
+from msm_jax._data.covariates import Covariates
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
+from msm_jax._data.tables import Covariate, Table
 from msm_jax._model import priors
+from msm_jax._model.effects import Effects
 from msm_jax._numerics import heap
 from msm_jax._posterior import archives
 from msm_jax._posterior.archives import Location
@@ -46,12 +50,41 @@ def _header(fit: Fit) -> dict[str, Any]:
         "uneven": data.rounding.uneven,
         "bounds": data.bounds and [None if np.isinf(end) else end for end in data.bounds],
         "groups": data.labels and [labels.encode(label) for label in data.labels],
+        "covariates": data.covariates and _describe(data.covariates),
     }
+
+
+def _describe(found: Covariates) -> dict[str, Any]:
+    columns = [
+        {
+            "name": labels.encode(name),
+            "categories": categories and [labels.encode(label) for label in categories],
+            "own": basis.own,
+        }
+        for (name, categories), basis in zip(found.table.covariates, found.bases, strict=True)
+    ]
+    return {"named": found.table.named, "amplitude": found.amplitude, "columns": columns}
+
+
+def _parse_covariates(header: Any, archive: Any, prefix: str) -> Covariates:
+    described, bases = [], []
+    for number, column in enumerate(header["columns"]):
+        categories = column["categories"] and tuple(map(labels.decode, column["categories"]))
+        described.append(Covariate(labels.decode(column["name"]), categories))
+        knots, table = (archive[f"{prefix}{name}_{number}"] for name in ("knots", "basis"))
+        bases.append(Basis(knots, table, column["own"], categories is None))
+    table = Table(tuple(described), header["named"], archive[f"{prefix}data_covariates"])
+    return Covariates(table, tuple(bases), header["amplitude"])
 
 
 def _arrays(fit: Fit) -> dict[str, np.ndarray]:
     arrays = dict(zip(Draws._fields[:3], fit.draws[:3], strict=True))
     arrays |= {f"hyperparameter_{name}": x for name, x in fit.draws.hyperparameters.items()}
+    if (found := fit.data.covariates) is not None and fit.draws.effects is not None:
+        arrays |= {f"effect_{name}": x for name, x in fit.draws.effects._asdict().items()}
+        arrays["data_covariates"] = found.table.values
+        for number, basis in enumerate(found.bases):
+            arrays |= {f"knots_{number}": basis.knots, f"basis_{number}": basis.table}
     columns = {name: getattr(fit.data, name) for name in _ROW_FIELDS}
     if not columns["shift"].any():
         del columns["shift"]
@@ -64,6 +97,11 @@ def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
     learned = {name: archive[f"{prefix}hyperparameter_{name}"] for name in names}
     log_weights, locations, variances = (archive[prefix + name] for name in Draws._fields[:3])
     draws = Draws(log_weights, locations, variances, learned)
+    covariates = None
+    if header.get("covariates"):
+        covariates = _parse_covariates(header["covariates"], archive, prefix)
+        effects = Effects(*(archive[f"{prefix}effect_{name}"] for name in Effects._fields))
+        draws = draws._replace(effects=effects)
     low, high = header["bounds"] or (None, None)
     rows = {
         name: archive[key] for name in _ROW_FIELDS if (key := f"{prefix}data_{name}") in archive
@@ -79,6 +117,7 @@ def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
         and (-np.inf if low is None else low, np.inf if high is None else high),
         rounding=Rounding(header["resolution"], tuple(header["heaps"]), header["uneven"]),
         scaling=Scaling(header["centre"], header["scale"]),
+        covariates=covariates,
     )
     lead, size = draws.locations.shape[:2], heap.num_nodes(priors.depth_of(prior))
     expected = [
@@ -88,6 +127,11 @@ def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
         *[lead] * len(learned),
     ]
     found = [x.shape for x in (*draws[:3], *learned.values())]
+    if covariates is not None:
+        shared, own = covariates.widths
+        found += [x.shape for x in (*effects, covariates.table.values)]
+        expected += [(*lead, shared)] * 2 + [(*lead, size, own)] * 2
+        expected += [(*lead, size), (len(data.count), len(covariates.bases))]
     if found != expected or len({x.shape for x in rows.values()}) != 1:
         raise ValueError("its arrays do not fit together")
     return Fit(draws, prior, data, Origin(header["method"], header["thinning"], header["bins"]))

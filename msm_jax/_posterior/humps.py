@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 from scipy.special import ndtr
 
@@ -74,8 +73,12 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
     data = fit.data
     if not len(data.count):
         raise ValueError("A density inside a NumPyro model has no rows to label. Use modes().")
-    step = -(-fit.shape[0] * fit.shape[1] // _DRAWS_FOR_CLUSTERS)
-    fit = replace(fit, draws=jax.tree.map(lambda x: x[:, ::step], fit.draws))
+    if data.covariates is not None:
+        raise ValueError(
+            "Under covariates each row has a density of its own, so the rows share no humps. Use "
+            "modes(covariates=one_row), or fit without covariates."
+        )
+    fit = fit.thinned(_DRAWS_FOR_CLUSTERS)
     sizes = np.bincount(data.group, data.count, data.num_groups)[indices] + 1e-9
     weights = np.exp(fit.draws.log_weights[:, :, indices]).swapaxes(2, 3) @ (sizes / sizes.sum())
     edges, heights, min_mass = _histograms(
@@ -93,7 +96,7 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
 
 def _memberships(fit: Fit, index: int, rows: np.ndarray, valleys: np.ndarray) -> np.ndarray:
     """A kernel belongs to the hump that holds it. One that straddles a valley is cut there."""
-    _, locations, variances, _ = fit.draws
+    locations, variances = fit.draws.locations, fit.draws.variances
     home, ends = np.searchsorted(valleys, locations), np.array([-np.inf, *valleys, np.inf])
     sds = np.sqrt(variances)
     held = ndtr((ends[home + 1] - locations) / sds) - ndtr((ends[home] - locations) / sds)

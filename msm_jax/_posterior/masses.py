@@ -32,6 +32,10 @@ def between(density: DensityDraws, edges: np.ndarray) -> np.ndarray:
     return np.exp(by_tiles(density.log_masses, edges[:-1], edges[1:]))
 
 
+def default_tail(size: int) -> float:
+    return min(0.1 / size, 0.005)
+
+
 def expectation_draws(
     fit: Fit, index: int, fn: Callable[[np.ndarray], ArrayLike], tail: float | None
 ) -> np.ndarray:
@@ -40,7 +44,7 @@ def expectation_draws(
         raise TypeError(f"fn must be a function of a NumPy array, such as np.square, not {fn!r}.")
     density, (values, counts) = DensityDraws(fit, index), fit.data.representatives(index)
     if tail is None:
-        tail = min(0.1 / counts.sum(), 0.005) if len(values) else 1e-4
+        tail = default_tail(counts.sum()) if len(values) else 1e-4
     checks.require(tail, lambda x: (x >= 0) & (x <= 0.005), "tail must lie between 0 and 0.005")
     edges = edges_for(density, _CELLS, max(float(tail), 1e-12))
     if len(values):

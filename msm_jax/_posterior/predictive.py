@@ -1,11 +1,10 @@
 """The posterior predictive law, which is the mean of the draws, on the standardised scale."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax
 import numpy as np
-from jax import Array
 
 from msm_jax._numerics.pytrees import take
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, log_mean
@@ -65,6 +64,21 @@ class Predictive:
         masses = self._density.log_masses
         return self._logs(z, lambda z: self._tails(z)[1], lambda z: masses(z, np.inf))
 
+    def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+        """Join the results of `evaluate(draws, *columns)` on a few points at a time."""
+        return by_tiles(partial(evaluate, self._density), *columns)
+
+    def draw_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """(draws, levels)."""
+        z = np.array([self._density.quantiles(float(level)) for level in levels])
+        return z.reshape(len(levels), len(self._density)).T
+
+    def sample(self, generator: np.random.Generator, size: int) -> np.ndarray:
+        weights = np.exp(self._density.log_weights, dtype=np.float64).ravel()
+        chosen = generator.choice(len(weights), size=size, p=weights / weights.sum())
+        bank = jax.tree.map(lambda x: x.ravel()[chosen].astype(np.float64), self._density.bank())
+        return self._density.kernels.sample(generator, bank)
+
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Each is found from its nearer tail."""
         from scipy.optimize.elementwise import find_root
@@ -84,11 +98,3 @@ class Predictive:
             root = find_root(excess, tuple(bracket), args=(levels[inner],), tolerances=tolerances)
             result[inner] = np.clip(np.where(root.success, np.sinh(root.x), result[inner]), *bounds)
         return result
-
-
-def sample(density: DensityDraws, key: Array, shape: tuple[int, ...]) -> np.ndarray:
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    weights = np.exp(density.log_weights, dtype=np.float64).ravel()
-    chosen = generator.choice(len(weights), size=shape, p=weights / weights.sum())
-    bank = jax.tree.map(lambda x: x.ravel()[chosen].astype(np.float64), density.bank())
-    return density.kernels.sample(generator, bank)

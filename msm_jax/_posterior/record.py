@@ -1,16 +1,21 @@
 """One fit: its draws, and all that was assumed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from msm_jax._data import labels
+from msm_jax._data import labels, tables
 from msm_jax._data.dataset import Dataset
+from msm_jax._model.effects import Effects
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 
 MAX_STORED_NUMBERS = 2**31
+
+Place = int | np.ndarray
+"""Which density is meant: a group's index, or the values (..., p) of some rows of covariates."""
 
 
 class Draws(NamedTuple):
@@ -23,6 +28,8 @@ class Draws(NamedTuple):
     variances: Any
     """(..., K)."""
     hyperparameters: dict[str, Any]
+    effects: Effects | None = None
+    """Of covariates. The rest is then the law of the residuals, before any gate."""
 
 
 class Origin(NamedTuple):
@@ -36,7 +43,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Functions of a fit take a group's index, which `index` and `indices` find from a label."""
+    """Functions of a fit take a group's index or a `Place`, which its methods find."""
 
     draws: Draws
     prior: Prior
@@ -51,6 +58,11 @@ class Fit:
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Split a first axis over all the draws into `shape`."""
         return values.reshape(self.shape + values.shape[1:])
+
+    def thinned(self, count: int) -> "Fit":
+        """With about so many draws in all, or fewer."""
+        step = -(-self.shape[0] * self.shape[1] // count)
+        return replace(self, draws=jax.tree.map(lambda x: x[:, ::step], self.draws))
 
     def check_size(self, what: str, columns: int, remedy: str) -> None:
         """Refuse a result that would hold too many numbers for each draw."""
@@ -68,6 +80,19 @@ class Fit:
             cause = "This fit has groups" if group is None else f"group={group!r} is unknown"
             raise ValueError(f"{cause}; pass group= as one of {checks.listing(names)}.")
         return names.index(label)
+
+    def place(self, group: Any, covariates: Any) -> Place:
+        index, fitted = self.index(group), self.data.covariates
+        if fitted is None and covariates is None:
+            return index
+        if fitted is None:
+            raise ValueError("covariates= was given, but this fit has no covariates.")
+        if covariates is None:
+            raise ValueError(
+                "This density changes with covariates; pass covariates= as rows of "
+                f"{checks.listing(fitted.table.names)}."
+            )
+        return tables.match(fitted.table, covariates)
 
     def indices(self, group: Any) -> list[int]:
         """Of one group, or of all."""

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from msm_jax._data.dataset import Dataset
-from msm_jax._posterior.evaluate import DensityDraws, Reducer, by_tiles, log_mean
+from msm_jax._posterior import conditional
+from msm_jax._posterior.evaluate import DensityDraws, Evaluator, Reducer, log_mean
+from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Fit
 
 
@@ -17,32 +18,36 @@ def total(fit: Fit, indices: list[int], reduce: Reducer) -> float:
         )
     for index in indices:
         rows = np.flatnonzero((data.group == index) & (data.count > 0))
-        score += by_row(DensityDraws(fit, index), data, rows, reduce) @ data.count[rows]
+        score += by_row(fit, index, rows, reduce) @ data.count[rows]
     return float(score)
 
 
-def by_row(
-    density: DensityDraws, data: Dataset, rows: np.ndarray, reduce: Reducer = lambda x: x
-) -> np.ndarray:
+def by_row(fit: Fit, index: int, rows: np.ndarray, reduce: Reducer = lambda x: x) -> np.ndarray:
     """Reduce the log likelihood (draws, rows) of one observation from each of the given rows.
 
     It is a probability for a censored row. For an exact one it is a density in the data's units,
     averaged over the rounding cell if there is one, so that fits at any resolution compare.
     """
+    data = fit.data
     lower, upper = data.spans(rows)
     length = upper - lower
     offset = np.log(
         np.where(data.exact[rows], 1 / data.scaling.scale, np.where(np.isinf(length), 1, length))
     )
+
+    def evaluate(
+        draws: Evaluator, lower: np.ndarray, upper: np.ndarray, offset: np.ndarray
+    ) -> np.ndarray:
+        return reduce(draws.log_spans(lower, upper) + offset)
+
+    if data.covariates is not None:
+        return conditional.at_fitted(fit, rows).each_draw(evaluate, lower, upper, offset)
     # Sorting by length keeps exact values together, in tiles that take the quick path.
     distinct, inverse = np.unique(
         np.stack([length > 0, lower, upper, offset], 1), axis=0, return_inverse=True
     )
-
-    def evaluate(lower: np.ndarray, upper: np.ndarray, offset: np.ndarray) -> np.ndarray:
-        return reduce(density.log_spans(lower, upper) + offset)
-
-    return by_tiles(evaluate, *distinct.T[1:])[..., inverse.ravel()]
+    law = Predictive(DensityDraws(fit, index))
+    return law.each_draw(evaluate, *distinct.T[1:])[..., inverse.ravel()]
 
 
 def log_cpo(log_likelihood: np.ndarray) -> np.ndarray:

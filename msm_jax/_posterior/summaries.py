@@ -1,52 +1,85 @@
-"""Numeric summaries of one group's density, in the data's units and shaped like their argument."""
+"""Numeric summaries of a density, in the data's units and shaped like their argument."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from msm_jax._data import inputs
 from msm_jax._numerics import checks, heap
-from msm_jax._posterior import predictive
-from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
+from msm_jax._posterior import conditional
+from msm_jax._posterior.conditional import Conditional
+from msm_jax._posterior.evaluate import DensityDraws, Evaluator, Reducer, by_tiles, central_interval
 from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.record import Fit, Place
 
 CURVES = ("pdf", "cdf", "sf", "hazard")
 
 
-def _shaped(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """`evaluate` takes 1-D standardised points, and returns them on its last axis."""
+Law = Predictive | Conditional
+
+
+def _law(fit: Fit, place: Place, shape: tuple[int, ...]) -> Law:
+    if isinstance(place, int):
+        return Predictive(DensityDraws(fit, place))
+    return conditional.at(fit, place, shape)
+
+
+def _shape_with(place: Place, shape: tuple[int, ...]) -> tuple[int, ...]:
+    rows = np.shape(place)[:-1]
+    try:
+        return np.broadcast_shapes(shape, rows)
+    except ValueError:
+        raise ValueError(
+            f"The first argument has shape {shape}, which does not broadcast against "
+            f"{rows[-1]} rows of covariates. For every pair of the two, pass it as x[:, None]."
+        ) from None
+
+
+def _shaped(
+    fit: Fit, place: Place, points: np.ndarray, evaluate: Callable[[Law, np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """`evaluate` takes 1-D points, and returns them on its last axis."""
+    shape = _shape_with(place, points.shape)
+    values = evaluate(_law(fit, place, shape), np.broadcast_to(points, shape).flatten())
+    return values.reshape(values.shape[:-1] + shape)[()]
+
+
+def _standard(fit: Fit, x: ArrayLike) -> np.ndarray:
     points = inputs.as_floats("x", x)
     inputs.refuse_where("x", np.isnan(points.ravel()), "missing", "Remove them first.")
-    values = evaluate(fit.data.scaling.standardise(points.ravel()))
-    return values.reshape(values.shape[:-1] + points.shape)[()]
+    return np.asarray(fit.data.scaling.standardise(points))
 
 
 def at_points(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Call `evaluate` on a few standardised points at a time."""
-    return _shaped(fit, x, partial(by_tiles, evaluate))
+    points = _standard(fit, x)
+    values = by_tiles(evaluate, points.ravel())
+    return values.reshape(values.shape[:-1] + points.shape)[()]
 
 
-def logpdf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    values = _shaped(fit, x, Predictive(DensityDraws(fit, index)).logpdf)
+def logpdf(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
+    values = _shaped(fit, place, _standard(fit, x), lambda law, z: law.logpdf(z))
     return values - np.log(fit.data.scaling.scale)
 
 
-def logcdf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    return _shaped(fit, x, Predictive(DensityDraws(fit, index)).logcdf)
+def logcdf(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
+    return _shaped(fit, place, _standard(fit, x), lambda law, z: law.logcdf(z))
 
 
-def logsf(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    return _shaped(fit, x, Predictive(DensityDraws(fit, index)).logsf)
+def logsf(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
+    return _shaped(fit, place, _standard(fit, x), lambda law, z: law.logsf(z))
 
 
-def hazard(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    law = Predictive(DensityDraws(fit, index))
-    logs = _shaped(fit, x, lambda z: _log_hazard(law.logpdf(z), law.logsf(z)))
-    return np.exp(logs) / fit.data.scaling.scale
+def hazard(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
+    def logs(law: Law, z: np.ndarray) -> np.ndarray:
+        return _log_hazard(law.logpdf(z), law.logsf(z))
+
+    return np.exp(_shaped(fit, place, _standard(fit, x), logs)) / fit.data.scaling.scale
 
 
 def _log_hazard(log_density: np.ndarray, log_survival: np.ndarray) -> np.ndarray:
@@ -55,47 +88,54 @@ def _log_hazard(log_density: np.ndarray, log_survival: np.ndarray) -> np.ndarray
         return np.where(log_survival > -np.inf, log_density - log_survival, np.inf)
 
 
-def of_draws(
-    fit: Fit, index: int, x: ArrayLike, reduce: Callable[[np.ndarray], np.ndarray], of: str = "pdf"
-) -> np.ndarray:
+def of_draws(fit: Fit, place: Place, x: ArrayLike, reduce: Reducer, of: str = "pdf") -> np.ndarray:
     """`reduce` takes the (draws, points) values of a curve, at a few points at a time."""
     checks.one_of("of", of, CURVES)
-    density, log_scale = DensityDraws(fit, index), np.log(fit.data.scaling.scale)
-    logs: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "pdf": lambda z: density.log_densities(z) - log_scale,
-        "cdf": lambda z: density.log_masses(-np.inf, z),
-        "sf": lambda z: density.log_masses(z, np.inf),
-        "hazard": lambda z: _log_hazard(logs["pdf"](z), logs["sf"](z)),
+    log_scale = np.log(fit.data.scaling.scale)
+    logs: dict[str, Callable[[Evaluator, np.ndarray], np.ndarray]] = {
+        "pdf": lambda draws, z: draws.log_densities(z) - log_scale,
+        "cdf": lambda draws, z: draws.log_masses(-np.inf, z),
+        "sf": lambda draws, z: draws.log_masses(z, np.inf),
+        "hazard": lambda draws, z: _log_hazard(logs["pdf"](draws, z), logs["sf"](draws, z)),
     }
-    return at_points(fit, x, lambda z: reduce(np.exp(logs[of](z))))
+
+    def reduced(draws: Evaluator, z: np.ndarray) -> np.ndarray:
+        return reduce(np.exp(logs[of](draws, z)))
+
+    return _shaped(fit, place, _standard(fit, x), lambda law, z: law.each_draw(reduced, z))
 
 
-def pdf_draws(fit: Fit, index: int, x: ArrayLike) -> np.ndarray:
-    fit.check_size("pdf_draws", np.size(x), "Pass fewer points, or use pdf and band.")
-    return of_draws(fit, index, x, fit.by_chain)
+def pdf_draws(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
+    size = math.prod(_shape_with(place, _standard(fit, x).shape))
+    fit.check_size("pdf_draws", size, "Pass fewer points, or use pdf and band.")
+    return of_draws(fit, place, x, fit.by_chain)
 
 
-def band(fit: Fit, index: int, x: ArrayLike, prob: float, of: str) -> tuple[np.ndarray, np.ndarray]:
+def band(
+    fit: Fit, place: Place, x: ArrayLike, prob: float, of: str
+) -> tuple[np.ndarray, np.ndarray]:
     checks.probability(prob)
-    lower, upper = of_draws(fit, index, x, partial(central_interval, prob=prob), of)
+    lower, upper = of_draws(fit, place, x, partial(central_interval, prob=prob), of)
     return lower, upper
 
 
-def quantile(fit: Fit, index: int, q: ArrayLike) -> np.ndarray:
+def quantile(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
+    return fit.data.restore(_shaped(fit, place, _as_levels(q), lambda law, q: law.quantiles(q)))
+
+
+def quantile_draws(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
     levels = _as_levels(q)
-    z = Predictive(DensityDraws(fit, index)).quantiles(levels.ravel())
-    return fit.data.restore(z.reshape(levels.shape))
+    fit.check_size("quantile_draws", math.prod(_shape_with(place, levels.shape)), "Pass fewer.")
+    z = _shaped(fit, place, levels, lambda law, q: law.draw_quantiles(q))
+    return fit.data.restore(fit.by_chain(z))
 
 
-def quantile_draws(fit: Fit, index: int, q: ArrayLike) -> np.ndarray:
-    levels, density = _as_levels(q), DensityDraws(fit, index)
-    z = np.array([density.quantiles(float(level)) for level in levels.ravel()])
-    return fit.data.restore(fit.by_chain(z.T.reshape(len(density), *levels.shape)))
-
-
-def sample(fit: Fit, index: int, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
+def sample(fit: Fit, place: Place, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
     sizes = tuple(checks.integer("shape", size, minimum=0) for size in np.atleast_1d(shape))
-    return fit.data.restore(predictive.sample(DensityDraws(fit, index), checks.as_key(seed), sizes))
+    sizes += np.shape(place)[:-1]
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(checks.as_key(seed))))
+    z = _law(fit, place, sizes).sample(generator, math.prod(sizes))
+    return fit.data.restore(z.reshape(sizes))
 
 
 def hyperparameters(fit: Fit) -> dict[str, np.ndarray]:

@@ -65,17 +65,7 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit:
         variances=(factors**2 * draws.variances).astype(draws.variances.dtype),
     )
     count = found[name].record.num_groups
-    empty, no_rows = np.zeros(0), np.zeros(0, np.int64)
-    data = Dataset(
-        empty,
-        empty,
-        empty,
-        empty,
-        no_rows,
-        no_rows,
-        tuple(range(count)) if count else None,
-        scaling=scaling,
-    )
+    data = Dataset.without_rows(labels=tuple(range(count)) if count else None, scaling=scaling)
     prior = priors.from_json(priors.to_json(found[name].prior))
     prior = prior.replace(depth=priors.depth_of(prior))
     return Fit(draws, prior, data, Origin("mcmc", mcmc.thinning))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,16 @@ from numpy.typing import ArrayLike
 
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
-from msm_jax._posterior import describe, diagnostics, files, humps, masses, scores, summaries
+from msm_jax._posterior import (
+    conditional,
+    describe,
+    diagnostics,
+    files,
+    humps,
+    masses,
+    scores,
+    summaries,
+)
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.humps import Clusters, Modes
 from msm_jax._posterior.record import Fit
@@ -22,7 +32,8 @@ class Posterior:
     """Draws of a density, with summaries in the data's own units.
 
     Get one from `fit`, `load` or `Posterior.from_mcmc`; the constructor is not public. Results
-    are float64 NumPy arrays. On a grouped fit, `group=` takes a label.
+    are float64 NumPy arrays. On a grouped fit, `group=` takes a label. On a fit with covariates,
+    `covariates=` takes m rows, which act as shape (m,) and broadcast against the first argument.
     """
 
     def __init__(self, fit: Fit, known: Diagnostics | None = None) -> None:
@@ -64,53 +75,66 @@ class Posterior:
         """Draws of the learned hyperparameters, each of shape (chains, draws)."""
         return summaries.hyperparameters(self._fit)
 
-    def pdf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """The posterior mean density, shaped like `x`."""
-        return np.exp(self.logpdf(x, group=group))
+        return np.exp(self.logpdf(x, group=group, covariates=covariates))
 
-    def logpdf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Log of `pdf`, finite far into the tails."""
-        return summaries.logpdf(self._fit, self._fit.index(group), x)
+        return summaries.logpdf(self._fit, self._fit.place(group, covariates), x)
 
-    def cdf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Predictive P(Y <= x)."""
-        return np.exp(summaries.logcdf(self._fit, self._fit.index(group), x))
+        return np.exp(summaries.logcdf(self._fit, self._fit.place(group, covariates), x))
 
-    def sf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Predictive P(Y > x), accurate where 1 - cdf would round to 0."""
-        return np.exp(self.logsf(x, group=group))
+        return np.exp(self.logsf(x, group=group, covariates=covariates))
 
-    def logsf(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Log of `sf`."""
-        return summaries.logsf(self._fit, self._fit.index(group), x)
+        return summaries.logsf(self._fit, self._fit.place(group, covariates), x)
 
-    def quantile(self, q: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """The inverse of `cdf`, shaped like `q`."""
-        return summaries.quantile(self._fit, self._fit.index(group), q)
+        return summaries.quantile(self._fit, self._fit.place(group, covariates), q)
 
-    def pdf_draws(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Each draw's density, shape (chains, draws, *x.shape)."""
-        return summaries.pdf_draws(self._fit, self._fit.index(group), x)
+        return summaries.pdf_draws(self._fit, self._fit.place(group, covariates), x)
 
-    def quantile_draws(self, q: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def quantile_draws(
+        self, q: ArrayLike, *, group: Any = None, covariates: Any = None
+    ) -> np.ndarray:
         """Each draw's quantiles, shape (chains, draws, *q.shape)."""
-        return summaries.quantile_draws(self._fit, self._fit.index(group), q)
+        return summaries.quantile_draws(self._fit, self._fit.place(group, covariates), q)
 
     def band(
-        self, x: ArrayLike, prob: float = 0.95, *, group: Any = None, of: str = "pdf"
+        self,
+        x: ArrayLike,
+        prob: float = 0.95,
+        *,
+        group: Any = None,
+        covariates: Any = None,
+        of: str = "pdf",
     ) -> tuple[np.ndarray, np.ndarray]:
         """Pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
 
         `of` is "pdf", "cdf", "sf" or "hazard".
         """
-        return summaries.band(self._fit, self._fit.index(group), x, prob, of)
+        return summaries.band(self._fit, self._fit.place(group, covariates), x, prob, of)
 
-    def hazard(self, x: ArrayLike, *, group: Any = None) -> np.ndarray:
+    def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """The predictive hazard, `pdf` over `sf`; infinite where none survive."""
-        return summaries.hazard(self._fit, self._fit.index(group), x)
+        return summaries.hazard(self._fit, self._fit.place(group, covariates), x)
 
     def expectation_draws(
-        self, fn: Callable[[np.ndarray], ArrayLike], *, group: Any = None, tail: float | None = None
+        self,
+        fn: Callable[[np.ndarray], ArrayLike],
+        *,
+        group: Any = None,
+        covariates: Any = None,
+        tail: float | None = None,
     ) -> np.ndarray:
         """The mean of fn(Y) under each draw, shape (chains, draws).
 
@@ -119,12 +143,16 @@ class Posterior:
         quantiles at `tail` and 1 - `tail`, or to the range of the data if that is wider. The
         default is 0.1 / n, and 0 leaves Y nearly as it is.
         """
-        return masses.expectation_draws(self._fit, self._fit.index(group), fn, tail)
+        place, size = self._fit.place(group, covariates), self._fit.data.count.sum()
+        tail = masses.default_tail(size) if tail is None and covariates is not None else tail
+        summarise = partial(masses.expectation_draws, fn=fn, tail=tail)
+        return conditional.for_each(self._fit, place, summarise, axis=2)
 
     def modes(
         self,
         *,
         group: Any = None,
+        covariates: Any = None,
         prob: float = 0.95,
         min_mass: float | None = None,
         smoothing: float = 1.0,
@@ -137,7 +165,8 @@ class Posterior:
                 default is 0.015, or 1 / n if that is more, and falls as 1 / sqrt(n) from n = 500.
             smoothing: Scales the slight blur that each draw gets first. 0 turns it off.
         """
-        return humps.modes(self._fit, self._fit.index(group), prob, min_mass, smoothing)
+        fit, index = conditional.single(self._fit, self._fit.place(group, covariates), "modes")
+        return humps.modes(fit, index, prob, min_mass, smoothing)
 
     def clusters(
         self, *, group: Any = None, min_mass: float | None = None, smoothing: float = 1.0
@@ -149,10 +178,18 @@ class Posterior:
         return humps.clusters(self._fit, self._fit.indices(group), min_mass, smoothing)
 
     def sample(
-        self, seed: int | Array, shape: int | tuple[int, ...] = (), *, group: Any = None
+        self,
+        seed: int | Array,
+        shape: int | tuple[int, ...] = (),
+        *,
+        group: Any = None,
+        covariates: Any = None,
     ) -> np.ndarray:
-        """Predictive draws. The first argument is the seed: for 1000, call `sample(0, 1000)`."""
-        return summaries.sample(self._fit, self._fit.index(group), seed, shape)
+        """Predictive draws. The first argument is the seed: for 1000, call `sample(0, 1000)`.
+
+        With m rows of covariates, the result has shape (*shape, m).
+        """
+        return summaries.sample(self._fit, self._fit.place(group, covariates), seed, shape)
 
     def lpml(self, *, group: Any = None) -> float:
         """Log pseudo-marginal likelihood: the sum of log CPO. Higher is better."""
@@ -162,13 +199,17 @@ class Posterior:
         """WAIC on the scale of `lpml`, so higher is better. Times -2 gives the deviance scale."""
         return scores.total(self._fit, self._fit.indices(group), scores.waic_terms)
 
-    def scale_weights(self, *, group: Any = None) -> np.ndarray:
+    def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Posterior mean of the total weight at each scale, shape (depth + 1,)."""
-        return summaries.scale_weights(self._fit, self._fit.index(group))
+        return conditional.for_each(
+            self._fit, self._fit.place(group, covariates), summaries.scale_weights
+        )
 
-    def mean_scale(self, *, group: Any = None) -> float:
+    def mean_scale(self, *, group: Any = None, covariates: Any = None) -> Any:
         """Posterior mean of the scale at which a new observation stops."""
-        return summaries.mean_scale(self._fit, self._fit.index(group))
+        return conditional.for_each(
+            self._fit, self._fit.place(group, covariates), summaries.mean_scale
+        )
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
         """R-hat and ESS of the density at 20 data quantiles, and of the log likelihood.
@@ -189,28 +230,40 @@ class Posterior:
         self,
         *,
         group: Any = None,
+        covariates: Any = None,
         prob: float = 0.95,
         ax: Any = None,
         of: str = "pdf",
         label: str | None = None,
         color: Any = None,
+        along: Any = None,
     ) -> Any:
         """Draw the "pdf", "cdf", "sf" or "hazard" with its band, and the density over a histogram.
 
         It takes the next colour of the axes unless `color` is given, and widens their limits.
         Returns the Matplotlib axes, or on a grouped fit without `group` an array of one a group.
+
+        On a fit with covariates, it draws the data, quantile curves with their bands, and the
+        density, `along` one covariate or along each. The others are held at typical values, or at
+        the one row in `covariates`. With `covariates` alone, it draws a curve for each row.
         """
-        from msm_jax._posterior import curves
+        from msm_jax._posterior import curves, slices
 
         checks.probability(prob)
         checks.one_of("of", of, summaries.CURVES)
+        if along is not None or covariates is not None or self._fit.data.covariates is not None:
+            self._fit.index(group)
+            return slices.plot(self._fit, along, covariates, ax, of, prob, label, color)
         return curves.plot(self._fit, self._fit.indices(group), ax, of, prob, label, color)
 
-    def plot_tree(self, *, group: Any = None, ax: Any = None) -> Any:
+    def plot_tree(self, *, group: Any = None, covariates: Any = None, ax: Any = None) -> Any:
         """Draw the tree, with each node's area in proportion to its mean weight."""
         from msm_jax._posterior import plots
 
-        return plots.plot_tree(self._fit, self._fit.indices(group), ax)
+        fit = self._fit
+        if covariates is not None or fit.data.covariates is not None:
+            fit, _ = conditional.single(fit, fit.place(group, covariates), "plot_tree")
+        return plots.plot_tree(fit, fit.indices(group), ax)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""

@@ -71,13 +71,18 @@ class Posteriors:
         return stack([post.hyperparameters for post in self._each()])
 
     def sample(
-        self, seed: int | Array, shape: int | tuple[int, ...] = (), *, group: Any = None
+        self,
+        seed: int | Array,
+        shape: int | tuple[int, ...] = (),
+        *,
+        group: Any = None,
+        covariates: Any = None,
     ) -> np.ndarray:
         """Predictive draws, independent across the data sets."""
         keys = jax.random.split(checks.as_key(seed), len(self))
         return stack(
             [
-                post.sample(key, shape, group=group)
+                post.sample(key, shape, group=group, covariates=covariates)
                 for post, key in zip(self._each(), keys, strict=True)
             ]
         )

@@ -18,7 +18,7 @@ def draw_parameters(
 ) -> tuple[Array, Array, Array, Array]:
     """New (logit S, logit R, locations, variances). Empty nodes are drawn afresh from the prior."""
     seeds, law = variates.split(seed, 4), priors.kernel_prior(fixed)
-    for_sticks = parts.weights.law(fixed).conditional(clusters.counts)
+    for_sticks = parts.weights.law(fixed).conditional(clusters.chosen())
     for_kernels = parts.observations.kernel_conditional(
         seeds[1:3], parts.kernels, law, clusters, locations, variances
     )

@@ -1,7 +1,7 @@
 """The three exchangeable parts of the sweep, as one argument."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,25 @@ from msm_jax._model.clusters import Clusters
 from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
 from msm_jax.gibbs import _weights
-from msm_jax.gibbs._observations import Components, Observations
+from msm_jax.gibbs._observations import Clustered, Components, Observations
+from msm_jax.gibbs._state import State
 from msm_jax.gibbs._weights import Weights
+
+Kind = TypeVar("Kind", bound=Clustered)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Parts:
+class Parts(Generic[Kind]):
+    """`Regression` extends it, for weights and kernels that change with covariates."""
+
     weights: Weights = field(metadata={"static": True})
     kernels: Kernels
-    observations: Observations
+    observations: Kind
 
-    @classmethod
-    def choose(cls, observations: Observations, num_groups: int = 1, bounds: Any = None) -> Self:
-        return cls(_weights.choose(num_groups), kernels.choose(bounds), observations)
+    @staticmethod
+    def choose(observations: Observations, num_groups: int = 1, bounds: Any = None) -> "Parts":
+        return Parts(_weights.choose(num_groups), kernels.choose(bounds), observations)
 
     @property
     def dtype(self) -> Any:
@@ -36,13 +41,30 @@ class Parts:
         progress = jnp.where(sweeps < until, sweeps / jnp.maximum(until, 1), 1)
         return replace(self, observations=self.observations.grown(progress))
 
+    def first_effects(self, seed: Array, size: int) -> Any:
+        return None
+
+    def reseated(self, effects: Any, source: Array) -> Any:
+        return effects
+
+    def drawn(self, effects: Any) -> Any:
+        """What a draw keeps of them."""
+        return effects
+
+    def assign(
+        self: "Parts", seed: Array, mixture: Mixture, state: State
+    ) -> tuple[State, "Parts", Clusters]:
+        """The allocation: the state and the parts as it leaves them, and the clusters."""
+        clusters, nodes = self.allocate(seed, mixture, state.nodes)
+        return state._replace(nodes=nodes), self, clusters
+
     def allocate(
-        self, seed: Array, mixture: Mixture, nodes: Array | None = None
+        self: "Parts", seed: Array, mixture: Mixture, nodes: Array | None = None
     ) -> tuple[Clusters, Array | None]:
         """Draw every observation's node, given a mixture with (G, K) weights."""
         return self.observations.allocate(seed, self.kernels, self._components(mixture), nodes)
 
-    def log_ratio(self, old: Mixture, new: Mixture, skip: Array | bool = False) -> Array:
+    def log_ratio(self: "Parts", old: Mixture, new: Mixture, skip: Array | bool = False) -> Array:
         """Of their likelihoods, with the allocations summed out; see `Observations.log_ratio`."""
         pair = jax.tree.map(lambda *x: jnp.stack(x), old, new)
         return self.observations.log_ratio(self._components(pair), jnp.asarray(skip))

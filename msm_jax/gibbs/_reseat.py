@@ -32,7 +32,8 @@ def reseat(
     """
     depth, size, dtype = law.depth, len(locations), locations.dtype
     scales = jnp.arange(depth + 1, dtype=jnp.int32)
-    members, occupied = clusters.size(), clusters.size() > 0
+    members, counts = clusters.size(), clusters.chosen()
+    occupied = counts.sum(0) > 0
     u = variates.uniform(seed, (size + STEPS * (2 * depth + 3),), dtype)
     jitter, u = variates.to_normal(u[:size]), u[size:].reshape(STEPS, -1)
 
@@ -57,7 +58,7 @@ def reseat(
         source, reach, locations = current
         mover, path = movers[turn], paths[turn]
         seat = jnp.argmax(source == mover).astype(jnp.int32)
-        moving = clusters.counts[:, mover, None]
+        moving = counts[:, mover, None]
         reach -= moving * _on_path_to(seat, size)
         free = (path == seat) | ~occupied[source[path]]
         scores = kernel_scores[turn] + sticks.seating_scores(reach, moving, path)
@@ -70,7 +71,7 @@ def reseat(
         locations = jnp.where(nodes == new_seat, options[turn, choice // (depth + 1)], locations)
         return source, reach + moving * _on_path_to(new_seat, size), locations
 
-    start = lax.iota(jnp.int32, size), heap.subtree_sums(clusters.counts), locations
+    start = lax.iota(jnp.int32, size), heap.subtree_sums(counts), locations
     source, _, locations = lax.fori_loop(0, STEPS, step, start)
     return source, locations
 

@@ -1,6 +1,6 @@
 """The state of one chain, and what a sweep reports."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -28,6 +28,8 @@ class State(NamedTuple):
     """How many sweeps have been made."""
     nodes: Array | None = None
     """The node of each observation, kept for the slice allocation alone."""
+    effects: Any = None
+    """Of covariates, in a fit that has them."""
 
     @property
     def log_weights(self) -> Array:

@@ -1,7 +1,7 @@
 """One chain: its start, and the order of the moves in a sweep."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -69,7 +69,7 @@ def inexact_sweeps(num_warmup: int) -> int:
 
 def start(seed: Array, parts: Parts, prior: Prior) -> State:
     """A random state with weight at every scale, so that no feature of the data is out of reach."""
-    seeds, dtype, prior = variates.split(seed, 2), parts.dtype, cast(prior, parts.dtype)
+    seeds, dtype, prior = variates.split(seed, 3), parts.dtype, cast(prior, parts.dtype)
     values = cast(priors.sample_hyperparameters(seeds[0], prior), dtype)
     law = priors.kernel_prior(priors.with_values(prior, values))
     shape = 2 + 2 * parts.weights.num_groups, heap.num_nodes(law.depth)
@@ -78,7 +78,15 @@ def start(seed: Array, parts: Parts, prior: Prior) -> State:
     locations = law.locations_at(u[0], 1 - u[0])
     variances = variance_from_log(law.log_rate() - jnp.log(law.k) + noise[0] * lax.rsqrt(law.k + 2))
     sticks, nodes = parts.weights.start(noise[1:]), parts.observations.first_nodes()
-    return State(*sticks, locations, variances, values, jnp.int32(0), nodes)
+    return State(
+        *sticks,
+        locations,
+        variances,
+        values,
+        jnp.int32(0),
+        nodes,
+        parts.first_effects(seeds[2], shape[1]),
+    )
 
 
 def sweep(
@@ -87,8 +95,8 @@ def sweep(
     """Trades, a glide, allocation, then `renew`. The sweep is exact unless `warming`."""
     seeds = variates.split(seed, 5)
     mixture = traded(seeds[0], state, parts, prior, moves, warming)
-    clusters, nodes = parts.allocate(seeds[1], mixture, state.nodes)
-    state = state._replace(locations=mixture.locations, variances=mixture.variances, nodes=nodes)
+    state = state._replace(locations=mixture.locations, variances=mixture.variances)
+    state, parts, clusters = parts.assign(seeds[1], mixture, state)
     return renew(seeds[2:], state, parts, clusters, prior, moves, warming)
 
 
@@ -134,21 +142,22 @@ def renew(
     fixed = priors.with_values(prior, state.hyperparameters)
     laws = parts.weights.law(fixed), priors.kernel_prior(fixed)
 
-    def run_collapsed(current: tuple[Clusters, Array, Array, dict[str, Array]]) -> tuple:
-        clusters, locations, variances, values = current
+    def run_collapsed(current: tuple[Clusters, Array, Array, dict[str, Array], Any]) -> tuple:
+        clusters, locations, variances, values, effects = current
         if moves.reseats:
             source, locations = reseat(seeds[0], parts, clusters, *laws, locations, variances)
             clusters, variances = clusters.at(source), variances[source]
+            effects = parts.reseated(effects, source)
         values = update_hyperparameters(
-            seeds[1], parts.weights, prior, values, clusters.counts, variances
+            seeds[1], parts.weights, prior, values, clusters.chosen(), variances
         )
-        return clusters, locations, variances, values
+        return clusters, locations, variances, values, effects
 
     # Beside a large allocation these cost next to nothing.
     period = RESEAT_PERIOD if parts.observations.capacity <= 8 * SMALL_CAPACITY else 1
     due = (state.sweeps % period == 0) | (warming & moves.trades)
-    current = clusters, state.locations, state.variances, state.hyperparameters
-    clusters, locations, variances, values = when(due, run_collapsed, current)
+    current = clusters, state.locations, state.variances, state.hyperparameters, state.effects
+    clusters, locations, variances, values, effects = when(due, run_collapsed, current)
     fixed = priors.with_values(prior, values)
     drawn = draw_parameters(seeds[2], parts, clusters, fixed, locations, variances)
-    return State(*drawn, values, state.sweeps + 1, state.nodes), Info(clusters.counts)
+    return State(*drawn, values, state.sweeps + 1, state.nodes, effects), Info(clusters.counts)

@@ -3,7 +3,7 @@
 A family and its banks are pytrees. Methods with a body here are defaults, to override for speed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
 import jax
@@ -79,6 +79,10 @@ class Kernels(Protocol):
 
     def sample(self, generator: np.random.Generator, bank: Any) -> np.ndarray:
         """One value from each kernel of a bank of NumPy arrays, in float64."""
+
+    def in_units(self, convert: Callable[[Array], Array]) -> Self:
+        """The family for values after an increasing affine map, which may differ by row."""
+        return self
 
     def conditional(
         self,

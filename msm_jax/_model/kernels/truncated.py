@@ -1,5 +1,6 @@
 """Kernels on a bounded support: each is a normal truncated to the bounds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -23,7 +24,10 @@ class Truncated(Kernels):
     """Its banks hold only for values and spans within the bounds."""
 
     bounds: Array
-    """(2,), of which one may be infinite."""
+    """(2, ...), of which one may be infinite."""
+
+    def in_units(self, convert: Callable[[Array], Array]) -> "Truncated":
+        return Truncated(jnp.stack([convert(end) for end in self.bounds]))
 
     def bank(self, locations: Array, variances: Array) -> Bells:
         (lower, upper), sds = self.bounds, jnp.sqrt(variances)

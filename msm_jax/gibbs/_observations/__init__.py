@@ -4,7 +4,8 @@ from msm_jax.gibbs._observations.exact import Exact
 from msm_jax.gibbs._observations.imputed import Imputed
 from msm_jax.gibbs._observations.mixed import Mixed
 from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, num_bins, points_of
-from msm_jax.gibbs._observations.protocol import ABSENT, Components, Observations, Spans
+from msm_jax.gibbs._observations.protocol import ABSENT, Clustered, Components, Observations, Spans
+from msm_jax.gibbs._observations.rowwise import Rowwise
 from msm_jax.gibbs._observations.sliced import Sliced
 from msm_jax.gibbs._observations.tallied import Tallied
 
@@ -12,12 +13,14 @@ __all__ = [
     "ABSENT",
     "ALLOCATIONS",
     "SMALL_CAPACITY",
+    "Clustered",
     "Components",
     "Exact",
     "Imputed",
     "Mixed",
     "Observations",
     "Points",
+    "Rowwise",
     "Sliced",
     "Spans",
     "Tallied",

@@ -45,41 +45,17 @@ class Components(NamedTuple):
         return self.weights.by_row(self.log_weights, group) + log_kernels
 
 
-class Observations(Protocol):
+class Clustered(Protocol):
+    """What the runner, and the moves that follow an allocation, ask."""
+
     @property
     def capacity(self) -> int:
         """An upper bound on the number of observations, known before they are."""
-
-    @property
-    def glide_period(self) -> int:
-        """Sweeps between two glides: about as many allocations as cost as much as one of them."""
-        return 4
-
-    def coarse(self) -> Spans:
-        """Every observation as a span, at a cost that ignores their number."""
-
-    def coarse_counts(self, num_groups: int) -> Array:
-        """(G, U): how many observations of each group the spans of `coarse` hold."""
-
-    def allocate(
-        self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
-    ) -> tuple[Clusters, Array | None]:
-        """Draw every observation's node. `nodes` is what the last call returned."""
 
     def cluster_log_likelihood(
         self, kernels: Kernels, clusters: Clusters, locations: Array, variances: Array
     ) -> Array:
         """Of each cluster under its own kernel, up to a constant; (..., K)."""
-
-    def log_ratio(self, pair: Components, skip: Array) -> Array:
-        """Log likelihood ratio of two mixtures, summed term by term so that it does not cancel.
-
-        The arrays of `pair` lead with an axis of (before, after).
-        With `skip` the result is not used, and the work may be left undone.
-        """
-
-    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
-        """Unbiased, for one mixture (K,), at a cost that ignores the number of observations."""
 
     def grown(self, progress: Array) -> Self:
         """What the warm-up sees when it has come so far. From 1 on, it is the data themselves."""
@@ -104,3 +80,33 @@ class Observations(Protocol):
     ) -> Recipe | None:
         """The family's Gibbs step, if it has one and these clusters allow it."""
         return None
+
+
+class Observations(Clustered, Protocol):
+    """Rows that share their kernels, so that one table serves to allocate them and to sum out."""
+
+    @property
+    def glide_period(self) -> int:
+        """Sweeps between two glides: about as many allocations as cost as much as one of them."""
+        return 4
+
+    def coarse(self) -> Spans:
+        """Every observation as a span, at a cost that ignores their number."""
+
+    def coarse_counts(self, num_groups: int) -> Array:
+        """(G, U): how many observations of each group the spans of `coarse` hold."""
+
+    def allocate(
+        self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
+    ) -> tuple[Clusters, Array | None]:
+        """Draw every observation's node. `nodes` is what the last call returned."""
+
+    def log_ratio(self, pair: Components, skip: Array) -> Array:
+        """Log likelihood ratio of two mixtures, summed term by term so that it does not cancel.
+
+        The arrays of `pair` lead with an axis of (before, after).
+        With `skip` the result is not used, and the work may be left undone.
+        """
+
+    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
+        """Unbiased, for one mixture (K,), at a cost that ignores the number of observations."""

@@ -1,0 +1,157 @@
+"""The columns that stand for each covariate, as tables to interpolate."""
+
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from msm_jax._data.tables import Table
+
+_LEVELS = np.array([0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
+_STEPS = 24
+"""Knots between each two of those quantiles."""
+
+_RANK_SHARE = 0.5
+"""A curve is smooth in a blend of the covariate and its rank, so it can bend where data crowd."""
+
+_BENDS = {2: (14, 5), 4: (10, 3), 10: (7, 2), 20: (4, 1), 50: (2, 0)}
+"""Up to so many covariates: the columns of bends that all kernels share, and that each has."""
+
+
+class Basis(NamedTuple):
+    """Of one covariate. For a number, column 0 is its line, and the rest are bends."""
+
+    knots: np.ndarray
+    """(G,), increasing."""
+    table: np.ndarray
+    """(J, G): the columns at the knots. J is 0 for a constant, or for a copy of another column."""
+    own: int
+    """How many of the first columns each kernel has to itself."""
+    numeric: bool
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        """(J, n), level beyond the knots."""
+        return np.reshape([np.interp(x, self.knots, row) for row in self.table], (-1, len(x)))
+
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """How much further its line has gone beyond the knots, in sds of the covariate."""
+        if not (self.numeric and len(self.table)):
+            return np.zeros_like(x)
+        slope = np.ptp(self.table[0]) / np.ptp(self.knots)
+        return np.clip((x - np.clip(x, *self.knots[[0, -1]])) * slope, -1e6, 1e6)
+
+    def terms(self) -> np.ndarray:
+        """The term of each column, from 0."""
+        return np.minimum(np.arange(len(self.table)), int(self.numeric))
+
+
+@cache
+def _smooth_functions() -> np.ndarray:
+    """On an even grid of [0, 1]: the line, and a cubic smoothing spline's prior by its eigenvectors."""
+    size = 200
+    differences = np.diff(np.eye(size), 2, axis=0)
+    roughness, vectors = np.linalg.eigh(differences.T @ differences)
+    bends = vectors[:, 2:42] / np.sqrt(roughness[2:42] / roughness[2])
+    return np.vstack([np.linspace(-1, 1, size), bends.T * np.sqrt(size)])
+
+
+def _numeric(x: np.ndarray, shared: int, own: int) -> Basis:
+    from scipy.interpolate import PchipInterpolator
+
+    anchors = np.unique(np.quantile(x, _LEVELS, method="nearest"))
+    span = anchors[-1] - anchors[0]
+    ranks = np.array([np.mean(x < end) + np.mean(x == end) / 2 for end in anchors])
+    linear, u = (anchors - anchors[0]) / span, (x - anchors[0]) / span
+    blend = _RANK_SHARE * (ranks - ranks[0]) / np.ptp(ranks) + (1 - _RANK_SHARE) * linear
+    steps = np.arange((len(anchors) - 1) * _STEPS + 1) / _STEPS
+    knots = np.unique(np.interp(steps, np.arange(len(anchors)), anchors))
+    at_knots = (knots - anchors[0]) / span
+    warped, functions = PchipInterpolator(linear, blend)(at_knots), _smooth_functions()
+    grid = np.linspace(0, 1, functions.shape[1])
+    table = np.array([np.interp(warped, grid, row) for row in functions])
+
+    # Bends are made orthogonal over the data to a level, to the line, and to each other.
+    line = np.vstack([np.ones_like(knots), (at_knots - u.mean()) / u.std()])
+    sample = np.sort(x)[np.linspace(0, len(x) - 1, min(len(x), 4000)).astype(int)]
+    seen, straight = (Basis(knots, rows, 0, True).at(sample) for rows in (table, line))
+    loadings = np.linalg.lstsq(straight.T, seen.T)[0].T
+    rotation, sds, _ = np.linalg.svd(seen - loadings @ straight, full_matrices=False)
+    count = min(shared, int(np.sum(sds > max(1e-4 * sds[0], 1e-6))))
+    bends = rotation[:, :count].T @ (table - loadings @ line)
+    bends /= max(np.linalg.norm(sds[:count]), 1e-6) / np.sqrt(len(sample))
+    return Basis(knots, np.vstack([line[1], bends]), 1 + min(own, count), True)
+
+
+def _categorical(x: np.ndarray, count: int) -> Basis:
+    shares = np.bincount(x.astype(int), minlength=count) / len(x)
+    return Basis(np.arange(count, dtype=float), np.eye(count) - shares[:, None], count, False)
+
+
+def _informative(table: Table) -> list[bool]:
+    """False for a constant, and for a column that says just what an earlier one does."""
+    kept: list[tuple[bool, np.ndarray]] = []
+    flags = []
+    for covariate, x in zip(table.covariates, table.values.T, strict=True):
+        numeric = covariate.categories is None
+        if fresh := bool(np.ptp(x) > 0):
+            if numeric:
+                z = (x - x.min()) / np.ptp(x)
+                z = (z - z.mean()) / z.std()
+                z *= np.sign(z[np.argmax(np.abs(z) > 0.5)])
+            else:
+                _, firsts, which = np.unique(x, return_index=True, return_inverse=True)
+                z = firsts[which]
+            fresh = not any(kind == numeric and np.abs(z - old).max() < 1e-6 for kind, old in kept)
+            kept += [(numeric, z)] * fresh
+        flags.append(fresh)
+    return flags
+
+
+def choose(table: Table) -> tuple[Basis, ...]:
+    flags = _informative(table)
+    bends = next(sizes for most, sizes in _BENDS.items() if sum(flags) <= most)
+    bases = []
+    for (_, categories), x, informative in zip(
+        table.covariates, table.values.T, flags, strict=True
+    ):
+        if not informative:
+            bases.append(Basis(x[:1], np.zeros((0, 1)), 0, categories is None))
+        else:
+            bases.append(
+                _numeric(x, *bends) if categories is None else _categorical(x, len(categories))
+            )
+    return tuple(bases)
+
+
+def columns(bases: Sequence[Basis], values: np.ndarray) -> np.ndarray:
+    """(P, n) from values (n, p). The first is 1."""
+    parts = (basis.at(x) for basis, x in zip(bases, values.T, strict=True))
+    return np.vstack([np.ones(len(values)), *parts])
+
+
+def own_columns(bases: Sequence[Basis]) -> np.ndarray:
+    """(P,) booleans: which columns each kernel has to itself."""
+    return np.concatenate([[True], *(np.arange(len(x.table)) < x.own for x in bases)])
+
+
+def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each covariate's `excess` (p, n), and (P, p): 1 where a column is its line."""
+    lines = np.zeros((1 + sum(len(basis.table) for basis in bases), len(bases)))
+    first = 1
+    for number, basis in enumerate(bases):
+        lines[first : first + min(len(basis.table), 1), number] = basis.numeric
+        first += len(basis.table)
+    return np.array([basis.excess(x) for basis, x in zip(bases, values.T, strict=True)]), lines
+
+
+def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
+    """(P, T): 1 where a column belongs to a term; and (T, p'), of the covariates that have any."""
+    used = [basis.terms() for basis in bases if len(basis.table)]
+    if not used:
+        return np.zeros((1, 1)), np.ones((1, 1))
+    counts = [own.max() + 1 for own in used]
+    firsts = np.cumsum([0, *counts])
+    of_columns = np.concatenate([own + first for own, first in zip(used, firsts, strict=False)])
+    members = np.vstack([np.ones(firsts[-1]), np.eye(firsts[-1])[of_columns]])
+    return members, np.eye(len(used))[np.repeat(np.arange(len(used)), counts)]

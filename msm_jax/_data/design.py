@@ -1,0 +1,53 @@
+"""Lay a data set with covariates out as the parts of a sweep."""
+
+from typing import Any
+
+import numpy as np
+
+from msm_jax._data import basis
+from msm_jax._data.rows import Prepared
+from msm_jax._model import kernels
+from msm_jax.gibbs._effects import Design, Regression
+from msm_jax.gibbs._observations import Rowwise
+from msm_jax.gibbs._weights import Single
+
+_STAY = 0.25
+"""The chance that a kernel ignores the covariates, if y has heaps."""
+
+_MOST_SINGLE_ROWS, _MOST_SINGLE_INFORMATION = 20_000, 1e6
+
+
+def needs_float64(prepared: Prepared) -> bool:
+    """Whether the refusals or the trend would be too sharp for float32."""
+    data, size = prepared.data, len(prepared.rows.counts)
+    assert data.covariates is not None
+    return (
+        size > _MOST_SINGLE_ROWS or size * data.covariates.amplitude**2 > _MOST_SINGLE_INFORMATION
+    )
+
+
+def _capacity(size: int) -> int:
+    """Padding costs as much as data here, so there are eight sizes to each doubling."""
+    step = max(32, 1 << max(size.bit_length() - 4, 0))
+    return -(-size // step) * step
+
+
+def pack(prepared: Prepared, dtype: Any) -> Regression:
+    data, (lower, upper, _, counts) = prepared[:2]
+    found, bounds = data.covariates, data.standard_bounds()
+    assert found is not None and found.start is not None
+    padding = 0, _capacity(len(counts)) - len(counts)
+    columns = basis.columns(found.bases, np.repeat(found.table.values, data.count, 0))
+    columns = np.pad(columns.astype(dtype, copy=False), [(0, 0), padding])
+    own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
+    own_terms = terms[own] * terms[own][1:].any(0)
+    rest = terms, own_terms, covariate, np.log(found.amplitude), _STAY * bool(data.rounding.heaps)
+    arrays = (np.asarray(x, dtype) for x in (*rest, found.start.trend, found.start.sizes))
+    ends: Any = [np.pad(end, padding, "edge").astype(dtype) for end in (lower, upper)]
+    present: Any = np.pad(counts > 0, padding)
+    return Regression(
+        Single(),
+        kernels.choose(None if bounds is None else bounds.astype(dtype)),
+        Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
+        Design(columns, columns[own], *arrays),
+    )

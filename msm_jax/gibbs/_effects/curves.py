@@ -1,0 +1,95 @@
+"""Kernels that change with covariates: moves of the trend, slopes and spread, given the nodes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._model.effects import Placement, predict
+from msm_jax._model.kernels import Kernels
+from msm_jax._numerics import variates
+from msm_jax._numerics.pytrees import put, take
+from msm_jax.gibbs._effects import newton
+from msm_jax.gibbs._effects.law import Curve, CurveLaw
+
+_SLOPE_STEPS = 2
+
+
+class Seated(NamedTuple):
+    """Each row with its own kernel, and the curves at it; (n,) each."""
+
+    kernels: Kernels
+    values: Array
+    nodes: Array
+    follows: Array
+    """False for padding too."""
+    location: Array
+    variance: Array
+    trend: Array
+    slope: Array
+    log_scale: Array
+
+    def placement(self) -> Placement:
+        return Placement.of(self.follows, self.trend + self.slope, self.log_scale)
+
+    def terms(self, chosen: Array) -> Array:
+        logs = self.placement().log_density(self.kernels, self.location, self.variance, self.values)
+        return jnp.where(chosen, logs, 0)
+
+    def precision(self) -> Array:
+        return jnp.where(self.follows, self.placement().inverse_scale ** 2 / self.variance, 0)
+
+    def caution(self) -> float:
+        """Without bounds, the likelihood of a mean is its own expansion."""
+        return 0 if self.kernels.in_units(jnp.asarray) is self.kernels else 0.7
+
+
+def _steps(law: CurveLaw) -> int:
+    return 2 + len(law.chances) // 8
+
+
+def update_trend(
+    seed: Array, curve: Curve, law: CurveLaw, columns: Array, rows: Seated
+) -> tuple[Curve, Seated]:
+    likelihood = newton.Likelihood(
+        columns,
+        lambda trend: rows._replace(trend=trend).terms(rows.follows),
+        newton.gram(columns, rows.precision()),
+    )
+    curve = newton.update(seed, curve, law, likelihood, _steps(law), rows.caution())
+    return curve, rows._replace(trend=predict(law.coefficients(curve), columns))
+
+
+def update_spread(
+    seed: Array, curve: Curve, law: CurveLaw, columns: Array, rows: Seated
+) -> tuple[Curve, Seated]:
+    likelihood = newton.Likelihood(
+        columns,
+        lambda log_scale: rows._replace(log_scale=log_scale).terms(rows.follows),
+        newton.gram(columns, jnp.where(rows.follows, 2 + rows.location**2 / rows.variance, 0)),
+    )
+    curve = newton.update(seed, curve, law, likelihood, _steps(law), 0.5)
+    return curve, rows._replace(log_scale=predict(law.coefficients(curve), columns))
+
+
+def update_slopes(
+    seed: Array, curves: Curve, law: CurveLaw, columns: Array, rows: Seated, shares: Array
+) -> tuple[Curve, Seated]:
+    """`shares` (K,) is each node's part of the rows."""
+    seeds, precision = variates.split(seed, 2), rows.precision()
+
+    def visit(node: Array, carry: tuple) -> tuple:
+        curves, slope = carry
+        members = rows.follows & (rows.nodes == node)
+        likelihood = newton.Likelihood(
+            columns,
+            lambda slope: rows._replace(slope=slope).terms(members),
+            newton.gram(columns, jnp.where(members, precision, 0)),
+        )
+        own_seed, curve = variates.split(seeds[1], 1, node)[0], take(node, curves)
+        curve = newton.update(own_seed, curve, law, likelihood, _SLOPE_STEPS, rows.caution())
+        slope = jnp.where(members, predict(law.coefficients(curve), columns), slope)
+        return put(node, curves, curve), slope
+
+    curves, slope = newton.for_heavy_nodes(seeds[0], shares, visit, (curves, rows.slope))
+    return curves, rows._replace(slope=slope)

@@ -1,0 +1,143 @@
+"""The prior of the covariates' effects.
+
+A curve is a sum of T terms: a covariate's line, its bends, or its categories. Each term is off,
+or on with a lognormal size, and then its coefficients are normal with that sd. It is on with a
+chance that is learned for each role, and that is far smaller if its covariate is idle.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from msm_jax._model.effects import Effects
+from msm_jax._numerics import variates
+
+ROLES = TREND, SPREAD, SLOPES, GATES = range(4)
+CHANCES = np.array([0.02, 0.1, 0.3, 0.6, 0.9])
+"""That a term of an active covariate is on. Each role has one of these, all alike a priori."""
+
+IDLE_FACTOR = 0.02
+
+_LOG_SIZES = np.log([0.4, 0.25, 0.5, 2.0])
+_LOG_SIZE_SDS = np.array([1.2, 0.8, 1.0, 0.9])
+_POWERS_OF_AMPLITUDE = np.array([0.7, 0, 0.3, 0])
+
+
+class Design(NamedTuple):
+    """The columns of n rows. The first column of each table is 1, and padding rows are 0."""
+
+    shared: Any
+    """(P, n), for the trend and the spread."""
+    own: Any
+    """(Q, n), for each kernel's slopes and gate."""
+    shared_terms: Any
+    """(P, T): 1 where a column belongs to a term. The first belongs to all."""
+    own_terms: Any
+    """(Q, T)."""
+    covariate: Any
+    """(T, p): 1 where a term belongs to a covariate."""
+    log_amplitude: Any
+    """Of the spread of y over that of its residuals."""
+    stay: Any
+    """The chance that a kernel does not follow the covariates."""
+    pilot: Any
+    """(P,): a trend to start from."""
+    pilot_sizes: Any
+    """(T,), with 0 for a term that starts off."""
+
+
+class Curve(NamedTuple):
+    """Its coefficients are `CurveLaw.sds` x `noise`."""
+
+    noise: Array
+    """(..., P) standard normals."""
+    sizes: Array
+    """(..., T) standard normals."""
+    on: Array
+    """(..., T) booleans."""
+
+
+class CurveLaw(NamedTuple):
+    terms: Array
+    log_size: Array
+    log_size_sd: Array
+    least_variances: Array
+    chances: Array
+    """(T,)."""
+
+    def sds(self, sizes: Array, on: Array) -> Array:
+        variances = jnp.where(on, jnp.exp(2 * (self.log_size + self.log_size_sd * sizes)), 0)
+        return jnp.sqrt((variances[..., None, :] * self.terms).sum(-1) + self.least_variances)
+
+    def coefficients(self, curve: Curve) -> Array:
+        return self.sds(curve.sizes, curve.on) * curve.noise
+
+    def sample(self, seed: Array, shape: tuple[int, ...] = ()) -> Curve:
+        width, count = self.terms.shape
+        u = variates.uniform(seed, (*shape, width + 2 * count), self.terms.dtype)
+        normals = variates.to_normal(u[..., :-count])
+        return Curve(normals[..., :width], normals[..., width:], u[..., -count:] < self.chances)
+
+
+class Latents(NamedTuple):
+    """What a chain keeps of the covariates. Slopes, gates and `follows` lead with the K nodes."""
+
+    trend: Curve
+    spread: Curve
+    slopes: Curve
+    gates: Curve
+    follows: Array
+    active: Array
+    """(p,) booleans."""
+    chances: Array
+    """(4,), by role."""
+    values: Array
+    """(n,)."""
+
+
+def chance_active(num_covariates: int) -> float:
+    """A wide table is expected to have more idle columns."""
+    return min(max(4 / num_covariates, 0.15), 0.7)
+
+
+def curve_laws(design: Design, active: Array, chances: Array) -> list[CurveLaw]:
+    """One for each role."""
+    factors = jnp.where((design.covariate * active).sum(-1) > 0, 1, IDLE_FACTOR)
+    laws = []
+    for role in ROLES:
+        terms = design.own_terms if role >= SLOPES else design.shared_terms
+        widening = float(_POWERS_OF_AMPLITUDE[role]) * design.log_amplitude
+        # A gate always has a level of its own, so that turning a term on is a small step.
+        least = jnp.zeros(len(terms), terms.dtype).at[0].set(float(role == GATES))
+        centre, sd = float(_LOG_SIZES[role]) + widening, float(_LOG_SIZE_SDS[role])
+        laws.append(CurveLaw(terms, centre, sd + widening / 2, least, chances[role] * factors))
+    return laws
+
+
+def effects_of(design: Design, latents: Latents) -> Effects:
+    pairs = zip(curve_laws(design, latents.active, latents.chances), latents[:4], strict=True)
+    trend, spread, slopes, gates = (law.coefficients(curve) for law, curve in pairs)
+    return Effects(trend, spread, slopes, gates, latents.follows)
+
+
+def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
+    """The pilot's trend, so that the kernels first meet the residuals; the rest is at random."""
+    seeds, dtype = variates.split(seed, 5), values.dtype
+    active, chances = jnp.ones(design.covariate.shape[1], bool), jnp.full(4, 0.3, dtype)
+    laws = curve_laws(design, active, chances / math.sqrt(len(active)))
+    on, law = design.pilot_sizes > 0, laws[TREND]
+    sizes = (jnp.log(jnp.where(on, design.pilot_sizes, 1)) - law.log_size) / law.log_size_sd
+    sds, spread = law.sds(sizes, on), laws[SPREAD].sample(seeds[0])
+    return Latents(
+        Curve(design.pilot / jnp.where(sds > 0, sds, jnp.inf), sizes, on),
+        spread._replace(on=jnp.zeros_like(on)),
+        laws[SLOPES].sample(seeds[1], (size,)),
+        laws[GATES].sample(seeds[2], (size,)),
+        variates.uniform(seeds[3], (size,), dtype) > design.stay,
+        active,
+        chances,
+        values,
+    )

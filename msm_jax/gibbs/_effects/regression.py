@@ -1,0 +1,99 @@
+"""The parts of the sweep under covariates. Given their effects, the residuals are a plain sample."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._model.clusters import Clusters
+from msm_jax._model.effects import Effects, Placement, predict
+from msm_jax._model.mixture import Mixture
+from msm_jax._numerics import pytrees, variates
+from msm_jax._numerics.categorical import draw_by_mass, scaled_exp, take
+from msm_jax._numerics.xla import materialise
+from msm_jax.gibbs._effects import curves, gates, law, relevance
+from msm_jax.gibbs._effects.curves import Seated
+from msm_jax.gibbs._effects.law import GATES, SLOPES, SPREAD, TREND, Design, Latents
+from msm_jax.gibbs._observations import Rowwise
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._state import State
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression(Parts[Rowwise]):
+    design: Design
+
+    def first_effects(self, seed: Array, size: int) -> Latents:
+        lower, upper = self.observations.lower, self.observations.upper
+        guess = jnp.clip(predict(self.design.pilot, self.design.shared), lower, upper)
+        values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
+        return law.start(seed, self.design, values, size)
+
+    def reseated(self, effects: Latents, source: Array) -> Latents:
+        own = {name: getattr(effects, name) for name in ("slopes", "gates", "follows")}
+        return effects._replace(**pytrees.take(source, own))
+
+    def drawn(self, effects: Latents) -> Effects:
+        return law.effects_of(self.design, effects)
+
+    def assign(self, seed: Array, mixture: Mixture, state: State) -> tuple[State, Parts, Clusters]:
+        """Gates, nodes and imputed values; the other curves; refusals; and what is idle."""
+        seeds, design, present = variates.split(seed, 7), self.design, self.observations.present
+        weights, laws = jnp.exp(mixture.log_weights[0]), self._laws(state.effects)
+        latents, table, rows = self._seat(seeds[0], mixture, state.effects)
+        counts = jnp.zeros(len(weights), jnp.int32).at[rows.nodes].add(present)
+        shares = counts.astype(weights.dtype) / present.sum(dtype=weights.dtype)
+
+        slopes, rows = curves.update_slopes(
+            seeds[1], latents.slopes, laws[SLOPES], design.own, rows, shares
+        )
+        trend, rows = curves.update_trend(seeds[2], latents.trend, laws[TREND], design.shared, rows)
+        spread, rows = curves.update_spread(
+            seeds[3], latents.spread, laws[SPREAD], design.shared, rows
+        )
+        latents = latents._replace(trend=trend, spread=spread, slopes=slopes, values=rows.values)
+
+        refused = gates.refusals(seeds[4], weights, table, present)
+        latents = relevance.update(seeds[5], design, latents, counts > 0, counts + refused > 0)
+        observations, clusters = self.observations.clustered(
+            seeds[6], self.kernels, mixture[1:], rows.nodes, (rows.values, rows.placement())
+        )
+        parts = replace(self, observations=observations)
+        return state._replace(effects=latents), parts, clusters._replace(refused=refused[None])
+
+    def _laws(self, latents: Latents) -> list[law.CurveLaw]:
+        return law.curve_laws(self.design, latents.active, latents.chances)
+
+    def _seat(
+        self, seed: Array, mixture: Mixture, latents: Latents
+    ) -> tuple[Latents, Array, Seated]:
+        """Move the gates, then draw each row's node and value."""
+        seeds, design, values = variates.split(seed, 3), self.design, latents.values
+        (log_weights,), locations, variances = mixture
+        effects = self.drawn(latents)
+        trend, log_scale = predict(jnp.stack([effects.trend, effects.spread]), design.shared)
+        slopes = predict(effects.slopes, design.own)
+        placement = Placement.of(effects.follows[:, None], trend + slopes, log_scale)
+        logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
+        masses = materialise(scaled_exp(log_weights[:, None] + logs))
+        moved, table = gates.update(
+            seeds[0],
+            latents.gates,
+            self._laws(latents)[GATES],
+            design.own,
+            jnp.exp(log_weights),
+            masses,
+        )
+
+        nodes = draw_by_mass(masses * table, variates.uniform(seeds[1], values.shape, values.dtype))
+        follows, location, variance = (take(x, nodes) for x in (effects.follows, *mixture[1:]))
+        slope = take(slopes, nodes, jnp.arange(len(nodes)))
+        follows &= self.observations.present
+        rows = Seated(
+            self.kernels, values, nodes, follows, location, variance, trend, slope, log_scale
+        )
+        own = rows.placement().apply(location, variance)
+        values = self.observations.impute(seeds[2], self.kernels, *own, values)
+        return latents._replace(gates=moved), table, rows._replace(values=values)

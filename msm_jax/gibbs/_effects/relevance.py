@@ -1,0 +1,54 @@
+"""Learn which covariates are idle, and how often each role has a term on."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._numerics import variates
+from msm_jax._numerics.categorical import draw_columns
+from msm_jax.gibbs._effects import law
+from msm_jax.gibbs._effects.law import Design, Latents
+
+
+def _tallies(design: Design, latents: Latents, sloped: Array, gated: Array) -> tuple[Array, Array]:
+    """How many terms are on, and how many there are; (roles, covariates) each."""
+    own = (latents.slopes.on & sloped[:, None]).sum(0), (latents.gates.on & gated[:, None]).sum(0)
+    on = jnp.stack([latents.trend.on, latents.spread.on, *own]).astype(design.covariate.dtype)
+    curves = jnp.stack([1, 1, sloped.sum(), gated.sum()]).astype(on.dtype)
+    return (on[:, :, None] * design.covariate).sum(1), curves[:, None] * design.covariate.sum(0)
+
+
+def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: Array) -> Latents:
+    """Gibbs steps, with the curves that no row depends on integrated out and then drawn afresh.
+
+    `sloped` and `gated` (K,) say which nodes' curves some row does depend on.
+    """
+    seeds, dtype, count = variates.split(seed, 3), design.covariate.dtype, len(latents.active)
+    on, total = _tallies(design, latents, sloped, gated)
+    u = variates.uniform(seeds[0], (4 + count + len(sloped),), dtype)
+
+    def log_likelihood(chances: Array) -> Array:
+        return on * jnp.log(chances) + (total - on) * jnp.log1p(-chances)
+
+    options, factors = jnp.asarray(law.CHANCES, dtype), jnp.array([law.IDLE_FACTOR, 1], dtype)
+    table = log_likelihood(options[:, None, None] * jnp.where(latents.active, *factors[::-1]))
+    chances = options[draw_columns(table.sum(-1), u[:4])]
+    idle, busy = log_likelihood(factors[:, None, None] * chances[:, None]).sum(1)
+    prior = law.chance_active(count)
+    active = u[4 : 4 + count] < jax.nn.sigmoid(busy - idle + math.log(prior / (1 - prior)))
+
+    laws = law.curve_laws(design, active, chances)
+
+    def refreshed(seed: Array, role: int, kept: Array) -> law.Curve:
+        fresh = laws[role].sample(seed, kept.shape)
+        return jax.tree.map(lambda *pair: jnp.where(kept[:, None], *pair), latents[role], fresh)
+
+    return latents._replace(
+        slopes=refreshed(seeds[1], law.SLOPES, sloped),
+        gates=refreshed(seeds[2], law.GATES, gated),
+        follows=jnp.where(sloped, latents.follows, u[4 + count :] > design.stay),
+        active=active,
+        chances=chances,
+    )
