@@ -59,7 +59,7 @@ def main() -> None:
                     [[np.mean(e[key][:count]) for key in ("l1", "kl")] for e in entries]
                 )
         for peer in arguments.peers:
-            if peer not in means and (peer != "bnpmix" or peers.has_bnpmix()):
+            if peer not in means and (peer != "bnpmix" or peers.has("BNPmix")):
                 means[peer] = scores_of(peer, size, count).mean(1)
         print(f"n = {size}: geometric means over the densities, x 1000, and ours over each\n")
         rows = [

@@ -47,7 +47,9 @@ LAWS = {
     "funnel": Law(1, lambda x: [(1, stats.t(4, np.sqrt(x[0]), 0.05 * np.exp(2 * x[0])))]),
     "bump": Law(1, lambda x: [(1, stats.norm(np.exp(-80 * (x[0] - 0.4) ** 2), 0.05 + 0.2 * x[0]))]),
     "switch": Law(1, _switch),
-    "cross": Law(1, lambda x: [(w, stats.norm(s * (x[0] - 0.5), 0.2)) for w, s in ((0.3, 3), (0.7, -2))]),
+    "cross": Law(
+        1, lambda x: [(w, stats.norm(s * (x[0] - 0.5), 0.2)) for w, s in ((0.3, 3), (0.7, -2))]
+    ),
     "lognormal": Law(1, lambda x: [(1, stats.lognorm(0.2 + 0.6 * x[0], 0, 1 + x[0]))]),
     "plane": Law(2, _plane),
     "product": Law(4, lambda x: [(1, stats.norm(4 * x[0] * x[1] + np.cos(4 * x[2]), 0.3))]),

@@ -51,7 +51,7 @@ def main() -> None:
         rows.append((name, loop, two, two / loop, one, one / two, peak))
     header = "Settings", "Loop, s", "`fit_many`, s", "Ratio"
     print_table((*header, "On one core, s", "Gain from a second", "Peak GB"), rows)
-    if peers.has_bnpmix():
+    if peers.has("BNPmix"):
         took, _ = isolated(peers.bnpmix_draws, datasets(100), POINTS)
         print(f"BNPmix (ICS), 1 chain of 1000 sweeps each, one core: {took:.1f} s")
     took, peak = isolated(memory, cores=2)

@@ -81,7 +81,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--against", default="7e6b2b0", help="a git revision")
-    parser.add_argument("--peers", nargs="*", default=["ICS", "SLI"] * peers.has_bnpmix())
+    parser.add_argument("--peers", nargs="*", default=["ICS", "SLI"] * peers.has("BNPmix"))
     arguments, rows = parser.parse_args(), []
     with package_at(arguments.against) as earlier:
         for name in arguments.cases:

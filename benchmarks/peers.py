@@ -23,10 +23,30 @@ seconds <- system.time(draws <- Map(run, ys, xs))[["elapsed"]]
 writeBin(c(seconds, unlist(draws)), file.path(folder, "result"))
 """
 
+_LSBP = """
+suppressMessages({library(LSBP); library(splines)})
+folder <- commandArgs(TRUE)[1]; set.seed(0)
+read <- function(name) read.table(file.path(folder, name), col.names = c("y", "x"))
+train <- read("train"); test <- read("test"); basis <- ns(train$x, 5)
+train$b <- unclass(basis)[, ]; gates <- cbind(1, predict(basis, test$x))
+prior <- prior_LSBP(2, 6, B_kernel = diag(4, 2), B_mixing = diag(25, 6), a_tau = 1, b_tau = 0.05)
+run <- function() {
+  p <- LSBP_Gibbs(y ~ x | b, train, 20, prior, control_Gibbs(1500, 500, "random"), FALSE)$param
+  sapply(1:1500, function(r) {
+    nu <- cbind(plogis(gates %*% t(p$beta_mixing[r, , ])), 1)
+    weights <- nu * cbind(1, t(apply(1 - nu, 1, cumprod))[, -20])
+    means <- cbind(1, test$x) %*% t(p$beta_kernel[r, , ])
+    rowSums(weights * dnorm(test$y, means, rep(p$tau[r, ]^-0.5, each = nrow(test))))
+  })
+}
+seconds <- system.time(draws <- replicate(4, run()))[["elapsed"]]
+writeBin(c(seconds, draws), file.path(folder, "result"))
+"""
+
 
 @cache
-def has_bnpmix() -> bool:
-    command = ["Rscript", "-e", "library(BNPmix)"]
+def has(package: str) -> bool:
+    command = ["Rscript", "-e", f"library({package})"]
     return (
         bool(shutil.which("Rscript"))
         and not subprocess.run(command, capture_output=True).returncode
@@ -53,6 +73,18 @@ def bnpmix_draws(
         subprocess.run(["Rscript", *map(str, arguments)], check=True)
         result = np.fromfile(folder / "result")
     return float(result[0]), result[1:].reshape(len(ys), draws, len(x)) / scales[:, None, None]
+
+
+def lsbp_draws(train: np.ndarray, test: np.ndarray) -> tuple[float, np.ndarray]:
+    """Seconds within R, and four chains of densities at the test rows; rows are (y, x)."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for file, rows in (("train", train), ("test", test)):
+            np.savetxt(folder / file, (rows - train.mean(0)) / train.std(0))
+        (folder / "run.R").write_text(_LSBP)
+        subprocess.run(["Rscript", folder / "run.R", folder], check=True)
+        result = np.fromfile(folder / "result")
+    return float(result[0]), result[1:].reshape(4, -1, len(test)) / train[:, 0].std()
 
 
 def pyrichlet_draws(

@@ -50,7 +50,8 @@ def fit_many(
     """Fit each of many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
     The options are those of `fit`. Those that are columns may be one for each data set, or one for
-    all; `covariates` is one table for all, or a list of tables. A data set's random numbers depend only on `seed` and its index.
+    all; `covariates` is one table for all, or a list of tables.
+    A data set's random numbers depend only on `seed` and its index.
 
     Args:
         ys: A 2-D array with a data set in each row, or a list of columns or `Intervals`.

@@ -159,4 +159,4 @@ def test_hyperpriors_with_inner_arrays(tmp_path):
 
     mcmc = MCMC(msm.MSMGibbs(model), num_warmup=10, num_samples=10, progress_bar=False)
     mcmc.run(jax.random.key(0))
-    assert msm.Posterior.from_mcmc(mcmc, "f").prior == prior
+    assert repr(msm.Posterior.from_mcmc(mcmc, "f").prior) == repr(prior)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ _RANK_SHARE = 0.5
 _BENDS = {2: (14, 5), 4: (10, 3), 10: (7, 2), 20: (4, 1), 50: (2, 0)}
 """Up to so many covariates: the columns of bends that all kernels share, and that each has."""
 
+_MOST_PRODUCTS, _MOST_PAIRS, _MOST_CROSSED_CATEGORIES = 45, 10, 6
+
 
 class Basis(NamedTuple):
     """Of one covariate. For a number, column 0 is its line, and the rest are bends."""
@@ -29,6 +32,8 @@ class Basis(NamedTuple):
     own: int
     """How many of the first columns each kernel has to itself."""
     numeric: bool
+    crossed: int = 0
+    """How many of the first columns are multiplied by those of the other covariates."""
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """(J, n), level beyond the knots."""
@@ -41,14 +46,10 @@ class Basis(NamedTuple):
         slope = np.ptp(self.table[0]) / np.ptp(self.knots)
         return np.clip((x - np.clip(x, *self.knots[[0, -1]])) * slope, -1e6, 1e6)
 
-    def terms(self) -> np.ndarray:
-        """The term of each column, from 0."""
-        return np.minimum(np.arange(len(self.table)), int(self.numeric))
-
 
 @cache
 def _smooth_functions() -> np.ndarray:
-    """On an even grid of [0, 1]: the line, and a cubic smoothing spline's prior by its eigenvectors."""
+    """On an even grid of [0, 1]: the line, and the eigenvectors of a smoothing spline's prior."""
     size = 200
     differences = np.diff(np.eye(size), 2, axis=0)
     roughness, vectors = np.linalg.eigh(differences.T @ differences)
@@ -121,37 +122,70 @@ def choose(table: Table) -> tuple[Basis, ...]:
             bases.append(
                 _numeric(x, *bends) if categories is None else _categorical(x, len(categories))
             )
+    return _with_products(bases)
+
+
+def _with_products(bases: list[Basis]) -> tuple[Basis, ...]:
+    """Of lines and categories, or else of lines alone, if there are not too many."""
+    for most in (_MOST_CROSSED_CATEGORIES, 0):
+        counts = [min(len(x.table), 1) if x.numeric else x.own * (x.own <= most) for x in bases]
+        crossed = tuple(x._replace(crossed=count) for x, count in zip(bases, counts, strict=True))
+        if 0 < len(_products(crossed)) <= _MOST_PRODUCTS:
+            return crossed
     return tuple(bases)
 
 
+def _firsts(bases: Sequence[Basis]) -> np.ndarray:
+    """Where each covariate's columns begin, and where the products do."""
+    return np.cumsum([1, *(len(basis.table) for basis in bases)])
+
+
+def _products(bases: Sequence[Basis]) -> np.ndarray:
+    """(M, 2, 2): the covariate and the column of each of their two factors."""
+    firsts = _firsts(bases)
+    factors = [(i, firsts[i] + j) for i, basis in enumerate(bases) for j in range(basis.crossed)]
+    pairs = [(a, b) for a, b in combinations(factors, 2) if a[0] != b[0]]
+    return np.array(pairs, int).reshape(-1, 2, 2)
+
+
 def columns(bases: Sequence[Basis], values: np.ndarray) -> np.ndarray:
-    """(P, n) from values (n, p). The first is 1."""
+    """(P, n) from values (n, p): a 1, each covariate's columns, and then the products."""
     parts = (basis.at(x) for basis, x in zip(bases, values.T, strict=True))
-    return np.vstack([np.ones(len(values)), *parts])
+    main, pairs = np.vstack([np.ones(len(values)), *parts]), _products(bases)[..., 1]
+    return np.vstack([main, main[pairs[:, 0]] * main[pairs[:, 1]]]) if len(pairs) else main
 
 
 def own_columns(bases: Sequence[Basis]) -> np.ndarray:
     """(P,) booleans: which columns each kernel has to itself."""
-    return np.concatenate([[True], *(np.arange(len(x.table)) < x.own for x in bases)])
+    main = (np.arange(len(basis.table)) < basis.own for basis in bases)
+    return np.concatenate([[True], *main, np.zeros(len(_products(bases)), bool)])
 
 
 def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each covariate's `excess` (p, n), and (P, p): 1 where a column is its line."""
-    lines = np.zeros((1 + sum(len(basis.table) for basis in bases), len(bases)))
-    first = 1
-    for number, basis in enumerate(bases):
-        lines[first : first + min(len(basis.table), 1), number] = basis.numeric
-        first += len(basis.table)
+    lined = [basis.numeric and len(basis.table) > 0 for basis in bases]
+    lines = (np.arange(len(own_columns(bases)))[:, None] == _firsts(bases)[:-1]) & lined
     return np.array([basis.excess(x) for basis, x in zip(bases, values.T, strict=True)]), lines
 
 
 def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
-    """(P, T): 1 where a column belongs to a term; and (T, p'), of the covariates that have any."""
-    used = [basis.terms() for basis in bases if len(basis.table)]
-    if not used:
+    """(P, T): each column's share of a term's variance; and (T, p'): 1 at each term's owner.
+
+    An owner is active or idle as a whole. It is a covariate or, if they are few, a pair of them.
+    With many pairs, a covariate's products with all the others make one term.
+    """
+    firsts, size, factors = _firsts(bases), len(own_columns(bases)), _products(bases)[..., 0]
+    pairs, found = np.unique(factors, axis=0), []
+    for number, basis in enumerate(bases):
+        own = np.arange(firsts[number], firsts[number + 1])
+        found += [(number, x, 1.0) for x in ([own[:1], own[1:]] if basis.numeric else [own])]
+        if len(pairs) > _MOST_PAIRS and (shared := (factors == number).any(1)).any():
+            found.append((number, firsts[-1] + np.flatnonzero(shared), 0.25 / shared.sum()))
+    for number, pair in enumerate(pairs if len(pairs) <= _MOST_PAIRS else (), len(bases)):
+        found.append((number, firsts[-1] + np.flatnonzero((factors == pair).all(1)), 0.25))
+    if not (found := [term for term in found if len(term[1])]):
         return np.zeros((1, 1)), np.ones((1, 1))
-    counts = [own.max() + 1 for own in used]
-    firsts = np.cumsum([0, *counts])
-    of_columns = np.concatenate([own + first for own, first in zip(used, firsts, strict=False)])
-    members = np.vstack([np.ones(firsts[-1]), np.eye(firsts[-1])[of_columns]])
-    return members, np.eye(len(used))[np.repeat(np.arange(len(used)), counts)]
+    members, owners = np.zeros((size, len(found))), np.array([term[0] for term in found])
+    for term, (_, chosen, share) in enumerate(found):
+        members[0, term], members[chosen, term] = 1, share
+    return members, 1.0 * (owners[:, None] == np.unique(owners))

@@ -7,7 +7,7 @@ import numpy as np
 from msm_jax._data import basis
 from msm_jax._data.rows import Prepared
 from msm_jax._model import kernels
-from msm_jax.gibbs._effects import Design, Regression
+from msm_jax.gibbs._effects import Columns, Design, Regression
 from msm_jax.gibbs._observations import Rowwise
 from msm_jax.gibbs._weights import Single
 
@@ -32,6 +32,10 @@ def _capacity(size: int) -> int:
     return -(-size // step) * step
 
 
+def both_ways(columns: np.ndarray) -> Columns:
+    return Columns(columns, np.ascontiguousarray(columns.T))
+
+
 def pack(prepared: Prepared, dtype: Any) -> Regression:
     data, (lower, upper, _, counts) = prepared[:2]
     found, bounds = data.covariates, data.standard_bounds()
@@ -49,5 +53,5 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
         Single(),
         kernels.choose(None if bounds is None else bounds.astype(dtype)),
         Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
-        Design(columns, columns[own], *arrays),
+        Design(both_ways(columns), both_ways(columns[own]), *arrays),
     )

@@ -1,4 +1,4 @@
-"""A quick, robust additive fit. Its residuals set the prior's scale, and chains start at its trend."""
+"""A quick, robust additive fit. Its residuals set the scale, and chains start at its trend."""
 
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ class Pilot(NamedTuple):
 
 
 def fit(y: np.ndarray, columns: np.ndarray, terms: np.ndarray, overall: Scaling) -> Pilot:
-    """Ridge regression with a variance for each term, by MacKay's fixed point, on clipped residuals."""
+    """Ridge regression on clipped residuals, with MacKay's update of each term's variance."""
     z, design, members = overall.standardise(y), columns[1:], terms[1:]
     means = design.mean(1)
     design = design - means[:, None]
@@ -35,8 +35,9 @@ def fit(y: np.ndarray, columns: np.ndarray, terms: np.ndarray, overall: Scaling)
         sds = np.sqrt(members @ variances)
         inverse = np.linalg.inv(np.eye(len(sds)) + sds[:, None] * gram * sds / unit**2)
         trend = sds * (inverse @ (sds * (design @ working))) / unit**2
-        fitted, freedom = working.mean() + trend @ design, (1 - np.diag(inverse)) @ members
-        variances = np.maximum(trend**2 @ members, 0) / np.maximum(freedom, 1e-9)
+        shares = members * variances / np.maximum(sds**2, 1e-300)[:, None]
+        fitted, freedom = working.mean() + trend @ design, (1 - np.diag(inverse)) @ shares
+        variances *= (trend**2 / np.maximum(sds**2, 1e-300)) @ shares / np.maximum(freedom, 1e-9)
         residuals = z - fitted
         centre, spread = scaling.robust(residuals, ones) if np.ptp(residuals) > 0 else (0.0, 0.0)
         # Residuals are smaller than errors by the degrees of freedom that the fit has used.

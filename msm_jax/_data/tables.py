@@ -1,4 +1,4 @@
-"""Read a table of covariates: an array, a pandas or polars frame or column, or a dict of columns."""
+"""Read covariates from an array, a pandas or polars frame or column, or a dict of columns."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -49,6 +49,11 @@ class Plan:
         return np.dtype(np.float64) if self.needs_float64 else jax.dtypes.canonicalize_dtype(float)
 
     @property
+    def r_hat_goal(self) -> float:
+        """At which an automatic run stops. Sweeps with covariates cost several times as much."""
+        return 1.025 if self.layout.own_columns else 1.017
+
+    @property
     def stored_numbers(self) -> int:
         """How many numbers one fit keeps."""
         per_draw = (self.layout.num_groups + 2 + 2 * self.layout.own_columns) * heap.num_nodes(

@@ -25,8 +25,6 @@ from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.record import Draws, Fit, Origin
 from msm_jax.gibbs._sweep import Moves
 
-R_HAT_GOAL = 1.017
-
 
 class Task(NamedTuple):
     """One data set to fit. Its `number` in the call decides its random stream."""
@@ -115,7 +113,7 @@ def run(
             outcomes |= zip(pending, judged, strict=True)
             if not plan.automatic or 2 * stage.thinning > plan.max_thinning:
                 break
-            pending = [i for i in pending if _largest_r_hat(outcomes[i]) > R_HAT_GOAL]
+            pending = [i for i in pending if _largest_r_hat(outcomes[i]) > plan.r_hat_goal]
             # The later half of the old draws stays, thinned; the earlier half becomes warm-up.
             count = plan.stage.num_samples
             stage = Stage(

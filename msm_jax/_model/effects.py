@@ -17,6 +17,7 @@ from jax import Array
 
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics.arrow import product
+from msm_jax._numerics.xla import materialise
 
 LEAST_GATE = 1e-3
 """No kernel is ever shut out, which guards the tails and bounds the sampler's refusals."""
@@ -37,7 +38,7 @@ class Effects(NamedTuple):
     gates: Any
     """(..., K, Q)."""
     follows: Any
-    """(..., K) booleans. A kernel that does not follow stays at N(mu_k, omega_k), as a heap does."""
+    """(..., K) booleans. A kernel that does not follow stays put, as a heap does."""
 
 
 class Placement(NamedTuple):
@@ -53,7 +54,7 @@ class Placement(NamedTuple):
         return cls(
             jnp.where(follows, centre, 0),
             jnp.where(follows, log_scale, 0),
-            jnp.where(follows, jnp.exp(-log_scale), 1),
+            jnp.where(follows, materialise(jnp.exp(-log_scale)), 1),
         )
 
     def undo(self, values: Array) -> Array:

@@ -70,6 +70,17 @@ def binomial(seed: Array, counts: Array, odds_for: Array, odds_against: Array) -
     return jnp.where(odds_for > odds_against, counts - drawn, drawn)
 
 
+def poisson(seed: Array, rates: Array) -> Array:
+    """Given the time of arrival m of a Poisson process, the count before the rate is binomial.
+
+    m is so large that it comes too early with a chance under 1e-12. JAX's own sampler
+    measures several times slower, and loses accuracy at large rates in float32.
+    """
+    seeds, count = variates.split(seed, 2), jnp.ceil(rates + 8 * jnp.sqrt(rates) + 28)
+    spare = jnp.exp(variates.log_gamma(seeds[0], count)) - rates
+    return binomial(seeds[1], count.astype(jnp.int32) - 1, rates, jnp.maximum(spare, 0))
+
+
 def _by_inversion(seed: Array, trials: Array, chance: Array) -> Array:
     u, odds = variates.uniform(seed, trials.shape, trials.dtype), chance / (1 - chance)
     mass, drawn = jnp.exp(trials * jnp.log1p(-chance)), jnp.zeros(trials.shape, jnp.int32)

@@ -120,8 +120,8 @@ class Conditional:
                 nodes = np.argmax(log_weights + generator.gumbel(size=log_weights.shape), 1)
                 chosen = np.arange(_SAMPLED_AT_ONCE), nodes
                 bank = self.kernels.bank(*jax.device_put((locations[chosen], variances[chosen])))
-            bank = jax.tree.map(lambda x: np.asarray(x, np.float64)[: len(rows)], bank)
-            values[first : first + len(rows)] = self.kernels.sample(generator, bank)
+            bank = jax.tree.map(lambda x: np.asarray(x, np.float64), bank)
+            values[first : first + len(rows)] = self.kernels.sample(generator, bank)[: len(rows)]
         return values
 
 

@@ -60,6 +60,7 @@ def _describe(found: Covariates) -> dict[str, Any]:
             "name": labels.encode(name),
             "categories": categories and [labels.encode(label) for label in categories],
             "own": basis.own,
+            "crossed": basis.crossed,
         }
         for (name, categories), basis in zip(found.table.covariates, found.bases, strict=True)
     ]
@@ -72,7 +73,7 @@ def _parse_covariates(header: Any, archive: Any, prefix: str) -> Covariates:
         categories = column["categories"] and tuple(map(labels.decode, column["categories"]))
         described.append(Covariate(labels.decode(column["name"]), categories))
         knots, table = (archive[f"{prefix}{name}_{number}"] for name in ("knots", "basis"))
-        bases.append(Basis(knots, table, column["own"], categories is None))
+        bases.append(Basis(knots, table, column["own"], categories is None, column["crossed"]))
     table = Table(tuple(described), header["named"], archive[f"{prefix}data_covariates"])
     return Covariates(table, tuple(bases), header["amplitude"])
 

@@ -11,6 +11,7 @@ from msm_jax._model import kernels
 from msm_jax._model.clusters import Clusters
 from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
 from msm_jax.gibbs import _weights
 from msm_jax.gibbs._observations import Clustered, Components, Observations
 from msm_jax.gibbs._state import State
@@ -52,7 +53,7 @@ class Parts(Generic[Kind]):
         return effects
 
     def assign(
-        self: "Parts", seed: Array, mixture: Mixture, state: State
+        self: "Parts", seed: Array, mixture: Mixture, state: State, fixed: Prior
     ) -> tuple[State, "Parts", Clusters]:
         """The allocation: the state and the parts as it leaves them, and the clusters."""
         clusters, nodes = self.allocate(seed, mixture, state.nodes)

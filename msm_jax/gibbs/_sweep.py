@@ -96,7 +96,8 @@ def sweep(
     seeds = variates.split(seed, 5)
     mixture = traded(seeds[0], state, parts, prior, moves, warming)
     state = state._replace(locations=mixture.locations, variances=mixture.variances)
-    state, parts, clusters = parts.assign(seeds[1], mixture, state)
+    fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
+    state, parts, clusters = parts.assign(seeds[1], mixture, state, fixed)
     return renew(seeds[2:], state, parts, clusters, prior, moves, warming)
 
 

@@ -62,7 +62,7 @@ BUGS = {
     "trades see no data": (Exact, "log_ratio", lambda x, *_: 0 * x),
     "glides see no tallies": (Tallied, "log_ratio", lambda x, *_: 0 * x),
     "glides ignore the sticks": (BetaLaw, "log_ratio", lambda x, *_: 0 * x),
-    "the momentum has the wrong sign": (_glide, "_kinetic_gain", lambda x, *_: -x),
+    "glides ignore the kernels' prior": (_glide, "_log_rest", lambda x, *_: 0 * x),
     "the anchor has no noise": (
         _glide,
         "_draw_anchor",
@@ -190,7 +190,7 @@ def test_trades_alone(monkeypatch, kind, bugs):
 @pytest.mark.parametrize(
     ("kind", "bugs"),
     [
-        ({"tallied": True}, ["glides see no tallies", "the momentum has the wrong sign"]),
+        ({"tallied": True}, ["glides see no tallies", "glides ignore the kernels' prior"]),
         (
             {"num_groups": 2, "bounds": BOUNDS},
             ["glides ignore the sticks", "the anchor has no noise"],

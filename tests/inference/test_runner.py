@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._inference import progress, runner
+from msm_jax._inference import planning, progress, runner
 from msm_jax._posterior.record import Draws
 from tests.support import Z, quick_fit
 
 
 def test_a_default_run_doubles_while_the_chains_disagree(monkeypatch):
-    monkeypatch.setattr(runner, "R_HAT_GOAL", 9)
+    monkeypatch.setattr(planning.Plan, "r_hat_goal", 9)
     first = msm.fit(Z[:50], progress_bar=False)
     verdicts = iter([10, 1])
     monkeypatch.setattr(runner, "_largest_r_hat", lambda _: next(verdicts))

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from msm_jax._numerics import multinomial
+from tests.support import assert_mean
 
 SEED, DRAWS = np.array([1, 2], np.uint32), 100_000
 binomial = jax.jit(multinomial.binomial)
@@ -34,3 +35,11 @@ def test_counts_are_split_whole_and_fairly(method):
     sd = np.sqrt(np.diag(covariance))
     assert np.all(np.abs(shares.mean(1) - 400 * chances) <= 4 * sd / np.sqrt(size))
     assert np.all(np.abs(np.cov(shares) - covariance) <= 8 * np.outer(sd, sd) / np.sqrt(size))
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.3, 9.0, 40.0, 3e5])
+def test_poisson(rate, dtype):
+    rates = jnp.full(DRAWS, rate, dtype)
+    draws, law = np.asarray(jax.jit(multinomial.poisson)(SEED, rates)), stats.poisson(rate)
+    cuts = law.ppf([0.01, 0.2, 0.5, 0.8, 0.99])
+    assert_mean(draws[:, None] <= cuts, law.cdf(cuts))

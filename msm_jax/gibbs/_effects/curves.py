@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax._model.effects import Placement, predict
+from msm_jax._model.effects import Placement
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics import variates
 from msm_jax._numerics.pytrees import put, take
 from msm_jax.gibbs._effects import newton
-from msm_jax.gibbs._effects.law import Curve, CurveLaw
+from msm_jax.gibbs._effects.law import Columns, Curve, CurveLaw
 
 _SLOPE_STEPS = 2
 
@@ -49,31 +49,31 @@ def _steps(law: CurveLaw) -> int:
 
 
 def update_trend(
-    seed: Array, curve: Curve, law: CurveLaw, columns: Array, rows: Seated
+    seed: Array, curve: Curve, law: CurveLaw, columns: Columns, rows: Seated
 ) -> tuple[Curve, Seated]:
     likelihood = newton.Likelihood(
         columns,
         lambda trend: rows._replace(trend=trend).terms(rows.follows),
-        newton.gram(columns, rows.precision()),
+        columns.gram(rows.precision()),
     )
     curve = newton.update(seed, curve, law, likelihood, _steps(law), rows.caution())
-    return curve, rows._replace(trend=predict(law.coefficients(curve), columns))
+    return curve, rows._replace(trend=columns.predict(law.coefficients(curve)))
 
 
 def update_spread(
-    seed: Array, curve: Curve, law: CurveLaw, columns: Array, rows: Seated
+    seed: Array, curve: Curve, law: CurveLaw, columns: Columns, rows: Seated
 ) -> tuple[Curve, Seated]:
     likelihood = newton.Likelihood(
         columns,
         lambda log_scale: rows._replace(log_scale=log_scale).terms(rows.follows),
-        newton.gram(columns, jnp.where(rows.follows, 2 + rows.location**2 / rows.variance, 0)),
+        columns.gram(jnp.where(rows.follows, 2 + rows.location**2 / rows.variance, 0)),
     )
     curve = newton.update(seed, curve, law, likelihood, _steps(law), 0.5)
-    return curve, rows._replace(log_scale=predict(law.coefficients(curve), columns))
+    return curve, rows._replace(log_scale=columns.predict(law.coefficients(curve)))
 
 
 def update_slopes(
-    seed: Array, curves: Curve, law: CurveLaw, columns: Array, rows: Seated, shares: Array
+    seed: Array, curves: Curve, law: CurveLaw, columns: Columns, rows: Seated, shares: Array
 ) -> tuple[Curve, Seated]:
     """`shares` (K,) is each node's part of the rows."""
     seeds, precision = variates.split(seed, 2), rows.precision()
@@ -84,11 +84,11 @@ def update_slopes(
         likelihood = newton.Likelihood(
             columns,
             lambda slope: rows._replace(slope=slope).terms(members),
-            newton.gram(columns, jnp.where(members, precision, 0)),
+            columns.gram(jnp.where(members, precision, 0)),
         )
         own_seed, curve = variates.split(seeds[1], 1, node)[0], take(node, curves)
         curve = newton.update(own_seed, curve, law, likelihood, _SLOPE_STEPS, rows.caution())
-        slope = jnp.where(members, predict(law.coefficients(curve), columns), slope)
+        slope = jnp.where(members, columns.predict(law.coefficients(curve)), slope)
         return put(node, curves, curve), slope
 
     curves, slope = newton.for_heavy_nodes(seeds[0], shares, visit, (curves, rows.slope))

@@ -1,8 +1,8 @@
 """The prior of the covariates' effects.
 
-A curve is a sum of T terms: a covariate's line, its bends, or its categories. Each term is off,
-or on with a lognormal size, and then its coefficients are normal with that sd. It is on with a
-chance that is learned for each role, and that is far smaller if its covariate is idle.
+A curve is a sum of T terms: a covariate's line, its bends, its categories, or its products with
+the others. Each term is off, or on with a lognormal size, and then its coefficients are normal
+with that sd. Its chance to be on is learned for each role, and is far less for an idle covariate.
 """
 
 import math
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax._model.effects import Effects
+from msm_jax._model.effects import Effects, predict
 from msm_jax._numerics import variates
+from msm_jax._numerics.arrow import product
 
 ROLES = TREND, SPREAD, SLOPES, GATES = range(4)
 CHANCES = np.array([0.02, 0.1, 0.3, 0.6, 0.9])
@@ -22,23 +23,39 @@ CHANCES = np.array([0.02, 0.1, 0.3, 0.6, 0.9])
 IDLE_FACTOR = 0.02
 
 _LOG_SIZES = np.log([0.4, 0.25, 0.5, 2.0])
-_LOG_SIZE_SDS = np.array([1.2, 0.8, 1.0, 0.9])
+_LOG_SIZE_SDS = np.array([1.2, 0.8, 1.0, 0.6])
 _POWERS_OF_AMPLITUDE = np.array([0.7, 0, 0.3, 0])
+
+
+class Columns(NamedTuple):
+    """(P, n), and its transpose, with which `gram` measures twice as fast."""
+
+    table: Any
+    by_row: Any
+
+    def predict(self, coefficients: Array) -> Array:
+        return predict(coefficients, self.table)
+
+    def gram(self, weights: Array) -> Array:
+        """Its diagonal is raised a little, so that collinear columns have a Cholesky factor."""
+        matrix = product("pn,nq->pq", self.table * weights, self.by_row)
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * identity)
 
 
 class Design(NamedTuple):
     """The columns of n rows. The first column of each table is 1, and padding rows are 0."""
 
-    shared: Any
-    """(P, n), for the trend and the spread."""
-    own: Any
-    """(Q, n), for each kernel's slopes and gate."""
+    shared: Columns
+    """P of them, for the trend and the spread."""
+    own: Columns
+    """Q of them, for each kernel's slopes and gate."""
     shared_terms: Any
-    """(P, T): 1 where a column belongs to a term. The first belongs to all."""
+    """(P, T): each column's share of a term's variance. The first column belongs to all."""
     own_terms: Any
     """(Q, T)."""
     covariate: Any
-    """(T, p): 1 where a term belongs to a covariate."""
+    """(T, p): 1 where a term belongs to a covariate, or to a pair that counts as one."""
     log_amplitude: Any
     """Of the spread of y over that of its residuals."""
     stay: Any

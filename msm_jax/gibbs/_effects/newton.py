@@ -12,16 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._model.effects import predict
 from msm_jax._numerics import variates
 from msm_jax._numerics.arrow import product
 from msm_jax._numerics.xla import materialise
-from msm_jax.gibbs._effects.law import Curve, CurveLaw
+from msm_jax.gibbs._effects.law import Columns, Curve, CurveLaw
 
 
 class Likelihood(NamedTuple):
-    columns: Array
-    """(P, n)."""
+    columns: Columns
     terms: Callable[[Array], Array]
     """The log likelihood of each row, as a function of the curve at that row alone."""
     information: Array | None
@@ -36,21 +34,13 @@ class _Expansion(NamedTuple):
     information: Array
 
 
-def gram(columns: Array, weights: Array) -> Array:
-    """Its diagonal is raised a little, so that collinear columns still have a Cholesky factor."""
-    matrix = product("pn,qn->pq", columns * weights, columns)
-    return matrix * (
-        1 + 30 * jnp.finfo(matrix.dtype).eps * jnp.eye(len(matrix), dtype=matrix.dtype)
-    )
-
-
 def _expand(likelihood: Likelihood, coefficients: Array) -> _Expansion:
     columns, of_rows, information = likelihood
-    predictor = predict(coefficients, columns)
+    predictor = columns.predict(coefficients)
     terms, scores = jax.jvp(of_rows, (predictor,), (jnp.ones_like(predictor),))
     scores = materialise(scores)
-    information = gram(columns, scores**2) if information is None else information
-    linear = product("pn,n->p", columns, scores) + (information * coefficients).sum(-1)
+    information = columns.gram(scores**2) if information is None else information
+    linear = product("pn,n->p", columns.table, scores) + (information * coefficients).sum(-1)
     return _Expansion(terms, linear, information)
 
 

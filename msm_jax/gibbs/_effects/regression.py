@@ -1,4 +1,4 @@
-"""The parts of the sweep under covariates. Given their effects, the residuals are a plain sample."""
+"""The parts of the sweep under covariates. Given their effects, residuals are a plain sample."""
 
 from dataclasses import dataclass, replace
 
@@ -7,14 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model.clusters import Clusters
-from msm_jax._model.effects import Effects, Placement, predict
+from msm_jax._model.effects import Effects, Placement
 from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
 from msm_jax._numerics import pytrees, variates
 from msm_jax._numerics.categorical import draw_by_mass, scaled_exp, take
 from msm_jax._numerics.xla import materialise
 from msm_jax.gibbs._effects import curves, gates, law, relevance
 from msm_jax.gibbs._effects.curves import Seated
 from msm_jax.gibbs._effects.law import GATES, SLOPES, SPREAD, TREND, Design, Latents
+from msm_jax.gibbs._effects.transfers import transfer
 from msm_jax.gibbs._observations import Rowwise
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._state import State
@@ -27,7 +29,7 @@ class Regression(Parts[Rowwise]):
 
     def first_effects(self, seed: Array, size: int) -> Latents:
         lower, upper = self.observations.lower, self.observations.upper
-        guess = jnp.clip(predict(self.design.pilot, self.design.shared), lower, upper)
+        guess = jnp.clip(self.design.shared.predict(self.design.pilot), lower, upper)
         values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
         return law.start(seed, self.design, values, size)
 
@@ -38,11 +40,13 @@ class Regression(Parts[Rowwise]):
     def drawn(self, effects: Latents) -> Effects:
         return law.effects_of(self.design, effects)
 
-    def assign(self, seed: Array, mixture: Mixture, state: State) -> tuple[State, Parts, Clusters]:
-        """Gates, nodes and imputed values; the other curves; refusals; and what is idle."""
+    def assign(
+        self, seed: Array, mixture: Mixture, state: State, fixed: Prior
+    ) -> tuple[State, Parts, Clusters]:
+        """Gates and weights; nodes and imputed values; the other curves; refusals; what is idle."""
         seeds, design, present = variates.split(seed, 7), self.design, self.observations.present
-        weights, laws = jnp.exp(mixture.log_weights[0]), self._laws(state.effects)
-        latents, table, rows = self._seat(seeds[0], mixture, state.effects)
+        laws = self._laws(state.effects)
+        latents, weights, table, rows = self._seat(seeds[0], mixture, state.effects, fixed)
         counts = jnp.zeros(len(weights), jnp.int32).at[rows.nodes].add(present)
         shares = counts.astype(weights.dtype) / present.sum(dtype=weights.dtype)
 
@@ -67,33 +71,36 @@ class Regression(Parts[Rowwise]):
         return law.curve_laws(self.design, latents.active, latents.chances)
 
     def _seat(
-        self, seed: Array, mixture: Mixture, latents: Latents
-    ) -> tuple[Latents, Array, Seated]:
-        """Move the gates, then draw each row's node and value."""
-        seeds, design, values = variates.split(seed, 3), self.design, latents.values
+        self, seed: Array, mixture: Mixture, latents: Latents, fixed: Prior
+    ) -> tuple[Latents, Array, Array, Seated]:
+        """Move the gates and the weights, then draw each row's node and value."""
+        seeds, design, values = variates.split(seed, 4), self.design, latents.values
         (log_weights,), locations, variances = mixture
-        effects = self.drawn(latents)
-        trend, log_scale = predict(jnp.stack([effects.trend, effects.spread]), design.shared)
-        slopes = predict(effects.slopes, design.own)
+        effects, present = self.drawn(latents), self.observations.present
+        trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
+        slopes = design.own.predict(effects.slopes)
         placement = Placement.of(effects.follows[:, None], trend + slopes, log_scale)
         logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
-        masses = materialise(scaled_exp(log_weights[:, None] + logs))
+        masses = materialise(scaled_exp(materialise(log_weights[:, None] + logs)))
+        gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
         moved, table = gates.update(
-            seeds[0],
-            latents.gates,
-            self._laws(latents)[GATES],
-            design.own,
-            jnp.exp(log_weights),
-            masses,
+            seeds[0], latents.gates, gate_law, design.own, weights, masses, present
         )
+        change = transfer(seeds[3], self.weights.law(fixed), log_weights, masses, table, present)
 
-        nodes = draw_by_mass(masses * table, variates.uniform(seeds[1], values.shape, values.dtype))
+        u = variates.uniform(seeds[1], values.shape, values.dtype)
+        nodes = draw_by_mass(masses * table * materialise(jnp.exp(change))[:, None], u)
         follows, location, variance = (take(x, nodes) for x in (effects.follows, *mixture[1:]))
         slope = take(slopes, nodes, jnp.arange(len(nodes)))
-        follows &= self.observations.present
+        follows &= present
         rows = Seated(
             self.kernels, values, nodes, follows, location, variance, trend, slope, log_scale
         )
         own = rows.placement().apply(location, variance)
         values = self.observations.impute(seeds[2], self.kernels, *own, values)
-        return latents._replace(gates=moved), table, rows._replace(values=values)
+        return (
+            latents._replace(gates=moved),
+            jax.nn.softmax(log_weights + change),
+            table,
+            rows._replace(values=values),
+        )

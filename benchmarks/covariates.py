@@ -1,0 +1,136 @@
+"""Densities given covariates, under `fit` with no options: scores, calibration, mixing and memory."""
+
+import argparse
+import json
+import runpy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from benchmarks import peers
+from benchmarks.conditional_laws import LAWS
+from benchmarks.harness import (
+    ess_and_r_hat,
+    isolated,
+    peak_gigabytes,
+    print_table,
+    quiet_fit,
+    spread,
+    timed,
+)
+
+
+def scored(train: np.ndarray, test: np.ndarray) -> tuple[float, float, float, float]:
+    """The log score, the share inside 90%, a p-value for its drift, and the R-hat at 20 rows."""
+    post, y, x = quiet_fit(train[:, 0], covariates=train[:, 1:]), test[:, 0], test[:, 1:]
+    inside = np.abs(post.cdf(y, covariates=x) - 0.5) < 0.45
+    thirds = np.array_split(inside[np.argsort(x[:, 0], kind="stable")], 3)
+    drift = stats.chi2_contingency([(part.sum(), (~part).sum()) for part in thirds]).pvalue
+    r_hat = ess_and_r_hat(post.pdf_draws(y[:20], covariates=x[:20]))[1].max()
+    return post.logpdf(y, covariates=x).mean(), inside.mean(), drift, r_hat
+
+
+def scores(arguments: Any) -> None:
+    cases = runpy.run_path(str(arguments.folder / "cases.py"))["CONDITIONAL"]
+    others = json.loads((arguments.folder / "peer_scores_tables.json").read_text())["conditional"]
+    splits = [(name, split[:2]) for name in arguments.cases or cases for split in cases[name]()]
+    results, rows = np.array(spread(scored, [split for _, split in splits])), []
+    for name in arguments.cases or cases:
+        own = results[[case == name for case, _ in splits]]
+        best, peer = max((x, peer) for peer, x in others[name].items() if peer != "truth")
+        score, inside = own.mean(0)[:2]
+        figures = f"{score:.3f}", f"{best:.3f} ({peer})", f"{score - best:+.3f}", f"{inside:.1%}"
+        rows.append((name, *figures, own[:, 2].min(), f"{own[:, 3].max():.3f}"))
+    print_table(("Case", "Ours", "Best peer", "Gain", "Inside 90%", "Drift, p", "R-hat"), rows)
+    print(
+        f"Mean gain {np.mean([float(row[3]) for row in rows]):+.3f}, inside {results[:, 1].mean():.1%}"
+    )
+
+
+def covered(name: str, seed: int) -> float:
+    """The share of 60 points on three quantile curves that their 95% bands hold."""
+    law, rng, levels = LAWS[name], np.random.default_rng([1, seed]), np.array([0.1, 0.5, 0.9])
+    train, x = law.sample(rng, 500), law.sample(rng, 20)[:, 1:]
+    post = quiet_fit(train[:, 0], covariates=train[:, 1:], num_samples=250, thinning=4, seed=seed)
+    draws = post.quantile_draws(levels[:, None], covariates=x)
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    truth = np.array([law.quantile(level, x) for level in levels])
+    return float(np.mean((lower <= truth) & (truth <= upper)))
+
+
+def bands(arguments: Any) -> None:
+    names = arguments.cases or list(LAWS)
+    jobs = [(name, seed) for name in names for seed in range(arguments.replicates)]
+    shares = np.reshape(spread(covered, jobs), (len(names), -1)).mean(1)
+    print_table((*names, "All"), [[f"{x:.1%}" for x in (*shares, shares.mean())]])
+
+
+def our_traces(rows: np.ndarray) -> tuple[float, np.ndarray]:
+    def traces(**options: int) -> np.ndarray:
+        post = quiet_fit(rows[20:, 0], covariates=rows[20:, 1:], **options)
+        return post.pdf_draws(rows[:20, 0], covariates=rows[:20, 1:])
+
+    traces(num_warmup=1, num_samples=1000)
+    return timed(traces)
+
+
+def mixing(arguments: Any) -> None:
+    rng, table = np.random.default_rng(2), []
+    cases = {name: LAWS[name].sample(rng, 520) for name in arguments.cases or ("switch", "bump")}
+    if arguments.folder:
+        births = np.loadtxt(arguments.folder / "cpp.csv", delimiter=",", skiprows=1, usecols=(0, 3))
+        cases["cpp"] = np.vstack([rng.permutation(births)[:20], births])
+    for name, rows in cases.items():
+        runs = {"msm_jax": isolated(our_traces, rows)}
+        if peers.has("LSBP"):
+            runs["LSBP"] = isolated(peers.lsbp_draws, rows[20:], rows[:20])
+        rates = []
+        for program, (seconds, traces) in runs.items():
+            ess, r_hat = ess_and_r_hat(traces)
+            rates.append(np.median(ess) / seconds)
+            size = len(rows) - 20
+            table.append(
+                (
+                    name,
+                    size,
+                    program,
+                    seconds,
+                    rates[-1],
+                    f"{r_hat.max():.3f}",
+                    rates[0] / rates[-1],
+                )
+            )
+    print_table(("Data", "n", "Program", "Seconds", "Median ESS/s", "R-hat", "Ours over it"), table)
+
+
+def peak_at(width: int) -> tuple[int, float, float]:
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(100_000, width))
+    y = np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=len(x))
+    quiet_fit(y, covariates=x, num_warmup=1, num_samples=1, num_chains=1)
+    seconds, post = timed(quiet_fit, y, covariates=x, num_warmup=10, num_samples=10)
+    # The draws of a whole run are all that a longer one would add.
+    whole = 100 * sum(x.nbytes for x in post._fit.draws.effects or ()) / 1e9
+    return width, seconds / 20, peak_gigabytes() + whole
+
+
+def memory(arguments: Any) -> None:
+    rows = [isolated(peak_at, width, cores=2) for width in (2, 10, 50)]
+    print_table(("Covariates", "Seconds for a sweep of four chains", "Peak GB"), rows)
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (scores, bands, mixing, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("folder", type=Path, nargs="?", help="of cases.py, its data and scores")
+    parser.add_argument("--cases", nargs="+")
+    parser.add_argument("--replicates", type=int, default=4)
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    main()
