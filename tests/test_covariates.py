@@ -42,7 +42,8 @@ def test_the_estimate_is_close_and_calibrated(post):
 
 def test_an_idle_covariate_drops_out(post):
     low, high = (post.quantile_draws(0.5, covariates=FEW.assign(idle=x)) for x in (-1, 1))
-    assert np.all(np.abs(high - low).mean((0, 1)) < 0.25 * low.std((0, 1)))
+    # With no shrinkage, the difference would be about as large as the posterior sd.
+    assert np.all(np.median(np.abs(high - low), (0, 1)) < 0.1 * low.std((0, 1)))
 
 
 def test_rows_broadcast_against_the_first_argument(post):

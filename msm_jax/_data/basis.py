@@ -169,10 +169,9 @@ def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
-    """(P, T): each column's share of a term's variance; and (T, p'): 1 at each term's owner.
+    """(P, T): each column's share of a term's variance; and (T, p): 1 at each term's covariates.
 
-    An owner is active or idle as a whole. It is a covariate or, if they are few, a pair of them.
-    With many pairs, a covariate's products with all the others make one term.
+    The products of a pair make a term or, with many pairs, those of a covariate with all others.
     """
     firsts, size, factors = _firsts(bases), len(own_columns(bases)), _products(bases)[..., 0]
     pairs, found = np.unique(factors, axis=0), []
@@ -181,11 +180,10 @@ def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
         found += [(number, x, 1.0) for x in ([own[:1], own[1:]] if basis.numeric else [own])]
         if len(pairs) > _MOST_PAIRS and (shared := (factors == number).any(1)).any():
             found.append((number, firsts[-1] + np.flatnonzero(shared), 0.25 / shared.sum()))
-    for number, pair in enumerate(pairs if len(pairs) <= _MOST_PAIRS else (), len(bases)):
-        found.append((number, firsts[-1] + np.flatnonzero((factors == pair).all(1)), 0.25))
-    if not (found := [term for term in found if len(term[1])]):
-        return np.zeros((1, 1)), np.ones((1, 1))
-    members, owners = np.zeros((size, len(found))), np.array([term[0] for term in found])
-    for term, (_, chosen, share) in enumerate(found):
-        members[0, term], members[chosen, term] = 1, share
-    return members, 1.0 * (owners[:, None] == np.unique(owners))
+    for pair in pairs if len(pairs) <= _MOST_PAIRS else ():
+        found.append((pair, firsts[-1] + np.flatnonzero((factors == pair).all(1)), 0.25))
+    found = [term for term in found if len(term[1])]
+    members, owners = (np.zeros((rows, max(len(found), 1))) for rows in (size, len(bases)))
+    for term, (owner, chosen, share) in enumerate(found):
+        owners[owner, term], members[0, term], members[chosen, term] = 1, 1, share
+    return members, owners[owners.any(1)].T if found else np.ones((1, 1))

@@ -53,7 +53,11 @@ BUGS = {
         lambda x, placement, *_: x + placement.log_scale,
     ),
     "curves stay behind": (Regression, "reseated", lambda x, _, effects, source: effects),
-    "terms that are off are not counted": (relevance, "_tallies", lambda x, *_: (x[0], x[0])),
+    "curves with no term on are not counted": (
+        relevance,
+        "_tallies",
+        lambda x, *_: (x[0], x[0].max(1, keepdims=True)),
+    ),
     "imputed without the kernel": (
         Rowwise,
         "impute",
@@ -70,11 +74,19 @@ BUGS = {
 
 
 def design_of(stay):
-    """Two covariates. The first has a bend, which only the trend and the spread use."""
+    """Two covariates. Only the trend and the spread use their product."""
     x = np.random.default_rng(0).normal(size=(2, SIZE))
-    shared = (np.stack([np.ones(SIZE), x[0], np.abs(x[0]) - 0.8, x[1]]) * PRESENT).astype("f")
+    shared = (np.stack([np.ones(SIZE), x[0], x[0] * x[1], x[1]]) * PRESENT).astype("f")
     terms, own = np.vstack([np.ones(3), np.eye(3)]), [0, 1, 3]
-    rest = terms, terms[own] * [1, 0, 1], np.eye(2)[[0, 0, 1]], 0.5, stay, np.zeros(4), np.zeros(3)
+    rest = (
+        terms,
+        terms[own] * [1, 0, 1],
+        [[1, 0], [1, 1], [0, 1]],
+        0.5,
+        stay,
+        np.zeros(4),
+        np.zeros(3),
+    )
     columns = (jax.tree.map(jnp.asarray, both_ways(each)) for each in (shared, shared[own]))
     return Design(*columns, *(jnp.asarray(x, jnp.float32) for x in rest))
 

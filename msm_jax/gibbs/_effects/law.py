@@ -55,7 +55,7 @@ class Design(NamedTuple):
     own_terms: Any
     """(Q, T)."""
     covariate: Any
-    """(T, p): 1 where a term belongs to a covariate, or to a pair that counts as one."""
+    """(T, p): 1 where a term belongs to a covariate. A product may belong to two."""
     log_amplitude: Any
     """Of the spread of y over that of its residuals."""
     stay: Any
@@ -120,10 +120,15 @@ def chance_active(num_covariates: int) -> float:
     return min(max(4 / num_covariates, 0.15), 0.7)
 
 
+def idle_factors(design: Design, active: Array) -> Array:
+    """(..., T) from (..., p): what multiplies each term's chance to be on."""
+    idle = ((design.covariate > 0) & ~active[..., None, :]).any(-1)
+    return jnp.where(idle, IDLE_FACTOR, 1).astype(design.covariate.dtype)
+
+
 def curve_laws(design: Design, active: Array, chances: Array) -> list[CurveLaw]:
     """One for each role."""
-    factors = jnp.where((design.covariate * active).sum(-1) > 0, 1, IDLE_FACTOR)
-    laws = []
+    factors, laws = idle_factors(design, active), []
     for role in ROLES:
         terms = design.own_terms if role >= SLOPES else design.shared_terms
         widening = float(_POWERS_OF_AMPLITUDE[role]) * design.log_amplitude

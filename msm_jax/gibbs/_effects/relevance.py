@@ -4,7 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.categorical import draw_columns
@@ -13,11 +13,11 @@ from msm_jax.gibbs._effects.law import Design, Latents
 
 
 def _tallies(design: Design, latents: Latents, sloped: Array, gated: Array) -> tuple[Array, Array]:
-    """How many terms are on, and how many there are; (roles, covariates) each."""
+    """In how many curves each term is on (roles, T), and how many curves there are (roles, 1)."""
     own = (latents.slopes.on & sloped[:, None]).sum(0), (latents.gates.on & gated[:, None]).sum(0)
     on = jnp.stack([latents.trend.on, latents.spread.on, *own]).astype(design.covariate.dtype)
     curves = jnp.stack([1, 1, sloped.sum(), gated.sum()]).astype(on.dtype)
-    return (on[:, :, None] * design.covariate).sum(1), curves[:, None] * design.covariate.sum(0)
+    return on, curves[:, None]
 
 
 def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: Array) -> Latents:
@@ -32,13 +32,20 @@ def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: 
     def log_likelihood(chances: Array) -> Array:
         return on * jnp.log(chances) + (total - on) * jnp.log1p(-chances)
 
-    options, factors = jnp.asarray(law.CHANCES, dtype), jnp.array([law.IDLE_FACTOR, 1], dtype)
-    table = log_likelihood(options[:, None, None] * jnp.where(latents.active, *factors[::-1]))
+    options, prior = jnp.asarray(law.CHANCES, dtype), law.chance_active(count)
+    table = log_likelihood(options[:, None, None] * law.idle_factors(design, latents.active))
     chances = options[draw_columns(table.sum(-1), u[:4])]
-    idle, busy = log_likelihood(factors[:, None, None] * chances[:, None]).sum(1)
-    prior = law.chance_active(count)
-    active = u[4 : 4 + count] < jax.nn.sigmoid(busy - idle + math.log(prior / (1 - prior)))
+    gains = (
+        log_likelihood(chances[:, None]) - log_likelihood(law.IDLE_FACTOR * chances[:, None])
+    ).sum(0)
 
+    def draw_active(number: Array, active: Array) -> Array:
+        free = law.idle_factors(design, active.at[number].set(True)) == 1
+        log_odds = jnp.where(free, gains * design.covariate[:, number], 0).sum()
+        chance = jax.nn.sigmoid(log_odds + math.log(prior / (1 - prior)))
+        return active.at[number].set(u[4 + number] < chance)
+
+    active = lax.fori_loop(0, count, draw_active, latents.active)
     laws = law.curve_laws(design, active, chances)
 
     def refreshed(seed: Array, role: int, kept: Array) -> law.Curve:
