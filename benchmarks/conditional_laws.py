@@ -1,4 +1,4 @@
-"""Laws of y given covariates that are uniform on the unit cube. The defaults were chosen on these."""
+"""Laws of y given covariates that are uniform on the unit cube, on which defaults were chosen."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Law(NamedTuple):
         return np.column_stack([y, *x])
 
     def logpdf(self, rows: np.ndarray) -> np.ndarray:
-        return np.log(sum(w * law.pdf(rows[:, 0]) for w, law in self.parts(rows[:, 1:].T)))
+        return np.log(np.sum([w * law.pdf(rows[:, 0]) for w, law in self.parts(rows[:, 1:].T)], 0))
 
     def quantile(self, level: float, x: np.ndarray) -> np.ndarray:
         def excess(y: np.ndarray, *columns: np.ndarray) -> np.ndarray:

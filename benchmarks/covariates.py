@@ -1,4 +1,4 @@
-"""Densities given covariates, under `fit` with no options: scores, calibration, mixing and memory."""
+"""Densities given covariates: scores, calibration, mixing and memory."""
 
 import argparse
 import json
@@ -44,9 +44,8 @@ def scores(arguments: Any) -> None:
         figures = f"{score:.3f}", f"{best:.3f} ({peer})", f"{score - best:+.3f}", f"{inside:.1%}"
         rows.append((name, *figures, own[:, 2].min(), f"{own[:, 3].max():.3f}"))
     print_table(("Case", "Ours", "Best peer", "Gain", "Inside 90%", "Drift, p", "R-hat"), rows)
-    print(
-        f"Mean gain {np.mean([float(row[3]) for row in rows]):+.3f}, inside {results[:, 1].mean():.1%}"
-    )
+    gain = np.mean([float(row[3]) for row in rows])
+    print(f"Mean gain {gain:+.3f}, inside {results[:, 1].mean():.1%}")
 
 
 def covered(name: str, seed: int) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
-from msm_jax._data import dataset, packing, rows
+from msm_jax._data import dataset, design, packing, rows
 from msm_jax._data.options import Options
 
 Z = np.random.default_rng(0).normal(size=200)
@@ -22,7 +22,9 @@ def rows_of(y, **options):
 
 
 def parts_of(y, **options):
-    data, own = read(y, **options), rows_of(y, **options)
+    data, own = (prepared := rows.prepare(read(y, **options), Options(**options)))[:2]
+    if data.covariates is not None:
+        return design.pack(prepared, np.float32)
     layout = packing.layout_of([own], data.num_groups)
     return packing.pack(own, data.standard_bounds(), layout, np.float32)
 

@@ -167,3 +167,11 @@ def test_a_heap_stays_put_while_the_rest_moves():
     heap = np.diff(post.cdf([[-0.1], [0.1]], covariates=at), axis=0)[0]
     np.testing.assert_allclose(heap, 0.7 - 0.6 * at, atol=0.15)
     np.testing.assert_allclose(post.quantile((1 + heap) / 2, covariates=at), 5 + 10 * at, atol=0.6)
+
+
+@pytest.mark.slow
+def test_a_trend_that_dwarfs_the_noise_is_fitted_in_float64():
+    rng, x = uniform_rows(5)
+    post = quick_fit(1e4 * x + rng.normal(0, 0.01, 400), covariates=1e9 + x)
+    draws = post.quantile_draws(stats.norm.cdf([-1, 1]), covariates=1e9 + 0.5)
+    assert np.all(np.abs(draws.mean((0, 1)) - [4999.99, 5000.01]) < 0.003)

@@ -145,8 +145,8 @@ class _Tile(Evaluator):
 def at(fit: Fit, values: np.ndarray, shape: tuple[int, ...] = ()) -> Conditional:
     """For points of a shape that the rows `values` (..., p) broadcast to."""
     flat = values.reshape(-1, values.shape[-1])
-    rows = np.arange(len(flat)).reshape(values.shape[:-1])
-    rows = np.broadcast_to(rows, np.broadcast_shapes(shape, rows.shape)).ravel()
+    numbers = np.arange(len(flat)).reshape(values.shape[:-1])
+    rows = np.broadcast_to(numbers, np.broadcast_shapes(shape, numbers.shape)).ravel()
     # No rows still need one, to find the shape of an empty result.
     return Conditional(fit, flat if len(flat) else np.zeros((1, flat.shape[1])), rows)
 

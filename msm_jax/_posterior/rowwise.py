@@ -109,7 +109,10 @@ def quantiles(
         def beyond(z: Array) -> Array:
             return bank.tail(jnp.where(from_above, z, -jnp.inf), jnp.where(from_above, jnp.inf, z))
 
-        outside, heights = beyond(jnp.where(from_above, *bounds[::-1])), jnp.exp(bank.log_peak)
+        outside, heights = (
+            beyond(jnp.where(from_above, bounds[1], bounds[0])),
+            jnp.exp(bank.log_peak),
+        )
 
         def refine(current: tuple) -> tuple:
             """Newton's method on the log of the tail, within a bracket that halves if it must."""

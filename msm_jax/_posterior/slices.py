@@ -144,7 +144,8 @@ def _dots(fit: Fit, table: Table, number: int, held: np.ndarray) -> tuple[np.nda
 def _shade(ax: Axes, fit: Fit, rows: np.ndarray, x: np.ndarray, half_width: float) -> None:
     """The density at each x, relative to its peak there."""
     limits = ax.get_xlim(), ax.get_ylim()
-    edges = np.linspace(*np.clip(limits[1], *fit.data.support), _HEIGHTS + 1)
+    low, high = np.clip(limits[1], *fit.data.support)
+    edges = np.linspace(low, high, _HEIGHTS + 1)
     cdf = summaries.of_draws(
         fit.thinned(_DRAWS_FOR_SHADE), rows, edges[:, None], lambda x: x.mean(0), "cdf"
     )

@@ -38,15 +38,16 @@ def test_no_loop_runs_over_rows(kind):
     assert count_operations(cuda)["float scatters"] == 0 < count_operations(cpu)["float scatters"]
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_a_batch_of_whole_sweeps_lowers(platform):
-    parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None))
+@pytest.mark.parametrize(("platform", "x"), [("cuda", None), ("tpu", None), ("cuda", Y[-3000:])])
+def test_a_batch_of_whole_sweeps_lowers(platform, x):
+    parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None), covariates=x)
+    moves = Moves.every() if x is None else Moves(True, False)
     prior = priors.cast(msm.Prior(depth=4), jnp.float32)
     lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (parts, prior))
 
     def batch(seeds):
         chain, plan = chains.Chain(seeds, *lanes), jnp.array([0, 5, 2, 0], jnp.int32)
-        return chains.advance(chain, chains.start(chain), plan, Moves.every())[1].locations
+        return chains.advance(chain, chains.start(chain), plan, moves)[1].locations
 
     module = lowered(batch, (jnp.zeros((4, 2), jnp.uint32),), platform)
     assert "callback" not in module

@@ -35,6 +35,16 @@ def test_version_1_opens_for_good():
     assert post.lpml() == pytest.approx(-10.44667, rel=1e-4)
 
 
+def test_version_2_opens_for_good():
+    """The file and these figures were written when the version was made. Never regenerate them."""
+    survey, towns = msm.load(VERSION_1.with_name("version_2.npz"))
+    assert all(text in repr(survey) for text in ("150 weighted rows", "uneven", "16 adaptive bins"))
+    np.testing.assert_allclose(survey.pdf([30, 50]), [0.01547405, 0.03072821], rtol=1e-4)
+    densities = towns.pdf([1, 4], covariates={"age": [30, 70], "town": "Ely"})
+    np.testing.assert_allclose(densities, [0.31521704, 0.00495965], rtol=1e-3)
+    np.testing.assert_allclose([survey.lpml(), towns.lpml()], [-544.6448, 10.3983], rtol=1e-4)
+
+
 @pytest.mark.parametrize("name", ["fit.npz", "no suffix"])
 def test_everything_survives(galaxy_fit, tmp_path, name):
     for post in (galaxy_fit, msm.load(VERSION_1)):
