@@ -108,12 +108,15 @@ Sizing = tuple[int, Moves, packing.Layout, bool]
 
 def _plain(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
     depth = prior.depth or default_depth(size, max(each.peaks for each in datasets))
-    moves = moves_for(prior, size, allocation)
-    # Plain sweeps cannot cross the posterior of a large sample, whatever the prior.
-    moves = Moves.every() if size > FEWEST_FOR_GLIDES and allocation != "slice" else moves
     all_rows, num_groups = [each.rows for each in datasets], datasets[0].data.num_groups
     layout = packing.layout_of(all_rows, num_groups, allocation)
-    return depth, moves, layout, layout.tallied
+    return depth, _moves(prior, size, allocation), layout, layout.tallied
+
+
+def _moves(prior: Prior, size: int, allocation: str) -> Moves:
+    """Plain sweeps cannot cross the posterior of a large sample, whatever the prior."""
+    usual = moves_for(prior, size, allocation)
+    return Moves.every() if size > FEWEST_FOR_GLIDES and allocation != "slice" else usual
 
 
 def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
