@@ -104,20 +104,20 @@ def mixing(arguments: Any) -> None:
     print_table(("Data", "n", "Program", "Seconds", "Median ESS/s", "R-hat", "Ours over it"), table)
 
 
-def peak_at(width: int) -> tuple[int, float, float]:
+def peak_at(width: int, noise: float) -> tuple[int, float, float, float]:
     rng = np.random.default_rng(0)
     x = rng.normal(size=(100_000, width))
-    y = np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=len(x))
+    y = np.sin(2 * x[:, 0]) + x[:, 1] + noise * np.exp(x[:, 0] / 4) * rng.gamma(3, size=len(x))
     quiet_fit(y, covariates=x, num_warmup=1, num_samples=1, num_chains=1)
-    seconds, post = timed(quiet_fit, y, covariates=x, num_warmup=10, num_samples=10)
+    seconds, post = timed(quiet_fit, y, covariates=x, num_warmup=5, num_samples=8)
     # The draws of a whole run are all that a longer one would add.
-    whole = 100 * sum(x.nbytes for x in post._fit.draws.effects or ()) / 1e9
-    return width, seconds / 20, peak_gigabytes() + whole
+    whole = 125 * sum(x.nbytes for x in post._fit.draws.effects or ()) / 1e9
+    return width, noise, seconds / 13, peak_gigabytes() + whole
 
 
 def memory(arguments: Any) -> None:
-    rows = [isolated(peak_at, width, cores=2) for width in (2, 10, 50)]
-    print_table(("Covariates", "Seconds for a sweep of four chains", "Peak GB"), rows)
+    rows = [isolated(peak_at, *case, cores=2) for case in ((2, 1.0), (50, 1.0), (10, 1e-3))]
+    print_table(("Covariates", "Noise", "Seconds for a sweep of four chains", "Peak GB"), rows)
 
 
 def main() -> None:

@@ -14,16 +14,15 @@ from msm_jax.gibbs._weights import Single
 _STAY = 0.25
 """The chance that a kernel ignores the covariates, if y has heaps."""
 
-_MOST_SINGLE_ROWS, _MOST_SINGLE_INFORMATION = 20_000, 1e6
+_MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
+_MOST_TRANSPOSED = 2**21
 
 
 def needs_float64(prepared: Prepared) -> bool:
-    """Whether the refusals or the trend would be too sharp for float32."""
-    data, size = prepared.data, len(prepared.rows.counts)
-    assert data.covariates is not None
-    return (
-        size > _MOST_SINGLE_ROWS or size * data.covariates.amplitude**2 > _MOST_SINGLE_INFORMATION
-    )
+    """Whether the trend would be pinned too sharply for float32."""
+    assert prepared.data.covariates is not None
+    amplitude, size = prepared.data.covariates.amplitude, len(prepared.rows.counts)
+    return amplitude > _MOST_SINGLE_AMPLITUDE or size * amplitude**2 > _MOST_SINGLE_INFORMATION
 
 
 def _capacity(size: int) -> int:
@@ -33,7 +32,7 @@ def _capacity(size: int) -> int:
 
 
 def both_ways(columns: np.ndarray) -> Columns:
-    return Columns(columns, np.ascontiguousarray(columns.T))
+    return Columns(columns, columns.T.copy() if columns.size <= _MOST_TRANSPOSED else None)
 
 
 def pack(prepared: Prepared, dtype: Any) -> Regression:

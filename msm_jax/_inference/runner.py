@@ -43,7 +43,9 @@ class Task(NamedTuple):
         if data.covariates is None:
             parts = packing.pack(rows, data.standard_bounds(), plan.layout, plan.dtype)
         else:
-            parts = design.pack(self.prepared, plan.dtype)
+            # Its tables are large, so the chains share one copy.
+            with jax.enable_x64(plan.dtype == np.float64):
+                parts = jax.device_put(design.pack(self.prepared, plan.dtype))
         # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
         prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), self._prior_at(plan))
         seeds = chains.chain_seeds(plan.key, self.number, plan.num_chains)

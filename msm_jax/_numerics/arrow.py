@@ -6,6 +6,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msm_jax._numerics.xla import for_each_matrix
+
 product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 """`einsum` that an accelerator may not round to TF32."""
 
@@ -13,7 +15,7 @@ product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 def _inverse_root(matrix: Array) -> Array:
     """W with W W' the inverse of `matrix`."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return lax.linalg.triangular_solve(
         lower, identity, left_side=True, lower=True, transpose_a=True
     )
@@ -38,7 +40,8 @@ class Arrow(NamedTuple):
         the shared block.
         """
         size, width = own.shape[1], shared.shape[1]
-        roots = _inverse_root(product("gau,gbu->gab", own, own) + jnp.eye(size, dtype=own.dtype))
+        blocks = product("gau,gbu->gab", own, own) + jnp.eye(size, dtype=own.dtype)
+        roots = for_each_matrix(_inverse_root, blocks)
         links = product("gba,gbc->gac", roots, product("gau,gbu->gab", own, shared))
         schur = product("gau,gbu->ab", shared, shared) - product("gab,gac->bc", links, links)
         root = _inverse_root(schur + jnp.eye(width, dtype=own.dtype))

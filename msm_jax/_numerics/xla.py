@@ -52,6 +52,21 @@ def sum_by(values: Array, segments: Any, size: int) -> Array:
     return by_platform(partial(jax.ops.segment_sum, num_segments=size), masked, values, segments)
 
 
+def for_each_matrix(function: Callable[..., Array], *batches: Array) -> Array:
+    """`vmap`, for a function that calls LAPACK.
+
+    On a CPU a batched call waits on XLA's threads from one of those threads. If every chain makes
+    one at the same moment, none is left to do the work, and the process hangs.
+    """
+
+    def in_turn(*batches: Array) -> Array:
+        if len(batches[0]) > 2:
+            return lax.map(lambda each: function(*each), batches)
+        return jnp.stack([function(*each) for each in zip(*batches, strict=True)])
+
+    return by_platform(in_turn, jax.vmap(function), *batches)
+
+
 def when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
     """A loop of one turn or none: under `vmap`, `lax.cond` would make the move in every sweep."""
     return lax.while_loop(

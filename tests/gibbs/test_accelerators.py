@@ -56,6 +56,20 @@ def test_a_batch_of_whole_sweeps_lowers(platform, x):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.parametrize("name", ["groups", "covariates"])
+def test_a_cpu_gets_no_batched_lapack_call(name):
+    """Two chains that make one at the same moment hang."""
+    parts = parts_of(Y[:99], **{name: np.arange(99) % 3})
+    chain = chains.Chain(np.zeros(2, np.uint32), parts, priors.cast(msm.Prior(depth=2), "float32"))
+    moves = Moves(False, False, gliding=4 * (name == "groups"))
+
+    def run(chain):
+        return chains.advance(chain, chains.start(chain), jnp.array([0, 1, 1, 0], "int32"), moves)
+
+    shapes = re.findall(r"custom_call @lapack.* : \(tensor<(\w+)>", lowered(run, (chain,), "cpu"))
+    assert shapes and all(shape.count("x") == 2 for shape in shapes)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_paths_agree(kind, monkeypatch):
     parts = jax.device_put(parts_of(KINDS[kind][0], **KINDS[kind][1]))

@@ -28,7 +28,7 @@ _POWERS_OF_AMPLITUDE = np.array([0.7, 0, 0.3, 0])
 
 
 class Columns(NamedTuple):
-    """(P, n), and its transpose, with which `gram` measures twice as fast."""
+    """(P, n) and, unless that is large, its transpose, with which `gram` measures twice as fast."""
 
     table: Any
     by_row: Any
@@ -38,7 +38,8 @@ class Columns(NamedTuple):
 
     def gram(self, weights: Array) -> Array:
         """Its diagonal is raised a little, so that collinear columns have a Cholesky factor."""
-        matrix = product("pn,nq->pq", self.table * weights, self.by_row)
+        by_row = self.table.T if self.by_row is None else self.by_row
+        matrix = product("pn,nq->pq", self.table * weights, by_row)
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * identity)
 

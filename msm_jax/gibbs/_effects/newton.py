@@ -6,6 +6,7 @@ normal likelihood that integrates them out; for any other, the Metropolis test m
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.arrow import product
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import for_each_matrix, materialise
 from msm_jax.gibbs._effects.law import Columns, Curve, CurveLaw
 
 
@@ -54,7 +55,7 @@ def _roots(at: _Expansion, sds: Array) -> Array:
     """Cholesky factors of the noise's precision, under each of (2, P) sds."""
     identity = jnp.eye(sds.shape[-1], dtype=sds.dtype)
     precision = identity + sds[:, :, None] * at.information * sds[:, None]
-    return lax.linalg.cholesky(precision, symmetrize_input=False)
+    return for_each_matrix(partial(lax.linalg.cholesky, symmetrize_input=False), precision)
 
 
 def _log_determinant(root: Array) -> Array:
@@ -92,14 +93,15 @@ def update(
         kept = jnp.sqrt(1 - fresh**2)
 
         roots = _roots(here, sds)
-        centres = _solve(roots, sds * here.linear)
+        centres = for_each_matrix(_solve, roots, sds * here.linear)
         white = (curve.noise[:, None] * roots[0]).sum(0) - centres[0]
         noise = _solve(roots[1], kept * white + fresh * normals[:width] + centres[1], True)
 
         there = _expand(likelihood, sds[1] * noise)
         back = _roots(there, sds) if likelihood.information is None else roots
         both = jnp.stack([curve.noise, noise])
-        whites = (both[:, :, None] * back).sum(1) - _solve(back, sds * there.linear)
+        whites = (both[:, :, None] * back).sum(1)
+        whites -= for_each_matrix(_solve, back, sds * there.linear)
         returning = (whites[0] - kept * whites[1]) / fresh
         log_ratio = (
             (there.terms - here.terms).sum()
