@@ -15,7 +15,7 @@ _STAY = 0.25
 """The chance that a kernel ignores the covariates, if y has heaps."""
 
 _MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
-_MOST_TRANSPOSED = 2**21
+_MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
 
 
 def needs_float64(prepared: Prepared) -> bool:
@@ -40,8 +40,10 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
     found, bounds = data.covariates, data.standard_bounds()
     assert found is not None and found.start is not None
     padding = 0, _capacity(len(counts)) - len(counts)
-    columns = basis.columns(found.bases, np.repeat(found.table.values, data.count, 0))
-    columns = np.pad(columns.astype(dtype, copy=False), [(0, 0), padding])
+    columns = np.zeros((found.widths[0], len(counts) + padding[1]), dtype)
+    rows = np.repeat(np.arange(len(data.count)), data.count)
+    for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
+        columns[:, block] = basis.columns(found.bases, found.table.values[rows[block]])
     own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
     own_terms = terms[own] * terms[own][1:].any(0)
     rest = terms, own_terms, covariate, np.log(found.amplitude), _STAY * bool(data.rounding.heaps)

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import msm_jax as msm
 from msm_jax._data import basis, tables
+from msm_jax.gibbs._effects import Columns
 from tests.support import Z, read
 
 RNG = np.random.default_rng(1)
@@ -127,3 +128,11 @@ def test_the_scale_is_that_of_the_residuals(noise):
     y = 1e6 + 50 * COLUMNS["age"] + noise * Z
     y[0] = 1e9
     assert read(y, covariates=FRAME).scaling.scale == pytest.approx(noise or 6e-4, rel=0.25)
+
+
+def test_a_large_table_has_the_same_gram_matrix():
+    table, weights = RNG.normal(size=(5, 3072)).astype("f"), RNG.random(3072).astype("f")
+    for by_row in (table.T, None):
+        np.testing.assert_allclose(
+            Columns(table, by_row).gram(weights), table * weights @ table.T, atol=0.02
+        )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from msm_jax._model.effects import Effects, predict
 from msm_jax._numerics import variates
@@ -21,6 +21,8 @@ CHANCES = np.array([0.02, 0.1, 0.3, 0.6, 0.9])
 """That a term of an active covariate is on. Each role has one of these, all alike a priori."""
 
 IDLE_FACTOR = 0.02
+
+_BLOCK = 1024
 
 _LOG_SIZES = np.log([0.4, 0.25, 0.5, 2.0])
 _LOG_SIZE_SDS = np.array([1.2, 0.8, 1.0, 0.6])
@@ -38,10 +40,25 @@ class Columns(NamedTuple):
 
     def gram(self, weights: Array) -> Array:
         """Its diagonal is raised a little, so that collinear columns have a Cholesky factor."""
-        by_row = self.table.T if self.by_row is None else self.by_row
-        matrix = product("pn,nq->pq", self.table * weights, by_row)
+        if self.by_row is None:
+            matrix = self._gram_by_blocks(weights)
+        else:
+            matrix = product("pn,nq->pq", self.table * weights, self.by_row)
         identity = jnp.eye(len(matrix), dtype=matrix.dtype)
         return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * identity)
+
+    def _gram_by_blocks(self, weights: Array) -> Array:
+        """With no second table in memory."""
+        size = math.gcd(len(weights), _BLOCK)
+
+        def add(number: Array, total: Array) -> Array:
+            table, own = (
+                lax.dynamic_slice_in_dim(x, number * size, size, -1) for x in (self.table, weights)
+            )
+            return total + product("pn,qn->pq", table * own, table)
+
+        empty = jnp.zeros((len(self.table),) * 2, weights.dtype)
+        return lax.fori_loop(0, len(weights) // size, add, empty)
 
 
 class Design(NamedTuple):
