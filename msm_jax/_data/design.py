@@ -12,7 +12,7 @@ from msm_jax.gibbs._observations import Rowwise
 from msm_jax.gibbs._weights import Single
 
 _STAY = 0.25
-"""The chance that a kernel ignores the covariates, if y has heaps."""
+"""The chance that a kernel ignores the covariates, if heaps hold a hundredth of y."""
 
 _MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
 _MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
@@ -45,8 +45,9 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
         columns[:, block] = basis.columns(found.bases, found.table.values[rows[block]])
     own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
+    heaped = data.count[np.isin(data.lower, data.rounding.heaps)].sum() >= 0.01 * len(counts)
     own_terms = terms[own] * terms[own][1:].any(0)
-    rest = terms, own_terms, covariate, np.log(found.amplitude), _STAY * bool(data.rounding.heaps)
+    rest = terms, own_terms, covariate, np.log(found.amplitude), _STAY * heaped
     arrays = (np.asarray(x, dtype) for x in (*rest, found.start.trend, found.start.sizes))
     ends: Any = [np.pad(end, padding, "edge").astype(dtype) for end in (lower, upper)]
     present: Any = np.pad(counts > 0, padding)

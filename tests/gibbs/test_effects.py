@@ -52,7 +52,11 @@ BUGS = {
         "log_density",
         lambda x, placement, *_: x + placement.log_scale,
     ),
-    "curves stay behind": (Regression, "reseated", lambda x, _, effects, source: effects),
+    "slopes go to the wrong node": (
+        Regression,
+        "reseated",
+        lambda x, *_: x._replace(slopes=jax.tree.map(lambda y: y[::-1], x.slopes)),
+    ),
     "curves with no term on are not counted": (
         relevance,
         "_tallies",
