@@ -36,7 +36,7 @@ def count_operations(module: str) -> dict[str, int]:
     def count(name: str) -> np.ndarray:
         scatters = re.findall(r'stablehlo\.scatter".*?: tensor<(\w+)>', bodies[name], re.S)
         own = bodies[name].count("stablehlo.while"), len(scatters), "".join(scatters).count("f")
-        return sum(map(count, re.findall(r"call @(\w+)", bodies[name])), np.array(own))
+        return sum(map(count, re.findall(r"\bcall @(\w+)", bodies[name])), np.array(own))
 
     return dict(zip(("loops", "scatters", "float scatters"), count("main").tolist(), strict=True))
 

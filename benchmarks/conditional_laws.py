@@ -23,10 +23,11 @@ class Law(NamedTuple):
         return np.column_stack([y, *x])
 
     def logpdf(self, rows: np.ndarray) -> np.ndarray:
-        return np.log(np.sum([w * law.pdf(rows[:, 0]) for w, law in self.parts(rows[:, 1:].T)], 0))
+        terms = np.array([w * law.pdf(rows[:, 0]) for w, law in self.parts(rows[:, 1:].T)])
+        return np.log(terms.sum(0))
 
     def quantile(self, level: float, x: np.ndarray) -> np.ndarray:
-        def excess(y: np.ndarray, *columns: np.ndarray) -> np.ndarray:
+        def excess(y: np.ndarray, *columns: np.ndarray) -> Any:
             return sum(w * law.cdf(y) for w, law in self.parts(np.array(columns))) - level
 
         return find_root(excess, (-100, 100), args=tuple(x.T)).x
