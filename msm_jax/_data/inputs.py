@@ -30,6 +30,11 @@ def refuse_where(name: str, bad: np.ndarray, what: str, remedy: str) -> None:
         )
 
 
+def refuse_missing(name: str, missing: np.ndarray) -> None:
+    remedy = "Remove or fill them first; nothing is dropped for you."
+    refuse_where(name, missing.ravel(), "missing (NaN, None, NA or masked)", remedy)
+
+
 def as_floats(name: str, values: Any) -> np.ndarray:
     """A float64 copy of any shape, with NaN for every kind of missing value."""
     if isinstance(values, jax.core.Tracer):
@@ -79,8 +84,7 @@ def as_column(name: str, values: Any, *, allow_infinite: bool = False) -> np.nda
     array = as_floats(name, values)
     _refuse_table(name, array.shape)
     array = array.ravel()
-    remedy = "Remove or fill them first; nothing is dropped for you."
-    refuse_where(name, np.isnan(array), "missing (NaN, None, NA or masked)", remedy)
+    refuse_missing(name, np.isnan(array))
     if not allow_infinite:
         remedy = "Remove them, or pass censored values as msm.Intervals."
         refuse_where(name, np.isinf(array), "infinite", remedy)

@@ -86,15 +86,12 @@ def _title(name: Any) -> str:
     return f"Covariate {name!r}"
 
 
-def _refuse_missing(name: Any, missing: np.ndarray) -> None:
-    remedy = "Remove or fill them first; nothing is dropped for you."
-    inputs.refuse_where(_title(name), missing.ravel(), "missing (NaN, None, NA or masked)", remedy)
-
-
 def _labels(name: Any, column: Any) -> list[Any]:
     entries = column.to_list() if hasattr(column, "to_list") else _as_array(column).ravel().tolist()
     entries = [labels.plain(entry) for entry in entries]
-    _refuse_missing(name, np.array([labels.is_missing(entry) for entry in entries], bool))
+    inputs.refuse_missing(
+        _title(name), np.array([labels.is_missing(entry) for entry in entries], bool)
+    )
     return entries
 
 
@@ -104,7 +101,7 @@ def _numbers(name: Any, column: Any) -> np.ndarray:
         entries = [int(x) if isinstance(x, bool | np.bool_) else x for x in array.ravel()]
         array = np.array(entries, object).reshape(array.shape)
     values = inputs.as_floats(_title(name), array * 1 if array.dtype == bool else array)
-    _refuse_missing(name, np.isnan(values))
+    inputs.refuse_missing(_title(name), np.isnan(values))
     remedy = "Remove them, or transform the column."
     inputs.refuse_where(_title(name), ~(np.abs(values.ravel()) < 1e150), "infinite or huge", remedy)
     return values

@@ -73,8 +73,8 @@ def binomial(seed: Array, counts: Array, odds_for: Array, odds_against: Array) -
 def poisson(seed: Array, rates: Array) -> Array:
     """Given the time of arrival m of a Poisson process, the count before the rate is binomial.
 
-    m is so large that it comes too early with a chance under 1e-12. JAX's own sampler
-    measures several times slower, and loses accuracy at large rates in float32.
+    m is so large that it comes too early with a chance under 1e-12. Written by hand because
+    the loops of JAX's own sampler were an eighth of a profiled sweep.
     """
     seeds, count = variates.split(seed, 2), jnp.ceil(rates + 8 * jnp.sqrt(rates) + 28)
     spare = jnp.exp(variates.log_gamma(seeds[0], count)) - rates
