@@ -46,6 +46,8 @@ class KernelPrior:
     log_decay: Array
     spike: Array | None
 
+    dim = 1
+
     @classmethod
     def of(cls, depth: int, base: str, *values: Any) -> Self:
         """From (mu0, kappa0, k, lam, decay, spike)."""
@@ -80,9 +82,9 @@ class KernelPrior:
         left, total = heap.positions(self.depth), 2.0 ** heap.scales(self.depth)
         return self._constant(left), self._constant(total - 1 - left), self._constant(total)
 
-    def locations_at(self, fraction: Array, complement: Array) -> Array:
+    def locations_at(self, fraction: Array, complement: Array, nodes: Any = ...) -> Array:
         """The locations that cut off `fraction` of each cell's mass, with 1 - fraction above."""
-        left, right, total = self._cell_counts()
+        left, right, total, lower, upper = (x[nodes] for x in (*self._cell_counts(), *self.cells()))
         below, above = (left + fraction) / total, (right + complement) / total
         if self.base == "normal":
             # Beyond 1 - 2^-23 the level is not representable, and the quantile would be inf.
@@ -90,7 +92,7 @@ class KernelPrior:
             z = math.sqrt(2) * lax.erf_inv(jnp.clip(below - above, -almost_one, almost_one))
         else:
             z = (below - above) * lax.rsqrt(jnp.maximum(2 * below * above, 1e-30))
-        return jnp.clip(self.centre + self.spread * z, *self.cells())
+        return jnp.clip(self.centre + self.spread * z, lower, upper)
 
     def location_log_density(self, location: Array) -> Array:
         """Log density of Z at the location."""
@@ -103,6 +105,10 @@ class KernelPrior:
         """log(lam decay^s), at the given scales or at every node."""
         scale = heap.scales(self.depth) if scale is None else scale
         return self.log_lam + jnp.asarray(scale, self.log_lam.dtype) * self.log_decay
+
+    def variance_statistic(self, variances: Array) -> Array:
+        """What `variance_log_kernel` takes."""
+        return jnp.log(variances)
 
     def variance_log_kernel(self, log_variance: Array, scale: Array | None = None) -> Array:
         """Log density of the log variance, less `variance_log_normaliser`."""
@@ -127,6 +133,15 @@ class KernelPrior:
         """
         constant = self.variance_log_normaliser() - jnp.log(self.spread)
         return constant + scale.astype(constant.dtype) * math.log(2)
+
+    def offsets(self, noise: Array, variances: Array, counts: Array) -> Array:
+        """From normals, the errors of means of `counts` values from each kernel."""
+        return noise * jnp.sqrt(variances / counts)
+
+    def first(self, u: Array, noise: Array) -> tuple[Array, Array]:
+        """Kernels to start a chain from, given (1, K) uniforms and (K,) normals."""
+        log_variances = self.log_rate() - jnp.log(self.k) + noise * lax.rsqrt(self.k + 2)
+        return self.locations_at(u[0], 1 - u[0]), variance_from_log(log_variances)
 
     def recipe(self, seed: Array) -> Recipe:
         """For locations and variances, each of shape (K,)."""

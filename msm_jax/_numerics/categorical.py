@@ -19,14 +19,15 @@ def take(table: Array, *indices: Array) -> Array:
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def scaled_exp(log_table: Array) -> Array:
-    """exp(log_table), with each column scaled so that its largest entry is 1.
-
-    XLA hands a plain `max` to a threaded library, whose hand-over costs more than the work.
-    """
+def column_peaks(log_table: Array) -> Array:
+    """XLA hands a plain `max` to a threaded library, whose hand-over costs more than the work."""
     lowest = np.array(-np.inf, log_table.dtype)
-    peak = lax.reduce(log_table, lowest, lambda a, b: lax.select(lax.gt(a, b), a, b), (0,))
-    return jnp.exp(log_table - peak)
+    return lax.reduce(log_table, lowest, lambda a, b: lax.select(lax.gt(a, b), a, b), (0,))
+
+
+def scaled_exp(log_table: Array) -> Array:
+    """exp(log_table), with each column scaled so that its largest entry is 1."""
+    return jnp.exp(log_table - column_peaks(log_table))
 
 
 def search_tree(log_table: Array) -> Array:

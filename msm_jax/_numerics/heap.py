@@ -51,6 +51,12 @@ def is_above(node: Array, other: Array) -> Array:
     return (rise > 0) & ((other + 1) >> jnp.maximum(rise, 0) == node + 1)
 
 
+def on_path_to(node: Array, size: int) -> Array:
+    """(K,): whether each node is `node` or an ancestor of it."""
+    nodes = lax.iota(jnp.int32, size)
+    return (nodes == node) | is_above(nodes, node)
+
+
 def _lineages(depth: int) -> NDArray[np.int32]:
     """`lineage` of every node as a constant, with K in place of -1. Shape (D + 1, K)."""
     size = num_nodes(depth)

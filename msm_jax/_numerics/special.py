@@ -45,6 +45,15 @@ def log_gamma_gain(start: Array, end: Array, a: Array) -> Array:
     return after - before
 
 
+def stirling_excess(x: Array) -> Array:
+    """log Gamma(x) - x log x + x, for x > 0."""
+    small, large = jnp.minimum(x, 12), jnp.maximum(x, 12)
+    r = 1 / (large * large)
+    series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / large
+    direct = lax.lgamma(small) - small * (jnp.log(small) - 1)
+    return jnp.where(x < 12, direct, LOG_SQRT_2PI - jnp.log(large) / 2 + series)
+
+
 def normal_logpdf(x: Array, mean: Array | float, sd: Array | float) -> Array:
     return -0.5 * ((x - mean) / sd) ** 2 - (jnp.log(sd) + LOG_SQRT_2PI)
 

@@ -1,5 +1,7 @@
 """Metropolis steps for the learned hyperparameters, with sticks and empty nodes integrated out."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import biject_to
@@ -7,7 +9,7 @@ from numpyro.distributions import biject_to
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax.gibbs._weights import Weights
+from msm_jax.gibbs._parts import Parts
 
 _STEPS = 2
 
@@ -17,11 +19,12 @@ _BLOCKS = (("alpha", "delta", "concentration"), ("beta",), ("k", "lam", "decay",
 
 def update_hyperparameters(
     seed: Array,
-    weights: Weights,
+    parts: Parts,
     prior: Prior,
     values: dict[str, Array],
     count: Array,
     variances: Array,
+    effects: Any = None,
 ) -> dict[str, Array]:
     """New values given the (G, K) counts and the variances of the occupied nodes."""
     laws = priors.hyperpriors(prior)
@@ -30,8 +33,9 @@ def update_hyperparameters(
     transforms = {name: biject_to(law.support) for name, law in laws.items()}
     block_of = {name: block for block, names in enumerate(_BLOCKS) for name in names}
     blocks = jnp.array([block_of[name] for name in laws])
-    log_marginals = weights.log_marginals(count)
-    occupied, log_variances = count.sum(0) > 0, jnp.log(variances)
+    log_marginals = parts.weights.log_marginals(count)
+    occupied, present = count.sum(0) > 0, priors.with_values(prior, values)
+    statistic = parts.kernel_law(present, effects).variance_statistic(variances)
 
     def constrain(free: Array) -> dict[str, Array]:
         return {name: transforms[name](free[i]) for i, name in enumerate(laws)}
@@ -39,8 +43,8 @@ def update_hyperparameters(
     def log_targets(free: Array) -> Array:
         candidate = constrain(free)
         fixed = priors.with_values(prior, candidate)
-        kernels = priors.kernel_prior(fixed)
-        densities = kernels.variance_log_kernel(log_variances) + kernels.variance_log_normaliser()
+        kernels = parts.kernel_law(fixed, effects)
+        densities = kernels.variance_log_kernel(statistic) + kernels.variance_log_normaliser()
         targets = [*log_marginals(fixed), jnp.where(occupied, densities, 0).sum()]
         for i, (name, law) in enumerate(laws.items()):
             jacobian = transforms[name].log_abs_det_jacobian(free[i], candidate[name])

@@ -1,9 +1,10 @@
 """Draw the sticks and the kernels given the clusters."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._model import priors
 from msm_jax._model.clusters import Clusters
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
@@ -14,10 +15,17 @@ _METROPOLIS_STEPS = 6
 
 
 def draw_parameters(
-    seed: Array, parts: Parts, clusters: Clusters, fixed: Prior, locations: Array, variances: Array
+    seed: Array,
+    parts: Parts,
+    clusters: Clusters,
+    fixed: Prior,
+    locations: Array,
+    variances: Array,
+    effects: Any = None,
 ) -> tuple[Array, Array, Array, Array]:
     """New (logit S, logit R, locations, variances). Empty nodes are drawn afresh from the prior."""
-    seeds, law = variates.split(seed, 4), priors.kernel_prior(fixed)
+    seeds = variates.split(seed, 4)
+    law: Any = parts.kernel_law(fixed, effects)
     for_sticks = parts.weights.law(fixed).conditional(clusters.chosen())
     for_kernels = parts.observations.kernel_conditional(
         seeds[1:3], parts.kernels, law, clusters, locations, variances

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax._model import kernels
+from msm_jax._model import kernels, priors
 from msm_jax._model.clusters import Clusters
+from msm_jax._model.joint_prior import JointPrior
+from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
@@ -19,11 +21,14 @@ from msm_jax.gibbs._weights import Weights
 
 Kind = TypeVar("Kind", bound=Clustered)
 
+KernelLaw = KernelPrior | JointPrior
+"""The sweep asks the same of both. Their arrays hold the nodes on the last axis."""
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Parts(Generic[Kind]):
-    """`Regression` extends it, for weights and kernels that change with covariates."""
+    """`Regression` extends it for covariates, and `Joint` for kernels of several variables."""
 
     weights: Weights = field(metadata={"static": True})
     kernels: Kernels
@@ -42,7 +47,10 @@ class Parts(Generic[Kind]):
         progress = jnp.where(sweeps < until, sweeps / jnp.maximum(until, 1), 1)
         return replace(self, observations=self.observations.grown(progress))
 
-    def first_effects(self, seed: Array, size: int) -> Any:
+    def kernel_law(self, fixed: Prior, effects: Any) -> KernelLaw:
+        return priors.kernel_prior(fixed)
+
+    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Any:
         return None
 
     def reseated(self, effects: Any, source: Array) -> Any:

@@ -11,7 +11,7 @@ from msm_jax._model.clusters import Clusters
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._numerics import heap, variates
 from msm_jax._numerics.xla import materialise
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import KernelLaw, Parts
 from msm_jax.gibbs._weights import WeightLaw
 
 STEPS = 6
@@ -22,35 +22,36 @@ def reseat(
     parts: Parts,
     clusters: Clusters,
     sticks: WeightLaw,
-    law: KernelPrior,
+    law: KernelLaw,
     locations: Array,
     variances: Array,
 ) -> tuple[Array, Array]:
-    """For each node, the node whose cluster it now holds, and its new location; (K,) each.
+    """For each node, the node whose cluster it now holds, and its new location.
 
     The first is a permutation. Entries of nodes that end up empty are to be drawn afresh.
     """
-    depth, size, dtype = law.depth, len(locations), locations.dtype
+    depth, size, dtype = law.depth, locations.shape[-1], locations.dtype
     scales = jnp.arange(depth + 1, dtype=jnp.int32)
     members, counts = clusters.size(), clusters.chosen()
     occupied = counts.sum(0) > 0
-    u = variates.uniform(seed, (size + STEPS * (2 * depth + 3),), dtype)
-    jitter, u = variates.to_normal(u[:size]), u[size:].reshape(STEPS, -1)
+    u = variates.uniform(seed, (locations.size + STEPS * (2 * depth + 3),), dtype)
+    noise = 1.5 * variates.to_normal(u[: locations.size]).reshape(locations.shape)
+    u = u[locations.size :].reshape(STEPS, -1)
 
     # The clusters to move are picked uniformly, so the choice does not depend on where they sit.
     rank = jnp.cumsum(occupied, dtype=jnp.int32)
     pick = (u[:, 0] * rank[-1].astype(dtype)).astype(jnp.int32)
     movers = jnp.minimum(jnp.sum(rank <= pick[:, None], -1, dtype=jnp.int32), size - 1)
-    options = jnp.stack([locations, locations + 1.5 * jitter * jnp.sqrt(variances / (members + 1))])
-    options = options[:, movers]
-    fit = parts.log_likelihood(clusters.at(movers), options, variances[movers])
+    own, variances = locations[..., movers], variances[..., movers]
+    jitter = law.offsets(noise[..., movers], variances, members[movers] + 1)
+    options = jnp.stack([own, own + jitter])
+    fit = parts.log_likelihood(clusters.at(movers), options, variances)
     fit += law.location_log_density(options)
-    options, fit = options.T, (fit - fit[0]).T
-    paths = law.path_to(options)
+    fit, paths = (fit - fit[0]).T, law.path_to(options).swapaxes(0, 1)
     kernel_scores = (
         fit[:, :, None]
         + law.log_normaliser(scales)
-        + law.variance_log_kernel(jnp.log(variances[movers])[:, None, None], scales)
+        + law.variance_log_kernel(law.variance_statistic(variances)[..., None, None], scales)
         - jnp.log(-jnp.log(u[:, 1:])).reshape(paths.shape)
     )
 
@@ -59,7 +60,7 @@ def reseat(
         mover, path = movers[turn], paths[turn]
         seat = jnp.argmax(source == mover).astype(jnp.int32)
         moving = counts[:, mover, None]
-        reach -= moving * _on_path_to(seat, size)
+        reach -= moving * heap.on_path_to(seat, size)
         free = (path == seat) | ~occupied[source[path]]
         scores = kernel_scores[turn] + sticks.seating_scores(reach, moving, path)
         choice = jnp.argmax(jnp.where(free, scores, -jnp.inf))
@@ -68,8 +69,9 @@ def reseat(
         source = jnp.where(
             nodes == new_seat, mover, jnp.where(nodes == seat, source[new_seat], source)
         )
-        locations = jnp.where(nodes == new_seat, options[turn, choice // (depth + 1)], locations)
-        return source, reach + moving * _on_path_to(new_seat, size), locations
+        location = options[choice // (depth + 1), ..., turn]
+        locations = jnp.where(nodes == new_seat, location[..., None], locations)
+        return source, reach + moving * heap.on_path_to(new_seat, size), locations
 
     start = lax.iota(jnp.int32, size), heap.subtree_sums(counts), locations
     source, _, locations = lax.fori_loop(0, STEPS, step, start)
@@ -102,7 +104,7 @@ def relocate(
         priority, seats, taken, reach, log_ratio = current
         mover = jnp.where(priority == priority.max(), nodes, size).min()
         moving, path = counts[:, mover, None], materialise(law.path_to(locations[:, mover]))
-        reach -= moving * _on_path_to(mover, size)
+        reach -= moving * heap.on_path_to(mover, size)
         scores = (
             law.location_log_density(locations[:, mover, None])
             + (normalisers + law.variance_log_kernel(log_variances[:, mover, None], scales))
@@ -116,7 +118,7 @@ def relocate(
             jnp.where(nodes == mover, -jnp.inf, priority),
             jnp.where(nodes == mover, seat, seats),
             (taken & (nodes != mover)) | (nodes == seat),
-            reach + moving * _on_path_to(seat, size),
+            reach + moving * heap.on_path_to(seat, size),
             log_ratio + jnp.log(sums[1, -1] / sums[0, -1]),
         )
 
@@ -124,8 +126,3 @@ def relocate(
     start = priority, seats, occupied, heap.subtree_sums(counts), jnp.zeros((), dtype)
     end = lax.fori_loop(jnp.int32(0), (priority > -jnp.inf).sum(dtype=jnp.int32), step, start)
     return end[1], end[-1]
-
-
-def _on_path_to(node: Array, size: int) -> Array:
-    nodes = lax.iota(jnp.int32, size)
-    return (nodes == node) | heap.is_above(nodes, node)

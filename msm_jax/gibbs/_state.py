@@ -19,9 +19,9 @@ class State(NamedTuple):
     right: Array
     """logit R, shape (G, I)."""
     locations: Array
-    """(K,)."""
+    """(K,), or (d, K) for several variables."""
     variances: Array
-    """(K,)."""
+    """(K,), or for several variables the (d, d, K) triangular factors of the precisions."""
     hyperparameters: dict[str, Array]
     """The learned ones, by name."""
     sweeps: Array
@@ -29,7 +29,7 @@ class State(NamedTuple):
     nodes: Array | None = None
     """The node of each observation, kept for the slice allocation alone."""
     effects: Any = None
-    """Of covariates, in a fit that has them."""
+    """What else a fit with covariates, or of several variables, has to remember."""
 
     @property
     def log_weights(self) -> Array:

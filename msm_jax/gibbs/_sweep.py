@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from msm_jax._model import priors
 from msm_jax._model.clusters import Clusters
-from msm_jax._model.kernel_prior import variance_from_log
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import checks, heap, variates
@@ -71,22 +70,13 @@ def start(seed: Array, parts: Parts, prior: Prior) -> State:
     """A random state with weight at every scale, so that no feature of the data is out of reach."""
     seeds, dtype, prior = variates.split(seed, 3), parts.dtype, cast(prior, parts.dtype)
     values = cast(priors.sample_hyperparameters(seeds[0], prior), dtype)
-    law = priors.kernel_prior(priors.with_values(prior, values))
-    shape = 2 + 2 * parts.weights.num_groups, heap.num_nodes(law.depth)
-    u = variates.uniform(seeds[1], shape, dtype)
-    noise = variates.to_normal(u[1:])
-    locations = law.locations_at(u[0], 1 - u[0])
-    variances = variance_from_log(law.log_rate() - jnp.log(law.k) + noise[0] * lax.rsqrt(law.k + 2))
-    sticks, nodes = parts.weights.start(noise[1:]), parts.observations.first_nodes()
-    return State(
-        *sticks,
-        locations,
-        variances,
-        values,
-        jnp.int32(0),
-        nodes,
-        parts.first_effects(seeds[2], shape[1]),
-    )
+    fixed, size = priors.with_values(prior, values), heap.num_nodes(priors.depth_of(prior))
+    effects = parts.first_effects(seeds[2], size, fixed)
+    law = parts.kernel_law(fixed, effects)
+    u = variates.uniform(seeds[1], (law.dim + 1 + 2 * parts.weights.num_groups, size), dtype)
+    noise = variates.to_normal(u[law.dim :])
+    sticks, kernels = parts.weights.start(noise[1:]), law.first(u[: law.dim], noise[0])
+    return State(*sticks, *kernels, values, jnp.int32(0), parts.observations.first_nodes(), effects)
 
 
 def sweep(
@@ -141,16 +131,16 @@ def renew(
     """
     prior = cast(prior, parts.dtype)
     fixed = priors.with_values(prior, state.hyperparameters)
-    laws = parts.weights.law(fixed), priors.kernel_prior(fixed)
+    laws = parts.weights.law(fixed), parts.kernel_law(fixed, state.effects)
 
     def run_collapsed(current: tuple[Clusters, Array, Array, dict[str, Array], Any]) -> tuple:
         clusters, locations, variances, values, effects = current
         if moves.reseats:
             source, locations = reseat(seeds[0], parts, clusters, *laws, locations, variances)
-            clusters, variances = clusters.at(source), variances[source]
+            clusters, variances = clusters.at(source), variances[..., source]
             effects = parts.reseated(effects, source)
         values = update_hyperparameters(
-            seeds[1], parts.weights, prior, values, clusters.chosen(), variances
+            seeds[1], parts, prior, values, clusters.chosen(), variances, effects
         )
         return clusters, locations, variances, values, effects
 
@@ -160,5 +150,5 @@ def renew(
     current = clusters, state.locations, state.variances, state.hyperparameters, state.effects
     clusters, locations, variances, values, effects = when(due, run_collapsed, current)
     fixed = priors.with_values(prior, values)
-    drawn = draw_parameters(seeds[2], parts, clusters, fixed, locations, variances)
+    drawn = draw_parameters(seeds[2], parts, clusters, fixed, locations, variances, effects)
     return State(*drawn, values, state.sweeps + 1, state.nodes, effects), Info(clusters.counts)

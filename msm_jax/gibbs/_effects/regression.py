@@ -27,7 +27,7 @@ from msm_jax.gibbs._state import State
 class Regression(Parts[Rowwise]):
     design: Design
 
-    def first_effects(self, seed: Array, size: int) -> Latents:
+    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Latents:
         lower, upper = self.observations.lower, self.observations.upper
         guess = jnp.clip(self.design.shared.predict(self.design.pilot), lower, upper)
         values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
