@@ -18,7 +18,8 @@ from benchmarks.densities import CLAW
 from benchmarks.harness import isolated, print_table, quiet_fit, timed
 from msm_jax._data import dataset, rows
 from msm_jax._data.options import Options
-from msm_jax._inference import chains, planning, runner
+from msm_jax._inference import chains, planning
+from msm_jax._inference.tasks import Task
 from msm_jax.gibbs import _sweep
 
 CASES = {"1,000 data sets of 100": (1000, 100), "5,000 values": (1, 5000), "1e6 values": (1, 10**6)}
@@ -44,7 +45,7 @@ def count_operations(module: str) -> dict[str, int]:
 def operations(size: int, platform: str) -> dict[str, int]:
     prepared = rows.prepare(dataset.read(CLAW.sample(size, 0), Options(), robust=True), Options())
     plan = planning.make([prepared], msm.Prior(), Options())
-    chain, moves = runner.Task(0, prepared, msm.Prior()).inputs(plan)[0], plan.moves
+    chain, moves = Task(0, prepared, msm.Prior()).inputs(plan)[0], plan.moves
     assert moves is not None
 
     def sweep(chain: chains.Chain, state: Any) -> Any:

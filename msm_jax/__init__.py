@@ -3,6 +3,7 @@
 from msm_jax import base_measures, datasets, gibbs, mixture, sticks
 from msm_jax._data.inputs import Intervals
 from msm_jax._fit import fit
+from msm_jax._fit_joint import fit_joint
 from msm_jax._fit_many import fit_many
 from msm_jax._model.priors import Prior
 from msm_jax._posterior.diagnostics import ConvergenceWarning, Diagnostics
@@ -12,6 +13,7 @@ from msm_jax._ppl.kernel import MSMGibbs
 from msm_jax._ppl.sites import density, density_sites
 from msm_jax._ppl.summary import print_summary
 from msm_jax._results.comparison import Comparison
+from msm_jax._results.joint import JointPosterior
 from msm_jax._results.posterior import Posterior
 from msm_jax._results.posteriors import Posteriors, load
 from msm_jax.sticks import alpha_for_scale, expected_scale
@@ -23,6 +25,7 @@ __all__ = [
     "ConvergenceWarning",
     "Diagnostics",
     "Intervals",
+    "JointPosterior",
     "MSMGibbs",
     "MSMGuide",
     "MultiscaleMixture",
@@ -36,6 +39,7 @@ __all__ = [
     "density_sites",
     "expected_scale",
     "fit",
+    "fit_joint",
     "fit_many",
     "gibbs",
     "load",

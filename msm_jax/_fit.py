@@ -1,19 +1,15 @@
 """Fit one data set."""
 
-import warnings
 from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 
 from msm_jax._data import dataset, rows
 from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
-from msm_jax._inference.progress import Progress
+from msm_jax._inference.tasks import Task
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
-from msm_jax._posterior.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, ConvergenceWarning, Diagnostics
 from msm_jax._results.posterior import Posterior
 
 
@@ -70,27 +66,4 @@ def fit(
     options, prior = Options.among(locals()), priors.single(prior)
     prepared = rows.prepare(dataset.read(y, options, robust=prior.robust), options)
     plan = planning.make([prepared], prior, options)
-    device = jax.device_put(np.zeros(())).device
-    # On a CPU each core takes one chain at a time; an accelerator takes them all at once.
-    width = 1 if device.platform == "cpu" else plan.num_chains
-    with Progress(progress_bar) as progress:
-        (outcome,) = runner.run([runner.Task(0, prepared, prior)], plan, width, [device], progress)
-    posterior = Posterior(*outcome)
-    if method == "gibbs" and plan.stage.num_samples >= LEAST_DRAWS:
-        _warn_if_unmixed(posterior.diagnostics(), outcome.fit.origin.thinning)
-    return posterior
-
-
-def _warn_if_unmixed(diagnostics: Diagnostics, thinning: int) -> None:
-    worst = int(np.argmax(diagnostics.r_hat))
-    if not diagnostics.r_hat[worst] <= R_HAT_LIMIT:
-        place = "" if np.isnan(diagnostics.x[worst]) else f" (x = {diagnostics.x[worst]:.4g})"
-        warnings.warn(
-            f"The chains disagree about the {diagnostics.names[worst]}{place}: its R-hat is "
-            f"{diagnostics.r_hat[worst]:.3f}, and should be under {R_HAT_LIMIT}. The "
-            "estimate and its band may be off. Run longer, for example with num_warmup="
-            f"{2000 * thinning} and thinning={4 * thinning}; "
-            "diagnostics() has the details.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
+    return Posterior(*runner.run_one(Task(0, prepared, prior), plan, progress_bar))

@@ -11,9 +11,10 @@ from jax import Array
 
 from msm_jax._data import collection, rows
 from msm_jax._data.options import Options
-from msm_jax._inference import chunks, hosts, identity, planning, runner
+from msm_jax._inference import chunks, hosts, identity, planning
 from msm_jax._inference.checkpoint import Checkpoint
 from msm_jax._inference.progress import Progress
+from msm_jax._inference.tasks import Task
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
@@ -93,10 +94,8 @@ def fit_many(
             "only what you need of each, or lower num_samples."
         )
 
-    def task_at(index: int) -> runner.Task:
-        return runner.Task(
-            index, prepared[index % len(prepared)], all_priors[index % len(all_priors)]
-        )
+    def task_at(index: int) -> Task:
+        return Task(index, prepared[index % len(prepared)], all_priors[index % len(all_priors)])
 
     distributed, tally = jax.process_count() > 1, _Tally(summary, plan.automatic)
     if distributed or checkpoint is not None:

@@ -73,8 +73,9 @@ def _as_float(name: str, item: Any) -> float:
 def _refuse_table(name: str, shape: tuple[int, ...]) -> None:
     if tuple(shape[1:]) not in ((), (1,)):
         raise ValueError(
-            f"{name} has shape {tuple(shape)}, but must be one column. Select a column, or use "
-            "msm.fit_many to fit each row as its own data set."
+            f"{name} has shape {tuple(shape)}, but must be one column. Select a column, use "
+            "msm.fit_joint for the columns' joint density, or use msm.fit_many to fit each row as "
+            "its own data set."
         )
 
 

@@ -38,6 +38,7 @@ class Layout(NamedTuple):
     allocation: str
     own_columns: int = 0
     """The most that a kernel has under covariates. Each such data set has a shape of its own."""
+    dim: int = 1
 
 
 def _capacity(size: int) -> int:

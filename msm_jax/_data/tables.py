@@ -30,7 +30,7 @@ class Table(NamedTuple):
         return [covariate.name for covariate in self.covariates]
 
 
-def _columns(table: Any, width: int | None = None) -> tuple[dict[Any, Any], bool]:
+def columns_of(table: Any, argument: str, width: int | None = None) -> tuple[dict[Any, Any], bool]:
     """The columns, and whether their keys are names. If `width` is over 1, a 1-D table is a row."""
     if isinstance(table, Mapping):
         return alignment.aligned({labels.plain(name): x for name, x in table.items()}), True
@@ -41,20 +41,20 @@ def _columns(table: Any, width: int | None = None) -> tuple[dict[Any, Any], bool
                 names = [name for name in names if names.count(name) == 1]
             else:
                 repeated = next(name for name in names if names.count(name) > 1)
-                raise ValueError(f"covariates has two columns named {repeated!r}. Rename one.")
+                raise ValueError(f"{argument} has two columns named {repeated!r}. Rename one.")
         return {name: table[name] for name in names}, True
     if (index := alignment.index_of(table)) is not None and (width or 1) > 1:
         return dict(zip(map(labels.plain, index), table, strict=True)), True
     if hasattr(table, "name") and np.ndim(table) == 1:
         named = width is None and table.name not in (None, "")
         return {labels.plain(table.name) if named else 0: table}, named
-    array = _as_array(table)
+    array = _as_array(table, argument)
     if array.dtype.names:
         return {name: array[name] for name in array.dtype.names}, True
     if array.ndim == 0 or (array.ndim == 1 and (width or 1) == 1):
         return {0: array}, False
     if array.ndim > 2:
-        raise ValueError(f"covariates has shape {array.shape}, but must be (rows, columns).")
+        raise ValueError(f"{argument} has shape {array.shape}, but must be (rows, columns).")
     return {number: array[..., number] for number in range(array.shape[-1])}, False
 
 
@@ -72,12 +72,12 @@ def as_one(table: Any) -> Any:
     return frame
 
 
-def _as_array(values: Any) -> np.ndarray:
+def _as_array(values: Any, argument: str = "covariates") -> np.ndarray:
     """A list that mixes text and numbers keeps both."""
     try:
         array = np.asanyarray(values)
     except ValueError as error:
-        raise ValueError("covariates has rows of unequal length.") from error
+        raise ValueError(f"{argument} has rows of unequal length.") from error
     mixed = array.dtype.kind in "US" and not isinstance(values, np.ndarray)
     return np.asarray(values, object) if mixed else array
 
@@ -142,7 +142,7 @@ def _values(covariate: Covariate, column: Any) -> np.ndarray:
 
 def read(table: Any, length: int) -> Table:
     """The covariates of a fit."""
-    columns, named = _columns(table)
+    columns, named = columns_of(table, "covariates")
     if not 0 < len(columns) <= MAX_COVARIATES:
         raise ValueError(
             f"covariates has {len(columns)} columns, but must have from 1 to {MAX_COVARIATES}, "
@@ -161,7 +161,7 @@ def read(table: Any, length: int) -> Table:
 def match(fitted: Table, table: Any) -> np.ndarray:
     """The values (..., p) of new rows: by name if both tables have names, or else by position."""
     names = fitted.names
-    columns, named = _columns(table, len(names))
+    columns, named = columns_of(table, "covariates", len(names))
     if named and (fitted.named or isinstance(table, Mapping)):
         if absent := [name for name in names if name not in columns]:
             raise ValueError(f"covariates lacks {listing(absent)}; the fit needs {listing(names)}.")

@@ -97,7 +97,7 @@ def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[Stat
 
 
 def _buffer_length(state: State) -> int:
-    return min(128, max(1, _BUFFER_NUMBERS // (state.stop.size + state.locations.size)))
+    return min(128, max(1, _BUFFER_NUMBERS // (state.stop.size + state.variances.size)))
 
 
 _start = tuned_jit()(start)

@@ -8,6 +8,7 @@ import jax
 from msm_jax._inference import runner
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
+from msm_jax._inference.tasks import Task
 from msm_jax.gibbs._observations import SMALL_CAPACITY
 
 _CPU_WIDTH = 8
@@ -18,7 +19,7 @@ _BYTES_PER_CHAIN = 20_000
 
 def run(
     indices: list[int],
-    task_at: Callable[[int], runner.Task],
+    task_at: Callable[[int], Task],
     plan: Plan,
     max_memory: float,
     progress: Progress,

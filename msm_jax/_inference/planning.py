@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 from msm_jax._data import design, packing
+from msm_jax._data.joint import packing as joint_packing
+from msm_jax._data.joint.table import JointTable
 from msm_jax._data.options import Options
 from msm_jax._data.rows import Prepared
 from msm_jax._inference.chains import Stage
@@ -22,6 +24,9 @@ _NUM_SAMPLES = 1000
 _MAX_THINNING, _MAX_TALLIED_THINNING = 32, 8
 _WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
+
+_FEW_COLUMNS = 8
+"""With more, a fit keeps fewer nodes and fewer draws, as each holds a matrix."""
 
 _DEEPEST_DEFAULT = 8
 _MAX_TABLE = 2**28
@@ -50,16 +55,15 @@ class Plan:
 
     @property
     def r_hat_goal(self) -> float:
-        """At which an automatic run stops. Sweeps with covariates cost several times as much."""
-        return 1.025 if self.layout.own_columns else 1.017
+        """At which an automatic run stops. It is higher where sweeps cost several times as much."""
+        return 1.025 if self.layout.own_columns or self.layout.dim > 1 else 1.017
 
     @property
     def stored_numbers(self) -> int:
         """How many numbers one fit keeps."""
-        per_draw = (self.layout.num_groups + 2 + 2 * self.layout.own_columns) * heap.num_nodes(
-            self.depth
-        )
-        return self.num_chains * self.stage.num_samples * per_draw
+        layout = self.layout
+        per_node = layout.num_groups + layout.dim + layout.dim**2 + 2 * layout.own_columns
+        return self.num_chains * self.stage.num_samples * per_node * heap.num_nodes(self.depth)
 
 
 def default_depth(size: int, peaks: int) -> int:
@@ -74,16 +78,34 @@ def default_depth(size: int, peaks: int) -> int:
 def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
     """Where the data sets differ in size, the largest decides."""
     checks.one_of("method", options.method, ("gibbs", "svi"))
-    size, gibbs = max(int(each.rows.counts.sum()) for each in datasets), options.method == "gibbs"
+    size = max(int(each.rows.counts.sum()) for each in datasets)
     sized = _plain if datasets[0].data.covariates is None else _regressed
-    depth, moves, layout, needs_float64 = sized(datasets, size, prior, options.allocation)
+    return _planned(size, sized(datasets, size, prior, options.allocation), options)
+
+
+def make_joint(table: JointTable, prior: Prior, options: Options) -> Plan:
+    size, dim = table.values.shape
+    depth = prior.depth or min(default_depth(size, 0), 6 if dim <= _FEW_COLUMNS else 5)
+    layout = packing.Layout(size, 0, 0, False, 1, "auto", dim=dim)
+    return _planned(
+        size, (depth, Moves(True, False), layout, joint_packing.needs_float64(table)), options
+    )
+
+
+def _planned(size: int, sizing: "Sizing", options: Options) -> Plan:
+    (depth, moves, layout, needs_float64), gibbs = sizing, options.method == "gibbs"
     _check_combination(layout, depth, options.method)
 
     automatic = all(x is None for x in (options.num_warmup, options.num_samples, options.thinning))
     affordable = _affordable_thinning(size, depth, layout, moves) if automatic else 1
     stage = Stage(
         _length("num_warmup", options.num_warmup, _NUM_WARMUP, minimum=0),
-        _length("num_samples", options.num_samples, _NUM_SAMPLES, minimum=1),
+        _length(
+            "num_samples",
+            options.num_samples,
+            _NUM_SAMPLES // (1 + (layout.dim > _FEW_COLUMNS)),
+            minimum=1,
+        ),
         _length("thinning", options.thinning, min(2, affordable), minimum=1),
     )
     num_chains = checks.integer("num_chains", options.num_chains, minimum=1)
@@ -130,6 +152,9 @@ def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: st
 def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: Moves) -> int:
     if layout.tallied:
         return _MAX_TALLIED_THINNING
+    if layout.dim > 1:
+        work = (size + 10 * heap.num_nodes(depth)) * (layout.dim**2 + 30) // 30
+        return int(np.clip(_WORK_BUDGET // work, 1, _MAX_THINNING))
     if layout.own_columns:
         work = (size + 300) * (12 + layout.own_columns + heap.num_nodes(depth) // 4) // 4
         return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_THINNING))

@@ -8,69 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from msm_jax._data import design, packing
-from msm_jax._data.rows import Prepared
 from msm_jax._inference import chains, variational
 from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
-from msm_jax._model import priors
-from msm_jax._model.effects import Effects
-from msm_jax._model.priors import Prior
-from msm_jax._numerics import heap
+from msm_jax._inference.tasks import JointTask, Task
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._numerics.threads import num_cores, parallel_map
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
-from msm_jax._posterior.record import Draws, Fit, Origin
+from msm_jax._posterior.record import Draws
 from msm_jax.gibbs._sweep import Moves
 
 
-class Task(NamedTuple):
-    """One data set to fit. Its `number` in the call decides its random stream."""
-
-    number: int
-    prepared: Prepared
-    prior: Prior
-
-    def record(self, plan: Plan, draws: Draws, thinning: int) -> Fit:
-        method, thinning = ("svi", 1) if plan.moves is None else ("gibbs", thinning)
-        origin = Origin(method, thinning, self.prepared.bins)
-        return Fit(draws, self._prior_at(plan), self.prepared.data, origin)
-
-    def inputs(self, plan: Plan) -> list[Chain]:
-        data, rows = self.prepared.data, self.prepared.rows
-        if data.covariates is None:
-            parts = packing.pack(rows, data.standard_bounds(), plan.layout, plan.dtype)
-        else:
-            # Its tables are large, so the chains share one copy.
-            with jax.enable_x64(plan.dtype == np.float64):
-                parts = jax.device_put(design.pack(self.prepared, plan.dtype))
-        # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
-        prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), self._prior_at(plan))
-        seeds = chains.chain_seeds(plan.key, self.number, plan.num_chains)
-        return [Chain(seed, parts, prior) for seed in seeds]
-
-    def empty_draws(self, plan: Plan) -> Draws:
-        def empty(*shape: int) -> np.ndarray:
-            return np.empty((plan.num_chains, plan.stage.num_samples, *shape), plan.dtype)
-
-        size = heap.num_nodes(plan.depth)
-        learned = {name: empty() for name in sorted(priors.hyperpriors(self.prior))}
-        data = self.prepared.data
-        draws = Draws(empty(data.num_groups, size), empty(size), empty(size), learned)
-        if data.covariates is None:
-            return draws
-        shared, own = data.covariates.widths
-        curves = empty(shared), empty(shared), empty(size, own), empty(size, own)
-        return draws._replace(effects=Effects(*curves, np.empty_like(empty(size), bool)))
-
-    def _prior_at(self, plan: Plan) -> Prior:
-        return priors.with_values(self.prior, {"depth": plan.depth})
-
-
 class Outcome(NamedTuple):
-    fit: Fit
+    fit: Any
+    """As its task records it."""
     diagnostics: Diagnostics | None = None
     """If the run needed them, to choose its length."""
 
@@ -92,7 +45,11 @@ class _Lane:
 
 
 def run(
-    tasks: list[Task], plan: Plan, width: int, devices: Sequence[Any], progress: Progress
+    tasks: Sequence[Task | JointTask],
+    plan: Plan,
+    width: int,
+    devices: Sequence[Any],
+    progress: Progress,
 ) -> list[Outcome]:
     """Fit every task, with `width` chains in each vectorised call."""
     # The workers fill these in place: what each thread allocates, the C library keeps for it.
@@ -102,6 +59,7 @@ def run(
         for task, own in zip(tasks, draws, strict=True)
     ]
     outcomes: dict[int, Outcome] = {}
+    diagnose: Any = tasks[0].diagnose
     pending, stage = list(range(len(tasks))), plan.stage
     with jax.enable_x64(plan.dtype == np.float64):
         while pending:
@@ -111,8 +69,8 @@ def run(
             else:
                 _run_stage(active, plan.moves, stage, width, devices, progress)
             fits = [tasks[i].record(plan, draws[i], stage.thinning) for i in pending]
-            judged = parallel_map(_judged, fits) if plan.automatic else map(Outcome, fits)
-            outcomes |= zip(pending, judged, strict=True)
+            verdicts = parallel_map(diagnose, fits) if plan.automatic else [None] * len(fits)
+            outcomes |= zip(pending, map(Outcome, fits, verdicts), strict=True)
             if not plan.automatic or 2 * stage.thinning > plan.max_thinning:
                 break
             pending = [i for i in pending if _largest_r_hat(outcomes[i]) > plan.r_hat_goal]
@@ -122,6 +80,19 @@ def run(
                 0, count - count // 4, 2 * stage.thinning, stage.first_sweep + stage.num_sweeps
             )
     return list(outcomes.values())
+
+
+def run_one(task: Task | JointTask, plan: Plan, progress_bar: bool) -> Outcome:
+    """On the default device, with a warning to the caller's caller if the chains disagree."""
+    device = jax.device_put(np.zeros(())).device
+    # On a CPU each core takes one chain at a time; an accelerator takes them all at once.
+    width = 1 if device.platform == "cpu" else plan.num_chains
+    with Progress(progress_bar) as progress:
+        ((fit, verdict),) = run([task], plan, width, [device], progress)
+    if plan.moves is not None and plan.stage.num_samples >= diagnostics.LEAST_DRAWS:
+        verdict = verdict or task.diagnose(fit)
+        diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, stacklevel=4)
+    return Outcome(fit, verdict)
 
 
 def least_work(plan: Plan) -> int:
@@ -134,10 +105,6 @@ def least_work(plan: Plan) -> int:
 def num_workers(devices: Sequence[Any]) -> int:
     """A thread for each accelerator, or for each core."""
     return num_cores() if devices[0].platform == "cpu" else len(devices)
-
-
-def _judged(fit: Fit) -> Outcome:
-    return Outcome(fit, diagnostics.diagnose(fit, fit.indices(None)))
 
 
 def _largest_r_hat(outcome: Outcome) -> float:
@@ -176,10 +143,10 @@ def _run_stage(
 def _run_svi(lanes: list[_Lane], plan: Plan, devices: Sequence[Any], progress: Progress) -> None:
     progress.expect(len(lanes) * variational.NUM_STEPS)
 
-    def run_one(number: int) -> None:
+    def run_lane(number: int) -> None:
         lane = lanes[number]
         with jax.default_device(devices[number % len(devices)]):
             draws = variational.fit(*lane.chain, plan.stage.num_samples, progress.advance)
         jax.tree.map(np.copyto, lane.store, draws)
 
-    parallel_map(run_one, range(len(lanes)), workers=num_workers(devices))
+    parallel_map(run_lane, range(len(lanes)), workers=num_workers(devices))

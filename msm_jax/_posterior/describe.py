@@ -4,22 +4,25 @@ import html
 
 import numpy as np
 
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.joint.table import JointTable
 from msm_jax._model import priors
 from msm_jax._numerics.checks import listing
 from msm_jax._posterior import summaries
 from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.record import Fit
 
 _SHOWN = 8
 _AVERAGED_GROUPS = 100
 
 
-def as_text(fit: Fit, known: Diagnostics | None) -> str:
+def as_text(fit: Fit | JointFit, known: Diagnostics | None) -> str:
     rows = (f"  {name:<12}{text}" for name, text in _facts(fit, known).items())
-    return "\n".join(["Posterior", *rows])
+    return "\n".join([_title(fit), *rows])
 
 
-def as_html(fit: Fit, known: Diagnostics | None) -> str:
+def as_html(fit: Fit | JointFit, known: Diagnostics | None) -> str:
     cell = '<{0} style="text-align:left">{1}</{0}>'.format
     rows = (
         f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
@@ -27,12 +30,31 @@ def as_html(fit: Fit, known: Diagnostics | None) -> str:
     )
     # The spans and the classes keep Jupyter from reading a label's $ as maths.
     body = "".join(rows).replace("$", "<span>$</span>")
-    opening = '<table class="tex2jax_ignore mathjax_ignore"><caption>Posterior</caption>'
+    opening = f'<table class="tex2jax_ignore mathjax_ignore"><caption>{_title(fit)}</caption>'
     return f"{opening}{body}</table>"
 
 
-def _facts(fit: Fit, known: Diagnostics | None) -> dict[str, str]:
-    data, facts = fit.data, {}
+def _title(fit: Fit | JointFit) -> str:
+    return "JointPosterior" if isinstance(fit, JointFit) else "Posterior"
+
+
+def _table_facts(data: JointTable) -> dict[str, str]:
+    facts = {"columns": f"{len(data.names)}: {listing(data.names, str, _SHOWN)}"}
+    if len(data.values):
+        gaps = int(np.isnan(data.values).sum())
+        facts["data"] = f"{len(data.values):,} rows" + f", {gaps:,} missing values" * bool(gaps)
+    columns = [(data.names[j], data.rounding[j]) for j in np.flatnonzero(data.width.any(0))]
+    if cells := [f"{name} to {x.unit:g}" for name, x in columns if x.unit and not x.uneven]:
+        facts["rounding"] = listing(cells, str, _SHOWN)
+    if uneven := [name for name, x in columns if x.uneven]:
+        facts["uneven"] = f"rounding in {listing(uneven, str, _SHOWN)}"
+    if heaps := [f"{name} = {heap:g}" for name, x in columns for heap in x.heaps]:
+        facts["heaps at"] = listing(heaps, str, _SHOWN)
+    return facts
+
+
+def _column_facts(data: Dataset) -> dict[str, str]:
+    facts = {}
     if len(data.count):
         censored = int(data.count[~data.exact].sum())
         facts["data"] = f"{data.count.sum():,} values" + f", {censored:,} censored" * bool(censored)
@@ -53,7 +75,12 @@ def _facts(fit: Fit, known: Diagnostics | None) -> dict[str, str]:
         facts["rounding"] = data.rounding.uneven
     if data.rounding.heaps:
         facts["heaps at"] = listing(data.rounding.heaps, "{:g}".format, _SHOWN)
-    indices = fit.indices(None)[:_AVERAGED_GROUPS]
+    return facts
+
+
+def _facts(fit: Fit | JointFit, known: Diagnostics | None) -> dict[str, str]:
+    facts = _table_facts(fit.data) if isinstance(fit, JointFit) else _column_facts(fit.data)
+    indices = range(min(fit.draws.log_weights.shape[2], _AVERAGED_GROUPS))
     scale = np.mean([summaries.mean_scale(fit, index) for index in indices])
     facts["tree"] = f"depth {priors.depth_of(fit.prior)}, mean scale {scale:.2f}"
     (chains, draws), (method, thinning, bins) = fit.shape, fit.origin

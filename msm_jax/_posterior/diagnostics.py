@@ -1,5 +1,6 @@
 """Convergence checks on quantities that do not depend on which node holds which cluster."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +14,7 @@ from msm_jax._data.structure import Column
 from msm_jax._posterior import conditional, scores
 from msm_jax._posterior.evaluate import DensityDraws, Evaluator, by_tiles
 from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.record import Fit, Record
 
 LEVELS = (np.arange(20) + 0.5) / 20
 LEAST_DRAWS = 8
@@ -31,7 +32,7 @@ class Diagnostics:
 
     names: tuple[str, ...]
     x: np.ndarray
-    """Where the density was evaluated; NaN for the log likelihood."""
+    """Where the density was evaluated, as a row if it is joint; NaN for the log likelihood."""
     r_hat: np.ndarray
     ess: np.ndarray
 
@@ -40,11 +41,27 @@ class Diagnostics:
             worst = f"largest R-hat {self.r_hat.max():.3f}, least ESS {self.ess.min():.0f}"
             return f"Diagnostics of {len(self.r_hat)} data sets: {worst}"
         width = max(map(len, self.names))
-        lines = [f"{'':<{width}}  {'x':>10}  R-hat     ESS"]
+        lines = [f"{'':<{width}}  {'x' * (self.x.ndim == 1):>10}  R-hat     ESS"]
         for name, x, r_hat, ess in zip(self.names, self.x, self.r_hat, self.ess, strict=True):
-            place = "" if np.isnan(x) else f"{x:.5g}"
+            place = "" if np.ndim(x) or np.isnan(x) else f"{x:.5g}"
             lines.append(f"{name:<{width}}  {place:>10}  {r_hat:5.3f}  {ess:6.0f}")
         return "\n".join(lines)
+
+
+def warn_if_unmixed(diagnostics: Diagnostics, thinning: int, stacklevel: int) -> None:
+    worst = int(np.argmax(diagnostics.r_hat))
+    if not diagnostics.r_hat[worst] <= R_HAT_LIMIT:
+        x = diagnostics.x[worst]
+        place = "" if np.ndim(x) or np.isnan(x) else f" (x = {x:.4g})"
+        warnings.warn(
+            f"The chains disagree about the {diagnostics.names[worst]}{place}: its R-hat is "
+            f"{diagnostics.r_hat[worst]:.3f}, and should be under {R_HAT_LIMIT}. The "
+            "estimate and its band may be off. Run longer, for example with num_warmup="
+            f"{2000 * thinning} and thinning={4 * thinning}; "
+            "diagnostics() has the details.",
+            ConvergenceWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
@@ -109,10 +126,14 @@ def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
     return x, np.exp(law.each_draw(Evaluator.log_spans, *data.cells_of(x))) / data.scaling.scale
 
 
-def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
-    """Of the densities of the groups with these indices, and of their log likelihood."""
+def require_draws(fit: Record) -> None:
     if fit.shape[1] < LEAST_DRAWS:
         raise ValueError(f"Diagnostics need {LEAST_DRAWS} draws in each chain.")
+
+
+def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
+    """Of the densities of the groups with these indices, and of their log likelihood."""
+    require_draws(fit)
     data, names, points, traces, likelihood = fit.data, [], [], [], np.zeros(())
     for index in indices:
         x, densities = watched_densities(fit, index)

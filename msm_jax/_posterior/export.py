@@ -6,22 +6,34 @@ import numpy as np
 
 from msm_jax._numerics import heap
 from msm_jax._posterior import diagnostics, scores, summaries
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.record import Fit, Record
+
+WITHOUT_LIKELIHOOD = "Pass log_likelihood=False; lpml and waic work at any size."
 
 
-def convert(fit: Fit, log_likelihood: bool) -> Any:
-    """Only label-free quantities go in, so that R-hat means what it should."""
+def mean_scales(fit: Record) -> np.ndarray:
+    """(chains, draws, G)."""
+    log_weights = fit.draws.log_weights
+    return np.exp(log_weights) @ heap.scales(heap.depth_of(log_weights.shape[-1]))
+
+
+def from_groups(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, Any]) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(**groups, coords=coords, dims=dims)
+    return arviz.from_dict(groups, coords=coords, dims=dims)
 
+
+def convert(fit: Fit, log_likelihood: bool) -> Any:
+    """Only label-free quantities go in, so that R-hat means what it should."""
     data, log_weights = fit.data, fit.draws.log_weights
     labels = data.labels or (None,)
     watched = [diagnostics.watched_densities(fit, index) for index in range(len(labels))]
     points, densities = np.stack([x for x, _ in watched]), [fit.by_chain(f) for _, f in watched]
-    mean_scale = np.exp(log_weights) @ heap.scales(heap.depth_of(log_weights.shape[-1]))
-    values = {"density": np.stack(densities, 2), "mean_scale": mean_scale}
+    values = {"density": np.stack(densities, 2), "mean_scale": mean_scales(fit)}
     coords: dict[str, Any] = {"level": diagnostics.LEVELS}
     dims = {"density": ["level"], "mean_scale": [], "x": ["level"], "y": ["observation"]}
     if data.labels is None:
@@ -32,8 +44,7 @@ def convert(fit: Fit, log_likelihood: bool) -> Any:
         dims |= {name: ["group", *dims[name]] for name in ("density", "mean_scale", "x")}
     groups = {"posterior": values | summaries.hyperparameters(fit), "constant_data": {"x": points}}
     if log_likelihood and len(data.count):
-        remedy = "Pass log_likelihood=False; lpml and waic work at any size."
-        fit.check_size("The log likelihood", int(data.count.sum()), remedy)
+        fit.check_size("The log likelihood", int(data.count.sum()), WITHOUT_LIKELIHOOD)
         rows = np.repeat(np.arange(len(data.count)), data.count)
         table = np.empty((log_weights[..., 0, 0].size, len(rows)))
         for index in range(len(labels)):
@@ -41,6 +52,4 @@ def convert(fit: Fit, log_likelihood: bool) -> Any:
             table[:, own] = scores.by_row(fit, index, rows[own])
         groups["log_likelihood"] = {"y": fit.by_chain(table)}
         groups["observed_data"] = {"y": np.where(data.exact, data.lower, np.nan)[rows]}
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+    return from_groups(groups, coords, dims)

@@ -16,6 +16,7 @@ from msm_jax._model.effects import Effects
 from msm_jax._numerics import heap
 from msm_jax._posterior import archives
 from msm_jax._posterior.archives import Location
+from msm_jax._posterior.joint import files as joint
 from msm_jax._posterior.record import Draws, Fit, Origin
 
 _ROW_FIELDS = ("lower", "upper", "width", "shift", "count", "group", "sampling_weights")
@@ -31,12 +32,13 @@ def write_many(path: Location, fits: list[Fit]) -> None:
 
 
 def read(path: Location) -> Any:
-    """A `Fit`, or a list of them."""
+    """A `Fit`, a list of them, or a `JointFit`."""
 
     def parse_many(header: Any, archive: Any) -> Any:
         return [_parse(header | own, archive, f"{i}/") for i, own in enumerate(header["fits"])]
 
-    return archives.read(path, {"posterior": _parse, "posteriors": parse_many})
+    parsers = {"posterior": _parse, "posteriors": parse_many, joint.KIND: joint.parse}
+    return archives.read(path, parsers)
 
 
 def _header(fit: Fit) -> dict[str, Any]:

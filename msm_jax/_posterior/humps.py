@@ -42,7 +42,10 @@ class Modes:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clusters:
-    """The rows of the data, shared among the k humps of the mean density from left to right."""
+    """The rows of the data, shared among the k humps of the mean density from left to right.
+
+    For a joint density the humps run from the largest to the smallest, and `locations` is (k, d).
+    """
 
     labels: np.ndarray
     """(rows,) the likeliest hump of each, from 0."""
@@ -53,7 +56,8 @@ class Clusters:
 
     def __repr__(self) -> str:
         sizes = np.bincount(self.labels, minlength=len(self.locations))
-        rows = (f"  {k}: {sizes[k]:,} rows, peak at {x:.5g}" for k, x in enumerate(self.locations))
+        places = (", ".join(f"{x:.5g}" for x in np.ravel(peak)) for peak in self.locations)
+        rows = (f"  {k}: {sizes[k]:,} rows, peak at {x}" for k, x in enumerate(places))
         return "\n".join(["Clusters", *rows])
 
 
@@ -72,7 +76,9 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
     """The groups share the humps of their pooled density, and each has its own odds for them."""
     data = fit.data
     if not len(data.count):
-        raise ValueError("A density inside a NumPyro model has no rows to label. Use modes().")
+        raise ValueError(
+            "A conditional, or a density inside a NumPyro model, has no rows to label. Use modes()."
+        )
     if data.covariates is not None:
         raise ValueError(
             "Under covariates each row has a density of its own, so the rows share no humps. Use "

@@ -1,14 +1,13 @@
 """One fit: its draws, and all that was assumed."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from msm_jax._data import labels, tables
 from msm_jax._data.dataset import Dataset
-from msm_jax._model.effects import Effects
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 
@@ -28,8 +27,8 @@ class Draws(NamedTuple):
     variances: Any
     """(..., K)."""
     hyperparameters: dict[str, Any]
-    effects: Effects | None = None
-    """Of covariates. The rest is then the law of the residuals, before any gate."""
+    effects: Any = None
+    """The `Effects` of covariates. The rest is then the law of the residuals, before any gate."""
 
 
 class Origin(NamedTuple):
@@ -42,12 +41,12 @@ class Origin(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
-    """Functions of a fit take a group's index or a `Place`, which its methods find."""
+class Record:
+    """What fits of one variable and of several have in common."""
 
     draws: Draws
     prior: Prior
-    data: Dataset
+    data: Any
     origin: Origin
 
     @property
@@ -59,7 +58,7 @@ class Fit:
         """Split a first axis over all the draws into `shape`."""
         return values.reshape(self.shape + values.shape[1:])
 
-    def thinned(self, count: int) -> "Fit":
+    def thinned(self, count: int) -> Self:
         """With about so many draws in all, or fewer."""
         step = -(-self.shape[0] * self.shape[1] // count)
         return replace(self, draws=jax.tree.map(lambda x: x[:, ::step], self.draws))
@@ -68,6 +67,13 @@ class Fit:
         """Refuse a result that would hold too many numbers for each draw."""
         if (numbers := self.shape[0] * self.shape[1] * columns) > MAX_STORED_NUMBERS // 2:
             raise ValueError(f"{what} would need {8 * numbers / 1e9:.0f} GB. {remedy}")
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Record):
+    """Functions of a fit take a group's index or a `Place`, which its methods find."""
+
+    data: Dataset
 
     def index(self, group: Any) -> int:
         names = self.data.labels

@@ -7,15 +7,17 @@ from msm_jax._posterior.evaluate import DensityDraws, Evaluator, Reducer, log_me
 from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Fit
 
+NO_ROWS = (
+    "A conditional, or a density inside a NumPyro model, has no rows of its own. Use the joint "
+    "fit, or score the whole model with arviz.loo(arviz.from_numpyro(mcmc))."
+)
+
 
 def total(fit: Fit, indices: list[int], reduce: Reducer) -> float:
     """The sum of a score over the observations of these groups."""
     data, score = fit.data, 0.0
     if not len(data.count):
-        raise ValueError(
-            "A density inside a NumPyro model has no score of its own. Score the whole model, "
-            "with arviz.loo(arviz.from_numpyro(mcmc))."
-        )
+        raise ValueError(NO_ROWS)
     for index in indices:
         rows = np.flatnonzero((data.group == index) & (data.count > 0))
         score += by_row(fit, index, rows, reduce) @ data.count[rows]

@@ -15,7 +15,7 @@ from msm_jax._posterior import conditional
 from msm_jax._posterior.conditional import Conditional
 from msm_jax._posterior.evaluate import DensityDraws, Evaluator, Reducer, by_tiles, central_interval
 from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit, Place
+from msm_jax._posterior.record import Fit, Place, Record
 
 CURVES = ("pdf", "cdf", "sf", "hazard")
 
@@ -130,29 +130,35 @@ def quantile_draws(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
     return fit.data.restore(fit.by_chain(z))
 
 
-def sample(fit: Fit, place: Place, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
+def generator_and_shape(
+    seed: int | Array, shape: int | tuple[int, ...]
+) -> tuple[np.random.Generator, tuple[int, ...]]:
     sizes = tuple(checks.integer("shape", size, minimum=0) for size in np.atleast_1d(shape))
+    return np.random.default_rng(np.asarray(jax.random.key_data(checks.as_key(seed)))), sizes
+
+
+def sample(fit: Fit, place: Place, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
+    generator, sizes = generator_and_shape(seed, shape)
     sizes += np.shape(place)[:-1]
-    generator = np.random.default_rng(np.asarray(jax.random.key_data(checks.as_key(seed))))
     z = _law(fit, place, sizes).sample(generator, math.prod(sizes))
     return fit.data.restore(z.reshape(sizes))
 
 
-def hyperparameters(fit: Fit) -> dict[str, np.ndarray]:
+def hyperparameters(fit: Record) -> dict[str, np.ndarray]:
     return {name: x.astype(np.float64) for name, x in fit.draws.hyperparameters.items()}
 
 
-def node_weights(fit: Fit, index: int) -> np.ndarray:
+def node_weights(fit: Record, index: int) -> np.ndarray:
     weights = np.exp(fit.draws.log_weights[:, :, index]).mean((0, 1), dtype=np.float64)
     return weights / weights.sum()
 
 
-def scale_weights(fit: Fit, index: int) -> np.ndarray:
+def scale_weights(fit: Record, index: int) -> np.ndarray:
     weights = node_weights(fit, index)
     return np.bincount(heap.scales(heap.depth_of(len(weights))), weights)
 
 
-def mean_scale(fit: Fit, index: int) -> float:
+def mean_scale(fit: Record, index: int) -> float:
     weights = scale_weights(fit, index)
     return float(weights @ np.arange(len(weights)))
 

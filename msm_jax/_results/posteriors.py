@@ -14,6 +14,7 @@ from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import parallel_map
 from msm_jax._posterior import files
 from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._results.joint import wrap
 from msm_jax._results.posterior import Posterior
 
 
@@ -119,6 +120,6 @@ class Posteriors:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read the `Posterior` or `Posteriors` that `save` wrote. Nothing is unpickled."""
+    """Read the posterior, of whatever class, that `save` wrote. Nothing is unpickled."""
     saved = files.read(path)
-    return Posteriors(list(map(Posterior, saved))) if isinstance(saved, list) else Posterior(saved)
+    return Posteriors(list(map(Posterior, saved))) if isinstance(saved, list) else wrap(saved)

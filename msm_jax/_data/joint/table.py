@@ -1,0 +1,238 @@
+"""Read the table of `fit_joint`, and the points at which its density is wanted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msm_jax._data import inputs, labels, rounding, scaling, tables
+from msm_jax._data.dataset import MAX_DISTANCE, Dataset
+from msm_jax._data.joint import whitening
+from msm_jax._data.joint.whitening import Frame
+from msm_jax._data.rounding import Rounding
+from msm_jax._data.scaling import Scaling
+from msm_jax._model.joint_prior import MAX_COLUMNS
+from msm_jax._numerics import checks
+from msm_jax._numerics.checks import listing
+
+MAX_ROWS = 2**22
+
+_NEGLIGIBLE_CELL = 0.03
+"""In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""
+
+
+@dataclass(frozen=True, eq=False)
+class JointTable:
+    """The arrays are (n, d), in the table's own units."""
+
+    names: tuple[Any, ...]
+    """Positions, if the table had no names."""
+    named: bool
+    values: np.ndarray
+    """NaN where missing."""
+    width: np.ndarray
+    """Of each value's rounding cell; 0 if it is taken as exact."""
+    shift: np.ndarray
+    """From each value to the middle of that cell."""
+    rounding: tuple[Rounding, ...]
+    frame: Frame
+
+    @classmethod
+    def without_rows(cls, names: Sequence[Any], named: bool, frame: Frame) -> "JointTable":
+        none = np.zeros((0, len(names)))
+        return cls(tuple(names), named, none, none, none, (Rounding(),) * len(names), frame)
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self.values + self.shift
+
+    def position(self, column: Any) -> int:
+        """Of a column, from its name or, failing that, its number."""
+        name, dim = labels.plain(column), len(self.names)
+        if not isinstance(name, list | np.ndarray) and name in self.names:
+            return self.names.index(name)
+        if type(name) is int and -dim <= name < dim and not any(type(x) is int for x in self.names):
+            return name % dim
+        raise ValueError(f"There is no column {column!r}; the fit has {listing(self.names)}.")
+
+    def select(self, columns: list[int], frame: Frame) -> "JointTable":
+        values, width, shift = (x[:, columns] for x in (self.values, self.width, self.shift))
+        names, assumed = (tuple(x[j] for j in columns) for x in (self.names, self.rounding))
+        return JointTable(names, self.named, values, width, shift, assumed, frame)
+
+    def column(self, position: int, scale: Scaling) -> Dataset:
+        """As the data of one variable. A row that misses it keeps its place, with a count of 0."""
+        values, missing = self.values[:, position], np.isnan(self.values[:, position])
+        return Dataset(
+            np.where(missing, -np.inf, values),
+            np.where(missing, np.inf, values),
+            self.width[:, position],
+            self.shift[:, position],
+            (~missing).astype(np.int64),
+            np.zeros(len(values), np.int32),
+            None,
+            None,
+            self.rounding[position],
+            scale,
+        )
+
+    def match(self, points: Any) -> np.ndarray:
+        """(..., d) floats: by name if both sides have names, or else by position."""
+        by_name = isinstance(points, Mapping) or (
+            self.named and (hasattr(points, "columns") or hasattr(points, "to_frame"))
+        )
+        if by_name and (found := tables.columns_of(points, "points", len(self.names)))[1]:
+            if absent := [name for name in self.names if name not in found[0]]:
+                raise ValueError(
+                    f"points lacks {listing(absent)}; the fit has {listing(self.names)}."
+                )
+            columns = [inputs.as_floats(_title(name), found[0][name]) for name in self.names]
+            return np.stack(np.broadcast_arrays(*columns), -1)
+        values = inputs.as_floats("points", points)
+        if values.shape[-1:] != (len(self.names),):
+            raise ValueError(
+                f"points has shape {values.shape}, but its last axis must hold the fit's "
+                f"{len(self.names)} columns: {listing(self.names)}."
+            )
+        return values
+
+
+def _title(name: Any) -> str:
+    return f"Column {name!r}"
+
+
+def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTable:
+    """Check the arguments of `fit_joint`, and choose the frame and the rounding."""
+    checks.one_of("missing", missing, ("error", "integrate"))
+    columns, named = _columns(table)
+    names = tuple(columns)
+    values = np.stack([_numbers(name, x, missing) for name, x in columns.items()], 1)
+    if not len(names) < len(values) <= MAX_ROWS:
+        raise ValueError(
+            f"table has {len(values):,} rows of {len(names)} columns. It needs more rows than "
+            f"columns, and at most {MAX_ROWS:,}."
+        )
+    scales = [
+        _scaling(name, x[~np.isnan(x)], robust) for name, x in zip(names, values.T, strict=True)
+    ]
+    centres, spreads = np.array(scales).T
+    start = Frame(centres, spreads, np.eye(len(names)))
+    _refuse_copies(names, start.whiten(np.nan_to_num(values)), np.isnan(values))
+    frame = whitening.estimate(values, start, robust)
+
+    width, shift, assumed = np.zeros_like(values), np.zeros_like(values), []
+    units, lengths = _resolutions(resolution, names), np.linalg.norm(frame.directions, axis=1)
+    for j, column in enumerate(values.T):
+        known, ones = ~np.isnan(column), np.ones(len(column), np.int64)
+        own, cells, shifts = rounding.choose(column, known, ones, units[j], scales[j].scale, robust)
+        counts = np.unique(column[known], return_counts=True)[1]
+        heaped = rounding.heap_widths(counts, own.unit, scales[j].scale).any()
+        if heaped or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:
+            width[:, j], shift[:, j] = cells, shifts
+        assumed.append(own._replace(blend=None))
+    _refuse_dependence(names, frame)
+    if (usual := np.median(width, 0)).any():
+        frame = whitening.widened(frame, usual)
+    return JointTable(names, named, values, width, shift, tuple(assumed), frame)
+
+
+def _columns(table: Any) -> tuple[dict[Any, Any], bool]:
+    shape: Any = getattr(table, "shape", ())
+    # A very wide table is refused before it is taken apart.
+    _check_width(shape[1] if len(shape) == 2 else 2)
+    columns, named = tables.columns_of(table, "table")
+    _check_width(len(columns))
+    for name, column in columns.items():
+        try:
+            labels.encode(name)
+        except TypeError as error:
+            raise TypeError(str(error).replace("groups holds", "A column's name is", 1)) from None
+        if np.ndim(column) != 1:
+            raise ValueError(f"{_title(name)} has shape {np.shape(column)}, but must be 1-D.")
+    if len(set(lengths := [len(column) for column in columns.values()])) > 1:
+        raise ValueError(
+            f"The columns differ in length: {dict(zip(columns, lengths, strict=True))}."
+        )
+    return columns, named
+
+
+def _check_width(count: int) -> None:
+    if count < 2:
+        raise ValueError(
+            f"table has {count} column(s), but needs at least 2. For one, use msm.fit."
+        )
+    if count > MAX_COLUMNS:
+        raise ValueError(
+            f"table has {count:,} columns, past the limit of {MAX_COLUMNS}. Rows are observations: "
+            "transpose it, select some columns, or fit its leading principal components."
+        )
+
+
+def _numbers(name: Any, column: Any, missing: str) -> np.ndarray:
+    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
+        raise TypeError(f"{_title(name)} holds categories, which have no density. Drop it.")
+    values = inputs.as_floats(_title(name), column)
+    if missing == "error":
+        remedy = "If they are missing at random, pass missing='integrate'."
+        inputs.refuse_where(_title(name), np.isnan(values), "missing", remedy)
+    remedy = "Remove them, or transform the column."
+    inputs.refuse_where(_title(name), np.abs(values) > 1e150, "infinite or huge", remedy)
+    return values
+
+
+def _scaling(name: Any, known: np.ndarray, robust: bool) -> Scaling:
+    if not len(known) or known.min() == known.max():
+        found = f"is constant, at {known[0]:g}" if len(known) else "has no values"
+        raise ValueError(f"{_title(name)} {found}, so it has no density. Drop it.")
+    scale = (scaling.robust if robust else scaling.by_moments)(known, np.ones(len(known), np.int64))
+    farthest = known[np.argmax(np.abs(known - scale.centre))]
+    if abs(farthest - scale.centre) / MAX_DISTANCE > scale.scale:
+        raise ValueError(
+            f"{_title(name)} holds {farthest:g}, over {MAX_DISTANCE:g} times its spread from its "
+            "centre. If that is a code for a missing value, make it NaN; or else take logs."
+        )
+    return scale
+
+
+def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.ndarray) -> None:
+    """The common case of `_refuse_dependence`, which gaps would hide from it for many rounds."""
+    for second in range(len(names)):
+        for first in range(second):
+            pair = standard[:, [first, second]][~(missing[:, first] | missing[:, second])]
+            if len(pair) > 2 and np.ptp(pair, axis=0).all():
+                a, b = ((pair - pair.mean(0)) / pair.std(0)).T
+                if min(np.abs(a - b).max(), np.abs(a + b).max()) < whitening.THINNEST:
+                    raise ValueError(
+                        f"{_title(names[second])} duplicates column {names[first]!r}, up to its "
+                        "units, so the two have no joint density. Drop one."
+                    )
+
+
+def _refuse_dependence(names: tuple[Any, ...], frame: Frame) -> None:
+    lengths = np.linalg.norm(frame.axes, axis=0)
+    if lengths[-1] < whitening.THINNEST:
+        involved = [
+            x
+            for x, share in zip(names, frame.axes[:, -1] / lengths[-1], strict=True)
+            if abs(share) > 1e-6
+        ]
+        cause = f"a linear function of {listing(involved[:-1])}" if involved[:-1] else "constant"
+        raise ValueError(
+            f"{_title(involved[-1])} is {cause} in all rows or nearly all, so the table has no "
+            "density. Drop it."
+        )
+
+
+def _resolutions(resolution: Any, names: tuple[Any, ...]) -> list[Any]:
+    if isinstance(resolution, Mapping):
+        if unknown := [name for name in resolution if name not in names]:
+            raise ValueError(
+                f"resolution names {listing(unknown)}, but the table has {listing(names)}."
+            )
+        return [resolution.get(name, "auto") for name in names]
+    if isinstance(resolution, list | tuple) or np.ndim(resolution):
+        if len(resolution) != len(names):
+            raise ValueError(f"resolution has {len(resolution)} entries for {len(names)} columns.")
+        return list(resolution)
+    return [resolution] * len(names)

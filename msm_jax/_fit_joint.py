@@ -1,0 +1,47 @@
+"""Fit a table of several variables."""
+
+from typing import Any
+
+from jax import Array
+
+from msm_jax._data.joint import table as joint_table
+from msm_jax._data.options import Options
+from msm_jax._inference import planning, runner
+from msm_jax._inference.tasks import JointTask
+from msm_jax._model import priors
+from msm_jax._model.priors import Prior
+from msm_jax._results.joint import JointPosterior
+
+
+def fit_joint(
+    table: Any,
+    prior: Prior | None = None,
+    *,
+    seed: int | Array = 0,
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    thinning: int | None = None,
+    progress_bar: bool = True,
+    missing: str = "error",
+    resolution: Any = "auto",
+) -> JointPosterior:
+    """Estimate the joint density of 2 to 20 columns of numbers.
+
+    The seed and the length of the run are as in `fit`.
+
+    Args:
+        table: An (n, d) array, a pandas or polars frame, or a dict of columns. Names are kept.
+        prior: A prior for the whitened rows; by default `Prior()`.
+        missing: "integrate" takes NaN as missing at random, and integrates it out.
+        resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
+            it from the ties. A list or a dict gives it by column.
+
+    Warns:
+        ConvergenceWarning: If the chains disagree.
+    """
+    options = Options(seed, num_chains, num_warmup, num_samples, thinning, progress_bar)
+    prior = priors.single(prior)
+    data = joint_table.read(table, missing, resolution, robust=prior.robust)
+    plan = planning.make_joint(data, prior, options)
+    return JointPosterior(*runner.run_one(JointTask(data, prior), plan, progress_bar))

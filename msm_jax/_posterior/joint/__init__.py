@@ -1,0 +1,1 @@
+"""Summaries of a density of several variables."""

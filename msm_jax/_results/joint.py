@@ -1,0 +1,132 @@
+"""The result of `fit_joint`."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import checks
+from msm_jax._posterior import describe, scores, summaries
+from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.evaluate import central_interval, log_mean
+from msm_jax._posterior.humps import Clusters
+from msm_jax._posterior.joint import checks as joint_checks
+from msm_jax._posterior.joint import derived, evaluate, files, humps
+from msm_jax._posterior.joint.record import JointFit
+from msm_jax._posterior.record import Fit
+from msm_jax._results.posterior import Posterior
+
+
+class JointPosterior:
+    """Draws of a density of d variables, with summaries in the table's own units.
+
+    Get one from `fit_joint` or `load`; the constructor is not public. Results are float64 NumPy
+    arrays. `points` is an array (..., d), or a frame or dict whose columns are matched by name.
+    A column is picked by its name or its position.
+    """
+
+    def __init__(self, fit: JointFit, known: Diagnostics | None = None) -> None:
+        self._fit, self._known_diagnostics = fit, known
+
+    @property
+    def columns(self) -> tuple[Any, ...]:
+        """The names of the columns, or their positions if the table had no names."""
+        return self._fit.data.names
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, with the depth that was used."""
+        return self._fit.prior
+
+    @property
+    def hyperparameters(self) -> dict[str, np.ndarray]:
+        """Draws of the learned scalar hyperparameters, each of shape (chains, draws)."""
+        return summaries.hyperparameters(self._fit)
+
+    def pdf(self, points: Any) -> np.ndarray:
+        """The posterior mean density, of shape (...)."""
+        return np.exp(self.logpdf(points))
+
+    def logpdf(self, points: Any) -> np.ndarray:
+        """Log of `pdf`, finite far into the tails."""
+        return evaluate.at_points(self._fit, points, log_mean)
+
+    def pdf_draws(self, points: Any) -> np.ndarray:
+        """Each draw's density, shape (chains, draws, ...)."""
+        x = self._fit.data.match(points)
+        self._fit.check_size("pdf_draws", x[..., 0].size, "Pass fewer points, or use band.")
+        return self._fit.by_chain(evaluate.at_points(self._fit, x, np.exp))
+
+    def band(self, points: Any, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """Pointwise equal-tailed credible band of the density: (lower, upper)."""
+        checks.probability(prob)
+        ends = evaluate.at_points(self._fit, points, lambda x: central_interval(np.exp(x), prob))
+        return ends[0], ends[1]
+
+    def sample(self, seed: int | Array, shape: int | tuple[int, ...] = ()) -> np.ndarray:
+        """Predictive rows, of shape (*shape, d). For 1000, call `sample(0, 1000)`."""
+        generator, shape = summaries.generator_and_shape(seed, shape)
+        return evaluate.sample(self._fit, generator, math.prod(shape)).reshape(
+            *shape, self._fit.dim
+        )
+
+    def marginal(self, columns: Any) -> Any:
+        """A `Posterior` of one column, or a `JointPosterior` of a list of several."""
+        return wrap(derived.marginal(self._fit, derived.positions(self._fit.data, columns)))
+
+    def conditional(self, columns: Any, given: Any) -> Any:
+        """As `marginal`, with other columns held at the values in the dict `given`."""
+        wanted = derived.positions(self._fit.data, columns)
+        return wrap(derived.conditional(self._fit, wanted, given))
+
+    def clusters(self, *, min_mass: float | None = None) -> Clusters:
+        """A hump of the mean density for each row, with probabilities; the largest hump is first.
+
+        A hump needs a valley all around it, and `min_mass` of the probability.
+        """
+        return humps.clusters(self._fit, min_mass)
+
+    def lpml(self) -> float:
+        """Log pseudo-marginal likelihood: the sum of log CPO. Higher is better."""
+        return float(evaluate.by_row(self._fit, scores.log_cpo).sum())
+
+    def waic(self) -> float:
+        """WAIC on the scale of `lpml`, so higher is better."""
+        return float(evaluate.by_row(self._fit, scores.waic_terms).sum())
+
+    def diagnostics(self) -> Diagnostics:
+        """R-hat and ESS of the density at 20 rows, and of the log likelihood."""
+        if self._known_diagnostics is None:
+            self._known_diagnostics = joint_checks.diagnose(self._fit)
+        return self._known_diagnostics
+
+    def plot(self, *, probs: Any = (0.5, 0.8, 0.95), ax: Any = None, color: Any = None) -> Any:
+        """Draw, over the data, the contours of the smallest regions that hold these probabilities.
+
+        Returns the Matplotlib axes. Above two columns that is a (d, d) grid of the pairs, with
+        each column's own density on its diagonal. For fewer, plot a `marginal`.
+        """
+        from msm_jax._posterior.joint import contours
+
+        return contours.plot(self._fit, probs, ax, color)
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
+        return joint_checks.to_arviz(self._fit, log_likelihood)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
+        files.write(path, self._fit)
+
+    def __repr__(self) -> str:
+        return describe.as_text(self._fit, self._known_diagnostics)
+
+    def _repr_html_(self) -> str:
+        return describe.as_html(self._fit, self._known_diagnostics)
+
+
+def wrap(fit: Fit | JointFit) -> Posterior | JointPosterior:
+    return JointPosterior(fit) if isinstance(fit, JointFit) else Posterior(fit)
