@@ -10,6 +10,7 @@ from jax import Array
 
 from msm_jax._numerics import matrices
 from msm_jax._numerics.special import stirling_excess
+from msm_jax._numerics.xla import settle
 
 
 def _steps(dim: int, like: Array) -> Array:
@@ -25,8 +26,8 @@ def bartlett(log_gammas: Array, noise: Array) -> Array:
     """R for B = I, from those variates' logs and the lower triangle of (d, d, ...) normals."""
     dim = len(noise)
     below = np.tri(dim, k=-1, dtype=bool).reshape(dim, dim, *(1,) * (noise.ndim - 2))
-    roots = jnp.sqrt(2.0) * jnp.exp(jnp.maximum(log_gammas, -40) / 2)
-    return jnp.where(below, noise, matrices.identity(dim, noise) * roots)
+    roots = settle(2**0.5 * jnp.exp(jnp.maximum(log_gammas, -40) / 2))
+    return settle(jnp.where(below, noise, matrices.identity(dim, noise) * roots))
 
 
 def factor(log_gammas: Array, noise: Array, rate: Array) -> Array:

@@ -4,17 +4,14 @@ Written by hand because the arithmetic then vectorises over the batch, and becau
 call can hang a CPU whose cores all run chains (see `xla.for_each_matrix`).
 """
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from msm_jax._numerics.xla import materialise
-
-_UNROLLED = 3
-"""Loops over more rows than this compile sooner as loops, and run as fast."""
+from msm_jax._numerics.xla import settle
 
 
 def total(terms: Any) -> Array:
@@ -35,6 +32,21 @@ def diagonal(matrices: Array) -> Array:
     return total(matrices * identity(len(matrices), matrices))
 
 
+def moment_terms(vectors: Array) -> Array:
+    """(p, ...): the distinct products of the entries of (1, x), whose sums `moments` takes."""
+    entries = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
+    return settle(jnp.concatenate([entries[i] * entries[i:] for i in range(len(entries))]))
+
+
+def moments(sums: Array, dim: int) -> tuple[Array, Array, Array]:
+    """The count, the mean, and the scatter about that mean."""
+    first, second = np.triu_indices(dim + 1)
+    places = np.zeros((dim + 1, dim + 1), np.int32)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    count, mean = sums[0], settle(sums[1 : dim + 1] / jnp.maximum(sums[0], 1))
+    return count, mean, settle(sums[places[1:, 1:]] - count * outer(mean))
+
+
 def log_diagonal(matrices: Array) -> Array:
     """The log determinant of triangular matrices."""
     return total(jnp.log(diagonal(matrices)))
@@ -49,18 +61,12 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    return materialise(total(left[:, j, None] * right[j] for j in range(len(right))))
+    return settle(total(left[:, j, None] * right[j] for j in range(len(right))))
 
 
 def gram(matrices: Array) -> Array:
     """M' M."""
     return product(transpose(matrices), matrices)
-
-
-def _by_rows(size: int, step: Callable[[Any, Any], Any], start: Any) -> Any:
-    if size <= _UNROLLED:
-        return reduce(lambda carry, row: step(row, carry), range(size), start)
-    return lax.fori_loop(0, size, step, start)
 
 
 def _row_numbers(like: Array) -> Array:
@@ -81,13 +87,11 @@ def whitener(matrices: Array) -> Array:
         scale = lax.rsqrt(jnp.maximum(pivot, floors[row]))
         unit = both[row] * scale
         # Below a pivot that is all rounding, the column is too.
-        below = jnp.where(pivot > floors[row], unit[:size], 0)[:, None]
-        return materialise(
-            jnp.where(rows == row, unit, both - jnp.where(rows > row, below * unit, 0))
-        )
+        below = jnp.where((rows > row) & (pivot > floors[row]), unit[:size, None], 0)
+        return jnp.where(rows == row, unit, both - below * unit)
 
     eye = jnp.broadcast_to(identity(size, matrices), matrices.shape)
-    return _by_rows(size, eliminate, jnp.concatenate([matrices, eye], 1))[:, size:]
+    return lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, eye], 1))[:, size:]
 
 
 def invert(lower: Array) -> Array:
@@ -96,7 +100,7 @@ def invert(lower: Array) -> Array:
 
     def eliminate(row: Any, inverse: Array) -> Array:
         unit = inverse[row] / lower[row, row]
-        return materialise(jnp.where(rows == row, unit, inverse - lower[:, row, None] * unit))
+        return jnp.where(rows == row, unit, inverse - lower[:, row, None] * unit)
 
     eye = jnp.broadcast_to(identity(len(lower), lower), lower.shape)
-    return _by_rows(len(lower), eliminate, eye)
+    return lax.fori_loop(0, len(lower), eliminate, eye)

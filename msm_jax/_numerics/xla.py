@@ -28,7 +28,7 @@ def by_platform(cpu: Callable[..., Tree], accelerator: Callable[..., Tree], *arg
 
 
 def _scatter_nothing(x: Array) -> Array:
-    return x.ravel().at[np.array([x.size, x.size + 1])].set(0, mode="drop").reshape(x.shape)
+    return x.at[(np.array([x.size, x.size + 1]),) * x.ndim].set(x.dtype.type(0), mode="drop")
 
 
 @jax.jit(inline=True)
@@ -37,7 +37,13 @@ def materialise(x: Array) -> Array:
 
     It is a scatter that writes nothing: JAX 0.10 drops `optimization_barrier` before it fuses.
     """
-    return by_platform(_scatter_nothing, lambda x: x, x)
+    return settle(x.ravel()).reshape(x.shape)
+
+
+@jax.jit(inline=True)
+def settle(x: Array) -> Array:
+    """`materialise` in the array's own shape: several times faster if its terms are broadcast."""
+    return by_platform(_scatter_nothing, lambda x: x, x) if x.ndim else x
 
 
 def sum_by(values: Array, segments: Any, size: int) -> Array:

@@ -16,7 +16,7 @@ from msm_jax._model.joint_prior import MAX_COLUMNS
 from msm_jax._numerics import checks
 from msm_jax._numerics.checks import listing
 
-MAX_ROWS = 2**22
+MAX_ROWS = 2**20
 
 _NEGLIGIBLE_CELL = 0.03
 """In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""

@@ -14,7 +14,7 @@ from msm_jax._model.joint_prior import JointPrior
 from msm_jax._numerics import matrices, variates
 from msm_jax._numerics.special import LOG_SQRT_2PI
 from msm_jax._numerics.variates import Recipe
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import settle
 
 _WRITTEN_OUT = 8
 """Up to this many variables, sums written out measure faster than a matrix product."""
@@ -25,10 +25,10 @@ _LOCATION_STEPS = 4
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
     """(K, n), of K kernels at (d, n) values."""
     dim = len(values)
-    peaks = materialise(matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI)
+    peaks = settle(matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI)
     if dim > _WRITTEN_OUT:
         stretched = jnp.einsum("ijk,jn->ikn", factors, values, precision="highest")
-        errors = list(stretched - materialise(matrices.apply(factors, locations))[..., None])
+        errors = list(stretched - settle(matrices.apply(factors, locations))[..., None])
     else:
         offsets = [values[j] - locations[j, :, None] for j in range(dim)]
         errors = [
@@ -78,11 +78,11 @@ def move_locations(
     """
     dim, size = law.dim, clusters.size()
     u = variates.uniform(seed, (_LOCATION_STEPS + 1, dim + 2, len(size)), size.dtype)
-    fresh = materialise(law.locations_at(u[-1, :dim], 1 - u[-1, :dim]))
+    fresh = settle(law.locations_at(u[-1, :dim], 1 - u[-1, :dim]))
     before, after = log_likelihood(clusters, jnp.stack([locations, fresh]), factors)
     locations = jnp.where((size == 0) | (jnp.log(u[-1, -1]) < after - before), fresh, locations)
 
-    noise = materialise(variates.to_normal(u[:-1, :dim]))
+    noise = settle(variates.to_normal(u[:-1, :dim]))
     offsets = law.offsets(noise, factors, jnp.maximum(size, 1))
     lengths = jnp.minimum(variates.log_uniform_between(u[:-1, -2], 0.2, 5), 1)
     lower, upper = law.cells()

@@ -14,7 +14,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import matrices
 from msm_jax._numerics.categorical import column_peaks
 from msm_jax._numerics.special import LOG_SQRT_2PI
-from msm_jax._numerics.xla import materialise, tuned_jit
+from msm_jax._numerics.xla import settle, tuned_jit
 from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles
 from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.scores import NO_ROWS
@@ -28,8 +28,8 @@ def _precision(mixtures: Mixture) -> Any:
 @tuned_jit()
 def _tile(mixtures: Mixture, z: Array) -> Array:
     def one(mixture: Mixture) -> Array:
-        logs = materialise(mixture.log_weights[:, None] + ellipsoids.log_densities(*mixture[1:], z))
-        peak = materialise(column_peaks(logs))
+        logs = settle(mixture.log_weights[:, None] + ellipsoids.log_densities(*mixture[1:], z))
+        peak = settle(column_peaks(logs))
         return peak + jnp.log(jnp.exp(logs - peak).sum(0))
 
     return lax.map(one, mixtures)

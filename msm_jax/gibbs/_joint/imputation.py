@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import matrices, variates
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.categorical import take
+from msm_jax._numerics.xla import settle
 
 
 class Gaps(NamedTuple):
@@ -46,13 +47,13 @@ def fill_gaps(
     options = jnp.stack([nodes.at[gaps.rows].get(mode="clip"), proposed])
     own, bases = values.at[:, gaps.rows].get(mode="clip"), gaps.bases[:, :, None]
 
-    factors = materialise(mixture.variances[..., options])
-    errors = materialise(matrices.apply(factors, own[:, None] - mixture.locations[:, options]))
+    factors = settle(mixture.variances[..., options])
+    errors = settle(matrices.apply(factors, own[:, None] - mixture.locations[:, options]))
     stretched = matrices.product(factors, bases)
     unused = matrices.identity(width, bases) * (bases == 0).all(0)
     roots = matrices.whitener(matrices.gram(stretched) + unused)
     pulls = matrices.apply(
-        roots, materialise(matrices.apply(matrices.transpose(stretched), errors))
+        roots, settle(matrices.apply(matrices.transpose(stretched), errors))
     )
     before, after = (
         matrices.log_diagonal(factors)
@@ -61,10 +62,10 @@ def fill_gaps(
     )
     accept = jnp.log(u[1]) < after - before
     node, roots, pulls = jax.tree.map(
-        lambda x: materialise(jnp.where(accept, x[..., 1, :], x[..., 0, :])),
+        lambda x: settle(jnp.where(accept, x[..., 1, :], x[..., 0, :])),
         (options, roots, pulls),
     )
-    steps = materialise(
+    steps = settle(
         matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls)
     )
     filled = own + matrices.apply(gaps.bases, steps)
@@ -79,16 +80,20 @@ def move_within_cells(
 ) -> tuple[Array, Array]:
     """New values and (r, n) offsets from the cells' middles. Proposals are uniform on a cell."""
     u = variates.uniform(seed, (2, *offsets.shape), values.dtype)
-    factors = mixture.variances
-    errors = matrices.apply(factors[..., nodes], values - mixture.locations[:, nodes])
+    factors, nodes = mixture.variances, jnp.maximum(nodes, 0)
 
     def step(column: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
-        errors, changes = current
+        (values, offsets), direction = current, rounded.directions[column]
         change = (u[0, column] - 0.5) * rounded.widths[column] - offsets[column]
-        slopes = materialise(matrices.apply(factors, rounded.directions[column]))
-        moved = materialise(errors + slopes[:, nodes] * change)
-        accept = 2 * jnp.log(u[1, column]) < matrices.total(errors**2 - moved**2)
-        return jnp.where(accept, moved, errors), changes.at[column].set(accept * change)
+        stretched = settle(matrices.apply(factors, direction))
+        pulls = settle(matrices.apply(matrices.transpose(factors), stretched))
+        slope = matrices.total(
+            take(pull, nodes) * (value - take(location, nodes))
+            for pull, value, location in zip(pulls, values, mixture.locations, strict=True)
+        )
+        curvature = take(settle(matrices.total(stretched**2)), nodes)
+        accept = jnp.log(u[1, column]) < -change * (settle(slope) + change * curvature / 2)
+        change = settle(jnp.where(accept, change, 0))
+        return values + direction[:, None] * change, offsets.at[column].add(change)
 
-    changes = lax.fori_loop(0, len(offsets), step, (errors, jnp.zeros_like(offsets)))[1]
-    return values + matrices.apply(rounded.directions.T[..., None], changes), offsets + changes
+    return lax.fori_loop(0, len(offsets), step, (values, offsets))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
@@ -19,7 +20,7 @@ from msm_jax._model.joint_prior import JointPrior
 from msm_jax._model.kernels import ellipsoids
 from msm_jax._numerics import heap, matrices, variates
 from msm_jax._numerics.special import LOG_SQRT_2PI, stirling_excess
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import settle
 from msm_jax.gibbs._weights import WeightLaw
 
 ROUNDS = 4
@@ -44,10 +45,11 @@ def split_or_merge(
     inside, splitting = (nodes == pair[0]) | (nodes == pair[1]), pair[0] == pair[1]
     guess = law.rate(u[-1:] * law.depth)
 
-    odds = _launch(values, inside, anchors, guess, law.freedom)
-    first = jnp.where(splitting, u[:-2] < jax.nn.sigmoid(odds), nodes == pair[0])
-    log_chance = jnp.where(inside, jax.nn.log_sigmoid(jnp.where(first, odds, -odds)), 0).sum()
-    clusters = _with_union(_moments(values, jnp.stack([inside & first, inside & ~first])))
+    odds, centres = _launch(values, inside, anchors, guess, law.freedom)
+    first = settle(jnp.where(splitting, u[:-2] < jax.nn.sigmoid(odds), nodes == pair[0]))
+    log_chance = settle(jnp.log(jax.nn.sigmoid(jnp.where(first, odds, -odds))))
+    log_chance = jnp.where(inside, log_chance, 0).sum()
+    clusters = _with_union(_halves(values, inside, first, centres))
 
     exists, present = jnp.stack([~splitting, ~splitting, splitting]), pair[jnp.array([0, 1, 0])]
     proposed, log_proposals = _locate(seeds[2], law, clusters, guess, exists, locations[:, present])
@@ -80,14 +82,16 @@ def _anchors(seed: Array, values: Array, count: Array) -> Array:
     return jnp.stack([rows[0], rows[1 + nearest]])
 
 
-def _moments(values: Array, shares: Array) -> Clusters:
-    """Of two clusters that hold these (2, n) shares of the rows."""
-    shares = materialise(shares.astype(values.dtype))
-    sizes = shares.sum(1)
-    means = jnp.einsum("in,cn->ic", values, shares, precision="highest") / sizes
-    offsets = values - means.T[..., None]
-    scatter = jnp.einsum("cin,cjn->ijc", offsets * shares[:, None], offsets, precision="highest")
-    return Clusters(sizes[None], means, scatter)
+def _halves(values: Array, inside: Array, first: Array, centres: Array) -> Clusters:
+    """Their sums are taken about (d, 2) points near them, so that they do not cancel."""
+    terms = matrices.moment_terms(settle(values - jnp.where(first, centres[:, :1], centres[:, 1:])))
+    sums = [_times(terms, (inside & side).astype(terms.dtype)) for side in (first, ~first)]
+    sizes, shifts, scatter = matrices.moments(jnp.stack(sums, 1), len(values))
+    return Clusters(sizes[None], centres + shifts, scatter)
+
+
+def _times(left: Array, right: Array) -> Array:
+    return jnp.matmul(settle(left), settle(right), precision="highest")
 
 
 def _with_union(pair: Clusters) -> Clusters:
@@ -97,19 +101,34 @@ def _with_union(pair: Clusters) -> Clusters:
     return jax.tree.map(lambda *x: jnp.concatenate(x, -1), pair, union)
 
 
-def _launch(values: Array, inside: Array, anchors: Array, rate: Array, freedom: Array) -> Array:
-    """(n,) log odds that a row goes with the first anchor and not with the second."""
-    rows = lax.iota(jnp.int32, len(inside))
+def _launch(
+    values: Array, inside: Array, anchors: Array, rate: Array, freedom: Array
+) -> tuple[Array, Array]:
+    """(n,) log odds that a row goes with the first anchor, and the (d, 2) means of the halves.
 
-    def improve(turn: Array, odds: Array) -> Array:
-        members = jnp.where(turn > 0, inside, jnp.isinf(odds))
-        pair = _moments(values, jnp.where(members, jax.nn.sigmoid(jnp.stack([odds, -odds])), 0))
-        factors = matrices.whitener((rate + pair.detail) / (freedom + pair.size()))
-        logs = jnp.log(pair.size())[:, None] + ellipsoids.log_densities(pair.mean, factors, values)
-        return jnp.where(jnp.isinf(odds), odds, jnp.clip(logs[0] - logs[1], -15, 15))
+    The odds are quadratic in a row, so each round is two products of a matrix and a vector. Their
+    rounding errors do no harm, since any odds make a valid proposal.
+    """
+    rows, origin, dim = lax.iota(jnp.int32, len(inside)), values[:, anchors[:1]], len(values)
+    terms = matrices.moment_terms(settle(jnp.where(inside, values - origin, 0)))
+    whole, (first, second) = _times(terms, inside.astype(terms.dtype)), np.triu_indices(dim + 1)
 
-    pinned = jnp.where(rows == anchors[0], jnp.inf, jnp.where(rows == anchors[1], -jnp.inf, 0))
-    return lax.fori_loop(0, ROUNDS + 1, improve, pinned.astype(values.dtype))
+    def improve(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
+        sizes, means, scatter = matrices.moments(current[0], dim)
+        factors = matrices.whitener((rate + scatter) / (freedom + sizes))
+        heights = jnp.log(jnp.maximum(sizes, 1)) + matrices.log_diagonal(factors)
+        forms = matrices.gram(
+            settle(jnp.concatenate([-matrices.apply(factors, means)[:, None], factors], 1))
+        )
+        difference = (forms[..., 1] - forms[..., 0]).at[0, 0].add(2 * (heights[0] - heights[1]))
+        odds = _times(jnp.where(first == second, 0.5, 1) * difference[first, second], terms)
+        odds = jnp.where(rows == anchors[1], -jnp.inf, jnp.clip(odds, -15, 15))
+        odds = jnp.where(rows == anchors[0], jnp.inf, odds)
+        sums = _times(terms, jnp.where(inside, jax.nn.sigmoid(odds), 0))
+        return jnp.stack([sums, whole - sums], 1), odds, origin + means
+
+    start = terms[:, anchors], jnp.zeros_like(values[0]), values[:, anchors]
+    return lax.fori_loop(0, ROUNDS + 1, improve, start)[1:]
 
 
 def _locate(
@@ -120,7 +139,7 @@ def _locate(
     factors = matrices.whitener((rate + clusters.detail) / (size * (law.freedom + size - law.dim)))
     noise = variates.to_normal(variates.uniform(seed, present.shape, present.dtype))
     drawn = clusters.mean + matrices.apply(matrices.invert(factors), noise)
-    locations = materialise(jnp.where(exists, present, drawn))
+    locations = settle(jnp.where(exists, present, drawn))
     squares = matrices.total(matrices.apply(factors, locations - clusters.mean) ** 2)
     return locations, matrices.log_diagonal(factors) - squares / 2 - law.dim * LOG_SQRT_2PI
 

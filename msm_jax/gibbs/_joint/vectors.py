@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from msm_jax._model.clusters import Clusters
@@ -16,7 +15,7 @@ from msm_jax._numerics import matrices, variates
 from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import draw_columns, take
 from msm_jax._numerics.variates import Recipe
-from msm_jax._numerics.xla import materialise, sum_by
+from msm_jax._numerics.xla import settle, sum_by
 from msm_jax.gibbs._joint.imputation import Gaps, Rounded
 from msm_jax.gibbs._observations import Clustered
 
@@ -72,13 +71,13 @@ class Vectors(Clustered):
         if nodes is not None and size > _OPEN_NODES:
             u = variates.uniform(seeds[0], (size,), values.dtype)
             opened = lax.top_k(mixture.log_weights - jnp.log(-jnp.log(u)), _OPEN_NODES)[1]
-            mixture = jax.tree.map(lambda x: materialise(x[..., opened]), mixture)
+            mixture = jax.tree.map(lambda x: settle(x[..., opened]), mixture)
 
         def draw(drawn: Array, number: Array, block: tuple[Array]) -> Array:
-            rows = materialise(block[0].T)
+            rows = settle(block[0].T)
             table = mixture.log_weights[:, None] + ellipsoids.log_densities(*mixture[1:], rows)
             u = variates.uniform(seeds[1], rows.shape[1:], rows.dtype, number)
-            chosen = draw_columns(materialise(table), u)
+            chosen = draw_columns(settle(table), u)
             return lax.dynamic_update_slice_in_dim(drawn, chosen, number * len(u), 0)
 
         drawn = take(opened, self._fold(draw, jnp.zeros(self.capacity, jnp.int32), values.T))
@@ -90,18 +89,11 @@ class Vectors(Clustered):
     def clusters(self, values: Array, nodes: Array, locations: Array) -> Clusters:
         """The sums are taken about each node's location, so that they do not cancel."""
         dim, size = locations.shape
-        first, second = np.triu_indices(dim + 1)
 
         def add(sums: Array, _: Array, block: tuple[Array, Array]) -> Array:
             offsets = block[0] - take(locations.T, jnp.maximum(block[1], 0))
-            offsets = materialise(jnp.pad(offsets, [(0, 0), (0, 1)], constant_values=1))
-            return sums + sum_by(offsets[:, first] * offsets[:, second], block[1], size)
+            return sums + sum_by(matrices.moment_terms(settle(offsets.T)).T, block[1], size)
 
-        sums = self._fold(add, jnp.zeros((size, len(first)), values.dtype), values.T, nodes)
-        places = np.zeros((dim + 1, dim + 1), np.int32)
-        places[first, second] = places[second, first] = np.arange(len(first))
-        moments = materialise(sums.T[places])
-        counts = moments[dim, dim]
-        shift = moments[dim, :dim] / jnp.maximum(counts, 1)
-        scatter = moments[:dim, :dim] - counts * matrices.outer(shift)
+        start = jnp.zeros((size, (dim + 1) * (dim + 2) // 2), values.dtype)
+        counts, shift, scatter = matrices.moments(self._fold(add, start, values.T, nodes).T, dim)
         return Clusters(counts.astype(jnp.int32)[None], locations + shift, scatter)
