@@ -143,6 +143,12 @@ class JointPrior:
     def variance_log_normaliser(self) -> Array:
         return -wishart.log_normaliser(self.freedom, jnp.zeros(()), self.dim)
 
+    def shape_log_density(self) -> Array:
+        """Log density of A, less what `spike` does not change."""
+        shape, freedom = self.shared.shape, self.shape_freedom
+        excess = wishart.log_det(shape) + self.dim - jnp.trace(shape)
+        return freedom / 2 * excess - wishart.log_normaliser(freedom, jnp.zeros(()), self.dim)
+
     def log_normaliser(self, scale: Array) -> Array:
         return self.variance_log_normaliser() + self.log_cell_factor(scale)
 
