@@ -1,7 +1,7 @@
 """Unconstrained coordinates for a density, for the methods that follow gradients."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ class _Cells(NamedTuple):
     root: Array
 
 
-def _cells(law: KernelPrior, nodes: Array | None = None) -> _Cells:
+def _cells(law: KernelPrior, nodes: Any = None) -> _Cells:
     lower, upper = (standard_edges(law.depth, law.base)[end] for end in heap.leaf_ranges(law.depth))
     opening = np.isinf(upper) * 1.0 - np.isinf(lower)
     root = np.isinf(upper) & np.isinf(lower)
@@ -74,7 +74,7 @@ def _cells(law: KernelPrior, nodes: Array | None = None) -> _Cells:
     return cells if nodes is None else _Cells(*(x[nodes] for x in cells))
 
 
-def to_locations(law: KernelPrior, free: Array, nodes: Array | None = None) -> tuple[Array, Array]:
+def to_locations(law: KernelPrior, free: Array, nodes: Any = None) -> tuple[Array, Array]:
     """Locations from real numbers, and the log of d location / d free on G0's standard scale.
 
     A finite cell is reached by a sigmoid and an open one by a softplus, stretched by sinh when
@@ -93,9 +93,9 @@ def to_locations(law: KernelPrior, free: Array, nodes: Array | None = None) -> t
     return law.centre + law.spread * (anchor + offset), jnp.where(finite, inner_slope, log_slope)
 
 
-def from_locations(law: KernelPrior, locations: Array) -> Array:
+def from_locations(law: KernelPrior, locations: Array, nodes: Any = None) -> Array:
     """The inverse of `to_locations`."""
-    anchor, length, opening, root = _cells(law)
+    anchor, length, opening, root = _cells(law, nodes)
     offset = (locations - law.centre) / law.spread - anchor
     tiny = jnp.finfo(offset.dtype).eps
     fraction = jnp.clip(offset / length, tiny, 1 - tiny)

@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_value
 
-from msm_jax._model import priors
+from msm_jax._model import joint_prior, priors
 from msm_jax._numerics import checks, variates
 from msm_jax._numerics.xla import hasty_jit
 from msm_jax._ppl import inspection, reading, rounds, start, survey
@@ -167,6 +167,7 @@ class Starter:
         values = {}
         for name, density in self.layout.densities.items():
             laws = priors.hyperpriors(free.at.priors[name])
+            laws["pooling"] = joint_prior.pooling_prior()
             for role, site in density.own.items():
                 if site in given.values:
                     value = jnp.asarray(given.values[site], float)

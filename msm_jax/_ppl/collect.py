@@ -9,10 +9,13 @@ from jax import Array, lax
 from numpyro.infer.gibbs import latent_sample_sites
 
 from msm_jax._data.dataset import Dataset
+from msm_jax._data.joint.table import JointTable
+from msm_jax._data.joint.whitening import Frame
 from msm_jax._data.scaling import Scaling
 from msm_jax._model import priors
+from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.record import Draws, Fit, Origin
-from msm_jax._ppl import inspection, private, start, structure, wrappers
+from msm_jax._ppl import forms, inspection, private, start, structure, wrappers
 
 
 def _trace_at(mcmc: Any, values: dict[str, Any]) -> structure.Trace:
@@ -27,7 +30,7 @@ def samples_and_trace(mcmc: Any) -> tuple[dict[str, Array], structure.Trace]:
     return samples, _trace_at(mcmc, {site: np.asarray(x)[0, 0] for site, x in samples.items()})
 
 
-def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit:
+def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit | JointFit:
     samples, trace = samples_and_trace(mcmc)
     lead = next(iter(samples.values())).shape[:2]
     found = structure.components(trace)
@@ -37,7 +40,8 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit:
         set(found[name].latent.values()) & set(latent_sample_sites(trace)) - set(samples)
     ):
         raise ValueError(f"The run did not keep the sites {missing}, which define the density.")
-    shifts, factors = _scalar_site(samples, loc, 0.0, lead), _scalar_site(samples, scale, 1.0, lead)
+    event = forms.of(found[name].record).event
+    shifts, factors = (_units(samples, *x, lead, event) for x in ((loc, 0.0), (scale, 1.0)))
     if not (factors > 0).all():
         raise ValueError(f"scale={scale!r} must name a site that is always positive.")
 
@@ -56,19 +60,39 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit:
         jax.jit(lambda x: lax.map(draw_of, x))(flat),
     )
     _warn_if_far(name, found[name], trace, draws)
+    prior = priors.from_json(priors.to_json(found[name].prior))
+    prior, origin = prior.replace(depth=priors.depth_of(prior)), Origin("mcmc", mcmc.thinning)
+    if event:
+        draws, table = _framed(draws, shifts, factors)
+        return JointFit(draws, prior, table, origin)
+    draws, data = _scaled(draws, shifts, factors, found[name].record.num_groups)
+    return Fit(draws, prior, data, origin)
 
-    # Stored draws stay near unit scale, and the typical shift and factor become the scaling.
+
+def _scaled(
+    draws: Draws, shifts: np.ndarray, factors: np.ndarray, count: int | None
+) -> tuple[Draws, Dataset]:
+    """Stored draws stay near unit scale, and the typical shift and factor become the scaling."""
     scaling = Scaling(float(np.median(shifts)), float(np.median(factors)))
     shifts, factors = scaling.standardise(shifts)[..., None], factors[..., None] / scaling.scale
     draws = draws._replace(
         locations=(shifts + factors * draws.locations).astype(draws.locations.dtype),
         variances=(factors**2 * draws.variances).astype(draws.variances.dtype),
     )
-    count = found[name].record.num_groups
-    data = Dataset.without_rows(labels=tuple(range(count)) if count else None, scaling=scaling)
-    prior = priors.from_json(priors.to_json(found[name].prior))
-    prior = prior.replace(depth=priors.depth_of(prior))
-    return Fit(draws, prior, data, Origin("mcmc", mcmc.thinning))
+    labels = tuple(range(count)) if count else None
+    return draws, Dataset.without_rows(labels=labels, scaling=scaling)
+
+
+def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draws, JointTable]:
+    """As `_scaled`, for shifts and factors of shape (chains, draws, d)."""
+    dim, dtype = shifts.shape[-1], draws.locations.dtype
+    frame = Frame(np.median(shifts, (0, 1)), np.median(factors, (0, 1)), np.eye(dim))
+    shifts, factors = frame.whiten(shifts)[..., None], (factors / frame.scales)[..., None]
+    draws = draws._replace(
+        locations=(shifts + factors * draws.locations).astype(dtype),
+        variances=(draws.variances / factors[:, :, None]).astype(dtype),
+    )
+    return draws, JointTable.without_rows(range(dim), False, frame)
 
 
 def _warn_if_far(
@@ -76,8 +100,10 @@ def _warn_if_far(
 ) -> None:
     """Only our own kernel can look before a run, so every run gets a look afterwards."""
     heaviest = np.argmax(draws.log_weights[:, :, 0], -1)[..., None]
-    median = np.median(np.take_along_axis(draws.locations, heaviest, -1))
+    by_axis = draws.locations.reshape(*heaviest.shape[:2], -1, draws.locations.shape[-1])
+    medians = np.median(np.take_along_axis(by_axis, heaviest[..., None], -1), (0, 1, 3))
     centre, spread = start.centre_and_spread(part.prior)
+    median = medians[np.argmax(abs(medians - centre))]
     if abs(median - centre) > 2 * inspection.FARTHEST * spread:
         sites = [
             site["name"]
@@ -87,12 +113,23 @@ def _warn_if_far(
         inspection.warn_far(name, sites, part.prior, f"the fitted density lies near {median:.3g}")
 
 
-def _scalar_site(
-    samples: dict[str, Array], site: str | None, default: float, lead: tuple[int, ...]
+def _units(
+    samples: dict[str, Array],
+    site: str | None,
+    default: float,
+    lead: tuple[int, ...],
+    event: tuple[int, ...],
 ) -> np.ndarray:
+    """The draws of a site that gives a loc or a scale; (*lead, *event)."""
     if site is None:
-        return np.full(lead, default)
-    if site not in samples or samples[site].shape != lead:
-        scalars = [name for name, x in samples.items() if x.shape == lead]
-        raise ValueError(f"{site!r} is not a scalar site of the run; those are {scalars}.")
-    return np.asarray(samples[site], np.float64)
+        return np.full(lead + event, default)
+    suited = [name for name, x in samples.items() if x.shape in (lead, lead + event)]
+    if site not in suited:
+        what = (
+            f"scalar site of the run, or one of shape {event}"
+            if event
+            else "scalar site of the run"
+        )
+        raise ValueError(f"{site!r} is not a {what}; those are {suited}.")
+    values = np.asarray(samples[site], np.float64)
+    return np.broadcast_to(values.reshape(lead + (-1,) * len(event)), lead + event)

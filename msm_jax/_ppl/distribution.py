@@ -105,6 +105,9 @@ class MultiscaleMixture(Distribution):
             total = np.exp(np.asarray(log_weights)).sum(-1)
             checks.require(total, lambda x: abs(x - 1) < 1e-3, "exp(log_weights) must sum to 1")
 
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        return self.log_weights, self.locations, self.variances
+
     def _stacked_axes(self) -> int:
         """`scan` and `vmap` put new axes in front of every array, whatever its rank."""
         return max(self.locations.ndim - self._ranks[0], 0)
@@ -141,9 +144,8 @@ class MultiscaleMixture(Distribution):
         return lax.broadcast_shapes(*kernels, *(x.shape for x in self._units()))
 
     def _with(self, loc: ArrayLike, scale: ArrayLike, group: Array | None) -> "MultiscaleMixture":
-        kernels = self.log_weights, self.locations, self.variances
         return MultiscaleMixture(
-            *kernels, loc=loc, scale=scale, validate_args=self._validate_args, _group=group
+            *self._arrays(), loc=loc, scale=scale, validate_args=self._validate_args, _group=group
         )
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "MultiscaleMixture":

@@ -60,6 +60,12 @@ class MSMGuide(AutoGuide):
         key, function = numpyro.prng_key(), partial(self.model, *args, **kwargs)
         with handlers.block():
             layout, _ = survey.layout_of(function)
+            for name, density in layout.densities.items():
+                if density.form.event:
+                    raise ValueError(
+                        f"MSMGuide covers densities of one variable, but {name!r} has "
+                        f"dim={density.form.dim}. Use MSMGibbs, or one of NumPyro's autoguides."
+                    )
             start = Starter(function, layout, Nuts({}, 0)).free(key)
             trace = structure.trace_at(function, start.own | start.at.values, (), {})
         if not checks.is_traced(start):
@@ -69,7 +75,7 @@ class MSMGuide(AutoGuide):
         for number, (name, density) in enumerate(layout.densities.items()):
             parts, prior = start.at.uses[name].parts(density.num_groups), start.at.priors[name]
             frame = _frame(jax.random.fold_in(key, number), parts, prior)
-            self._parts[name] = frame, prior, density.own, density.grouped
+            self._parts[name] = frame, prior, density.own, density.form.grouped
         if not self._parts:
             raise ValueError("The model never calls msm.density; use one of NumPyro's autoguides.")
         if self._make_others is not None and set(latent_sample_sites(trace)) - set(start.own):

@@ -47,9 +47,9 @@ def pull(model: Model, at: Reading, density: str, tuning: Tuning, directions: Va
     """
     spread, ridges = centre_and_spread(at.priors[density])[1], tuning.ridges.get(density)
 
-    def log_density(probe: Array) -> Array:
-        kind, along = probe[0].astype(jnp.int32), probe[1] > 0
-        distance = probe[2] * jnp.where(kind == ridge.SHIFT, spread, 1)
+    def log_density(axis: Array, probe: Array) -> Array:
+        kind, along = 2 * axis + probe[0].astype(jnp.int32), probe[1] > 0
+        distance = probe[2] * jnp.where(probe[0] == ridge.SHIFT, spread, 1)
         change = {name: jnp.where(along, distance * x[kind], 0) for name, x in directions.items()}
         moved, log_jacobian = ridge.read_along(model, at, density, kind, change, distance)
         # The transforms of the uses are left out, along with their likelihoods.
@@ -58,8 +58,10 @@ def pull(model: Model, at: Reading, density: str, tuning: Tuning, directions: Va
         allowed = jnp.where(along, level, model.layout.members(density).all()) | (distance == 0)
         return jnp.where(allowed, total + log_jacobian - probe[3], -jnp.inf)
 
-    here, *there = jax.vmap(log_density)(jnp.asarray(np.pad(_PROBES, [(1, 0), (0, 0)]), float))
-    return jnp.nanmax(jnp.stack(there)) - here
+    probes = jnp.asarray(np.pad(_PROBES, [(1, 0), (0, 0)]), float)
+    axes = jnp.arange(model.layout.densities[density].form.dim)
+    logs = jax.lax.map(lambda axis: jax.vmap(log_density, (None, 0))(axis, probes), axes)
+    return jnp.nanmax(logs[:, 1:]) - logs[0, 0]
 
 
 def check_data(layout: Layout, at: Reading) -> None:
@@ -68,6 +70,7 @@ def check_data(layout: Layout, at: Reading) -> None:
         site, remedy = f"The site {name!r}", "Mask the values that are missing, or drop them."
         if use.upper is None:
             remedy += " Under a transform, every value must lie in its range."
+            remedy += " With dim=, a mask hides whole rows." * _is_joint(layout, name)
             refuse_where(site, use.present & ~np.isfinite(use.lower), "missing or infinite", remedy)
         else:
             missing = np.isnan(use.lower) | np.isnan(use.upper)
@@ -86,7 +89,9 @@ def check_finite(at: Reading) -> None:
                 "that select does not have."
             )
             what = f"The loc or scale of the site {name!r}"
-            refuse_where(what, use.present & bad, "missing or invalid", remedy)
+            refuse_where(
+                what, use.present & np.atleast_2d(bad).any(0), "missing or invalid", remedy
+            )
         if not np.isfinite(entry.terms).all():
             raise ValueError(
                 f"The site {name!r} has no finite log density at any start that was tried. Look "
@@ -124,11 +129,13 @@ def warn_of_records(layout: Layout, at: Reading) -> None:
             # Ties that the floats' own fine grid explains do no harm.
             and counts.max() > 10 * size * gap / spread
         ):
+            remedy = "Declare how they were recorded, with law.rounded(width) or law.intervals()."
+            if _is_joint(layout, name):
+                remedy = "A density with dim= cannot model rounding, but msm.fit_joint can."
             _warn(
                 f"The site {name!r} has ties: its {size:,} values take {len(values):,} distinct "
                 f"ones, and the commonest occurs {counts.max():,} times. They are taken as exact, "
-                "so the density can collapse onto them and pin the other sites. Declare how they "
-                "were recorded, with law.rounded(width) or law.intervals()."
+                f"so the density can collapse onto them and pin the other sites. {remedy}"
             )
 
 
@@ -136,21 +143,30 @@ def warn_of_units(
     layout: Layout, at: Reading, tuning: Tuning | None, pulls: dict[str, Array]
 ) -> None:
     """Of values that reach a density far outside its prior."""
-    for name, density in layout.densities.items():
-        use, drawn = jax.tree.map(np.asarray, at.uses[name]), layout.members(name)
+    columns = (
+        (name, axis, use)
+        for name in layout.densities
+        for axis, use in enumerate(jax.tree.map(np.asarray, at.uses[name]).columns())
+    )
+    warned = set()
+    for name, axis, use in columns:
+        density, drawn = layout.densities[name], layout.members(name)
         # The start leaves the scale of latent draws to the ridge, if there is one.
         ridges = None if tuning is None else tuning.ridges.get(name)
-        elastic = ridges is not None and bool(ridges.level[ridge.STRETCH])
+        elastic = ridges is not None and bool(ridges.level[2 * axis + ridge.STRETCH])
         upper = use.lower if use.upper is None else use.upper
         known = use.present & np.isfinite(use.lower) & np.isfinite(upper)
         points = ((use.lower[known] + upper[known]) / 2 - use.loc[known]) / use.scale[known]
-        if not len(points):
+        if not len(points) or name in warned:
             continue
         sized = len(points) >= _FEWEST_FOR_SPREAD and not (drawn.any() and elastic)
         cause = _misfit(at.priors[name], points, wide=sized, narrow=sized and not drawn.any())
+        if cause is not None and density.form.event:
+            cause = f"in column {axis} {cause}"
         if cause is None and pulls.get(name, 0) > 0:
             cause = "the model's other terms pull them far from there, so check their priors too"
         if cause is not None:
+            warned.add(name)
             warn_far(name, list(density.parts), at.priors[name], cause)
 
 
@@ -176,10 +192,14 @@ def warn_far(density: str, sites: list[str], prior: Prior, cause: str) -> None:
 
 
 def _observed(layout: Layout, at: Reading) -> Iterator[tuple[str, Any]]:
-    """The uses of the observed sites, which here hold NumPy arrays."""
+    """The uses of the observed sites, variable by variable, which here hold NumPy arrays."""
     for name, entry in at.entries.items():
         if entry.use is not None and name not in layout.shapes and entry.use.lower.size:
-            yield name, entry.use
+            yield from ((name, column) for column in entry.use.columns())
+
+
+def _is_joint(layout: Layout, site: str) -> bool:
+    return bool(layout.densities[layout.kinds[site].density or ""].form.event)
 
 
 def _warn(message: str) -> None:

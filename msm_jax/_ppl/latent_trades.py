@@ -35,8 +35,9 @@ _MOST_TERMS = 20_000
 
 
 def suits(model: Model, block: Block, attribution: Attribution) -> bool:
-    """Trades are for one group, and the table must be affordable."""
-    alone = all(block.members) and model.layout.densities[block.density].num_groups == 1
+    """Trades are for one group and one variable, and the table must be affordable."""
+    density = model.layout.densities[block.density]
+    alone = all(block.members) and density.num_groups == density.form.dim == 1
     return alone and len(block.members) >= _FEWEST_DRAWS and len(attribution.owner) <= _MOST_TERMS
 
 

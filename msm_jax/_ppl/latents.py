@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax._model import priors
 from msm_jax._numerics import categorical, variates
 from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating, either
@@ -74,16 +73,22 @@ def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
     # Several points, as a likelihood may be flat in places.
     centre, spread = centre_and_spread(reference.priors[block.density])
     points = jnp.stack([values, *(jnp.full_like(values, centre + x * spread) for x in (-1.3, 1.1))])
-    powers = 1 << np.arange(len(values).bit_length(), dtype=np.int32)[:, None]
-    bits = np.arange(len(values)) & powers > 0
+    powers = 1 << np.arange(len(block.members).bit_length(), dtype=np.int32)[:, None]
+    bits = np.expand_dims(np.arange(len(block.members)) & powers > 0, tuple(range(1, values.ndim)))
     # Equal steps could cancel, as in a value less the mean of all.
-    directions = np.concatenate([bits, ~bits]) * np.random.default_rng(0).uniform(1, 2, len(values))
+    directions = np.concatenate([bits, ~bits]) * np.random.default_rng(0).uniform(
+        1, 2, values.shape
+    )
     # Any kernels will do. These are off centre, so that no derivative vanishes.
-    kernels = {name: (reference.uses[name].points() + 1, 1.0) for name in model.layout.woven}
+    kernels = {
+        name: (use.points() + 1, use.unit_variance())
+        for name, use in reference.uses.items()
+        if name in model.layout.woven
+    }
 
     def change(point: Array, direction: Array) -> Array:
         return jax.jvp(
-            lambda x: block.terms(block.read(model, reference, x), kernels),  # type: ignore[arg-type]
+            lambda x: block.terms(block.read(model, reference, x), kernels),
             (point,),
             (direction,),
         )[1]
@@ -98,7 +103,7 @@ def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
 def information(
     seed: Array, model: Model, block: Block, at: Reading, seatings: dict[str, Seating]
 ) -> Array:
-    """The curvature of the likelihood in each value, on the density's scale; (n,).
+    """The curvature of the likelihood in each value, along each axis, on the density's scale.
 
     It is exact for a separable likelihood, and otherwise right on average.
     """
@@ -120,19 +125,19 @@ def redraw(
     """Offer each value a new node and a new draw, from the law whose (G, K) weights are given."""
     seeds, at, seating = variates.split(seed, 2), model.read(position), seatings[block.density]
     use = at.uses[block.density]
-    values = use.points()
-    u = variates.uniform(seeds[0], (3, len(values)), values.dtype)
+    values, density = use.points(), model.layout.densities[block.density]
+    u = variates.uniform(seeds[0], (density.form.dim + 2, density.size), values.dtype)
     tree = categorical.search_tree(log_weights.T)
     nodes = categorical.descend(tree, jnp.maximum(use.group, 0), u[0])
-    fresh = seating.locations[nodes] + jnp.sqrt(seating.variances)[nodes] * variates.to_normal(u[1])
+    fresh = seating.draw(nodes, variates.to_normal(u[1:-1]))
     offered = block.members & use.present
-    offered &= attribution.separable | (u[2] < _ENTANGLED_OFFERS / block.members.sum())
+    offered &= attribution.separable | (u[-1] < _ENTANGLED_OFFERS / block.members.sum())
 
     def read(taken: Array) -> tuple[Array, Values]:
         moved = block.read(model, at, jnp.where(taken, fresh, values))
         return block.terms(moved, kernels_of(seatings)), moved.position
 
-    bias = jnp.where(offered, jnp.zeros_like(values), -jnp.inf)
+    bias = jnp.where(offered, jnp.zeros_like(u[0]), -jnp.inf)
     taken, margin, moved = _bargain(seeds[1], read, attribution.owner, bias)
     changed = seating._replace(nodes=jnp.where(taken, nodes, seating.nodes))
     return either(margin > 0, (moved, changed), (position, seating))
@@ -150,26 +155,25 @@ def carry(
     """Offer each kernel a new location and sd, with its values held at their distances in sds.
 
     The sticks and the empty nodes are integrated out, and a kernel that moves takes a new seat, so
-    it can leave its cell. `curvatures` (n,) only set the lengths of the steps.
+    it can leave its cell. `curvatures` only set the lengths of the steps.
     """
     name, seeds, at = block.density, variates.split(seed, 3), model.read(position)
     seating, use, prior = seatings[name], at.uses[name], at.priors[name]
-    nodes, size, values = seating.nodes, len(seating.locations), use.points()
-    law = priors.kernel_prior(priors.with_values(prior, seating.hyperparameters))
+    nodes, size, values = seating.nodes, seating.locations.shape[-1], use.points()
+    law = seating.law(prior)
     owned = jnp.where(block.members & use.present, nodes, -1)
-    sums = jax.ops.segment_sum(jnp.stack([jnp.ones_like(values), curvatures], -1), owned, size)
-    u = variates.uniform(seeds[0], (5, size), values.dtype)
-    step = variates.log_uniform_between(u[0], 0.7, 2.5) / jnp.sqrt(sums[:, 1] + law.spread**-2)
-    sds = jnp.sqrt(seating.variances)
-    locations = seating.locations + step * variates.to_normal(u[1])
-    stretch = jnp.abs(1 + step * variates.to_normal(u[2]) / sds)
-    variances = seating.variances * stretch**2
-    carried = locations[nodes] + stretch[nodes] * (values - seating.locations[nodes])
-    offered = sums[:, 0] > 0
-    offered &= attribution.separable | (u[3] * offered.sum().astype(u.dtype) < 1)
+    ones = jnp.ones(len(nodes), values.dtype)
+    sums = jax.ops.segment_sum(jnp.vstack([ones, curvatures]).T, owned, size).T
+    precisions = sums[1:].reshape(seating.locations.shape) + 1 / prior.kappa0
+    u = variates.uniform(seeds[0], (3 + (law.dim + 1) * law.dim, size), values.dtype)
+    step = variates.log_uniform_between(u[0], 0.7, 2.5) / jnp.sqrt(precisions)
+    noise = variates.to_normal(u[1:-2]).reshape(-1, law.dim, size)
+    walked, carried, stretch = seating.walked(step, noise, values)
+    offered = sums[0] > 0
+    offered &= attribution.separable | (u[-2] * offered.sum().astype(u.dtype) < 1)
 
     def with_offers(taken: Array) -> Seating:
-        return either(taken, seating._replace(locations=locations, variances=variances), seating)
+        return either(taken, walked, seating)
 
     def read(taken: Array) -> tuple[Array, Values]:
         moved = block.read(model, at, jnp.where(taken[nodes], carried, values))
@@ -179,17 +183,17 @@ def carry(
         """It may not depend on the seat, which the move changes."""
         middle = jnp.asarray(law.depth // 2)
         return law.location_log_density(location) + law.variance_log_kernel(
-            jnp.log(variance), middle
+            law.variance_statistic(variance), middle
         )
 
     owner = jnp.where(attribution.owner >= 0, nodes[attribution.owner], -1)
     if not block.members.all():
         owner = owner.at[-len(nodes) :].set(nodes)
     log_jacobians = _log_jacobians(stretch)
-    bias = rough_log_prior(locations, variances) - rough_log_prior(*seating[1:3]) + log_jacobians
+    bias = rough_log_prior(*walked[1:3]) - rough_log_prior(*seating[1:3]) + log_jacobians
     taken, margin, moved = _bargain(seeds[1], read, owner, jnp.where(offered, bias, -jnp.inf))
     groups = model.layout.densities[name].num_groups
-    lots = jnp.where(taken, u[4], -jnp.inf)
+    lots = jnp.where(taken, u[-1], -jnp.inf)
     changed, log_ratio = seating.relocated(seeds[2], use, prior, groups, lots, with_offers(taken))
     margin += log_ratio + jnp.where(taken, log_jacobians, 0).sum()
     return either(margin > 0, (moved, changed), (position, seating))

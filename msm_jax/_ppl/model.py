@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from msm_jax._model.priors import Prior
-from msm_jax._ppl import reading, structure
+from msm_jax._ppl import forms, reading, structure
 from msm_jax._ppl.reading import Entry, Kind, Latent
 from msm_jax._ppl.structure import Site
 from msm_jax._ppl.uses import Use
@@ -28,13 +28,18 @@ class Density(NamedTuple):
     own: dict[str, str]
     """Its latent sites, by role."""
     num_groups: int
-    grouped: bool
+    form: forms.Form
     parts: dict[str, slice]
     """Where each site that is drawn from it lies in its `Use`."""
 
     @property
     def size(self) -> int:
         return max([1, *(part.stop for part in self.parts.values())])
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the values in its `Use`: (n,), or (d, n)."""
+        return (*self.form.event, self.size)
 
 
 @dataclass(frozen=True)
@@ -80,20 +85,22 @@ class Layout:
         return chosen
 
     def blocks(self, density: str) -> list[np.ndarray]:
-        """Sets of latent draws that move at once: each site's, with all the scalar sites as one."""
+        """Sets of latent draws that move at once: each site's, with all the single draws as one."""
         sites = [name for name, source in self.drawn.items() if source == density]
-        scalars = [name for name in sites if math.prod(self.shapes[name]) == 1]
+        dim = self.densities[density].form.dim
+        scalars = [name for name in sites if math.prod(self.shapes[name]) == dim]
         sets = [[name] for name in sites if name not in scalars] + [scalars] * bool(scalars)
         return [self.members(density, names) for names in sets]
 
     def of_site(self, name: str, by_density: Array) -> Array:
         """A drawn site's part of an array over its density's use, shaped like its position."""
-        part = self.densities[self.drawn[name]].parts[name]
-        return by_density[part].reshape(self.shapes[name])
+        density = self.densities[self.drawn[name]]
+        values = jnp.broadcast_to(by_density, density.shape)[..., density.parts[name]]
+        return values.T.reshape(self.shapes[name])
 
 
 class Follow(NamedTuple):
-    """How latent draws move from their positions, and with their law; (n,) each, as in a `Use`.
+    """How latent draws move from their positions, and with their law; shaped as in a `Use`.
 
     A draw becomes position + shift + on_loc (new loc - loc) + on_scale (new scale - scale).
     """
@@ -107,7 +114,8 @@ class Follow(NamedTuple):
     @classmethod
     def standard(cls, use: Use, values: Array, chosen: Array) -> Self:
         """Give the chosen draws these values on the density's scale, whatever their law becomes."""
-        shift, share = use.scale * (values - use.points()), chosen.astype(values.dtype)
+        shift = use.scale * (values - use.points())
+        share = jnp.broadcast_to(chosen, values.shape).astype(values.dtype)
         return cls(jnp.where(chosen, shift, 0), share, use.loc, share * values, use.scale)
 
 
@@ -157,7 +165,7 @@ class Model:
     ) -> Reading:
         """At these positions, but for any ordinary sites that are given `values`."""
         still = {
-            name: Follow(*[jnp.zeros(self.layout.densities[name].size)] * len(Follow._fields))
+            name: Follow(*[jnp.zeros(self.layout.densities[name].shape)] * len(Follow._fields))
             for name in self.layout.drawn.values()
         }
         moves = {name: (follow or {}).get(name, default) for name, default in still.items()}
@@ -191,11 +199,11 @@ def evaluate(
     trace, _, entries = reading.run(function, key, own, choose)
     found, uses = structure.components(trace), {}
     for name, density in layout.densities.items():
-        uses[name] = use = Use.joined([entries[site].use for site in density.parts])  # type: ignore[misc]
+        uses[name] = use = forms.joined(density.form, [entries[x].use for x in density.parts])  # type: ignore[misc]
         if name in layout.tied:
             log_weights, locations, variances = found[name].record.mixture  # type: ignore[misc]
             weights = use.own_weights(jnp.atleast_2d(log_weights))
-            terms = [use.log_likelihood(locations[:, None], variances[:, None], weights)]
+            terms = [use.log_likelihood(locations[..., None], variances[..., None], weights)]
             terms += [trace[site]["fn"].log_prob(own[site])[None] for site in density.own.values()]
             entries[density.own["stop"]] = Entry(jnp.concatenate(terms))
     return Reading(entries, uses, {name: found[name].prior for name in layout.densities})

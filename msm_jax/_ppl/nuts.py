@@ -21,7 +21,8 @@ from msm_jax._ppl.tuning import Tuning
 from msm_jax._ppl.uses import Use
 
 _HEAVY = 16
-"""How many kernels NUTS sums an observation over. They hold nearly all of the weight."""
+"""How many kernels NUTS sums an observation over. They hold nearly all of the weight.
+Kernels of d variables cost more, so it takes 1 / d as many."""
 
 
 class Nuts(NamedTuple):
@@ -139,7 +140,8 @@ def _attainable(at: Reading, seatings: dict[str, Seating]) -> Array:
     for name, seating in seatings.items():
         use = at.uses[name]
         gaps = jnp.finfo(use.loc.dtype).eps * use.loc / use.scale
-        variance += jnp.where(use.present, gaps**2 / seating.kernels()[1], 0).sum() / 6
+        variances = use.axis_variances(seating.kernels()[1])
+        variance += jnp.where(use.present, gaps**2 / variances, 0).sum() / 6
     return jnp.maximum(lax.erfc(jnp.sqrt(variance) / 2), 0.2)
 
 
@@ -152,9 +154,12 @@ def _caution(model: Model, tuning: Tuning, at: Reading, mixtures: dict[str, tupl
     for name, mixture in mixtures.items():
         if (seen := ~model.layout.members(name)).any():
             _, variances, log_weights = mixture
-            precisions = (jax.nn.softmax(log_weights, 0) / variances).sum(0)
+            use = at.uses[name]
+            precisions = (jax.nn.softmax(log_weights, 0) / use.axis_variances(variances)).sum(-2)
             unit = 2 * at.priors[name].kappa0 * jnp.exp(2 * tuning.log_stretch(name, at.position))
-            stiffness += unit * jnp.where(seen & at.uses[name].present, precisions, 0).mean()
+            stiffness += (
+                unit * jnp.where(seen & use.present, precisions, 0).mean(-1, keepdims=True)
+            ).mean()
     return lax.rsqrt(stiffness)
 
 
@@ -178,11 +183,12 @@ def _choices(use: Use, seating: Seating, log_weights: Array, drawn: Any) -> tupl
     """
     if drawn.all():
         return seating.kernels()
-    heavy = lax.top_k(jax.nn.logsumexp(log_weights, 0), min(_HEAVY, log_weights.shape[1]))[1]
+    count = min(max(_HEAVY // len(use.columns()), 2), log_weights.shape[1])
+    heavy = lax.top_k(jax.nn.logsumexp(log_weights, 0), count)[1]
     summed = (seating.nodes == heavy[:, None]).any(0) & ~drawn
-    shared = (seating.locations[heavy, None], seating.variances[heavy, None])
+    shared = (seating.locations[..., heavy, None], seating.variances[..., heavy, None])
     tables = [
-        jnp.concatenate([jnp.broadcast_to(x, (len(heavy), len(own))), own[None]])
+        jnp.concatenate([x.repeat(len(summed), -1), own[..., None, :]], -2)
         for x, own in zip(shared, seating.kernels(), strict=True)
     ]
     weights = jnp.where(summed, use.own_weights(log_weights[:, heavy]), -jnp.inf)
@@ -207,6 +213,7 @@ def _latent_coordinates(
     typical = model.read(tuning.reference | anchor)
     for name in set(layout.drawn.values()):
         use, (locations, variances) = at.uses[name], seatings[name].kernels()
+        variances = use.axis_variances(variances)
         shares = 1 / (1 + variances * tuning.curvatures(name, at.position))
         shares = jnp.where(use.present, shares, 0)
         follow[name] = Follow(

@@ -17,6 +17,7 @@ from numpyro.distributions import Delta, Distribution, Independent, biject_to, c
 
 from msm_jax._model.coordinates import Free
 from msm_jax._ppl import private, structure
+from msm_jax._ppl.forms import Form
 from msm_jax._ppl.sites import Record
 from msm_jax._ppl.structure import Site, Trace
 from msm_jax._ppl.uses import Use
@@ -54,6 +55,8 @@ class Kind(NamedTuple):
     density: str | None
     support: str
     """Of an ordinary latent site: "real", "bounded" element by element, or else "joint"."""
+    form: Form | None = None
+    """The density's."""
 
 
 class _Carrier(Distribution):
@@ -188,7 +191,7 @@ def _read(site: Site, source: Source | None, choose: Chooser) -> Array | None:
 
     terms = jnp.concatenate([jnp.zeros((*batch, 0)), *map(by_batch, entry.terms)], -1)
     use, log_det = jax.tree.map(by_batch, (entry.use, entry.log_det))
-    kind = Kind(site["name"], source and source.density, support)
+    kind = Kind(site["name"], source and source.density, support, source and source.form)
     entry = entry._replace(terms=terms, use=use, log_det=log_det)
     site["fn"] = _Carrier(fn, kind, entry, private.scan_step(site))
     return entry.value
@@ -248,4 +251,5 @@ def _unpacked(carrier: _Carrier, masks: list[Any], scale: Any) -> Entry:
         # A reversed scan reads its first value last.
         entry = jax.tree.map(lambda x: x[carrier.step], entry)
     flat = jax.tree.map(jnp.ravel, (entry.terms, entry.use, entry.log_det))
-    return entry._replace(terms=flat[0], use=flat[1], log_det=flat[2])
+    use = None if carrier.kind.form is None else carrier.kind.form.use(flat[1])
+    return entry._replace(terms=flat[0], use=use, log_det=flat[2])

@@ -4,6 +4,9 @@ Shifting a density one way and an intercept the other leaves the likelihood as i
 stretching it while a scale shrinks. Nobody says which sites those are: the direction is the one
 that, by least squares, best undoes what the shift or stretch does to the likelihood. The move is
 exact whatever the direction, and long where the ridge is level.
+
+A density of d variables has a shift and a stretch along each axis. A `kind` of move is numbered
+2 x axis + (`SHIFT` or `STRETCH`).
 """
 
 from typing import NamedTuple
@@ -16,6 +19,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from msm_jax._model import priors
 from msm_jax._numerics import variates
+from msm_jax._ppl.forms import Form
 from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating, either
 
@@ -33,7 +37,7 @@ _LONGEST_STEPS = (0.8, 0.4)
 
 
 class Ridges(NamedTuple):
-    """What is known of one density's ridges. Arrays lead with an axis of (shift, stretch)."""
+    """What is known of one density's ridges. Arrays lead with an axis over the kinds."""
 
     support: Values
     """Which coordinates move: those of a small site one by one, and of a large one together."""
@@ -46,7 +50,8 @@ class Ridges(NamedTuple):
     """A scalar: the log of the values' sd over their kernels' sds, in the warm-up."""
     gauge: Values
     """On a level stretch, the log of the stretch as a linear function of one coordinate of the
-    position. NUTS leaves that coordinate alone, so it can use the stretch to size its steps."""
+    position. NUTS leaves that coordinate alone, so it can use the stretch to size its steps.
+    Its arrays lead with the density's event shape."""
 
 
 class Progress(NamedTuple):
@@ -65,12 +70,13 @@ def _basis(layout: Layout) -> Values:
 
 
 def _is_multiplied(layout: Layout, name: str, kind: Array | int) -> Array | bool:
-    return (kind == STRETCH) & (layout.kinds[name].support == "bounded")
+    return (kind % 2 == STRETCH) & (layout.kinds[name].support == "bounded")
 
 
-def _map_of(kind: Array | int, distance: Array) -> tuple[Array, Array]:
-    """The shift and the factor that the density undergoes."""
-    return jnp.where(kind == SHIFT, distance, 0), jnp.exp(jnp.where(kind == SHIFT, 0, distance))
+def _map_of(form: Form, kind: Array | int, distance: Array) -> tuple[Array, Array]:
+    """The shift and the factor that the density undergoes; (*event, 1) each."""
+    along = jnp.where(jnp.arange(2 * form.dim) == kind, distance, 0).reshape(*form.event, 1, 2)
+    return along[..., SHIFT], jnp.exp(along[..., STRETCH])
 
 
 def _ordinary(layout: Layout, at: Reading) -> Values:
@@ -87,7 +93,7 @@ def read_along(
         log_factor = jnp.broadcast_to(jnp.where(multiplied, step, 0), values[name].shape)
         values[name] = values[name] * jnp.exp(log_factor) + jnp.where(multiplied, 0, step)
         log_jacobian += log_factor.sum()
-    shift, factor = _map_of(kind, distance)
+    shift, factor = _map_of(layout.densities[density].form, kind, distance)
     follow = {}
     for name in set(layout.drawn.values()):
         use = at.uses[name]
@@ -101,7 +107,7 @@ def _direction(
 ) -> tuple[Values, Values, Array]:
     """The change in the sites for a unit distance; each coordinate's share in undoing it; and the
     share that remains."""
-    layout = model.layout
+    layout, form = model.layout, model.layout.densities[density].form
     zeros, unravel = ravel_pytree(_basis(layout))
 
     def features(move: Array) -> Array:
@@ -112,10 +118,10 @@ def _direction(
             if entry.use is None and name not in layout.small
         ]
         for name in layout.woven:
-            shift, factor = _map_of(kind, move[-1]) if name == density else (0, 1)
+            shift, factor = _map_of(form, kind, move[-1]) if name == density else (0, 1)
             use = moved.uses[name]
             seen = use.present & ~layout.members(name)
-            parts.append(jnp.where(seen, (use.points() - shift) / factor, 0))
+            parts.append(jnp.where(seen, (use.points() - shift) / factor, 0).ravel())
         return jnp.concatenate(parts)
 
     slopes = jnp.nan_to_num(jax.jacfwd(features)(jnp.append(zeros, 0)).T, posinf=0, neginf=0)
@@ -142,20 +148,27 @@ def can_move(layout: Layout) -> bool:
 
 def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
     """The ridges through one point, and their directions."""
-    layout = model.layout
+    layout, form = model.layout, model.layout.densities[density].form
     everything = jax.tree.map(lambda x: jnp.ones(x.shape, bool), _basis(layout))
     directions, shares, remainders = jax.lax.map(
-        lambda kind: _direction(model, at, density, kind, everything), jnp.array([SHIFT, STRETCH])
+        lambda kind: _direction(model, at, density, kind, everything), jnp.arange(2 * form.dim)
     )
     level, gauge = remainders < 2 * _SLIGHT, {}
     if small := [name for name in shares if name in layout.small]:
-        sizes, unravel = ravel_pytree({name: jnp.abs(shares[name][STRETCH]) for name in small})
-        rates, _ = ravel_pytree({name: directions[name][STRETCH] for name in small})
-        held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[STRETCH] & (sizes > _SLIGHT)
-        gauge = unravel(jnp.where(held, 1 / rates, 0))
+
+        def gauge_of(kind: Array) -> Values:
+            sizes, unravel = ravel_pytree({name: jnp.abs(shares[name][kind]) for name in small})
+            rates, _ = ravel_pytree({name: directions[name][kind] for name in small})
+            held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[kind] & (sizes > _SLIGHT)
+            return unravel(jnp.where(held, 1 / rates, 0))
+
+        by_axis = jax.vmap(gauge_of)(2 * jnp.arange(form.dim) + STRETCH)
+        gauge = {name: x.reshape(form.event + x.shape[1:]) for name, x in by_axis.items()}
     support = jax.tree.map(lambda x: _where_useful(jnp.abs(x) > _SLIGHT, remainders), shares)
-    log_steps = jnp.log(jnp.array(_LONGEST_STEPS))
-    return Ridges(support, level, log_steps, jnp.full(2, 0.2), jnp.zeros(()), gauge), directions
+    log_steps = jnp.log(jnp.array(_LONGEST_STEPS * form.dim))
+    return Ridges(
+        support, level, log_steps, jnp.full(len(level), 0.2), jnp.zeros(()), gauge
+    ), directions
 
 
 def _where_useful(flags: Array, remainders: Array) -> Array:
@@ -164,9 +177,12 @@ def _where_useful(flags: Array, remainders: Array) -> Array:
 
 
 def stretch_since(ridges: Ridges, reference: Values, position: Values) -> Array:
-    """The log of how far the density has been stretched along a level ridge."""
-    changes = ((x * (position[name] - reference[name])).sum() for name, x in ridges.gauge.items())
-    return sum(changes, jnp.zeros(()))
+    """The log of how far the density has been stretched along a level ridge; (*event, 1)."""
+    total = jnp.zeros(1)
+    for name, x in ridges.gauge.items():
+        change = position[name] - reference[name]
+        total += (x * change).sum(range(x.ndim - change.ndim, x.ndim))[..., None]
+    return total
 
 
 def slide(
@@ -185,12 +201,13 @@ def slide(
     """
     layout, at = model.layout, model.read(position)
     prior, groups = at.priors[density], layout.densities[density].num_groups
+    form, shifting = layout.densities[density].form, kind % 2 == SHIFT
     support = jax.tree.map(lambda x: x[kind], ridges.support)
     direction, *_ = _direction(
         model, _anchor(model, at, reference, support), density, kind, support
     )
     size = seatings[density].occupied(at.uses[density]).sum()
-    unit = jnp.where(kind == SHIFT, jnp.sqrt(2 * prior.kappa0), 1) * jnp.exp(ridges.log_step[kind])
+    unit = jnp.where(shifting, jnp.sqrt(2 * prior.kappa0), 1) * jnp.exp(ridges.log_step[kind])
 
     def terms(at: Reading, seating: Seating) -> Array:
         parts = [at.terms(jacobians=False)]
@@ -206,28 +223,27 @@ def slide(
         distance = jnp.sign(u[0] - 0.5) * unit * variates.log_uniform_between(u[1], 0.4, 2)
         change = jax.tree.map(lambda x: distance * x, direction)
         moved, log_ratio = read_along(model, at, density, kind, change, distance)
-        shift, factor = _map_of(kind, distance)
-        new = seating._replace(
-            locations=shift + factor * seating.locations, variances=factor**2 * seating.variances
-        )
+        (shift, factor), learned = _map_of(form, kind, distance), seating.hyperparameters
+        if (lam := learned.get("lam")) is not None:
+            learned = learned | {"lam": factor.prod() ** (2 / form.dim) * lam}
+        new = seating.mapped(prior, shift, factor, learned)
         log_ratio += (terms(moved, new) - terms(at, seating)).sum()
         finite = jnp.isfinite(ravel_pytree(moved.position)[0]).all() & (log_ratio < jnp.inf)
         log_ratio = jnp.where(finite, log_ratio, -jnp.inf)
         bearable = jnp.exp(jnp.minimum(log_ratio, 0))
-        log_ratio += _locations_log_jacobian(size, factor)
-        if (lam := seating.hyperparameters.get("lam")) is not None:
-            new = new._replace(hyperparameters=seating.hyperparameters | {"lam": factor**2 * lam})
-            log_ratio += _lam_log_ratio(prior, lam, factor**2 * lam)
+        log_ratio += _locations_log_jacobian(size, factor.prod())
+        if lam is not None:
+            log_ratio += _lam_log_ratio(prior, lam, learned["lam"])
         # The clusters in front go first, and so make room for those behind.
-        places = jnp.where(kind == SHIFT, seating.locations, jnp.abs(seating.locations))
-        order = jnp.sign(distance) * places
+        places = jnp.atleast_2d(seating.locations)[kind // 2]
+        order = jnp.sign(distance) * jnp.where(shifting, places, jnp.abs(places))
         new, gain = seating.relocated(seeds[1], at.uses[density], prior, groups, order, new)
         accept = jnp.log(u[2]) < log_ratio + gain
         progress = Progress(progress.bearable + bearable, progress.accepted + accept)
         return *either(accept, (moved.position, new), (position, seating)), progress
 
     exists = ravel_pytree(support)[0].any()
-    tries = jnp.where(exists, jnp.array(_TRIES, jnp.int32)[kind], 0)
+    tries = jnp.where(exists, jnp.array(_TRIES, jnp.int32)[kind % 2], 0)
     start = position, seatings[density], Progress(*jnp.zeros(2, unit.dtype))
     position, seating, progress = jax.lax.fori_loop(jnp.int32(0), tries, step, start)
     count = tries.astype(unit.dtype)
@@ -267,10 +283,10 @@ def adapt(
     The density's prior is rough along a level ridge, and refuses short steps almost as often as
     long ones. There the goal is a low acceptance, unless it is the user's terms that refuse.
     """
-    goal = jnp.where(ridges.level[kind], jnp.array(_LEVEL_ACCEPTANCE)[kind], _ACCEPTANCE)
+    goal = jnp.where(ridges.level[kind], jnp.array(_LEVEL_ACCEPTANCE)[kind % 2], _ACCEPTANCE)
     slack = jnp.minimum(progress.bearable - _ACCEPTANCE, 0)
     log_step = ridges.log_step.at[kind].add(rate * (progress.accepted - goal + slack / 4))
-    longest = jnp.log(jnp.array(_LONGEST_STEPS))
+    longest = jnp.log(jnp.array(_LONGEST_STEPS * (len(log_step) // 2)))
     share = rate**2 * (3 / rounds.astype(rate.dtype))
     return ridges._replace(
         log_step=jnp.clip(log_step, _LEAST_LOG_STEP, longest),

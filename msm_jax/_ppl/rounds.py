@@ -1,6 +1,7 @@
 """The part of a step that moves the densities: sweeps, with moves of the user's sites woven in."""
 
 import dataclasses
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -8,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.xla import when
-from msm_jax._ppl import latent_trades, latents, ridge, sites
+from msm_jax._ppl import latent_trades, latents, ridge
 from msm_jax._ppl.latents import Attribution, Block
 from msm_jax._ppl.model import Density, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating
@@ -60,40 +60,42 @@ class Chain(NamedTuple):
 
 
 def site_values(density: Density, state: State, prior: Prior) -> Values:
-    law = priors.kernel_prior(priors.with_values(prior, state.hyperparameters))
-    free = sites.free_of(law, state)
-    values, _ = sites.to_values(prior, free, state.hyperparameters, density.grouped)
+    values = density.form.values(prior, state)
     return {name: values[role] for role, name in density.own.items()}
 
 
 def _state_of(model: Model, name: str, prior: Prior, sweeps: Array) -> State:
-    values = {role: model.own[site] for role, site in model.layout.densities[name].own.items()}
-    return sites.to_state(prior, values, sweeps)
+    density = model.layout.densities[name]
+    values = {role: model.own[site] for role, site in density.own.items()}
+    return density.form.state(prior, values, sweeps)
 
 
 def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Model:
-    """One plain sweep of each density that is not woven."""
+    """Plain sweeps of each density that is not woven."""
     layout, at, own = model.layout, model.read(position), dict(model.own)
+
+    def swept(number: int, name: str, density: Density) -> Values:
+        prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
+        moves, count = density.form.moves(prior, parts), density.form.plain_sweeps
+
+        def sweep(state: State, seed: Array) -> tuple[State, None]:
+            return _sweep.sweep(seed, state, parts, prior, moves, clock.warming)[0], None
+
+        first = _state_of(model, name, prior, count * clock.step)
+        last, _ = lax.scan(sweep, first, jnp.stack(variates.split(seed, count, number)))
+        return site_values(density, last, prior)
+
     for number, (name, density) in enumerate(layout.densities.items()):
         if name not in layout.woven:
-            prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
-            state, _ = _sweep.sweep(
-                variates.split(seed, 1, number)[0],
-                _state_of(model, name, prior, clock.step),
-                parts,
-                prior,
-                _sweep.moves_for(prior, parts.observations.capacity),
-                clock.warming,
-            )
-            own |= site_values(density, state, prior)
+            own |= swept(number, name, density)
     return dataclasses.replace(model, own=own)
 
 
 def num_rounds(layout: Layout, tuning: Tuning) -> Array:
     """An even number, as shifts and stretches take turns."""
     fewest = _FEWEST_WITH_LATENTS if layout.drawn else _FEWEST_ROUNDS
-    affordable = _WORK_BUDGET / sum(density.size for density in layout.densities.values())
-    rates = [ridges.acceptance[ridge.SHIFT] for ridges in tuning.ridges.values()]
+    affordable = _WORK_BUDGET / sum(math.prod(x.shape) for x in layout.densities.values())
+    rates = [ridges.acceptance[ridge.SHIFT :: 2].min() for ridges in tuning.ridges.values()]
     needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 3
     for ridges in tuning.ridges.values():
         for_humps = 3 + _EFFORT_FOR_HUMPS * ridges.sharpness**2
@@ -101,7 +103,7 @@ def num_rounds(layout: Layout, tuning: Tuning) -> Array:
     # The hump at the prior's centre splits into many clusters, which hold it there until they
     # merge. Clusters of latent draws are the slowest to do so.
     for name in set(layout.drawn.values()) & set(tuning.ridges):
-        level = tuning.ridges[name].level[ridge.SHIFT]
+        level = tuning.ridges[name].level[ridge.SHIFT :: 2].any()
         needed = jnp.maximum(needed, jnp.where(level, _WITH_LATENTS_ON_A_RIDGE, 0))
     rounds = jnp.maximum(jnp.minimum(needed, min(_MOST_ROUNDS, affordable)), fewest)
     return 2 * jnp.round(rounds / 2).astype(jnp.int32)
@@ -134,8 +136,9 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
         name: _state_of(model, name, reference.priors[name], jnp.int32(0)) for name in layout.woven
     }
     seatings = {
-        name: Seating(jnp.zeros(layout.densities[name].size, jnp.int32), *state[2:5])
-        for name, state in states.items()
+        name: density.form.seating.of(states[name], jnp.zeros(density.size, jnp.int32))
+        for name, density in layout.densities.items()
+        if name in states
     }
     weights = {name: state.log_weights for name, state in states.items()}
     chain = Chain(states, seatings, weights, position, tuning)
@@ -147,13 +150,15 @@ def _allocate(seed: Array, model: Model, chain: Chain, number: Array, clock: Clo
     at, seatings, weights = model.read(chain.position), {}, {}
     for index, (name, state) in enumerate(chain.states.items()):
         seeds, use, prior = variates.split(seed, 2, index), at.uses[name], at.priors[name]
-        parts = use.parts(model.layout.densities[name].num_groups)
-        moves = _sweep.moves_for(prior, parts.observations.capacity)
+        density = model.layout.densities[name]
+        parts = use.parts(density.num_groups)
+        moves = density.form.moves(prior, parts)
         # Trades are costly, so only the first round of every few steps has them.
         count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
         mixture = _sweep.traded(seeds[0], count, parts, prior, moves, clock.warming)
         nodes = use.allocate(seeds[1], mixture)
-        seatings[name] = Seating(nodes, *mixture[1:], state.hyperparameters)
+        traded = state._replace(locations=mixture.locations, variances=mixture.variances)
+        seatings[name] = density.form.seating.of(traded, nodes)
         weights[name] = mixture.log_weights
     return chain._replace(seatings=seatings, log_weights=weights)
 
@@ -224,32 +229,35 @@ def _slide(
     rounds: Array,
     clock: Clock,
 ) -> Chain:
-    position, seatings, all_ridges = chain.position, dict(chain.seatings), dict(chain.tuning.ridges)
+    """Shift or stretch each density along each of its axes."""
     rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
-    for own_seed, name in zip(variates.split(seed, len(all_ridges)), all_ridges, strict=True):
-        position, seatings[name], progress = ridge.slide(
-            own_seed, model, name, kind, all_ridges[name], reference, position, seatings
+
+    def slide(number: int, name: str, axis: Array, chain: Chain) -> Chain:
+        own_seed = variates.split(seed, number + 1, axis)[number]
+        own_kind, ridges = 2 * axis + kind, chain.tuning.ridges[name]
+        position, seating, progress = ridge.slide(
+            own_seed, model, name, own_kind, ridges, reference, chain.position, chain.seatings
         )
-        sharpness = seatings[name].sharpness(model.read(position).uses[name])
-        all_ridges[name] = ridge.adapt(all_ridges[name], kind, progress, sharpness, rate, rounds)
-    tuning = chain.tuning._replace(ridges=all_ridges)
-    return chain._replace(position=position, seatings=seatings, tuning=tuning)
+        sharpness = seating.sharpness(model.read(position).uses[name])
+        ridges = ridge.adapt(ridges, own_kind, progress, sharpness, rate, rounds)
+        tuning = chain.tuning._replace(ridges=chain.tuning.ridges | {name: ridges})
+        seatings = chain.seatings | {name: seating}
+        return chain._replace(position=position, seatings=seatings, tuning=tuning)
+
+    for number, name in enumerate(chain.tuning.ridges):
+        dim = model.layout.densities[name].form.dim
+        chain = lax.fori_loop(0, dim, partial(slide, number, name), chain)
+    return chain
 
 
 def _renew(seed: Array, model: Model, chain: Chain, clock: Clock) -> Chain:
     at, states = model.read(chain.position), {}
     for number, (name, seating) in enumerate(chain.seatings.items()):
         seeds, use, prior = variates.split(seed, 4, number), at.uses[name], at.priors[name]
-        groups = model.layout.densities[name].num_groups
-        parts = use.parts(groups)
-        clusters = use.clusters(seeds[0], seating.nodes, groups, *seating[1:3])
-        state = chain.states[name]._replace(
-            sweeps=jnp.int32(0),  # At which reseating and the hyperparameters are due.
-            locations=seating.locations,
-            variances=seating.variances,
-            hyperparameters=seating.hyperparameters,
-        )
-        moves = _sweep.moves_for(prior, parts.observations.capacity)
+        density = model.layout.densities[name]
+        parts, groups = use.parts(density.num_groups), density.num_groups
+        state, clusters = seating.gathered(seeds[0], use, prior, groups, chain.states[name])
+        moves = density.form.moves(prior, parts)
         states[name], _ = _sweep.renew(
             seeds[1:], state, parts, clusters, prior, moves, clock.warming
         )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,16 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from msm_jax._model import coordinates, priors
+from msm_jax._model import coordinates, priors, sticks
 from msm_jax._model.coordinates import Free
+from msm_jax._model.joint_prior import MAX_COLUMNS
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import checks, heap, variates
+from msm_jax._ppl import joint_sites
 from msm_jax._ppl.distribution import MultiscaleMixture
+from msm_jax._ppl.joint_distribution import JointMixture
 from msm_jax.gibbs._state import State
 
 MARK = "msm_jax"
@@ -34,6 +37,7 @@ class Record:
 
     prior: Prior
     num_groups: int | None
+    dim: int | None = None
     values: dict[str, Array] = field(default_factory=dict)
     """By role, what `numpyro.sample` returned. A handler may make it differ from the site's."""
     mixture: Mixture | None = None
@@ -101,9 +105,51 @@ def _mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
     return coordinates.to_mixture(fixed, _unstandardise(fixed, values))
 
 
+def to_logits(fixed: Prior, values: dict[str, Array]) -> tuple[Array, Array]:
+    """Of the sticks, from the values of their sites."""
+    shift, scale = coordinates.standardisation(fixed)
+    return shift.stop + scale.stop * values["stop"], shift.right + scale.right * values["right"]
+
+
+def from_logits(fixed: Prior, stop: Array, right: Array) -> dict[str, Array]:
+    shift, scale = coordinates.standardisation(fixed)
+    return {"stop": (stop - shift.stop) / scale.stop, "right": (right - shift.right) / scale.right}
+
+
+@jax.jit
+def _joint_mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
+    law = joint_sites.law_at(fixed, len(values["location"]), values)
+    log_weights = sticks.log_weights(*to_logits(fixed, values))
+    return Mixture(log_weights, *joint_sites.to_kernels(law, values))
+
+
+def _checked_dim(dim: int, num_groups: int | None) -> int:
+    if not 2 <= checks.integer("dim", dim, minimum=1) <= MAX_COLUMNS:
+        raise ValueError(
+            f"dim must be from 2 to {MAX_COLUMNS}, but got {dim}. For one variable, leave it out."
+        )
+    if num_groups is not None:
+        raise ValueError(
+            f"A density with dim={dim} cannot have num_groups. Make one density for each group."
+        )
+    return int(dim)
+
+
+@overload
 def density(
-    name: str, prior: Prior | None = None, *, num_groups: int | None = None
-) -> MultiscaleMixture:
+    name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: None = None
+) -> MultiscaleMixture: ...
+
+
+@overload
+def density(
+    name: str, prior: Prior | None = None, *, num_groups: None = None, dim: int
+) -> JointMixture: ...
+
+
+def density(
+    name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: int | None = None
+) -> MultiscaleMixture | JointMixture:
     """Put an unknown density into a NumPyro model, and return it as a distribution.
 
     It adds the latent sites `{name}_stop`, `{name}_right`, `{name}_location` and
@@ -112,10 +158,14 @@ def density(
 
     With `num_groups`, the result has that batch shape: each group has its own weights over shared
     kernels, and `select` gives each observation its group's law.
+
+    With `dim`, from 2 to 20, it is the joint density of that many variables, with event shape
+    (dim,) and the prior of `fit_joint`. Unless `spike` is None, that adds the sites `{name}_shape`
+    and `{name}_pooling`. Such a law has `affine`, but no groups, cdf, rounding or censoring.
     """
     prior = cast(priors.single(prior), jnp.result_type(float))
     groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
-    record = Record(prior, num_groups)
+    record = Record(prior, num_groups, None if dim is None else _checked_dim(dim, num_groups))
 
     def sample(role: str, law: Distribution) -> Array:
         try:
@@ -134,6 +184,11 @@ def density(
 
     learned = {role: sample(role, law) for role, law in priors.hyperpriors(prior).items()}
     fixed = priors.with_values(prior, learned)
+    if record.dim is not None:
+        values = {role: sample(role, _Coordinate(fixed, role, ())) for role in ("stop", "right")}
+        values |= joint_sites.sample(sample, fixed, record.dim)
+        record.mixture = _joint_mixture(fixed, values)
+        return JointMixture(*record.mixture)
     batches = Free(groups, groups, (), ())  # type: ignore[arg-type]
     values = {
         role: sample(role, _Coordinate(fixed, role, batch).to_event(len(batch)))

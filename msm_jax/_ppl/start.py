@@ -116,7 +116,7 @@ def _potential(model: Model, position: Values, shares: Values) -> Callable:
         for name in model.layout.woven:
             centre, spread = centre_and_spread(at.priors[name])
             kernels = centre, (spread * sds) ** 2, jnp.log(weights)
-            total += moved.uses[name].log_likelihood(*kernels).sum()
+            total += moved.uses[name].flat().log_likelihood(*kernels).sum()
         return jnp.where(jnp.isfinite(total), -total, jnp.inf), moved.position
 
     return potential
@@ -173,15 +173,16 @@ def _at_least_the_prior(model: Model, at: Reading, curvature: Curvature) -> Curv
 
 
 def prior_shares(model: Model, at: Reading, diagonal: Values) -> Values:
-    """For each density, the share of each latent draw's precision that is its prior's; (n,)."""
+    """For each density, the share of each latent draw's precision that is its prior's."""
     layout = model.layout
     shares: Values = {}
     for site, precisions in _prior_precisions(model, at).items():
         name = layout.drawn[site]
         use, part = at.uses[name], layout.densities[name].parts[site]
-        share = (precisions / jnp.maximum(diagonal[site], precisions)).ravel()
+        share = precisions / jnp.maximum(diagonal[site], precisions)
+        share = share.reshape(-1, *layout.densities[name].form.event).T
         known = shares.get(name, jnp.zeros_like(use.loc))
-        shares[name] = known.at[part].set(jnp.where(use.present[part], share, 0))
+        shares[name] = known.at[..., part].set(jnp.where(use.present[part], share, 0))
     return shares
 
 

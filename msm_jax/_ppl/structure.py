@@ -48,8 +48,9 @@ class Component:
         )
 
     @property
-    def grouped(self) -> bool:
-        return self.record.num_groups is not None
+    def defining(self) -> set[str]:
+        """The roles of the sites that are no hyperparameters of its prior."""
+        return set(self.record.values) - set(priors.hyperpriors(self.record.prior))
 
 
 def mark_of(site: Site) -> tuple[Record, str] | None:

@@ -1,13 +1,17 @@
 """A table of a NumPyro run that a person can read."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
 import numpy as np
 
 from msm_jax._numerics import checks
 from msm_jax._posterior import summaries
 from msm_jax._posterior.diagnostics import LEAST_DRAWS, R_HAT_LIMIT, r_hat_and_ess
+from msm_jax._posterior.joint import derived
+from msm_jax._posterior.joint.record import JointFit
+from msm_jax._posterior.record import Fit
 from msm_jax._ppl import collect, structure
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -20,6 +24,7 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
     A density's own sites are left out: they swap roles as clusters move between nodes, so their
     R-hat means nothing. The columns are the mean, sd, median, an equal-tailed interval of
     probability `prob`, the bulk effective sample size and the rank-normalised split R-hat.
+    A density with groups or with `dim` shows the quartiles of each group or variable.
     """
     checks.probability(prob)
     samples, trace = collect.samples_and_trace(mcmc)
@@ -36,16 +41,24 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
                 suffix = f"[{','.join(map(str, index))}]" if index else ""
                 rows[name + suffix] = draws[(..., *index)]
     for name in found:
-        fit = collect.collect(mcmc, name, None, None)
-        grouped = fit.data.labels is not None
-        for group in fit.indices(None):
-            levels, label = (_GROUP_LEVELS, f"{name}[{group}]") if grouped else (_LEVELS, name)
+        for line, fit, group in _lines(collect.collect(mcmc, name, None, None)):
+            levels, label = (_LEVELS, name) if line is None else (_GROUP_LEVELS, f"{name}[{line}]")
             quantiles = np.moveaxis(summaries.quantile_draws(fit, group, levels), -1, 0)
             rows |= {f"{label} q{100 * q:.0f}": x for q, x in zip(levels, quantiles, strict=True)}
     lines = _table(rows, prob)
     if (diverging := mcmc.get_extra_fields().get("diverging")) is not None:
         lines.append(f"Number of divergences: {int(np.sum(diverging))}")
     print("\n".join(lines))
+
+
+def _lines(fit: Fit | JointFit) -> Iterator[tuple[int | None, Fit, int]]:
+    """Its densities of one variable: the index to show, if any, and a fit and its group."""
+    if isinstance(fit, JointFit):
+        for column in range(fit.dim):
+            yield column, cast(Fit, derived.marginal(fit, [column])), 0
+    else:
+        for group in fit.indices(None):
+            yield None if fit.data.labels is None else group, fit, group
 
 
 def _table(rows: dict[str, np.ndarray], prob: float) -> list[str]:

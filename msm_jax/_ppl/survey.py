@@ -15,9 +15,9 @@ from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro.distributions import Distribution, MaskedDistribution, Unit
 from numpyro.infer.gibbs import latent_sample_sites, subsample_plate_sizes
 
-from msm_jax._model.coordinates import Free
-from msm_jax._ppl import reading, structure
+from msm_jax._ppl import forms, reading, structure
 from msm_jax._ppl.distribution import MultiscaleMixture
+from msm_jax._ppl.joint_distribution import JointMixture
 from msm_jax._ppl.model import Density, Layout, Values, evaluate
 from msm_jax._ppl.reading import Latent, refuse
 from msm_jax._ppl.recorded import Recorded
@@ -48,10 +48,10 @@ def layout_of(function: Callable[[], None]) -> tuple[Layout, Trace]:
             parts, end = {}, 0
             for site, entry in entries.items():
                 if entry.use is not None and kinds[site].density == name:
-                    parts[site] = slice(end, end := end + entry.use.lower.size)
+                    parts[site] = slice(end, end := end + len(entry.use.group))
             if part.latent:
                 densities[name] = Density(
-                    part.latent, part.record.num_groups or 1, part.grouped, parts
+                    part.latent, part.record.num_groups or 1, forms.of(part.record), parts
                 )
         shapes = {name: e.position.shape for name, e in entries.items() if e.position is not None}
         derived = any(site["type"] == "deterministic" for site in trace.values())
@@ -117,7 +117,7 @@ def _check_sites(layout: Layout, trace: Trace) -> None:
             f"The plate {plate!r} subsamples its data", "drop subsample_size, or use NUTS or SVI"
         )
     for name, density in layout.densities.items():
-        if set(Free._fields) - set(density.own):
+        if found[name].defining - set(density.own):
             refuse(
                 f"A handler has held fixed, hidden or replaced some sites of the density {name!r}"
             )
@@ -170,16 +170,16 @@ def _misuse(fn: Distribution) -> tuple[str, str] | None:
     if isinstance(core, Recorded) and layers:
         remedy = "transform the ends and pass them to intervals(), or use NUTS or SVI"
         return "through a transform of rounded or censored values", remedy
-    if isinstance(core, MultiscaleMixture | Recorded):
+    if isinstance(core, MultiscaleMixture | JointMixture | Recorded):
         return (
             "through a law whose arrays were changed or copied",
             "build the law with affine and select alone, let the body of a scan or cond close "
             "over it, or use NUTS or SVI",
         )
-    if any(isinstance(x, MultiscaleMixture) for x in jax.tree.leaves(core, _is_mixture)):
+    if any(map(_is_mixture, jax.tree.leaves(core, _is_mixture))):
         return f"inside {type(core).__name__}", "use NUTS or SVI"
     return None
 
 
 def _is_mixture(node: Any) -> bool:
-    return isinstance(node, MultiscaleMixture)
+    return isinstance(node, MultiscaleMixture | JointMixture)

@@ -21,7 +21,7 @@ class Tuning(NamedTuple):
     """The same, element by element, for the other sites."""
     ridges: dict[str, Ridges]
     information: Values
-    """For each density with latent draws, their likelihood's curvature at the reference; (n,)."""
+    """For each density with latent draws, their likelihood's curvature at the reference."""
     attributions: list[Attribution]
     """For each block of latent draws."""
 
@@ -39,7 +39,10 @@ class Tuning(NamedTuple):
         """The coordinates of the small sites that the ridge moves alone change."""
         flags = {name: jnp.zeros(layout.shapes[name], bool) for name in layout.small}
         for ridges in self.ridges.values():
-            flags |= {name: flags[name] | (x != 0) for name, x in ridges.gauge.items()}
+            flags |= {
+                name: flags[name] | (x != 0).reshape(-1, *flags[name].shape).any(0)
+                for name, x in ridges.gauge.items()
+            }
         return flags
 
 

@@ -1,5 +1,6 @@
 """The values that a model draws from a density, and their likelihood under its kernels."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -32,15 +33,31 @@ class Use(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        if not any(part.lower.size for part in parts):
-            return cls(jnp.zeros(1), None, jnp.zeros(1), jnp.ones(1), jnp.full(1, ABSENT, "int32"))
         if any(part.upper is not None for part in parts):
             parts = [p._replace(upper=p.lower) if p.upper is None else p for p in parts]
-        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays, -1), *parts)
 
     @property
     def present(self) -> Array:
         return self.group != ABSENT
+
+    def columns(self) -> Sequence["Use"]:
+        """The use of each variable alone."""
+        return [self]
+
+    def flat(self) -> "Use":
+        """The use of all the variables' values, as if they were of one."""
+        return self
+
+    def unit_variance(self) -> Array:
+        return jnp.ones(())
+
+    def axis_variances(self, variances: Array) -> Array:
+        """Under these kernels, of each variable given the others."""
+        return variances
+
+    def log_scale(self) -> Array:
+        return jnp.log(self.scale)
 
     def ends(self) -> tuple[Array, Array]:
         """On the density's own scale; 0 for a masked value."""
@@ -76,7 +93,7 @@ class Use(NamedTuple):
         if log_weights is not None:
             terms = jax.nn.logsumexp(log_weights + terms, 0)
         if self.upper is None:
-            return jnp.where(self.present, terms - jnp.log(self.scale), 0)
+            return jnp.where(self.present, terms - self.log_scale(), 0)
         lower, upper = (jnp.where(self.present, end, 0) for end in (self.lower, self.upper))
         return jnp.where(self.present, terms + span_log_factor(lower, upper, self.scale), 0)
 
@@ -89,7 +106,7 @@ class Use(NamedTuple):
     def allocate(self, seed: Array, mixture: Mixture) -> Array:
         """Draw each value's node, given a mixture with (G, K) weights."""
         log_table = self.own_weights(mixture.log_weights) + self.log_kernels(
-            mixture.locations[:, None], mixture.variances[:, None]
+            mixture.locations[..., None], mixture.variances[..., None]
         )
         u = variates.uniform(seed, self.group.shape, log_table.dtype)
         columns = jnp.arange(len(u), dtype=jnp.int32)

@@ -14,8 +14,9 @@ from numpyro.distributions import (
 )
 from numpyro.distributions.transforms import AbsTransform, ComposeTransform, Transform
 
-from msm_jax._ppl import private
+from msm_jax._ppl import forms, private
 from msm_jax._ppl.distribution import MultiscaleMixture
+from msm_jax._ppl.joint_distribution import JointMixture, require_rows
 from msm_jax._ppl.recorded import Bracketed, Recorded, require_ends
 from msm_jax._ppl.sites import Record
 from msm_jax._ppl.uses import Use
@@ -51,7 +52,8 @@ class Source(NamedTuple):
     """How a site's value comes from a density: drawn from `law`, then recorded or transformed."""
 
     density: str
-    law: MultiscaleMixture
+    form: forms.Form
+    law: MultiscaleMixture | JointMixture
     recorded: Recorded | None
     layers: list[Mask | Transform]
     event_dim: int
@@ -84,6 +86,8 @@ class Source(NamedTuple):
         """
         if isinstance(self.recorded, Bracketed):
             require_ends(value)
+        if self.form.event:
+            require_rows(value, shape[-1])
         shape = jnp.broadcast_shapes(jnp.shape(value), shape)
         value = jnp.broadcast_to(jnp.asarray(value, float), shape)
         keep, log_jacobians = jnp.ones(shape, bool), []
@@ -106,6 +110,8 @@ class Source(NamedTuple):
         return Use(lower, upper, loc, scale, group), log_jacobians
 
     def _groups(self) -> Array:
+        if not self.form.grouped:
+            return jnp.zeros((), jnp.int32)
         if self.law._group is not None:
             return self.law._group
         # A law rebuilt from a grouped one has its groups on the last batch axis.
@@ -118,19 +124,19 @@ def source_of(fn: Distribution, records: dict[str, Record]) -> Source | None:
     core, layers = peel(fn)
     recorded = core if isinstance(core, Recorded) else None
     law = core.law if isinstance(core, Recorded) else core
-    if type(law) is not MultiscaleMixture:
+    if type(law) not in (MultiscaleMixture, JointMixture):
         return None
     if recorded is not None and any(isinstance(layer, Transform) for layer in layers):
         return None
     for name, record in records.items():
         # Identity, not equality: any other arrays may be a function of the density.
         if record.mixture is not None and all(
-            getattr(law, field) is array for field, array in record.mixture._asdict().items()
+            own is array for own, array in zip(law._arrays(), record.mixture, strict=True)
         ):
             if not all(map(_is_bijective, layers)):
                 raise ValueError(
                     f"The density {name!r} goes through AbsTransform, which is no bijection. Use "
                     "FoldedDistribution, with NUTS or SVI."
                 )
-            return Source(name, law, recorded, layers, fn.event_dim)
+            return Source(name, forms.of(record), law, recorded, layers, fn.event_dim)
     return None

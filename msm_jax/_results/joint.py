@@ -16,20 +16,34 @@ from msm_jax._posterior.humps import Clusters
 from msm_jax._posterior.joint import checks as joint_checks
 from msm_jax._posterior.joint import derived, evaluate, files, humps
 from msm_jax._posterior.joint.record import JointFit
-from msm_jax._posterior.record import Fit
-from msm_jax._results.posterior import Posterior
+from msm_jax._ppl.collect import collect
+from msm_jax._results.posterior import wrap
 
 
 class JointPosterior:
     """Draws of a density of d variables, with summaries in the table's own units.
 
-    Get one from `fit_joint` or `load`; the constructor is not public. Results are float64 NumPy
-    arrays. `points` is an array (..., d), or a frame or dict whose columns are matched by name.
-    A column is picked by its name or its position.
+    Get one from `fit_joint`, `load` or `from_mcmc`; the constructor is not public. Results are
+    float64 NumPy arrays. `points` is an array (..., d), or a frame or dict whose columns are
+    matched by name. A column is picked by its name or its position.
     """
 
     def __init__(self, fit: JointFit, known: Diagnostics | None = None) -> None:
         self._fit, self._known_diagnostics = fit, known
+
+    @classmethod
+    def from_mcmc(
+        cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
+    ) -> "JointPosterior":
+        """The posterior of `msm.density(name, dim=d)` from a finished NumPyro run, with any kernel.
+
+        `loc` and `scale` name sites of shape (d,) or (). With them the result is the law of
+        loc + scale x e, for e from the density. The columns are named by their positions.
+        """
+        fit = collect(mcmc, name, loc, scale)
+        if not isinstance(fit, JointFit):
+            raise ValueError(f"The density {name!r} has no dim=; use msm.Posterior.from_mcmc.")
+        return cls(fit)
 
     @property
     def columns(self) -> tuple[Any, ...]:
@@ -128,5 +142,4 @@ class JointPosterior:
         return describe.as_html(self._fit, self._known_diagnostics)
 
 
-def wrap(fit: Fit | JointFit) -> Posterior | JointPosterior:
-    return JointPosterior(fit) if isinstance(fit, JointFit) else Posterior(fit)
+wrap.register(JointFit, JointPosterior)

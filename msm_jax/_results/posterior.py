@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -42,13 +42,15 @@ class Posterior:
     @classmethod
     def from_mcmc(
         cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
-    ) -> "Posterior":
+    ) -> Any:
         """The posterior of `msm.density(name)` from a finished NumPyro run, with any kernel.
 
         `loc` and `scale` name scalar sites. With them the result is the law of loc + scale x e
         for e from the density, which the data identify even where they cannot tell its parts apart.
+        A density with `dim` gives a `JointPosterior`, and those sites may then have shape (dim,).
         """
-        return cls(collect(mcmc, name, loc, scale))
+        fit = collect(mcmc, name, loc, scale)
+        return cls(fit) if isinstance(fit, Fit) else wrap(fit)
 
     @property
     def prior(self) -> Prior:
@@ -280,3 +282,9 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return describe.as_html(self._fit, self._known_diagnostics)
+
+
+@singledispatch
+def wrap(fit: Any) -> Any:
+    """The posterior that presents a fit. `joint`, which imports this file, adds its own."""
+    return Posterior(fit)

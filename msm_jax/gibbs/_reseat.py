@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._model.clusters import Clusters
-from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._numerics import heap, variates
 from msm_jax._numerics.xla import materialise
 from msm_jax.gibbs._parts import KernelLaw, Parts
@@ -82,18 +81,19 @@ def relocate(
     seed: Array,
     counts: Array,
     sticks: WeightLaw,
-    law: KernelPrior,
+    law: KernelLaw,
     priority: Array,
     locations: Array,
-    log_variances: Array,
+    statistics: Array,
 ) -> tuple[Array, Array]:
     """Seats (K,) for clusters whose kernels change, and the log ratio of their prior densities.
 
-    `counts` is (G, K), and the kernels are (2, K): before and after. From the highest `priority`
-    down, each cluster takes its new kernel and then a seat, by its law given all the others; a
-    priority of -inf leaves it alone. The ratio is that of the normalisers of those laws. It serves
-    in a Metropolis test as a ratio of densities of the locations and log variances, provided that
-    the way back takes the clusters in the opposite order. The seat of an empty node is K.
+    `counts` is (G, K). The kernels, before and after, are `locations` (2, ..., K) and the law's
+    `variance_statistic` (..., 2, K). From the highest `priority` down, each cluster takes its new
+    kernel and then a seat, by its law given all the others; a priority of -inf leaves it alone.
+    The ratio is that of the normalisers of those laws. It serves in a Metropolis test as a ratio
+    of densities of the locations and log variances, provided that the way back takes the clusters
+    in the opposite order. The seat of an empty node is K.
     """
     depth, size, dtype = law.depth, len(priority), locations.dtype
     scales, nodes = jnp.arange(depth + 1, dtype=jnp.int32), lax.iota(jnp.int32, size)
@@ -103,11 +103,12 @@ def relocate(
     def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         priority, seats, taken, reach, log_ratio = current
         mover = jnp.where(priority == priority.max(), nodes, size).min()
-        moving, path = counts[:, mover, None], materialise(law.path_to(locations[:, mover]))
+        moving, places = counts[:, mover, None], locations[..., mover, None]
+        path = materialise(law.path_to(places)[:, 0])
         reach -= moving * heap.on_path_to(mover, size)
         scores = (
-            law.location_log_density(locations[:, mover, None])
-            + (normalisers + law.variance_log_kernel(log_variances[:, mover, None], scales))
+            law.location_log_density(places)
+            + (normalisers + law.variance_log_kernel(statistics[..., mover, None], scales))
             + sticks.seating_scores(reach, moving, path)
         )
         scores = jnp.where((path == mover) | ~taken[path], scores, -jnp.inf)
