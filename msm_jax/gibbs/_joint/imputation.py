@@ -52,9 +52,7 @@ def fill_gaps(
     stretched = matrices.product(factors, bases)
     unused = matrices.identity(width, bases) * (bases == 0).all(0)
     roots = matrices.whitener(matrices.gram(stretched) + unused)
-    pulls = matrices.apply(
-        roots, settle(matrices.apply(matrices.transpose(stretched), errors))
-    )
+    pulls = matrices.apply(roots, settle(matrices.apply(matrices.transpose(stretched), errors)))
     before, after = (
         matrices.log_diagonal(factors)
         + matrices.log_diagonal(roots)
@@ -65,9 +63,7 @@ def fill_gaps(
         lambda x: settle(jnp.where(accept, x[..., 1, :], x[..., 0, :])),
         (options, roots, pulls),
     )
-    steps = settle(
-        matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls)
-    )
+    steps = settle(matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls))
     filled = own + matrices.apply(gaps.bases, steps)
     return (
         values.at[:, gaps.rows].set(filled, mode="drop"),

@@ -1,6 +1,7 @@
 """What a sweep over rows of several variables does between its sticks and its kernels."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,8 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.xla import when
-from msm_jax.gibbs._joint import imputation, sharing, splits
+from msm_jax.gibbs._joint import imputation, overlaps, sharing, splits
+from msm_jax.gibbs._joint.pairs import Partition
 from msm_jax.gibbs._joint.vectors import UNSEATED, Vectors
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._state import State
@@ -37,13 +39,15 @@ class Members(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Joint(Parts[Vectors]):
-    attempts: int = field(default=2, metadata={"static": True})
+    attempts: int = 1
     """To split or merge, once in `SPLIT_PERIOD` sweeps."""
+    divisions: int = 1
+    """To divide or unite, as often."""
 
     @classmethod
-    def of(cls, rows: Vectors, attempts: int = 2) -> "Joint":
+    def of(cls, rows: Vectors, attempts: int = 1, divisions: int = 1) -> "Joint":
         no_family: Any = None
-        return cls(Single(), no_family, rows, attempts)
+        return cls(Single(), no_family, rows, attempts, divisions)
 
     def kernel_law(self, fixed: Prior, effects: Members) -> JointPrior:
         return JointPrior.of(fixed, effects.shared)
@@ -72,7 +76,7 @@ class Joint(Parts[Vectors]):
         self, seed: Array, mixture: Mixture, state: State, fixed: Prior
     ) -> tuple[State, Parts, Clusters]:
         """Nodes and imputed values; then, if due, splits, covariances and what those share."""
-        seeds, rows = variates.split(seed, 7), self.observations
+        seeds, rows = variates.split(seed, 8), self.observations
         mixture = mixture._replace(log_weights=mixture.log_weights[0])
         shared, nodes, values, offsets = state.effects
         values, law = rows.values if values is None else values, JointPrior.of(fixed, shared)
@@ -84,14 +88,20 @@ class Joint(Parts[Vectors]):
                 seeds[2], rows.rounded, mixture, values, nodes, offsets
             )
 
-        def attempt(turn: Array, partition: splits.Partition) -> splits.Partition:
-            own = variates.split(seeds[3], 1, turn)[0]
-            return splits.split_or_merge(own, values, self.weights.law(fixed), law, partition)
+        def attempts(move: Callable, own: Array, count: int, start: Partition) -> Partition:
+            def attempt(turn: Array, partition: Partition) -> Partition:
+                given = values, self.weights.law(fixed), law, partition
+                return move(variates.split(own, 1, turn)[0], *given)
+
+            return lax.fori_loop(0, count, attempt, start)
 
         def split(current: tuple[Array, Array]) -> tuple[Array, Array]:
             counts = jnp.zeros(len(mixture.log_weights), jnp.int32).at[nodes].add(nodes >= 0)
-            start = splits.Partition(current[0], counts, current[1])
-            end = lax.fori_loop(0, self.attempts, attempt, start)
+            end = Partition(current[0], counts, current[1], mixture.variances)
+            end = attempts(overlaps.divide_or_unite, seeds[7], self.divisions, end)
+            end = attempts(
+                splits.split_or_merge, seeds[3], self.attempts, end._replace(factors=None)
+            )
             return end.nodes, end.locations
 
         due = state.sweeps % SPLIT_PERIOD == 0
