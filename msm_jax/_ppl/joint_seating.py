@@ -4,7 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from msm_jax._model import priors
 from msm_jax._model.clusters import Clusters
@@ -45,18 +45,26 @@ class JointSeating(Seating):
             effects=Members(shared, None),
         )
 
-    def walked(self, step: Array, noise: Array, values: Array) -> tuple[Self, Array, Array]:
+    def walked(
+        self, prior: Prior, precisions: Array, noise: Array, values: Array
+    ) -> tuple[Self, Array, Array]:
         """The walk is in the root L = R^-1 of each covariance, whose row i is in axis i's units.
 
         The prior is a density against |P|^(-(d + 1) / 2) dP, which is dL / prod_i L_ii^i.
         """
         dim, roots = len(values), matrices.invert(self.variances)
         # Shorter for more numbers, of which there are d (d + 3) / 2.
-        step = step * (dim * (dim + 3) / 4) ** -0.5
-        jumps = step[:, None] * noise[1:].reshape(roots.shape) * np.tri(dim, dtype=bool)[..., None]
+        noise, law = noise * (dim * (dim + 3) / 4) ** -0.5, self.law(prior)
+        # Pooling can hold a root tighter than the data do. The move changes a cluster's scale, so
+        # the step is sized at a fixed one.
+        held = law.freedom**2 / matrices.diagonal(law.rate(jnp.full(1, law.depth // 2)))
+        jumps = (
+            lax.rsqrt(precisions + held)[:, None] * noise[1:] * np.tri(dim, dtype=bool)[..., None]
+        )
         moved = jnp.where(np.eye(dim, dtype=bool)[..., None], jnp.abs(roots + jumps), roots + jumps)
         new = self._replace(
-            locations=self.locations + step * noise[0], variances=matrices.invert(moved)
+            locations=self.locations + lax.rsqrt(precisions) * noise[0],
+            variances=matrices.invert(moved),
         )
         locations, factors = self.kernels()
         carried = new.draw(self.nodes, matrices.apply(factors, values - locations))

@@ -166,9 +166,9 @@ def carry(
     sums = jax.ops.segment_sum(jnp.vstack([ones, curvatures]).T, owned, size).T
     precisions = sums[1:].reshape(seating.locations.shape) + 1 / prior.kappa0
     u = variates.uniform(seeds[0], (3 + (law.dim + 1) * law.dim, size), values.dtype)
-    step = variates.log_uniform_between(u[0], 0.7, 2.5) / jnp.sqrt(precisions)
-    noise = variates.to_normal(u[1:-2]).reshape(-1, law.dim, size)
-    walked, carried, stretch = seating.walked(step, noise, values)
+    length = variates.log_uniform_between(u[0], 0.7, 2.5)
+    noise = length * variates.to_normal(u[1:-2]).reshape(-1, law.dim, size)
+    walked, carried, stretch = seating.walked(prior, precisions, noise, values)
     offered = sums[0] > 0
     offered &= attribution.separable | (u[-2] * offered.sum().astype(u.dtype) < 1)
 

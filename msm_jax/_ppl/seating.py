@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from msm_jax._model import priors
 from msm_jax._model.clusters import Clusters
@@ -51,11 +51,15 @@ class Seating(NamedTuple):
             hyperparameters=hyperparameters,
         )
 
-    def walked(self, step: Array, noise: Array, values: Array) -> tuple[Self, Array, Array]:
-        """A symmetric step in each kernel's location and sd, given (1 + d, d, K) normals.
+    def walked(
+        self, prior: Prior, precisions: Array, noise: Array, values: Array
+    ) -> tuple[Self, Array, Array]:
+        """A symmetric step in each kernel's location and sd, given (1 + d, d, K) noise.
 
-        Also the values at their old distances in sds, and the (K,) stretches of the sds.
+        `precisions` are roughly those of the locations. Also returns the values at their old
+        distances in sds, and the (K,) stretches of the sds.
         """
+        step = lax.rsqrt(precisions)
         nodes, locations = self.nodes, self.locations + step * noise[0, 0]
         stretch = jnp.abs(1 + step * noise[1, 0] / jnp.sqrt(self.variances))
         carried = locations[nodes] + stretch[nodes] * (values - self.locations[nodes])
