@@ -32,7 +32,7 @@ def fit_joint(
 
     Args:
         table: An (n, d) array, a pandas or polars frame, or a dict of columns. Names are kept.
-        prior: A prior for the whitened rows; by default `Prior()`.
+        prior: A prior for the whitened rows; by default `Prior.joint()`.
         missing: "integrate" takes NaN as missing at random, and integrates it out.
         resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
             it from the ties. A list or a dict gives it by column.
@@ -41,7 +41,7 @@ def fit_joint(
         ConvergenceWarning: If the chains disagree.
     """
     options = Options(seed, num_chains, num_warmup, num_samples, thinning, progress_bar)
-    prior = priors.single(prior)
+    prior = priors.single(Prior.joint() if prior is None else prior)
     data = joint_table.read(table, missing, resolution, robust=prior.robust)
     plan = planning.make_joint(data, prior, options)
     return JointPosterior(*runner.run_one(JointTask(data, prior), plan, progress_bar))

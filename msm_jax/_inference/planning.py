@@ -25,6 +25,7 @@ _MAX_THINNING, _MAX_TALLIED_THINNING = 32, 8
 _WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
 
+_FEW_VALUES = 1000
 _FEW_COLUMNS = 8
 """With more, a fit keeps fewer nodes and fewer draws, as each holds a matrix."""
 
@@ -85,7 +86,8 @@ def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
 
 def make_joint(table: JointTable, prior: Prior, options: Options) -> Plan:
     size, dim = table.values.shape
-    depth = prior.depth or min(default_depth(size, 0), 6 if dim <= _FEW_COLUMNS else 5)
+    by_size = 4 + (size * dim > _FEW_VALUES) + (size > SMALL_CAPACITY and dim <= _FEW_COLUMNS)
+    depth = prior.depth or by_size
     layout = packing.Layout(size, 0, 0, False, 1, "auto", dim=dim)
     return _planned(
         size, (depth, Moves(True, False), layout, joint_packing.needs_float64(table)), options

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpyro.distributions import Distribution, LogNormal
+from numpyro.distributions import Beta, Distribution, LogNormal
 
 from msm_jax._model import families, sticks
 from msm_jax._model.kernel_prior import BASES, KernelPrior
@@ -120,6 +120,25 @@ class Prior:
             message = "The paper's alpha of -0.35 needs delta > 0.35; pass alpha= for a smaller one"
             checks.require(delta, lambda x: (x > 0.35) | (x < 0), message)
         return cls(depth=depth, **(settings | overrides))
+
+    @classmethod
+    def joint(cls, **overrides: Any) -> Self:
+        """The default for several variables. Keywords override its settings.
+
+        A split halves only one axis, so kernels shrink slowly with depth, at a learned rate.
+
+        >>> Prior.joint(depth=7).spike
+        4.0
+        """
+        settings: dict[str, Any] = {
+            "alpha": LogNormal(math.log(0.6), 0.9, validate_args=False),
+            "concentration": 0.4,
+            "k": 1.0,
+            "lam": LogNormal(math.log(0.4), 0.9, validate_args=False),
+            "decay": Beta(12.0, 1.0, validate_args=False),
+            "spike": 4.0,
+        }
+        return cls(**(settings | overrides))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some settings changed."""

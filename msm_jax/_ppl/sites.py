@@ -163,6 +163,7 @@ def density(
     (dim,) and the prior of `fit_joint`. Unless `spike` is None, that adds the sites `{name}_shape`
     and `{name}_pooling`. Such a law has `affine`, but no groups, cdf, rounding or censoring.
     """
+    prior = Prior.joint() if prior is None and dim is not None else prior
     prior = cast(priors.single(prior), jnp.result_type(float))
     groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
     record = Record(prior, num_groups, None if dim is None else _checked_dim(dim, num_groups))
