@@ -23,6 +23,17 @@ seconds <- system.time(draws <- Map(run, ys, xs))[["elapsed"]]
 writeBin(c(seconds, unlist(draws)), file.path(folder, "result"))
 """
 
+_BNPMIX_JOINT = """
+suppressMessages(library(BNPmix))
+args <- commandArgs(TRUE); folder <- args[1]; set.seed(0)
+read <- function(name) as.matrix(read.table(file.path(folder, name)))
+train <- read("train"); test <- read("test")
+settings <- list(nburn = 200, niter = 1000, print_message = FALSE)
+run <- function() t(PYdensity(train, mcmc = settings, output = list(grid = test))$density)
+seconds <- system.time(draws <- replicate(as.integer(args[2]), run()))[["elapsed"]]
+writeBin(c(seconds, draws), file.path(folder, "result"))
+"""
+
 _LSBP = """
 suppressMessages({library(LSBP); library(splines)})
 folder <- commandArgs(TRUE)[1]; set.seed(0)
@@ -75,16 +86,31 @@ def bnpmix_draws(
     return float(result[0]), result[1:].reshape(len(ys), draws, len(x)) / scales[:, None, None]
 
 
-def lsbp_draws(train: np.ndarray, test: np.ndarray) -> tuple[float, np.ndarray]:
-    """Seconds within R, and four chains of densities at the test rows; rows are (y, x)."""
+def _on_tables(
+    script: str, train: np.ndarray, test: np.ndarray, chains: int
+) -> tuple[float, np.ndarray]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for file, rows in (("train", train), ("test", test)):
             np.savetxt(folder / file, (rows - train.mean(0)) / train.std(0))
-        (folder / "run.R").write_text(_LSBP)
-        subprocess.run(["Rscript", folder / "run.R", folder], check=True)
+        (folder / "run.R").write_text(script)
+        subprocess.run(["Rscript", folder / "run.R", folder, str(chains)], check=True)
         result = np.fromfile(folder / "result")
-    return float(result[0]), result[1:].reshape(4, -1, len(test)) / train[:, 0].std()
+    return float(result[0]), result[1:].reshape(chains, -1, len(test))
+
+
+def lsbp_draws(train: np.ndarray, test: np.ndarray) -> tuple[float, np.ndarray]:
+    """Seconds within R, and four chains of densities at the test rows; rows are (y, x)."""
+    seconds, draws = _on_tables(_LSBP, train, test, 4)
+    return seconds, draws / train[:, 0].std()
+
+
+def bnpmix_joint_draws(
+    train: np.ndarray, test: np.ndarray, chains: int = 4
+) -> tuple[float, np.ndarray]:
+    """Seconds within R, and joint densities (chains, draws, test rows)."""
+    seconds, draws = _on_tables(_BNPMIX_JOINT, train, test, chains)
+    return seconds, draws / train.std(0).prod()
 
 
 def pyrichlet_draws(
