@@ -20,7 +20,17 @@ from msm_jax._model.joint_prior import JointPrior, Shared, pooling_prior
 from msm_jax._model.kernels import ellipsoids
 from msm_jax._numerics import matrices, variates
 from msm_jax.gibbs import State, _sweep
-from msm_jax.gibbs._joint import Gaps, Joint, Members, Rounded, Vectors, imputation, splits, vectors
+from msm_jax.gibbs._joint import (
+    Gaps,
+    Joint,
+    Members,
+    Rounded,
+    Vectors,
+    imputation,
+    overlaps,
+    splits,
+    vectors,
+)
 from msm_jax.gibbs._weights import Single
 from tests.gibbs.joint import DRAWS, FIXED, LIMIT, JointChecks, with_planted
 from tests.joint.reference_sampler import cell_levels, draw_wishart
@@ -401,3 +411,29 @@ def test_splits_and_merges_alone(monkeypatch):
 def test_filling_gaps_alone(monkeypatch):
     """The allocation hides a wrong step on the nodes here too."""
     assert_only_bugs_are_caught(checks_of_gaps(monkeypatch), BUGS_IN_GAPS, 1000)
+
+
+def test_dividing_and_uniting_alone(monkeypatch):
+    prior = OVERLAPPING.replace(depth=3, alpha=2.0, spike=2.0)
+    bugs = {"G0 is thrice too dense": (JointPrior, "location_log_density", lambda x, *_: x + 1.1)}
+
+    def move(seed, state):
+        shared, nodes, values = state.effects[:3]
+        given = values, Single().law(prior), JointPrior.of(prior, shared)
+        counts = (nodes == jnp.arange(state.locations.shape[1])[:, None]).sum(1, dtype=jnp.int32)
+
+        def attempt(turn, partition):
+            return overlaps.divide_or_unite(variates.split(seed, 1, turn)[0], *given, partition)
+
+        end = jax.lax.fori_loop(0, 6, attempt, splits.Partition(nodes, counts, *state[2:4]))
+        members = Members(shared, end.nodes, values)
+        return state._replace(locations=end.locations, variances=end.factors, effects=members)
+
+    def watch_kernels(state):
+        factors = state.variances[..., state.effects.nodes[:SIZE]]
+        logs, slants = jnp.log(jnp.diagonal(factors)), jnp.tanh(factors[1, 0] / factors[1, 1])
+        return jnp.hstack([watch_partition(state), logs.mean(0), logs.var(), (slants**2).mean()])
+
+    planted = with_planted(monkeypatch, move, bugs.values())
+    checks = BatchedChecks(prior, 3, planted, watch_kernels, new_rows=False)
+    assert_only_bugs_are_caught(checks, bugs, 1000)
