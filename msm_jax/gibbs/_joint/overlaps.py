@@ -41,7 +41,9 @@ def divide_or_unite(
     odds = pair.pinned(halves[0] - halves[1])
     chosen = variates.uniform(seeds[3], odds.shape, odds.dtype) < jax.nn.sigmoid(odds)
     first = settle(jnp.where(pair.splitting, chosen, partition.nodes == pair.present[0]))
-    gains = jnp.where(jnp.isinf(odds), jnp.where(first, *halves), jnp.logaddexp(*halves))
+    gains = jnp.where(
+        jnp.isinf(odds), jnp.where(first, halves[0], halves[1]), jnp.logaddexp(*halves)
+    )
     # Of the sizes' factorials, in the law of p and left out of the sticks' scores, n + 1 remains.
     log_ratio = settle(jnp.where(pair.inside, gains, 0)).sum() + jnp.log1p(
         pair.inside.sum(dtype=odds.dtype)

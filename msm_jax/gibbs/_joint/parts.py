@@ -1,6 +1,5 @@
 """What a sweep over rows of several variables does between its sticks and its kernels."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -20,9 +19,11 @@ from msm_jax.gibbs._joint.pairs import Partition
 from msm_jax.gibbs._joint.vectors import UNSEATED, Vectors
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._state import State
-from msm_jax.gibbs._weights import Single
+from msm_jax.gibbs._weights import Single, WeightLaw
 
 SPLIT_PERIOD = 4
+_MOST_SPLITS = 4
+"""Attempts in each period. Each further variable gets one, as Gibbs steps then do less."""
 
 
 class Members(NamedTuple):
@@ -39,15 +40,10 @@ class Members(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Joint(Parts[Vectors]):
-    attempts: int = 1
-    """To split or merge, once in `SPLIT_PERIOD` sweeps."""
-    divisions: int = 1
-    """To divide or unite, as often."""
-
     @classmethod
-    def of(cls, rows: Vectors, attempts: int = 1, divisions: int = 1) -> "Joint":
+    def of(cls, rows: Vectors) -> "Joint":
         no_family: Any = None
-        return cls(Single(), no_family, rows, attempts, divisions)
+        return cls(Single(), no_family, rows)
 
     def kernel_law(self, fixed: Prior, effects: Members) -> JointPrior:
         return JointPrior.of(fixed, effects.shared)
@@ -76,7 +72,7 @@ class Joint(Parts[Vectors]):
         self, seed: Array, mixture: Mixture, state: State, fixed: Prior
     ) -> tuple[State, Parts, Clusters]:
         """Nodes and imputed values; then, if due, splits, covariances and what those share."""
-        seeds, rows = variates.split(seed, 8), self.observations
+        seeds, rows = variates.split(seed, 7), self.observations
         mixture = mixture._replace(log_weights=mixture.log_weights[0])
         shared, nodes, values, offsets = state.effects
         values, law = rows.values if values is None else values, JointPrior.of(fixed, shared)
@@ -88,20 +84,10 @@ class Joint(Parts[Vectors]):
                 seeds[2], rows.rounded, mixture, values, nodes, offsets
             )
 
-        def attempts(move: Callable, own: Array, count: int, start: Partition) -> Partition:
-            def attempt(turn: Array, partition: Partition) -> Partition:
-                given = values, self.weights.law(fixed), law, partition
-                return move(variates.split(own, 1, turn)[0], *given)
-
-            return lax.fori_loop(0, count, attempt, start)
-
         def split(current: tuple[Array, Array]) -> tuple[Array, Array]:
             counts = jnp.zeros(len(mixture.log_weights), jnp.int32).at[nodes].add(nodes >= 0)
-            end = Partition(current[0], counts, current[1], mixture.variances)
-            end = attempts(overlaps.divide_or_unite, seeds[7], self.divisions, end)
-            end = attempts(
-                splits.split_or_merge, seeds[3], self.attempts, end._replace(factors=None)
-            )
+            start = Partition(current[0], counts, current[1], mixture.variances)
+            end = _repartition(seeds[3], values, self.weights.law(fixed), law, start)
             return end.nodes, end.locations
 
         due = state.sweeps % SPLIT_PERIOD == 0
@@ -114,13 +100,27 @@ class Joint(Parts[Vectors]):
             return factors, sharing.update_shared(seeds[6], law, clusters.size() > 0, factors)
 
         factors, shared = when(due, share, (mixture.variances, shared))
-        kept = (
-            None if x is None else y
-            for x, y in zip(state.effects[1:], (nodes, values, offsets), strict=True)
+        effects = Members(
+            shared,
+            None if state.effects.nodes is None else nodes,
+            None if state.effects.values is None else values,
+            offsets,
         )
-        effects = Members(shared, *kept)
-        return (
-            state._replace(locations=locations, variances=factors, effects=effects),
-            self,
-            clusters,
+        state = state._replace(locations=locations, variances=factors, effects=effects)
+        return state, self, clusters
+
+
+def _repartition(
+    seed: Array, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
+) -> Partition:
+    """The result has no factors, since the later moves integrate them out."""
+
+    def attempt(turn: Array, partition: Partition) -> Partition:
+        return splits.split_or_merge(
+            variates.split(seed, 2, turn)[1], values, sticks, law, partition
         )
+
+    partition = overlaps.divide_or_unite(variates.split(seed, 1)[0], values, sticks, law, partition)
+    return lax.fori_loop(
+        0, min(law.dim - 1, _MOST_SPLITS), attempt, partition._replace(factors=None)
+    )
