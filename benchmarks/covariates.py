@@ -1,9 +1,7 @@
 """Densities given covariates: scores, calibration, mixing and memory."""
 
-import argparse
 import json
 import runpy
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,6 +15,7 @@ from benchmarks.harness import (
     peak_gigabytes,
     print_table,
     quiet_fit,
+    run_on_cases,
     spread,
     timed,
 )
@@ -120,16 +119,5 @@ def memory(arguments: Any) -> None:
     print_table(("Covariates", "Noise", "Seconds for a sweep of four chains", "Peak GB"), rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (scores, bands, mixing, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("folder", type=Path, nargs="?", help="of cases.py, its data and scores")
-    parser.add_argument("--cases", nargs="+")
-    parser.add_argument("--replicates", type=int, default=4)
-    arguments = parser.parse_args()
-    parts[arguments.part](arguments)
-
-
 if __name__ == "__main__":
-    main()
+    run_on_cases(__doc__, scores, bands, mixing, memory)

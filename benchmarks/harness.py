@@ -1,5 +1,6 @@
 """Timing, isolation and reporting, for all the benchmarks."""
 
+import argparse
 import io
 import multiprocessing
 import os
@@ -98,11 +99,11 @@ def peak_gigabytes() -> float:
     return int(found[1]) * 1024 / 1e9
 
 
-def quiet_fit(y: Any, *args: Any, **options: Any) -> msm.Posterior:
+def quiet_fit(y: Any, *args: Any, fit: Any = msm.fit, **options: Any) -> Any:
     """The benchmarks report R-hat themselves."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", msm.ConvergenceWarning)
-        return msm.fit(y, *args, progress_bar=False, **options)
+        return fit(y, *args, progress_bar=False, **options)
 
 
 def ess_and_r_hat(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +114,18 @@ def ess_and_r_hat(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     columns = np.moveaxis(np.asarray(traces, float), -1, 0)
     return np.array([arviz.ess(x) for x in columns]), np.array([arviz.rhat(x) for x in columns])
+
+
+def run_on_cases(description: str, *parts: Callable[[Any], None]) -> None:
+    """The command line of a benchmark whose parts may read a folder of cases."""
+    by_name = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("part", choices=by_name)
+    parser.add_argument("folder", type=Path, nargs="?", help="of cases.py, its data and scores")
+    parser.add_argument("--cases", nargs="+")
+    parser.add_argument("--replicates", type=int, default=4)
+    arguments = parser.parse_args()
+    by_name[arguments.part](arguments)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

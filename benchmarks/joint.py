@@ -1,24 +1,27 @@
 """Densities of several variables: scores, mixing and memory."""
 
-import argparse
 import json
 import runpy
-import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import msm_jax as msm
-from benchmarks import peers
-from benchmarks.harness import ess_and_r_hat, isolated, peak_gigabytes, print_table, spread, timed
+from benchmarks import harness, peers
+from benchmarks.harness import (
+    ess_and_r_hat,
+    isolated,
+    peak_gigabytes,
+    print_table,
+    run_on_cases,
+    spread,
+    timed,
+)
 from benchmarks.joint_laws import LAWS
 
-
-def quiet_fit(table: np.ndarray, **options: Any) -> msm.JointPosterior:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", msm.ConvergenceWarning)
-        return msm.fit_joint(table, progress_bar=False, **options)
+quiet_fit = partial(harness.quiet_fit, fit=msm.fit_joint)
 
 
 def scored(train: np.ndarray, test: np.ndarray) -> tuple[float, float]:
@@ -105,16 +108,5 @@ def memory(arguments: Any) -> None:
     print_table(("n", "d", "Seconds", "Peak GB", "Gap to the truth", "R-hat"), rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (scores, laws, mixing, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("folder", type=Path, nargs="?", help="of cases.py, its data and scores")
-    parser.add_argument("--cases", nargs="+")
-    parser.add_argument("--replicates", type=int, default=4)
-    arguments = parser.parse_args()
-    parts[arguments.part](arguments)
-
-
 if __name__ == "__main__":
-    main()
+    run_on_cases(__doc__, scores, laws, mixing, memory)

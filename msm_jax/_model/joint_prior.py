@@ -185,12 +185,3 @@ def sample_shape(seed: Array, freedom: Array, rate: Array) -> Array:
     log_gammas = variates.log_gamma(seeds[0], wishart.gamma_shapes(freedom, len(rate)))
     noise = variates.to_normal(variates.uniform(seeds[1], rate.shape, rate.dtype))
     return matrices.gram(wishart.factor(log_gammas, noise, rate))
-
-
-def sample_shared(seed: Array, fixed: Prior, dim: int) -> Shared:
-    line, seeds = priors.kernel_prior(fixed), variates.split(seed, 2)
-    law = JointPrior(line, Shared.none(dim, line.k.dtype))
-    if line.spike is None:
-        return law.shared
-    shape = sample_shape(seeds[0], law.shape_freedom, law.shape_freedom * law.shared.shape)
-    return Shared(shape, pooling_prior().sample(variates.key_from(seeds[1])).astype(shape.dtype))

@@ -72,6 +72,17 @@ def grid(fit: Fit, ends: tuple[float, float], logs: bool = False) -> np.ndarray:
     return np.unique(np.clip(np.concatenate([even, dense]), *ends))
 
 
+def new_axes(count: int, columns: int, size: tuple[float, float], sharex: bool = False) -> Any:
+    """A flat array of them, on a new figure."""
+    shape = math.ceil(count / columns), columns
+    _, table = plt.subplots(
+        *shape, figsize=size, sharex=sharex, squeeze=False, layout="constrained"
+    )
+    for unused in table.flat[count:]:
+        unused.remove()
+    return table.ravel()[:count]
+
+
 def panels(
     fit: Fit, indices: list[int], ax: Any, ylabel: str, draw: Callable[[Axes, int], None]
 ) -> Any:
@@ -82,12 +93,7 @@ def panels(
     if ax is None:
         rows = math.ceil(count / columns)
         size = (6.4, 3.8) if count == 1 else (0.6 + 2.7 * columns, 0.5 + 2.1 * rows)
-        _, table = plt.subplots(
-            rows, columns, figsize=size, sharex=True, squeeze=False, layout="constrained"
-        )
-        for unused in table.flat[count:]:
-            unused.remove()
-        ax = table.ravel()[:count]
+        ax = new_axes(count, columns, size, sharex=True)
     axes = np.ravel(ax)
     if len(axes) != count:
         raise ValueError(f"ax holds {len(axes)} axes for {count} groups; pass one each, or group=.")

@@ -17,13 +17,17 @@ from msm_jax._numerics import heap
 from msm_jax._posterior import archives
 from msm_jax._posterior.archives import Location
 from msm_jax._posterior.joint import files as joint
+from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.record import Draws, Fit, Origin
 
 _ROW_FIELDS = ("lower", "upper", "width", "shift", "count", "group", "sampling_weights")
 
 
-def write(path: Location, fit: Fit) -> None:
-    archives.write(path, "posterior", _header(fit), _arrays(fit))
+def write(path: Location, fit: Fit | JointFit) -> None:
+    if isinstance(fit, JointFit):
+        archives.write(path, joint.KIND, *joint.contents(fit))
+    else:
+        archives.write(path, "posterior", _header(fit), _arrays(fit))
 
 
 def write_many(path: Location, fits: list[Fit]) -> None:

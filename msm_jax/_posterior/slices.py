@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
@@ -11,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap, to_rgba
 from msm_jax._data import labels, tables
 from msm_jax._data.tables import Table
 from msm_jax._numerics.checks import listing
-from msm_jax._posterior import conditional, curves, summaries
+from msm_jax._posterior import canvas, conditional, curves, summaries
 from msm_jax._posterior.evaluate import central_interval
 from msm_jax._posterior.record import Fit
 
@@ -53,10 +52,7 @@ def _panels(count: int) -> np.ndarray:
     columns = min(count, 2 if count == 4 else 3)
     rows = math.ceil(count / columns)
     size = (6.4, 4.2) if count == 1 else (0.6 + 3.4 * columns, 0.3 + 2.8 * rows)
-    axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")[1].ravel()
-    for unused in axes[count:]:
-        unused.remove()
-    return axes[:count]
+    return canvas.new_axes(count, columns, size)
 
 
 def _held(table: Table, given: Any) -> np.ndarray:

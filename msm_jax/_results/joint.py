@@ -1,35 +1,31 @@
 """The result of `fit_joint`."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 from jax import Array
 
-from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
-from msm_jax._posterior import describe, scores, summaries
+from msm_jax._posterior import scores, summaries
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.evaluate import central_interval, log_mean
 from msm_jax._posterior.humps import Clusters
 from msm_jax._posterior.joint import checks as joint_checks
-from msm_jax._posterior.joint import derived, evaluate, files, humps
+from msm_jax._posterior.joint import derived, evaluate, humps
 from msm_jax._posterior.joint.record import JointFit
 from msm_jax._ppl.collect import collect
 from msm_jax._results.posterior import wrap
+from msm_jax._results.result import Result
 
 
-class JointPosterior:
+class JointPosterior(Result[JointFit]):
     """Draws of a density of d variables, with summaries in the table's own units.
 
     Get one from `fit_joint`, `load` or `from_mcmc`; the constructor is not public. Results are
     float64 NumPy arrays. `points` is an array (..., d), or a frame or dict whose columns are
     matched by name. A column is picked by its name or its position.
     """
-
-    def __init__(self, fit: JointFit, known: Diagnostics | None = None) -> None:
-        self._fit, self._known_diagnostics = fit, known
 
     @classmethod
     def from_mcmc(
@@ -49,16 +45,6 @@ class JointPosterior:
     def columns(self) -> tuple[Any, ...]:
         """The names of the columns, or their positions if the table had no names."""
         return self._fit.data.names
-
-    @property
-    def prior(self) -> Prior:
-        """The prior, with the depth that was used."""
-        return self._fit.prior
-
-    @property
-    def hyperparameters(self) -> dict[str, np.ndarray]:
-        """Draws of the learned scalar hyperparameters, each of shape (chains, draws)."""
-        return summaries.hyperparameters(self._fit)
 
     def pdf(self, points: Any) -> np.ndarray:
         """The posterior mean density, of shape (...)."""
@@ -130,16 +116,6 @@ class JointPosterior:
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
         return joint_checks.to_arviz(self._fit, log_likelihood)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
-        files.write(path, self._fit)
-
-    def __repr__(self) -> str:
-        return describe.as_text(self._fit, self._known_diagnostics)
-
-    def _repr_html_(self) -> str:
-        return describe.as_html(self._fit, self._known_diagnostics)
 
 
 wrap.register(JointFit, JointPosterior)

@@ -1,6 +1,5 @@
 """The result of a fit."""
 
-import os
 from collections.abc import Callable
 from functools import partial, singledispatch
 from typing import Any
@@ -9,13 +8,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 from msm_jax._posterior import (
     conditional,
-    describe,
     diagnostics,
-    files,
     humps,
     masses,
     scores,
@@ -26,18 +22,16 @@ from msm_jax._posterior.humps import Clusters, Modes
 from msm_jax._posterior.record import Fit
 from msm_jax._ppl.collect import collect
 from msm_jax._results.comparison import Comparison
+from msm_jax._results.result import Result
 
 
-class Posterior:
+class Posterior(Result[Fit]):
     """Draws of a density, with summaries in the data's own units.
 
     Get one from `fit`, `load` or `Posterior.from_mcmc`; the constructor is not public. Results
     are float64 NumPy arrays. On a grouped fit, `group=` takes a label. On a fit with covariates,
     `covariates=` takes m rows, which act as shape (m,) and broadcast against the first argument.
     """
-
-    def __init__(self, fit: Fit, known: Diagnostics | None = None) -> None:
-        self._fit, self._known_diagnostics = fit, known
 
     @classmethod
     def from_mcmc(
@@ -53,11 +47,6 @@ class Posterior:
         return cls(fit) if isinstance(fit, Fit) else wrap(fit)
 
     @property
-    def prior(self) -> Prior:
-        """The prior, with the depth that was used."""
-        return self._fit.prior
-
-    @property
     def groups(self) -> tuple[Any, ...] | None:
         """The group labels, or None for an ungrouped fit."""
         return self._fit.data.labels
@@ -71,11 +60,6 @@ class Posterior:
     def resolution(self) -> float:
         """The unit to which all the values were taken to be rounded, or 0; see also the repr."""
         return self._fit.data.resolution
-
-    @property
-    def hyperparameters(self) -> dict[str, np.ndarray]:
-        """Draws of the learned hyperparameters, each of shape (chains, draws)."""
-        return summaries.hyperparameters(self._fit)
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """The posterior mean density, shaped like `x`."""
@@ -272,16 +256,6 @@ class Posterior:
         from msm_jax._posterior import export
 
         return export.convert(self._fit, log_likelihood)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
-        files.write(path, self._fit)
-
-    def __repr__(self) -> str:
-        return describe.as_text(self._fit, self._known_diagnostics)
-
-    def _repr_html_(self) -> str:
-        return describe.as_html(self._fit, self._known_diagnostics)
 
 
 @singledispatch

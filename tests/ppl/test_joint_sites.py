@@ -53,11 +53,14 @@ def known():
 
 
 def test_the_sites_give_the_prior_of_fit_joint(draws):
-    def direct(key):
-        seeds, fixed = variates.split(variates.seed_from(key), 2), priors.cast(PRIOR, "float32")
-        return JointPrior.of(fixed, joint_prior.sample_shared(seeds[0], fixed, 3)).sample(seeds[1])
+    def direct(key, shared):
+        return JointPrior.of(priors.cast(PRIOR, "float32"), shared).sample(variates.seed_from(key))
 
-    locations, factors = jax.jit(jax.vmap(direct))(jax.random.split(jax.random.key(1), DRAWS))
+    freedom = 2 * PRIOR.spike + 2
+    shapes = stats.wishart(freedom, np.eye(3) / freedom).rvs(DRAWS, random_state=0)
+    poolings = joint_prior.pooling_prior().sample(jax.random.key(2), (DRAWS,))
+    keys, shared = jax.random.split(jax.random.key(1), DRAWS), joint_prior.Shared(shapes, poolings)
+    locations, factors = jax.jit(jax.vmap(direct))(keys, shared)
     for name, x in {"locations": locations, "factors": factors}.items():
         assert stats.ks_2samp(draws[name], np.asarray(x)).pvalue.min() > 1e-4
     assert draws["y"].shape == (DRAWS, 5, 3) and np.isfinite(draws["y"]).all()

@@ -10,7 +10,6 @@ from msm_jax._data.joint.whitening import Frame
 from msm_jax._data.rounding import Rounding
 from msm_jax._model import priors
 from msm_jax._numerics import heap
-from msm_jax._posterior import archives
 from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.record import Draws, Origin
 
@@ -20,7 +19,8 @@ _DRAWS = ("log_weights", "locations", "factors")
 _ROWS = ("values", "width", "shift")
 
 
-def write(path: archives.Location, fit: JointFit) -> None:
+def contents(fit: JointFit) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and the arrays."""
     data = fit.data
     columns = [
         {"name": labels.encode(name), "resolution": x.unit, "heaps": x.heaps, "uneven": x.uneven}
@@ -36,7 +36,7 @@ def write(path: archives.Location, fit: JointFit) -> None:
     arrays |= {f"hyperparameter_{name}": x for name, x in fit.draws.hyperparameters.items()}
     arrays |= {f"frame_{name}": x for name, x in data.frame._asdict().items()}
     arrays |= {f"data_{name}": getattr(data, name) for name in _ROWS}
-    archives.write(path, KIND, header, arrays)
+    return header, arrays
 
 
 def parse(header: Any, archive: Any) -> JointFit:

@@ -1,0 +1,40 @@
+"""What the posteriors of one variable and of several have in common."""
+
+import os
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from msm_jax._model.priors import Prior
+from msm_jax._posterior import describe, files, summaries
+from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.joint.record import JointFit
+from msm_jax._posterior.record import Fit
+
+Kind = TypeVar("Kind", Fit, JointFit)
+
+
+class Result(Generic[Kind]):
+    def __init__(self, fit: Kind, known: Diagnostics | None = None) -> None:
+        self._fit: Kind = fit
+        self._known_diagnostics = known
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, with the depth that was used."""
+        return self._fit.prior
+
+    @property
+    def hyperparameters(self) -> dict[str, np.ndarray]:
+        """Draws of the learned scalar hyperparameters, each of shape (chains, draws)."""
+        return summaries.hyperparameters(self._fit)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
+        files.write(path, self._fit)
+
+    def __repr__(self) -> str:
+        return describe.as_text(self._fit, self._known_diagnostics)
+
+    def _repr_html_(self) -> str:
+        return describe.as_html(self._fit, self._known_diagnostics)
