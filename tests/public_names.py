@@ -7,7 +7,7 @@ import json
 import msm_jax as msm
 
 MODULES = msm, msm.base_measures, msm.datasets, msm.gibbs, msm.mixture, msm.sticks
-PRIVATE_CONSTRUCTORS = "Comparison", "Diagnostics", "Posterior", "Posteriors"
+PRIVATE_CONSTRUCTORS = "Comparison", "Diagnostics", "JointPosterior", "Posterior", "Posteriors"
 
 
 def arguments(function):
