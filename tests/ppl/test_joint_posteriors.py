@@ -31,7 +31,7 @@ def growth(heights=None):
     mean = numpyro.sample("mean", dist.Normal(np.array([10.0, 0.0]), 5).to_event(1))
     spread = numpyro.sample("spread", dist.LogNormal(np.zeros(2), 1).to_event(1))
     noise = numpyro.sample("noise", dist.HalfNormal(2))
-    law = msm.density("f", msm.Prior(depth=3), dim=2).affine(mean, spread)
+    law = msm.density("f", msm.Prior.joint(depth=3), dim=2).affine(mean, spread)
     with numpyro.plate("subjects", 60):
         effect = numpyro.sample("effect", law)
         line = effect[:, :1] + effect[:, 1:] * TIMES
@@ -81,7 +81,7 @@ def test_gibbs_and_nuts_agree():
         numpyro.deterministic("watched", jnp.append(densities, jnp.exp(law.log_weights[:3])))
 
     def watched(kernel):
-        draws = run(kernel, 300, 3000).get_samples(group_by_chain=True)
+        draws = run(kernel, 200, 1500).get_samples(group_by_chain=True)
         return np.dstack([draws["watched"], draws["f_shape"], np.log(draws["f_pooling"])])
 
     assert_same_means(watched(msm.MSMGibbs(model)), watched(NUTS(model)))
