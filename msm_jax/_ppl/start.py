@@ -136,7 +136,9 @@ def _derivatives(
     count = size + 2 * len(large)
     probes = jax.vmap(unravel)(jnp.eye(count, size))
     for number, name in enumerate(large):
-        signs = jnp.sign(variates.uniform(seed, (2, *zeros[name].shape), zeros[name].dtype, number) - 0.5)
+        signs = jnp.sign(
+            variates.uniform(seed, (2, *zeros[name].shape), zeros[name].dtype, number) - 0.5
+        )
         before = size + 2 * number
         probes[name] = jnp.pad(signs, [(before, count - before - 2), *[(0, 0)] * zeros[name].ndim])
     slope = jax.grad(lambda step: potential(step)[0])
