@@ -89,7 +89,10 @@ def mixing(arguments: Any) -> None:
         for program, (seconds, traces) in runs.items():
             ess, r_hat = ess_and_r_hat(traces)
             rates.append(np.median(ess) / seconds)
-            within = np.median(sum(ess_and_r_hat(chain[None])[0] for chain in traces)) / seconds
+            within = (
+                np.median(sum(ess_and_r_hat(np.stack(np.split(chain, 2)))[0] for chain in traces))
+                / seconds
+            )
             figures = rates[-1], f"{r_hat.max():.3f}", rates[0] / rates[-1], within
             table.append((name, len(rows), program, seconds, *figures))
     header = "Median ESS/s", "R-hat", "Ours over it", "ESS/s of the chains taken singly"

@@ -28,7 +28,9 @@ def by_platform(cpu: Callable[..., Tree], accelerator: Callable[..., Tree], *arg
 
 
 def _scatter_nothing(x: Array) -> Array:
-    return x.at[(np.array([x.size, x.size + 1]),) * x.ndim].set(x.dtype.type(0), mode="drop")
+    # These updates stay a constant. XLA would make equal or rising ones anew in every call.
+    beyond, updates = np.array([x.size, x.size + 1]), np.array([1, 0], x.dtype)
+    return x.at[(beyond,) * x.ndim].set(updates, mode="drop")
 
 
 @jax.jit(inline=True)

@@ -19,7 +19,7 @@ from msm_jax._numerics.xla import settle
 _WRITTEN_OUT = 8
 """Up to this many variables, sums written out measure faster than a matrix product."""
 
-_LOCATION_STEPS = 4
+_LOCATION_STEPS = 2
 
 
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
