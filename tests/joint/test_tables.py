@@ -78,12 +78,20 @@ def test_padding_is_slight(size):
     assert size <= packing.capacity(size) <= 1.25 * size + 512
 
 
+def test_columns_of_an_array_are_named_by_position():
+    data = read(ROWS)
+    assert [data.position(x) for x in (0, np.int64(1), -1)] == [0, 1, 2]
+    with pytest.raises(ValueError, match="no column 0"):
+        data.select([1, 2], data.frame.select([1, 2])[0]).position(0)
+
+
 def test_rounding_is_inferred_by_column_and_can_be_given():
     rows = FRAME.assign(a=np.round(FRAME.a * 2) / 2, c=np.maximum(FRAME.c, 0))
     width = read(rows).width
     assert set(width[:, 0]) == {0.5}
     assert not width[:, 1].any()
     np.testing.assert_array_equal(width[:, 2] > 0, rows.c == 0)
+    assert width[:, 2].max() == pytest.approx(0.05 * rows.c.std(), rel=0.2)
     assert read(rows, resolution={"a": 0, "b": 0.25}).width[0, :2].tolist() == [0, 0.25]
 
 

@@ -18,6 +18,9 @@ from msm_jax._numerics.checks import listing
 
 MAX_ROWS = 2**20
 
+_HEAP_CELL = 0.05
+"""Of a column's scale. Kernels share a shape, which far thinner ones on a heap would squeeze."""
+
 _NEGLIGIBLE_CELL = 0.03
 """In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""
 
@@ -52,7 +55,8 @@ class JointTable:
         name, dim = labels.plain(column), len(self.names)
         if not isinstance(name, list | np.ndarray) and name in self.names:
             return self.names.index(name)
-        if type(name) is int and -dim <= name < dim and not any(type(x) is int for x in self.names):
+        numbered = any(type(x) is int for x in self.names)
+        if type(name) is int and -dim <= name < (0 if numbered else dim):
             return name % dim
         raise ValueError(f"There is no column {column!r}; the fit has {listing(self.names)}.")
 
@@ -126,6 +130,7 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
     for j, column in enumerate(values.T):
         known, ones = ~np.isnan(column), np.ones(len(column), np.int64)
         own, cells, shifts = rounding.choose(column, known, ones, units[j], scales[j].scale, robust)
+        cells[np.isin(column, own.heaps)] = max(own.unit, _HEAP_CELL * scales[j].scale)
         counts = np.unique(column[known], return_counts=True)[1]
         heaped = rounding.heap_widths(counts, own.unit, scales[j].scale).any()
         if heaped or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:

@@ -91,8 +91,13 @@ def _single(fit: Fit, window: tuple[float, float], ax: Axes, color: Any) -> None
         heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
         ax.stairs(heights, edges, fill=True, color="0.87")
     ax.fill_between(x, *summaries.band(fit, 0, x, 0.95, "pdf"), color=color, alpha=0.25, lw=0)
-    ax.plot(x, np.exp(summaries.logpdf(fit, 0, x)), color=color)
-    ax.set(xlim=window, ylim=(0, None), yticks=[])
+    curve = np.exp(summaries.logpdf(fit, 0, x))
+    ax.plot(x, curve, color=color)
+    # The spike on a large heap runs off the top, or it would flatten all else.
+    heaps = canvas.large_heaps(fit.data) if len(values) else np.zeros(0)
+    away = (np.abs(x[:, None] - heaps) > 0.03 * np.ptp(window)).all(1)
+    top = 1.8 * curve[away].max() if len(heaps) and away.any() else None
+    ax.set(xlim=window, ylim=(0, top), yticks=[])
 
 
 def _pair(fit: JointFit, windows: Any, probs: np.ndarray, ax: Axes, color: Any, steps: int) -> None:
