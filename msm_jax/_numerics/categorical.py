@@ -74,9 +74,29 @@ def draw_by_mass(masses: Array, u: Array) -> Array:
     """`draw_columns`, for a table that is not in logs."""
     if len(masses) > _UNROLLED_NODES:
         return draw_columns(jnp.log(masses), u)
-    # Written out row by row, the running sums compile to one vectorised loop over the columns.
-    rows = [lax.index_in_dim(masses, node, keepdims=False) for node in range(len(masses))]
+    *sums, total = accumulate(_rows(masses), lax.add)
+    return _count_below(sums, jnp.minimum(u, 1) * total)
+
+
+def turn_columns(log_table: Array, u: Array, present: Array, turn: Array) -> Array:
+    """A step from the `present` node of each column that keeps the law of `draw_columns`.
+
+    The chances lie round a circle. A uniform point of the present node's arc moves on by `turn`,
+    a share of the circle, and so stays uniform. At one half, a node is left as often as its law
+    allows. Where `present` is negative, the draw is a fresh one.
+    """
+    rows = _rows(scaled_exp(log_table))
     *sums, total = accumulate(rows, lax.add)
-    target = jnp.minimum(u, 1) * total
+    behind = (row * jnp.clip(present - node + u, 0, 1) for node, row in enumerate(rows))
+    place = jnp.where(present < 0, u * total, reduce(lax.add, behind)) + turn * total
+    return _count_below(sums, jnp.where(place > total, place - total, place))
+
+
+def _rows(table: Array) -> list[Array]:
+    """Written out row by row, running sums compile to one vectorised loop over the columns."""
+    return [lax.index_in_dim(table, node, keepdims=False) for node in range(len(table))]
+
+
+def _count_below(sums: list[Array], target: Array) -> Array:
     passed = (lax.convert_element_type(lax.lt(below, target), np.int32) for below in sums)
-    return reduce(lax.add, passed, jnp.zeros(u.shape, jnp.int32))
+    return reduce(lax.add, passed, jnp.zeros(target.shape, jnp.int32))

@@ -93,7 +93,6 @@ BUGS_IN_LEARNING = {
     "rows leave closed nodes": misled(
         Vectors, "allocate", lambda *args: (*args[:-1], jnp.full_like(args[-1], vectors.UNSEATED))
     ),
-    "merges are refused": (splits, "split_or_merge", only_splits),
     "reseating inverts the cell's mass": (
         JointPrior,
         "log_normaliser",
@@ -144,6 +143,7 @@ BUGS_IN_IMPUTING = {
 }
 
 BUGS_IN_SPLITS = {
+    "merges are refused": (splits, "split_or_merge", only_splits),
     "the locations' proposal is left out": (splits, "_locate", lambda x, *_: (x[0], 0 * x[1])),
     "the cell's mass is left out": (
         JointPrior,
@@ -411,6 +411,55 @@ def test_splits_and_merges_alone(monkeypatch):
 def test_filling_gaps_alone(monkeypatch):
     """The allocation hides a wrong step on the nodes here too."""
     assert_only_bugs_are_caught(checks_of_gaps(monkeypatch), BUGS_IN_GAPS, 1000)
+
+
+def watch_fit(state):
+    """How well the rows, and their clusters' means, fit their kernels."""
+    nodes, values = state.effects.nodes[:SIZE], state.effects.values[:, :SIZE]
+    factors, together = state.variances[..., nodes], nodes[:, None] == nodes
+    errors = jnp.einsum("ijn,jn->in", factors, values - state.locations[:, nodes])
+    by_row = [
+        jnp.log1p((errors**2).sum(0)),
+        jnp.log1p((together @ errors.T) ** 2 / together.sum(1)[:, None]).mean(1),
+        jnp.exp(state.log_weights[0, nodes]),
+    ]
+    return jnp.hstack([watch_partition(state), jnp.stack(by_row).mean(1)])
+
+
+@pytest.mark.parametrize("open_nodes", [4, 32])
+def test_turning_rows_alone(monkeypatch, open_nodes):
+    """In a sweep, the moves that follow hide a wrong turn."""
+    monkeypatch.setattr(vectors, "_OPEN_NODES", open_nodes)
+    bugs = {
+        "rows turn from the start of their arcs": misled(
+            vectors, "turn_columns", lambda table, u, *rest: (table, u / 100, *rest)
+        )
+    }
+
+    def move(seed, state):
+        shared, nodes, values = state.effects[:3]
+        nodes = Vectors(values, jnp.int32(SIZE)).allocate(seed, state.mixture(), values, nodes)
+        return state._replace(effects=Members(shared, nodes, values))
+
+    planted = with_planted(monkeypatch, move, bugs.values())
+    checks = BatchedChecks(OVERLAPPING.replace(spike=2.0), 2, planted, watch_fit, new_rows=False)
+    assert_only_bugs_are_caught(checks, bugs, 1000)
+
+
+def test_moving_locations_alone(monkeypatch):
+    """With narrow kernels, or else proposals from the prior would hide the other steps."""
+    prior = FIXED.replace(lam=0.1, spike=2.0)
+    bugs = {"the steps have too much noise": (JointPrior, "offsets", lambda x, *_: 1.2 * x)}
+
+    def move(seed, state):
+        shared, nodes, values = state.effects[:3]
+        clusters = Vectors(values, jnp.int32(SIZE)).clusters(values, nodes, state.locations)
+        given = JointPrior.of(prior, shared), clusters, state.locations, state.variances
+        return state._replace(locations=ellipsoids.move_locations(seed, *given))
+
+    planted = with_planted(monkeypatch, move, bugs.values())
+    checks = BatchedChecks(prior, 3, planted, watch_fit, new_rows=False)
+    assert_only_bugs_are_caught(checks, bugs, 1000)
 
 
 def test_dividing_and_uniting_alone(monkeypatch):

@@ -19,7 +19,7 @@ from msm_jax._numerics.xla import settle
 _WRITTEN_OUT = 8
 """Up to this many variables, sums written out measure faster than a matrix product."""
 
-_LOCATION_STEPS = 2
+_OVERSHOOT = 0.8
 
 
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
@@ -71,27 +71,29 @@ def conditional(
 def move_locations(
     seed: Array, law: JointPrior, clusters: Clusters, locations: Array, factors: Array
 ) -> Array:
-    """Metropolis steps: one that proposes from the prior, and some that keep the likelihood.
+    """Metropolis steps: one that proposes from the prior, and two that keep the likelihood.
 
-    The latter are autoregressive, from a fresh draw down to a small step for a cluster that
+    The latter are autoregressive. The first is over-relaxed (Adler, 1981): it lands beyond the
+    cluster's mean, which speeds kernels that overlap. The second is short, for a cluster that
     presses on a wall of its cell. Coordinate-wise Gibbs steps would crawl along a thin kernel.
     """
     dim, size = law.dim, clusters.size()
-    u = variates.uniform(seed, (_LOCATION_STEPS + 1, dim + 2, len(size)), size.dtype)
+    u = variates.uniform(seed, (3, dim + 2, len(size)), size.dtype)
     fresh = settle(law.locations_at(u[-1, :dim], 1 - u[-1, :dim]))
     before, after = log_likelihood(clusters, jnp.stack([locations, fresh]), factors)
     locations = jnp.where((size == 0) | (jnp.log(u[-1, -1]) < after - before), fresh, locations)
 
     noise = settle(variates.to_normal(u[:-1, :dim]))
     offsets = law.offsets(noise, factors, jnp.maximum(size, 1))
-    lengths = jnp.minimum(variates.log_uniform_between(u[:-1, -2], 0.2, 5), 1)
+    short = variates.log_uniform_between(u[0, -2], 0.1, 1)
+    keeps = jnp.stack([jnp.full_like(size, -_OVERSHOOT), jnp.sqrt(1 - short**2)])
     lower, upper = law.cells()
 
     def step(turn: Array, current: Array) -> Array:
-        kept = jnp.sqrt(1 - lengths[turn] ** 2) * (current - clusters.mean)
-        moved = clusters.mean + kept + lengths[turn] * offsets[turn]
+        kept = keeps[turn] * (current - clusters.mean)
+        moved = clusters.mean + kept + jnp.sqrt(1 - keeps[turn] ** 2) * offsets[turn]
         log_ratio = law.location_log_density(moved) - law.location_log_density(current)
         inside = ((moved >= lower) & (moved <= upper)).all(0) & (size > 0)
         return jnp.where(inside & (jnp.log(u[turn, -1]) < log_ratio), moved, current)
 
-    return lax.fori_loop(0, _LOCATION_STEPS, step, locations)
+    return lax.fori_loop(0, 2, step, locations)

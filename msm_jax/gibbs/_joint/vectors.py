@@ -13,7 +13,7 @@ from msm_jax._model.kernels import ellipsoids
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import matrices, variates
 from msm_jax._numerics.blocks import fold_blocks
-from msm_jax._numerics.categorical import draw_columns, take
+from msm_jax._numerics.categorical import draw_columns, take, turn_columns
 from msm_jax._numerics.variates import Recipe
 from msm_jax._numerics.xla import settle, sum_by
 from msm_jax.gibbs._joint.imputation import Gaps, Rounded
@@ -24,6 +24,7 @@ UNSEATED = -1
 
 BLOCK = 512
 _OPEN_NODES = 32
+_CLOSED = -2
 
 
 @jax.tree_util.register_dataclass
@@ -61,29 +62,36 @@ class Vectors(Clustered):
         return fold_blocks(update, start, arrays, size, self.count)
 
     def allocate(self, seed: Array, mixture: Mixture, values: Array, nodes: Array | None) -> Array:
-        """Draw each row's node, under a mixture with (K,) weights.
+        """Move each row to a node, under a mixture with (K,) weights.
 
         Given the present `nodes`, only some nodes open, picked by weight and by chance. Rows at
-        those choose among them and the others stay: a Gibbs step whose cost ignores the depth.
+        those move among them and the others stay, so the cost ignores the depth. A row avoids its
+        present node where it can, which speeds the drift of kernels that overlap.
         """
         seeds, size = variates.split(seed, 2), len(mixture.log_weights)
-        opened = lax.iota(jnp.int32, size)
+        opened, u = lax.iota(jnp.int32, size), variates.uniform(seeds[0], (size + 1,), values.dtype)
+        # Mostly near a half. Any turn may come up, so any node can be reached.
+        turn, places = (1 + (2 * u[-1] - 1) ** 5) / 2, nodes
         if nodes is not None and size > _OPEN_NODES:
-            u = variates.uniform(seeds[0], (size,), values.dtype)
-            opened = lax.top_k(mixture.log_weights - jnp.log(-jnp.log(u)), _OPEN_NODES)[1]
+            opened = lax.top_k(mixture.log_weights - jnp.log(-jnp.log(u[:-1])), _OPEN_NODES)[1]
             mixture = jax.tree.map(lambda x: settle(x[..., opened]), mixture)
+            place_of = jnp.full(size + 1, _CLOSED, jnp.int32).at[UNSEATED].set(UNSEATED)
+            places = place_of.at[opened].set(lax.iota(jnp.int32, _OPEN_NODES))[nodes]
 
-        def draw(drawn: Array, number: Array, block: tuple[Array]) -> Array:
+        def draw(drawn: Array, number: Array, block: tuple[Array, ...]) -> Array:
             rows = settle(block[0].T)
             table = mixture.log_weights[:, None] + ellipsoids.log_densities(*mixture[1:], rows)
             u = variates.uniform(seeds[1], rows.shape[1:], rows.dtype, number)
-            chosen = draw_columns(settle(table), u)
+            if places is None:
+                chosen = draw_columns(settle(table), u)
+            else:
+                chosen = turn_columns(settle(table), u, block[1], turn)
             return lax.dynamic_update_slice_in_dim(drawn, chosen, number * len(u), 0)
 
-        drawn = take(opened, self._fold(draw, jnp.zeros(self.capacity, jnp.int32), values.T))
+        given = (values.T,) if places is None else (values.T, places)
+        drawn = take(opened, self._fold(draw, jnp.zeros(self.capacity, jnp.int32), *given))
         if nodes is not None:
-            is_open = jnp.zeros(size + 1, bool).at[opened].set(True).at[UNSEATED].set(True)
-            drawn = jnp.where(is_open[nodes], drawn, nodes)
+            drawn = jnp.where(places == _CLOSED, nodes, drawn)
         return jnp.where(lax.iota(jnp.int32, self.capacity) < self.count, drawn, UNSEATED)
 
     def clusters(self, values: Array, nodes: Array, locations: Array) -> Clusters:
