@@ -21,7 +21,7 @@ from msm_jax.gibbs._sweep import FEWEST_FOR_GLIDES, Moves, moves_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
-_MAX_THINNING, _MAX_TALLIED_THINNING = 32, 8
+_MAX_THINNING, _MAX_TALLIED_THINNING, _MAX_JOINT_THINNING = 32, 8, 64
 _WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
 
@@ -156,7 +156,8 @@ def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: M
         return _MAX_TALLIED_THINNING
     if layout.dim > 1:
         work = (size + 10 * heap.num_nodes(depth)) * (layout.dim**2 + 30) // 30
-        return int(np.clip(_WORK_BUDGET // work, 1, _MAX_THINNING))
+        # A cluster among many others may take thousands of sweeps to split or merge.
+        return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_JOINT_THINNING))
     if layout.own_columns:
         work = (size + 300) * (12 + layout.own_columns + heap.num_nodes(depth) // 4) // 4
         return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_THINNING))
