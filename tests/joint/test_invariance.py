@@ -138,6 +138,9 @@ BUGS_IN_IMPUTING = {
         lambda seed, law, x, *rest: (seed, law, x._replace(counts=2 * x.counts), *rest),
     ),
     "spike ignores the shape": (JointPrior, "shape_log_density", lambda x, _: 0 * x),
+}
+
+BUGS_IN_COVARIANCES = {
     "Bartlett's diagonal is upside down": (wishart, "gamma_shapes", lambda x, *_: x[::-1]),
     "the scatter is about the mean": (ellipsoids, "scatter_about", lambda x, own, _: own.detail),
 }
@@ -185,7 +188,17 @@ SCENARIOS = {
     "missing and rounded, in float64": Scenario(
         OVERLAPPING, 4, BUGS_IN_IMPUTING, double=True, imputed=True
     ),
+    "nothing shared": Scenario(OVERLAPPING.replace(spike=None), 3, BUGS_IN_COVARIANCES),
 }
+
+
+def draw_shared(rng, spike, dim):
+    if spike is None:
+        return np.tile(np.eye(dim), (BLOCK, 1, 1, 1)), np.zeros((BLOCK, 1))
+    freedom = 2 * np.broadcast_to(spike, BLOCK)[:, None] + dim - 1
+    shape = draw_wishart(rng, freedom, freedom[..., None, None] * np.eye(dim))
+    key = jax.random.key(rng.integers(2**31))
+    return shape, np.asarray(pooling_prior().sample(key, (BLOCK, 1)))
 
 
 def draw_states(rng, prior, dim):
@@ -194,9 +207,9 @@ def draw_states(rng, prior, dim):
         name: rng.uniform(law.low, law.high, BLOCK)
         for name, law in priors.hyperpriors(prior).items()
     }
-    k, lam, decay, spike = (
+    k, lam, decay = (
         np.broadcast_to(learned.get(name, getattr(prior, name)), BLOCK)[:, None]
-        for name in ("k", "lam", "decay", "spike")
+        for name in ("k", "lam", "decay")
     )
     scales, lower, upper = cell_levels(prior.depth, dim)
     passing = prior.alpha + prior.delta * (scales[: len(scales) // 2] + 1)
@@ -209,9 +222,7 @@ def draw_states(rng, prior, dim):
         rng.uniform(lower, upper, (BLOCK, *lower.shape))
     )
 
-    freedom = 2 * spike + dim - 1
-    shape = draw_wishart(rng, freedom, freedom[..., None, None] * np.eye(dim))
-    pooling = np.asarray(pooling_prior().sample(jax.random.key(rng.integers(2**31)), (BLOCK, 1)))
+    shape, pooling = draw_shared(rng, learned.get("spike", prior.spike), dim)
     freedom = (1 + pooling) * (2 * k + dim - 1) * np.ones(len(scales))
     rate = ((1 + pooling) * 2 * lam * decay**scales)[..., None, None] * shape
     # P = R'R with R lower triangular is Cholesky's factorisation with the axes reversed.
