@@ -4,6 +4,7 @@ import dataclasses
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -13,13 +14,14 @@ from msm_jax._data.options import Options
 from tests import public_names
 
 PINNED = json.loads(Path(__file__).with_name("public_names.json").read_text())
+COMMA_OUTSIDE_BRACKETS = re.compile(r", (?![^(]*\))")
 
 
 def breaks(old, new):
     """Old arguments must stay, the positional ones in place, and new ones must be optional."""
     if old is None or new is None:
         return old != new
-    old, new = (text.split(", ") if text else [] for text in (old, new))
+    old, new = (COMMA_OUTSIDE_BRACKETS.split(text) if text else [] for text in (old, new))
     positional = [text for text in old if ": keyword" not in text and "**" not in text]
     required = [text for text in new if text not in old and "=" not in text and "*" not in text]
     return new[: len(positional)] != positional or bool(set(old) - set(new)) or bool(required)
@@ -38,6 +40,12 @@ def breaks(old, new):
 )
 def test_what_counts_as_a_break(new, broken):
     assert breaks("x, prob=0.9, group: keyword=None", new) == broken
+
+
+def test_a_tuple_is_one_default():
+    pinned = "x, probs: keyword=(0.5, 0.8), ax: keyword=None"
+    assert not breaks(pinned, pinned)
+    assert breaks(pinned, pinned.replace("0.8", "0.9"))
 
 
 def test_every_pinned_name_keeps_its_arguments():
