@@ -52,6 +52,7 @@ def test_outliers_leave_the_bulk_resolved(plain):
     assert post.logpdf(outliers).min() > -40
 
 
+@pytest.mark.slow
 def test_a_heavy_tail_and_a_far_cluster():
     rng = np.random.default_rng(1)
     losses, x = stats.pareto(1.2), np.linspace(1, 8, 200)
@@ -114,6 +115,7 @@ def test_new_sizes_reuse_the_compiled_program(monkeypatch):
     assert live[-1] <= live[0] + 10
 
 
+@pytest.mark.slow
 def test_summaries_at_many_points_need_little_memory(plain):
     x = np.linspace(-3, 3, 100_000)
     many = msm.Posterior(replace(plain._fit, data=read(x)))

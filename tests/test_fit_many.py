@@ -68,6 +68,7 @@ def test_a_stream_depends_only_on_the_seed_and_the_index(posts, monkeypatch):
     assert np.all(others[0] != others[1])
 
 
+@pytest.mark.slow
 def test_the_allocation_of_accelerators_has_the_same_target():
     options = OPTIONS | {"num_samples": 500}
     dense, chunked = (msm.fit_many(YS, PRIOR, allocation=a, **options) for a in ("direct", "auto"))
@@ -116,6 +117,7 @@ def test_a_faulty_summary_stops_the_study_at_once():
         msm.fit_many(YS, PRIOR, summary=lambda post: post.quantile(2), **OPTIONS)
 
 
+@pytest.mark.slow
 def test_one_warning_names_the_data_sets_whose_chains_disagree(monkeypatch):
     def diagnose(fit, _):
         r_hat = np.array([1.2 if msm.Posterior(fit).quantile(0.5) > 5 else 1.0])

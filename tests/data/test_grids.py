@@ -27,6 +27,7 @@ def test_the_cells_leave_no_comb(name):
     assert counts.sum() == len(y) and np.abs(errors[10:] - errors[:-10]).max() < 0.013
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Logs of counts", "Ages to 1, 5 or 10"])
 def test_fits_are_as_smooth_as_a_kde(name):
     samples, law = [recorded(name, 200, seed) for seed in range(4)], ROUNDINGS[name][0]

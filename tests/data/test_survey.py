@@ -32,6 +32,7 @@ def test_each_group_keeps_its_own_worth():
     assert np.all(data.count == 1)
 
 
+@pytest.mark.slow
 def test_weights_undo_informative_sampling(tmp_path):
     rng = np.random.default_rng(0)
     y = rng.normal(size=900)

@@ -38,6 +38,7 @@ def test_no_loop_runs_over_rows(kind):
     assert count_operations(cuda)["float scatters"] == 0 < count_operations(cpu)["float scatters"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("platform", "x"), [("cuda", None), ("tpu", None), ("cuda", Y[-3000:])])
 def test_a_batch_of_whole_sweeps_lowers(platform, x):
     parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None), covariates=x)
@@ -70,6 +71,7 @@ def test_a_cpu_gets_no_batched_lapack_call(name):
     assert shapes and all(shape.count("x") == 2 for shape in shapes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_paths_agree(kind, monkeypatch):
     parts = jax.device_put(parts_of(KINDS[kind][0], **KINDS[kind][1]))

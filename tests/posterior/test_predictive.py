@@ -26,6 +26,7 @@ def test_panels_hold_their_relative_error(seed, spread_of_sds, spread_of_weights
     np.testing.assert_allclose([panels.density(z), *panels.tails(z)], expected, 1e-4, 1e-90)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["default", "paper", "bounded"])
 def test_many_points_agree_with_few(galaxy_fit, case):
     post = {

@@ -52,6 +52,7 @@ def known():
     return JointMixture(*map(jnp.asarray, arrays)), weights, means, factors
 
 
+@pytest.mark.slow
 def test_the_sites_give_the_prior_of_fit_joint(draws):
     def direct(key, shared):
         return JointPrior.of(priors.cast(PRIOR, "float32"), shared).sample(variates.seed_from(key))
@@ -66,6 +67,7 @@ def test_the_sites_give_the_prior_of_fit_joint(draws):
     assert draws["y"].shape == (DRAWS, 5, 3) and np.isfinite(draws["y"]).all()
 
 
+@pytest.mark.slow
 def test_each_log_density_is_normalised_and_matches_its_sampler(draws, own):
     def log_prior(values):
         trace = handlers.trace(handlers.substitute(model, values)).get_trace(ROWS)

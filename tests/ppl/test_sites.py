@@ -26,6 +26,7 @@ def model(prior, y=None):
     numpyro.sample("y", law, obs=y)
 
 
+@pytest.mark.slow
 @PRIORS
 def test_the_sites_give_the_prior_and_are_near_unit_scale(prior):
     draws = Predictive(model, num_samples=4000)(jax.random.key(0), prior)
@@ -44,6 +45,7 @@ def test_the_sites_give_the_prior_and_are_near_unit_scale(prior):
     assert pointwise.shape == (3, 200) and np.isfinite(pointwise).all()
 
 
+@pytest.mark.slow
 @PRIORS
 def test_each_log_density_is_normalised_and_matches_its_sampler(prior):
     trace = handlers.trace(handlers.seed(model, 0)).get_trace(prior)
