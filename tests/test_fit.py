@@ -137,9 +137,9 @@ def test_a_large_sample_by_gibbs_and_by_svi():
     truth = 0.8 * stats.norm.pdf(x) + 0.2 * stats.norm.pdf(x, 1, 0.1)
     widths = []
     for method in ("gibbs", "svi"):
-        post = quick_fit(y, method=method)
+        post = quick_fit(y, method=method, num_chains=4)
         assert l1(post.pdf(x), truth, x) < 0.03
-        assert post.pdf_draws(0.0).shape == (2, 250) and f"by {method}" in repr(post)
+        assert post.pdf_draws(0.0).shape == (4, 250) and f"by {method}" in repr(post)
         lower, upper = post.band(0.0)
         assert 0.004 < upper - lower < 0.03 and "adaptive bins" in repr(post)
         widths.append(np.diff(post.band(np.quantile(y, np.linspace(0.05, 0.95, 10))), axis=0))
