@@ -15,7 +15,7 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow --durations=40
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
