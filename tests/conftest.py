@@ -6,12 +6,18 @@ import pytest
 from hypothesis import settings
 
 import msm_jax as msm
+from msm_jax._numerics import compiled_code
 
 jax.config.update("jax_num_cpu_devices", 2)
 matplotlib.use("Agg")
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup():
+    """Most tests compile without going through a fit, which would do this for them."""
+    compiled_code.free_if_crowded()
 
 
 @pytest.fixture(params=["float32", "float64"])

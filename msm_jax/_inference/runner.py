@@ -13,6 +13,7 @@ from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import JointTask, Task
+from msm_jax._numerics import compiled_code
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._numerics.threads import num_cores, parallel_map
 from msm_jax._posterior import diagnostics
@@ -52,6 +53,7 @@ def run(
     progress: Progress,
 ) -> list[Outcome]:
     """Fit every task, with `width` chains in each vectorised call."""
+    compiled_code.free_if_crowded()
     # The workers fill these in place: what each thread allocates, the C library keeps for it.
     draws = [task.empty_draws(plan) for task in tasks]
     lanes = [
