@@ -31,7 +31,7 @@ FEW = NEW[:5]
 
 @pytest.fixture(scope="module")
 def post():
-    return quick_fit(Y, covariates=TABLE, thinning=2)
+    return quick_fit(Y, covariates=TABLE, num_warmup=1000, thinning=12)
 
 
 def test_the_estimate_is_close_and_calibrated(post):
