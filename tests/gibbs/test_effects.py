@@ -189,3 +189,17 @@ def test_the_sweep_with_covariates(monkeypatch, prior, bounds, stay, bugs):
     assert checks.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
         assert checks.geweke_z(number, chains=500) > LIMIT, name
+
+
+def test_curves_move_with_a_reseated_cluster():
+    """Geweke's test is too weak here: the next sweep mends curves that stayed behind."""
+    design, source = design_of(0.5), np.array([3, 0, 1, 2, 6, 4, 5])
+    latents = jax.jit(lambda key: draw_state(key, FIXED, design, None))(jax.random.key(0)).effects
+    latents = jax.tree.map(lambda x: x | True if x.dtype == bool else x, latents)
+    latents = latents._replace(follows=jnp.arange(NODES) < 3)
+    parts = Regression(Single(), kernels.choose(None), None, design)
+    before, after = (parts.drawn(x) for x in (latents, parts.reseated(latents, jnp.array(source))))
+    for name, old, new in zip(before._fields, before, after, strict=True):
+        shared = name in ("trend", "spread")
+        assert shared or not np.array_equal(old[source], old), name
+        np.testing.assert_array_equal(new, old if shared else old[source], name)
