@@ -23,7 +23,7 @@ from msm_jax.gibbs._parts import Parts
 LIMIT = 4.2
 """With up to 40 statistics, a correct move passes it at all but one seed in a thousand."""
 
-DRAWS = 15
+BLOCK, DRAWS = 250, 15
 BOUNDS = (-0.6, 1.5)
 
 FIXED = Prior.paper(depth=2, alpha=0.6, delta=0.25, beta=0.8, k=3.0, lam=1.5, mu0=0.2, kappa0=1.3)
@@ -151,27 +151,49 @@ class JointChecks:
 
         self._run = jax.jit(lambda keys, *args: jax.lax.map(lambda key: chain(key, *args), keys))
 
-    def _traces(self, chains, *args):
-        keys = jax.random.split(jax.random.key(11), (chains // 250, 250))
-        traces = np.concatenate([self._run(block, *args) for block in keys]).astype(np.float64)
-        assert np.isfinite(traces).all()
-        return traces
+    def _blocks(self, count, *args):
+        for keys in jax.random.split(jax.random.key(11), (count, BLOCK)):
+            yield self._run(keys, *args)
 
-    def geweke_z(self, bug=0, chains=2000):
-        """The largest |z| for a change in any statistic's mean."""
-        traces = self._traces(chains, 0, 1, bug)
-        changes = traces[:, DRAWS // 3 :].mean(1) - traces[:, 0]
-        assert np.mean(np.abs(changes[:, 0]) > 1e-5) > 0.6, "a move that stands still would pass"
-        changes = changes[:, np.abs(changes).max(0) > 1e-4]
-        return np.abs(changes.mean(0) / changes.std(0) * np.sqrt(chains)).max()
+    def _growing_traces(self, chains, *args):
+        """The traces of the first block of chains, then of twice as many, and so on to all."""
+        blocks = []
+        for block in self._blocks(chains // BLOCK, *args):
+            blocks.append(np.asarray(block, np.float64))
+            assert np.isfinite(blocks[-1]).all()
+            if len(blocks).bit_count() == 1 or len(blocks) == chains // BLOCK:
+                yield np.concatenate(blocks)
 
-    def calibration_p(self, bug=0, chains=500, thinning=8):
-        """The least p-value for uniform ranks over the statistics, times their number."""
-        traces = self._traces(chains, 1, thinning, bug)
-        jitter = 1e-12 * np.random.default_rng(0).normal(size=traces.shape)
-        ranks = ((traces + jitter)[:, 1:] < (traces + jitter)[:, :1]).sum(1)
-        counts = (ranks[..., None] // 4 == np.arange((DRAWS + 1) // 4)).sum(0)
-        return stats.chisquare(counts, axis=-1).pvalue.min() * len(counts)
+    def geweke_z(self, chains=2000):
+        *_, traces = self._growing_traces(chains, 0, 1, 0)
+        return _largest_z(traces)
+
+    def calibration_p(self, chains=500, thinning=8):
+        *_, traces = self._growing_traces(chains, 1, thinning, 0)
+        return _least_p(traces)
+
+    # Most planted bugs show in the first chains, and the rest would only cost time.
+    def geweke_catches(self, bug, chains=2000):
+        return any(_largest_z(x) > LIMIT for x in self._growing_traces(chains, 0, 1, bug))
+
+    def calibration_catches(self, bug, level, chains=500, thinning=8):
+        return any(_least_p(x) < level for x in self._growing_traces(chains, 1, thinning, bug))
+
+
+def _largest_z(traces):
+    """The largest |z| for a change in any statistic's mean."""
+    changes = traces[:, DRAWS // 3 :].mean(1) - traces[:, 0]
+    assert np.mean(np.abs(changes[:, 0]) > 1e-5) > 0.6, "a move that stands still would pass"
+    changes = changes[:, np.abs(changes).max(0) > 1e-4]
+    return np.abs(changes.mean(0) / changes.std(0) * np.sqrt(len(traces))).max()
+
+
+def _least_p(traces):
+    """The least p-value for uniform ranks over the statistics, times their number."""
+    jitter = 1e-12 * np.random.default_rng(0).normal(size=traces.shape)
+    ranks = ((traces + jitter)[:, 1:] < (traces + jitter)[:, :1]).sum(1)
+    counts = (ranks[..., None] // 4 == np.arange((DRAWS + 1) // 4)).sum(0)
+    return stats.chisquare(counts, axis=-1).pvalue.min() * len(counts)
 
 
 class Experiment(JointChecks):

@@ -188,7 +188,7 @@ def test_the_sweep_with_covariates(monkeypatch, prior, bounds, stay, bugs):
     )
     assert checks.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
-        assert checks.geweke_z(number, chains=500) > LIMIT, name
+        assert checks.geweke_catches(number, chains=500), name
 
 
 def test_curves_move_with_a_reseated_cluster():

@@ -120,7 +120,7 @@ def test_sweep(monkeypatch, scenario):
     assert experiment.geweke_z() < LIMIT
     assert experiment.calibration_p(chains=250) > 0.002
     for number, name in enumerate(bugs, 1):
-        assert experiment.geweke_z(number) > LIMIT, name
+        assert experiment.geweke_catches(number), name
 
 
 def test_a_new_family_of_kernels_needs_only_its_own_file(monkeypatch):
@@ -140,14 +140,15 @@ def test_a_new_family_of_kernels_needs_only_its_own_file(monkeypatch):
     monkeypatch.setattr(_sweep, "TRADES", 16)
     move = with_bugs(monkeypatch, sweep_of(FIXED, trades=True), ["no rejection step"])
     experiment = Experiment(move, FIXED, observe=observe)
-    assert experiment.geweke_z() < LIMIT < experiment.geweke_z(bug=1)
+    assert experiment.geweke_z() < LIMIT
+    assert experiment.geweke_catches(bug=1)
 
 
 def test_calibration_catches_a_planted_bug(monkeypatch):
     move = sweep_of(FIXED, reseats=False)
     experiment = Experiment(with_bugs(monkeypatch, move, ["stoppers counted as passing"]), FIXED)
     assert experiment.calibration_p() > 0.002
-    assert experiment.calibration_p(bug=1) < 1e-6
+    assert experiment.calibration_catches(bug=1, level=1e-6)
 
 
 def test_hyperparameters_alone(monkeypatch):
@@ -155,7 +156,8 @@ def test_hyperparameters_alone(monkeypatch):
     move = sweep_of(LEARNED, reseats=False)
     bugs = ["alpha sees counts doubled"]
     experiment = Experiment(with_bugs(monkeypatch, move, bugs), LEARNED, size=12)
-    assert experiment.geweke_z(chains=6000) < LIMIT < experiment.geweke_z(bug=1, chains=6000)
+    assert experiment.geweke_z(chains=6000) < LIMIT
+    assert experiment.geweke_catches(bug=1, chains=6000)
 
 
 def test_slice_allocation(monkeypatch):
@@ -163,7 +165,8 @@ def test_slice_allocation(monkeypatch):
     experiment = Experiment(
         with_bugs(monkeypatch, move, ["slice ignores the values"]), FIXED, allocation="slice"
     )
-    assert experiment.geweke_z() < LIMIT < experiment.geweke_z(bug=1)
+    assert experiment.geweke_z() < LIMIT
+    assert experiment.geweke_catches(bug=1)
 
 
 @pytest.mark.parametrize(
@@ -184,7 +187,7 @@ def test_trades_alone(monkeypatch, kind, bugs):
     experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, size=24, **kind)
     assert experiment.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
-        assert experiment.geweke_z(number) > LIMIT, name
+        assert experiment.geweke_catches(number), name
 
 
 @pytest.mark.parametrize(
@@ -208,7 +211,7 @@ def test_glides_alone(monkeypatch, kind, bugs):
     experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, size=24, **kind)
     assert experiment.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
-        assert experiment.geweke_z(number) > LIMIT, name
+        assert experiment.geweke_catches(number), name
 
 
 def test_glides_are_accepted_when_every_node_holds_data():
@@ -231,4 +234,5 @@ def test_the_sweep_of_accelerators(monkeypatch):
     monkeypatch.setattr(_sweep, "TRADES", 16)
     move = with_bugs(monkeypatch, sweep_of(FIXED, trades=True), ["spans flattened"])
     experiment = Experiment(move, FIXED, censored=True)
-    assert experiment.geweke_z() < LIMIT < experiment.geweke_z(bug=1)
+    assert experiment.geweke_z() < LIMIT
+    assert experiment.geweke_catches(bug=1)

@@ -32,12 +32,12 @@ from msm_jax.gibbs._joint import (
     vectors,
 )
 from msm_jax.gibbs._weights import Single
-from tests.gibbs.joint import DRAWS, FIXED, LIMIT, JointChecks, with_planted
+from tests.gibbs.joint import BLOCK, DRAWS, FIXED, LIMIT, JointChecks, with_planted
 from tests.joint.reference_sampler import cell_levels, draw_wishart
 
 pytestmark = pytest.mark.slow
 
-BLOCK, SIZE, CAPACITY = 250, 7, 8
+SIZE, CAPACITY = 7, 8
 PRESENT = np.arange(CAPACITY) < SIZE
 
 
@@ -55,18 +55,16 @@ class BatchedChecks(JointChecks):
         )
         self._watch = jax.jit(jax.vmap(watch))
 
-    def _traces(self, chains, calibrating, thinning, bug):
-        rng, traces = np.random.default_rng(11), []
-        for block in jax.random.split(jax.random.key(11), (chains // BLOCK, DRAWS, BLOCK)):
+    def _blocks(self, count, calibrating, thinning, bug):
+        rng = np.random.default_rng(11)
+        for block in jax.random.split(jax.random.key(11), (count, DRAWS, BLOCK)):
             state = with_rows(rng, draw_states(rng, self._prior, self._dim))
             trace = [self._watch(state)]
             for keys in block:
                 state = jax.device_get(self._move(keys, state, bug))
                 trace.append(self._watch(state))
                 state = with_rows(rng, state) if self._new_rows else state
-            traces.append(np.stack(trace, 1, dtype=np.float64))
-        assert np.isfinite(traces).all()
-        return np.concatenate(traces)
+            yield np.stack(trace, 1)
 
 
 def misled(owner, name, change):
@@ -405,7 +403,7 @@ def checks_of_gaps(monkeypatch):
 def assert_only_bugs_are_caught(checks, bugs, chains):
     assert checks.geweke_z(chains=3000) < LIMIT
     for number, name in enumerate(bugs, 1):
-        assert checks.geweke_z(number, chains) > LIMIT, name
+        assert checks.geweke_catches(number, chains), name
 
 
 @pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCENARIOS)

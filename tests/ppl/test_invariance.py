@@ -1,7 +1,5 @@
 """A step of `MSMGibbs` keeps the posterior, and a bug planted in any of its moves is caught."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,8 +133,7 @@ def checks_of(model, monkeypatch, bugs):
 def test_a_step(model, monkeypatch):
     checks = checks_of(model, monkeypatch, SCENARIOS[model])
     assert checks.geweke_z() < LIMIT
-    calibration_p = partial(checks.calibration_p, thinning=6)
-    assert calibration_p() > 0.002
+    assert checks.calibration_p(thinning=6) > 0.002
     for number, name in enumerate(SCENARIOS[model], 1):
-        assert checks.geweke_z(number, 1000) > LIMIT, name
-        assert name not in CALIBRATED or calibration_p(number) < 0.002, name
+        assert checks.geweke_catches(number, 1000), name
+        assert name not in CALIBRATED or checks.calibration_catches(number, 0.002, thinning=6), name
