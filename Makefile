@@ -23,9 +23,9 @@ lint: $(VENV)/has-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# NOTEBOOK_FLAGS=--inplace also stores the new outputs.
+# NOTEBOOK_FLAGS=--inplace also stores the new outputs. The later notebooks take longest, so they go first.
 notebooks: $(VENV)/has-dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(NOTEBOOK_FLAGS)
+	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(NOTEBOOK_FLAGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
