@@ -5,6 +5,7 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # Most of a test's time goes to compiling, and many tests compile the same programs.
 test test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/build/jax-cache
+test test-slow notebooks: export MSM_JAX_CACHE := $(CURDIR)/build/programs
 
 .PHONY: demo test test-slow lint notebooks
 

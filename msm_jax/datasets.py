@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msm_jax._numerics.program_store import cache_folder
+
 __all__ = ["SDSS", "galaxy", "sdss"]
 
 _GALAXY_KM_PER_SECOND = """
@@ -86,8 +88,7 @@ def _verified(content: bytes, origin: str, remedy: str) -> bytes:
 
 
 def _cached_sdss() -> Path:
-    default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "msm_jax"
-    target = Path(os.environ.get("MSM_JAX_CACHE") or default).expanduser() / "sdss.csv"
+    target = cache_folder() / "sdss.csv"
     if target.exists():
         return target
     remedy = "Get the file another way, and pass sdss(path=...)."

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -11,6 +12,8 @@ from msm_jax._numerics import compiled_code
 jax.config.update("jax_num_cpu_devices", 2)
 matplotlib.use("Agg")
 os.environ["MPLBACKEND"] = "Agg"
+# The tests share their compiled programs, and never touch the user's own.
+os.environ["MSM_JAX_CACHE"] = str(Path(__file__).parents[1] / "build" / "programs")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 

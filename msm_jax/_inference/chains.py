@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import tuned_jit
+from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._parts import Parts
@@ -100,8 +100,8 @@ def _buffer_length(state: State) -> int:
     return min(128, max(1, _BUFFER_NUMBERS // (state.stop.size + state.variances.size)))
 
 
-_start = tuned_jit()(start)
-_advance = tuned_jit("moves")(advance)
+_start = brief_program(start)
+_advance = Program(advance)
 
 
 def run(

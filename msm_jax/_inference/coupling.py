@@ -19,7 +19,7 @@ from msm_jax._model import coordinates, priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.arrow import product
-from msm_jax._numerics.xla import tuned_jit
+from msm_jax._numerics.programs import Program
 from msm_jax.gibbs._parts import Parts
 
 _RANK = 64
@@ -63,7 +63,7 @@ def _fits(position: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
     return _root_counts(parts) * jnp.log(density + 1e-20)
 
 
-@tuned_jit()
+@Program
 def _scores(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
     """The Jacobian of `_fits`, (P, U). Each kernel has its own terms, which saves a factor of K."""
     mixture, along = jax.linearize(lambda x: _mixture_at(x, frame, prior), mean)

@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from msm_jax._data import packing
@@ -19,7 +18,7 @@ from msm_jax._model import coordinates, priors
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import tuned_jit
+from msm_jax._numerics.programs import Program
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs._observations import ABSENT, Exact
 from msm_jax.gibbs._parts import Parts
@@ -31,7 +30,12 @@ _SUBSAMPLE = 4096
 _NUM_TRADES = 20_000
 _DRAW_BLOCK = 500
 
-_OPTIMISER = optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS, 0.02), b2=0.99)
+
+def _optimiser() -> Any:
+    """Optax is imported here, since most fits would only wait for it."""
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS, 0.02), b2=0.99)
 
 
 def fit(
@@ -42,7 +46,7 @@ def fit(
     subsample, parts = _subsample(parts), jax.device_put(parts)
     frame = _start(seeds[0], subsample, parts, prior)
     parameters = np.zeros((2, frame.size), parts.dtype)
-    current = parameters, _OPTIMISER.init(parameters)
+    current = parameters, _optimiser().init(parameters)
     for first in range(0, NUM_STEPS, _STRETCH):
         family = coupling.around(current[0][0], frame, parts, prior)
         current = jax.block_until_ready(_train(seeds[1], current, first, family, parts, prior))
@@ -68,7 +72,7 @@ def _subsample(parts: Parts) -> Parts:
     return replace(parts, observations=fewer.observations)
 
 
-@tuned_jit()
+@Program
 def _start(seed: Array, subsample: Parts, parts: Parts, prior: Prior) -> Frame:
     seeds = variates.split(seed, 2)
     state, _ = meanfield.warm_state(seeds[0], subsample, prior)
@@ -82,7 +86,7 @@ def _start(seed: Array, subsample: Parts, parts: Parts, prior: Prior) -> Frame:
     return meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32))
 
 
-@tuned_jit()
+@Program
 def _train(
     seed: Array, current: Any, first: Array, family: Family, parts: Parts, prior: Prior
 ) -> Any:
@@ -104,13 +108,13 @@ def _train(
         parameters, state = current
         # In the frame's units a gradient is of order 1; a rare wild draw must not swamp Adam.
         gradient = jnp.clip(jnp.nan_to_num(jax.grad(loss)(parameters, step)), -100, 100)
-        change, state = _OPTIMISER.update(gradient, state)
-        return optax.apply_updates(parameters, change), state
+        change, state = _optimiser().update(gradient, state)
+        return jax.tree.map(jnp.add, parameters, change), state
 
     return lax.fori_loop(first, first + _STRETCH, update, current)
 
 
-@tuned_jit()
+@Program
 def _draw(
     seed: Array, first: Array, parameters: Array, family: Family, parts: Parts, prior: Prior
 ) -> Draws:

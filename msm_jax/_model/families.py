@@ -37,7 +37,7 @@ class _ByName:
     """A law as a pytree whose fields come in the order of their names.
 
     NumPyro's own order follows Python's string hashes. It would give each interpreter another
-    compiled program, which JAX's cache on disk then misses.
+    compiled program, which a cache on disk then misses.
     """
 
     def __init__(self, law: dist.Distribution) -> None:
@@ -46,11 +46,14 @@ class _ByName:
     def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
         values, static = self.law.tree_flatten()
         fields = zip(self.law.gather_pytree_data_fields(), values, strict=True)
-        return ({name: in_fixed_order(value) for name, value in fields},), (type(self.law), static)
+        named = sorted(zip(self.law.gather_pytree_aux_fields(), static, strict=True))
+        children = {name: in_fixed_order(value) for name, value in fields}
+        return (children,), (type(self.law), tuple(named))
 
     @staticmethod
     def tree_unflatten(static: tuple[Any, ...], children: Any) -> dist.Distribution:
-        (family, own), (fields,) = static, children
+        (family, named), (fields,) = static, children
+        own = tuple(dict(named)[name] for name in family.gather_pytree_aux_fields())
         return family.tree_unflatten(own, [fields[n] for n in family.gather_pytree_data_fields()])
 
 

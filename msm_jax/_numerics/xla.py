@@ -1,8 +1,7 @@
 """What we ask of the compiler."""
 
 from collections.abc import Callable
-from functools import cache, partial, wraps
-from threading import Lock
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -12,14 +11,22 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
-_CPU_OPTIONS = {
+TUNED = {
     # Chains already have a core each; threads inside small operations only add overhead.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # XLA's own loops measure faster than its library calls on arrays of our size.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
-_HASTY_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK = TUNED | {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
+}
+"""For a program that runs for seconds. It compiles in half the time, and is up to 25% slower."""
+
+HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+"""For a program that runs briefly."""
 
 
 def by_platform(cpu: Callable[..., Tree], accelerator: Callable[..., Tree], *args: Any) -> Tree:
@@ -82,42 +89,20 @@ def when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
     )[1]
 
 
+def supported(options: dict[str, Any], device: Any) -> dict[str, Any]:
+    """These are the options that this release of XLA knows."""
+    return dict(filter(_is_known, options.items())) if device.platform == "cpu" else {}
+
+
 @cache
-def _supported_options(hasty: bool = False) -> dict[str, Any]:
-    """Option names change between releases of XLA, and none of them changes a result."""
-    if jax.default_backend() != "cpu":
-        return {}
-    options = _HASTY_OPTIONS if hasty else _CPU_OPTIONS
+def _is_known(option: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
+        jax.jit(lambda: None, compiler_options=dict([option])).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 def hasty_jit(function: Callable) -> Callable:
     """For a large program that runs briefly, and outside any trace: compile it quickly."""
-    return jax.jit(function, compiler_options=_supported_options(hasty=True))
-
-
-def tuned_jit(*static_argnames: str) -> Callable[[Callable], Callable]:
-    """`jax.jit` with our compiler options, for functions that are called outside any trace."""
-
-    def decorate(function: Callable) -> Callable:
-        @cache
-        def jitted() -> Callable:
-            options = _supported_options()
-            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
-
-        lock = Lock()
-
-        @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            # Two threads that each made their own `jit` would each compile it.
-            with lock:
-                compiled = jitted()
-            return compiled(*args, **kwargs)
-
-        return call
-
-    return decorate
+    return jax.jit(function, compiler_options=supported(HASTY, jax.local_devices()[0]))

@@ -17,8 +17,8 @@ from numpy.typing import ArrayLike
 
 from msm_jax._model import kernels as families
 from msm_jax._model.kernels import Bank, Kernels
+from msm_jax._numerics.programs import Program, brief_program, quick_program
 from msm_jax._numerics.threads import parallel_map
-from msm_jax._numerics.xla import tuned_jit
 from msm_jax._posterior.record import Fit
 
 _TILE_DRAWS = 500
@@ -33,7 +33,7 @@ Tile = tuple[Array, Bank]
 """The log weights and the kernels of some draws; (draws, K) each."""
 
 
-@tuned_jit("kind")
+@quick_program
 def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
     """Log values, shape (draws, points)."""
 
@@ -130,7 +130,7 @@ class DensityDraws(Evaluator):
         with np.errstate(over="ignore"):
             ends = [np.resize(end, TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
         exact, open_ended = np.all(lower == upper), np.all(np.isinf(lower) != np.isinf(upper))
-        finite = self.dtype == np.float64 and np.isfinite(upper - lower).all()
+        finite = np.isfinite(upper - lower).all()
         quick = "density" if exact else "tail" if open_ended else "mean" if finite else None
         parts = []
         with self._precision():
@@ -154,17 +154,17 @@ class DensityDraws(Evaluator):
         return np.concatenate(parts, dtype=np.float64)[: len(self)]
 
 
-@jax.jit
+@brief_program
 def _tile_of(kernels: Kernels, log_weights: Array, locations: Array, variances: Array) -> Tile:
     return log_weights, kernels.bank(locations, variances)
 
 
-@jax.jit
+@brief_program
 def _log_heights(tile: Tile) -> Array:
     return tile[0] + tile[1].log_peak
 
 
-@jax.jit
+@Program
 def _bisect(tile: Tile, bounds: Array, tail: Array, from_above: Array) -> Array:
     log_weights, bank = tile
 

@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev
 
 from msm_jax._model.kernels import Bank
-from msm_jax._numerics.xla import tuned_jit
+from msm_jax._numerics.programs import Program
 
 FLOOR = 1e-100
 """The error is relative to the sum, or to this if it is larger."""
@@ -117,7 +117,7 @@ def _ranges(firsts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.arange(sizes.sum()) + np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes)
 
 
-@tuned_jit()
+@Program
 def _block_sums(log_heights: Array, bank: Bank, nodes: Array) -> Array:
     log_heights, bank = jax.tree.map(lambda x: x[:, None].astype(nodes.dtype), (log_heights, bank))
     return jnp.exp(log_heights - bank.falloff(nodes[..., None])).sum(-1)

@@ -9,7 +9,8 @@ from jax.scipy.special import logsumexp
 
 from msm_jax._model.effects import Effects, Placement, gate, predict
 from msm_jax._model.kernels import Kernels
-from msm_jax._numerics.xla import materialise, tuned_jit
+from msm_jax._numerics.programs import Program
+from msm_jax._numerics.xla import materialise
 
 _BATCH = 50
 _MOST_STEPS = 80
@@ -71,7 +72,7 @@ def paired_mixtures(draws: Draw, columns: Columns) -> tuple[Array, Array, Array]
     return jax.tree.map(lambda x: x[:, 0, :, 0], jax.vmap(mixtures)(*singles))
 
 
-@tuned_jit("exact")
+@Program
 def log_spans(
     kernels: Kernels, draws: Draw, columns: Columns, lower: Array, upper: Array, exact: bool
 ) -> Array:
@@ -89,7 +90,7 @@ def log_spans(
     return lax.map(one, draws, batch_size=_BATCH)
 
 
-@tuned_jit("pooled")
+@Program
 def quantiles(
     kernels: Kernels,
     draws: Draw,

@@ -13,8 +13,9 @@ from msm_jax._model.kernels import ellipsoids
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import matrices
 from msm_jax._numerics.categorical import column_peaks
+from msm_jax._numerics.programs import Program
 from msm_jax._numerics.special import LOG_SQRT_2PI
-from msm_jax._numerics.xla import settle, tuned_jit
+from msm_jax._numerics.xla import settle
 from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles
 from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.scores import NO_ROWS
@@ -25,7 +26,7 @@ def _precision(mixtures: Mixture) -> Any:
     return jax.enable_x64(mixtures.locations.dtype == np.float64)
 
 
-@tuned_jit()
+@Program
 def _tile(mixtures: Mixture, z: Array) -> Array:
     def one(mixture: Mixture) -> Array:
         logs = settle(mixture.log_weights[:, None] + ellipsoids.log_densities(*mixture[1:], z))
@@ -35,7 +36,7 @@ def _tile(mixtures: Mixture, z: Array) -> Array:
     return lax.map(one, mixtures)
 
 
-@tuned_jit()
+@Program
 def _mapped(mixtures: Mixture, linear: Array, noise: Array) -> Mixture:
     def one(mixture: Mixture) -> Mixture:
         roots = matrices.product(linear[..., None], matrices.invert(mixture.variances))
