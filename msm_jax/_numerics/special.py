@@ -1,14 +1,26 @@
 """Special functions that stay accurate in float32 where the textbook forms cancel."""
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from scipy.special import erfcx
 
 from msm_jax._numerics.xla import materialise
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+_MILLS_SHIFT = 3.0
+_MILLS_POWERS = np.polynomial.chebyshev.cheb2poly(
+    np.polynomial.chebyshev.chebinterpolate(
+        lambda z: erfcx(_MILLS_SHIFT * (1 - z) / (1 + z) / math.sqrt(2)) / (1 + z), 9
+    )
+    * math.sqrt(math.pi / 2)
+).tolist()
+"""Of Mills' ratio over 1 + z, as a polynomial in z = (3 - x) / (3 + x), to float32's precision."""
 
 
 @jax.jit
@@ -33,15 +45,17 @@ def log_gamma_ratio(count: Array, a: Array) -> Array:
     return stirling + remainder(x + gap) - remainder(x) + jnp.log(product)
 
 
-def log_gamma_gain(start: Array, end: Array, a: Array) -> Array:
-    """`log_gamma_ratio` at the counts `end`, less the same at `start`.
+def log_gamma_ratios(counts: Array, a: Array) -> Array:
+    """This is `log_gamma_ratio` laid out flat: XLA vectorises no short axis and no sum."""
+    counts, a = jnp.broadcast_arrays(counts, a)
+    flat = log_gamma_ratio(materialise(counts.ravel()), materialise(a.ravel()))
+    return materialise(flat).reshape(a.shape)
 
-    The terms are laid out flat, as XLA does not vectorise over short axes or inside a sum.
-    """
+
+def log_gamma_gain(start: Array, end: Array, a: Array) -> Array:
+    """`log_gamma_ratio` at the counts `end`, less the same at `start`."""
     start, end, a = jnp.broadcast_arrays(start, end, a)
-    counts = materialise(jnp.stack([start, end]).ravel())
-    ratios = materialise(log_gamma_ratio(counts, materialise(jnp.stack([a, a]).ravel())))
-    before, after = ratios.reshape(2, *a.shape)
+    before, after = log_gamma_ratios(jnp.stack([start, end]), a)
     return after - before
 
 
@@ -59,9 +73,15 @@ def normal_logpdf(x: Array, mean: Array | float, sd: Array | float) -> Array:
 
 
 def _mills_ratio(x: Array) -> Array:
-    """P(Z > x) / phi(x) for large x."""
-    r = 1 / (x * x)
-    return (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r)))) / x
+    """This is P(Z > x) / phi(x) for x >= 0. In float32 it measures twice as fast as by `erfc`."""
+    if x.dtype == jnp.float32:
+        t = 2 * _MILLS_SHIFT / (_MILLS_SHIFT + x)
+        return t * reduce(lambda total, power: total * (t - 1) + power, _MILLS_POWERS[::-1])
+    near, far = jnp.where(x < 30, x, 30), jnp.where(x < 30, 30, x)
+    r = 1 / (far * far)
+    series = (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r)))) / far
+    direct = lax.erfc(near / math.sqrt(2)) * jnp.exp(near * near / 2) * math.sqrt(math.pi / 2)
+    return jnp.where(x < 30, direct, series)
 
 
 @jax.jit
@@ -72,8 +92,7 @@ def normal_log_span(lower: Array, upper: Array, mean: Array, sd: Array) -> Array
     ends are equal, and the log probability of a span with an infinite end. It keeps its relative
     accuracy, and a finite gradient, for very narrow spans and far into the tails.
     """
-    single = jnp.result_type(lower, mean) == jnp.float32
-    narrow_limit, tail_limit = (0.4, 10.0) if single else (0.03, 30.0)
+    narrow_limit = 0.4 if jnp.result_type(lower, mean) == jnp.float32 else 0.03
     open_low, open_high = lower == -jnp.inf, upper == jnp.inf
     unbounded = open_low | open_high
     lower, upper = jnp.where(open_low, 0, lower), jnp.where(open_high, 0, upper)
@@ -87,17 +106,16 @@ def normal_log_span(lower: Array, upper: Array, mean: Array, sd: Array) -> Array
     width = jnp.where(unbounded, 80 + 2 * jnp.abs(near), length * inverse_sd)
     middle = near + width / 2
     narrow = width * (1 + middle) < narrow_limit
-    tail = ~narrow & (near > tail_limit)
+    straddles = near < 0
 
     a, b = jnp.where(narrow, middle * width, 0) ** 2, jnp.where(narrow, width, 0) ** 2
     series = 1 + (a - b) / 24 + (a * (a - 6 * b) + 3 * b * b) / 1920
-    start, extent = jnp.where(tail, near, tail_limit), jnp.where(tail, width, 1)
-    decay = jnp.exp(-extent * (start + extent / 2))
-    far_out = _mills_ratio(start) - _mills_ratio(start + extent) * decay
-    body = lax.erfc(near / math.sqrt(2)) - lax.erfc((near + width) / math.sqrt(2))
-    mass = jnp.where(tail, far_out, body * math.sqrt(math.pi / 2))
+    distance = jnp.where(straddles, -near, near)
+    inner, outer = _mills_ratio(distance), _mills_ratio(near + width) * jnp.exp(-width * middle)
+    both_tails = jnp.exp(-0.5 * distance**2) * (inner + outer)
+    mass = jnp.where(straddles, math.sqrt(2 * math.pi) - both_tails, inner - outer)
     factor = jnp.where(narrow, series * inverse_sd, mass / jnp.where(narrow, 1, length))
-    exponent = jnp.where(narrow, middle, jnp.where(tail, near, 0))
+    exponent = jnp.where(narrow, middle, jnp.where(straddles, 0, near))
     return jnp.log(factor) - 0.5 * exponent**2 - LOG_SQRT_2PI
 
 
