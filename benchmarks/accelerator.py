@@ -52,7 +52,7 @@ def operations(size: int, platform: str) -> dict[str, int]:
         return _sweep.sweep(chain.seed, state, chain.parts, chain.prior, moves, jnp.array(False))
 
     with jax.enable_x64(plan.dtype == np.float64):
-        arguments = chain, jax.eval_shape(chains.start, chain)
+        arguments = chain, jax.eval_shape(lambda x: chains.start(x, moves.hmc_kernels > 0), chain)
         return count_operations(lowered(sweep, arguments, platform))
 
 

@@ -58,9 +58,9 @@ def _for_each(function: Callable, chain: Chain) -> Callable:
     return function if chain.seed.ndim == 1 else jax.vmap(function)
 
 
-def start(chain: Chain) -> State:
+def start(chain: Chain, hmc: bool = False) -> State:
     def one(chain: Chain) -> State:
-        return _sweep.start(variates.split(chain.seed, 2)[0], chain.parts, chain.prior)
+        return _sweep.start(variates.split(chain.seed, 2)[0], chain.parts, chain.prior, hmc)
 
     return _for_each(one, chain)(chain)
 
@@ -119,7 +119,7 @@ def run(
     told how many sweeps each stretch made.
     """
     batched = chain.seed.ndim == 2
-    state = _start(chain) if state is None else state
+    state = _start(chain, hmc=bool(moves.hmc_kernels)) if state is None else state
     done, pace = 0, 1
     while done < stage.num_sweeps:
         if stop.is_set():

@@ -17,7 +17,7 @@ from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks, heap
 from msm_jax._posterior.record import MAX_STORED_NUMBERS
 from msm_jax.gibbs._observations import SMALL_CAPACITY
-from msm_jax.gibbs._sweep import FEWEST_FOR_GLIDES, Moves, moves_for
+from msm_jax.gibbs._sweep import FEWEST_FOR_HMC, Moves, moves_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
@@ -140,7 +140,7 @@ def _plain(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -
 def _moves(prior: Prior, size: int, allocation: str) -> Moves:
     """Plain sweeps cannot cross the posterior of a large sample, whatever the prior."""
     usual = moves_for(prior, size, allocation)
-    return Moves.every() if size > FEWEST_FOR_GLIDES and allocation != "slice" else usual
+    return Moves.every() if size > FEWEST_FOR_HMC and allocation != "slice" else usual
 
 
 def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
@@ -165,7 +165,7 @@ def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: M
     work = size * (3 if layout.copies else 1)
     work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
     # Large samples converge given time, and are worth more of it.
-    budget = _WORK_BUDGET * (4 if moves.gliding else 1)
+    budget = _WORK_BUDGET * (4 if moves.hmc_kernels else 1)
     return int(np.clip(budget // work, 1, _MAX_THINNING))
 
 

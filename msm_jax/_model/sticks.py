@@ -70,6 +70,13 @@ def log_weights(stop: Array, right: Array) -> Array:
     return reach + jnp.pad(jax.nn.log_sigmoid(stop), [*unpadded, (0, inner + 1)])
 
 
+def logits(log_weights: Array) -> tuple[Array, Array]:
+    """These are logit S and logit R (..., I), the inverse of `log_weights` (..., K)."""
+    reach = heap.subtree_log_sums(log_weights)
+    left, right = reach[..., 1::2], reach[..., 2::2]
+    return log_weights[..., : left.shape[-1]] - jnp.logaddexp(left, right), right - left
+
+
 def _reach(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
     """Probability of reaching each of the scales 1..D."""
     alpha, delta = (x[..., None] for x in _floats(alpha, delta))

@@ -6,19 +6,30 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._numerics.xla import for_each_matrix
-
 product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 """`einsum` that an accelerator may not round to TF32."""
 
 
-def _inverse_root(matrix: Array) -> Array:
-    """W with W W' the inverse of `matrix`."""
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    return lax.linalg.triangular_solve(
-        lower, identity, left_side=True, lower=True, transpose_a=True
-    )
+def _inverse_roots(grams: Array) -> Array:
+    """This gives W with W W' the inverse of I + gram, for each of (G, M, M) Gram matrices.
+
+    It orthogonalises the axes in turn, by hand: LAPACK's threads fight the chains for the cores,
+    and a solve of this size then measures a hundred times slower.
+    """
+    size = grams.shape[-1]
+    axes = jnp.arange(size)
+
+    def add_axis(turn: Array, done: Array) -> Array:
+        row = lax.dynamic_index_in_dim(grams, turn, 1, keepdims=False)
+        overlaps = product("gab,gb->ga", done, row)
+        direction = (axes == turn) - product("ga,gab->gb", overlaps, done)
+        # Only rounding could make this difference negative.
+        excess = jnp.maximum(row[:, turn] - (overlaps**2).sum(1), 0)
+        return lax.dynamic_update_index_in_dim(
+            done, direction * lax.rsqrt(1 + excess)[:, None], turn, 1
+        )
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), add_axis, jnp.zeros_like(grams)).mT
 
 
 class Arrow(NamedTuple):
@@ -39,17 +50,18 @@ class Arrow(NamedTuple):
         A score of block g is `own[g, :, u]` (G, M, U) there and `shared[g, :, u]` (G, S M, U) in
         the shared block.
         """
-        size, width = own.shape[1], shared.shape[1]
-        blocks = product("gau,gbu->gab", own, own) + jnp.eye(size, dtype=own.dtype)
-        roots = for_each_matrix(_inverse_root, blocks)
+        width = shared.shape[1]
+        roots = _inverse_roots(product("gau,gbu->gab", own, own))
         links = product("gba,gbc->gac", roots, product("gau,gbu->gab", own, shared))
         schur = product("gau,gbu->ab", shared, shared) - product("gab,gac->bc", links, links)
-        root = _inverse_root(schur + jnp.eye(width, dtype=own.dtype))
+        root = _inverse_roots(schur[None])[0]
         follow = -product("gab,gbc->gac", roots, product("gab,bc->gac", links, root))
         return cls(roots, jnp.concatenate([follow.reshape(-1, width), root]))
 
     def __call__(self, normals: Array) -> Array:
         blocks = len(self.own)
         own = (self.own * normals[:blocks, None]).sum(-1)
-        shared = (self.from_shared * normals[blocks:].ravel()).sum(-1).reshape(normals.shape)
+        shared = product("ab,b->a", self.from_shared, normals[blocks:].ravel()).reshape(
+            normals.shape
+        )
         return shared + jnp.pad(own, [(0, len(normals) - blocks), (0, 0)])

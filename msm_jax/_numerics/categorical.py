@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from msm_jax._numerics.xla import settle
+
 _UNROLLED_NODES = 127
 """Larger trees would take too long to compile row by row."""
 
@@ -31,13 +33,19 @@ def scaled_exp(log_table: Array) -> Array:
 
 
 def search_tree(log_table: Array) -> Array:
-    """Partial sums of the columns of exp(log_table), (K, R), for `descend`.
+    """This is `tree_of_masses` for exp(log_table)."""
+    # Fused with the padding, the exponentials would not be vectorised.
+    return tree_of_masses(settle(scaled_exp(log_table)))
+
+
+def tree_of_masses(masses: Array) -> Array:
+    """These are partial sums of the columns of a (K, R) table, for `descend`.
 
     Row 0 holds the totals. The other rows form a heap from 1, which holds the mass of the left
     half at each halving. It stands in for `cumsum`, which measures five times slower on a CPU.
     """
-    size = max(2, 1 << (len(log_table) - 1).bit_length())
-    sums = jnp.pad(scaled_exp(log_table), [(0, size - len(log_table)), (0, 0)])
+    size = max(2, 1 << (len(masses) - 1).bit_length())
+    sums = jnp.pad(masses, [(0, size - len(masses)), (0, 0)])
     negligible, levels = jnp.finfo(sums.dtype).epsneg, []
     while len(sums) > 1:
         left, right = sums[0::2], sums[1::2]

@@ -30,6 +30,8 @@ class State(NamedTuple):
     """The node of each observation, kept for the slice allocation alone."""
     effects: Any = None
     """What else a fit with covariates, or of several variables, has to remember."""
+    heading: Array | None = None
+    """The direction that marginal HMC keeps from one move to the next, (2, G + 2, K)."""
 
     @property
     def log_weights(self) -> Array:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax._model import priors
+from msm_jax._model import priors, sticks
 from msm_jax._model.clusters import Clusters
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import checks, heap, variates
 from msm_jax._numerics.xla import when
-from msm_jax.gibbs._glide import glide
 from msm_jax.gibbs._hyperparameters import update_hyperparameters
-from msm_jax.gibbs._observations import ALLOCATIONS, SMALL_CAPACITY
+from msm_jax.gibbs._marginal_hmc import marginal_hmc
+from msm_jax.gibbs._observations import ALLOCATIONS
 from msm_jax.gibbs._parameters import draw_parameters
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._reseat import reseat
@@ -24,17 +24,21 @@ from msm_jax.gibbs._trades.runs import trade
 FEWEST_FOR_TRADES = 600
 """Observations. With fewer, trades cost more time than they save (`benchmarks.moves`)."""
 
-TRADE_PERIOD = 16
 RESEAT_PERIOD = 4
-"""Sweeps between two runs of trades, and between two rounds of reseating and hyperparameters."""
+"""Sweeps between two rounds of reseating and hyperparameters."""
 
-TRADES, MOST_TRADES = 128, 4096
+TRADES, MOST_TRADES = 128, 1024
 """The fewest and the most in a run."""
 
-FEWEST_FOR_GLIDES = 8192
+_OBSERVATIONS_PER_TRADE = 160
+"""For each sweep. Trades cost the same at any n, so more keep pace with the rest of the sweep."""
+
+_WARMING_TRADE_PERIOD = 4
+
+FEWEST_FOR_HMC = 8192
 """Observations. With fewer, Gibbs steps cross the posterior as cheaply (`benchmarks.moves`)."""
 
-_GLIDING = 24
+_HMC_KERNELS = 32
 
 
 class Moves(NamedTuple):
@@ -42,12 +46,12 @@ class Moves(NamedTuple):
 
     reseats: bool
     trades: bool
-    gliding: int = 0
-    """How many kernels a glide moves."""
+    hmc_kernels: int = 0
+    """How many kernels marginal HMC moves."""
 
     @classmethod
     def every(cls) -> "Moves":
-        return cls(True, True, _GLIDING)
+        return cls(True, True, _HMC_KERNELS)
 
 
 def moves_for(
@@ -66,7 +70,7 @@ def inexact_sweeps(num_warmup: int) -> int:
     return 4 * num_warmup // 5
 
 
-def start(seed: Array, parts: Parts, prior: Prior) -> State:
+def start(seed: Array, parts: Parts, prior: Prior, hmc: bool = False) -> State:
     """A random state with weight at every scale, so that no feature of the data is out of reach."""
     seeds, dtype, prior = variates.split(seed, 3), parts.dtype, cast(prior, parts.dtype)
     values = cast(priors.sample_hyperparameters(seeds[0], prior), dtype)
@@ -75,43 +79,61 @@ def start(seed: Array, parts: Parts, prior: Prior) -> State:
     law = parts.kernel_law(fixed, effects)
     u = variates.uniform(seeds[1], (law.dim + 1 + 2 * parts.weights.num_groups, size), dtype)
     noise = variates.to_normal(u[law.dim :])
-    sticks, kernels = parts.weights.start(noise[1:]), law.first(u[: law.dim], noise[0])
-    return State(*sticks, *kernels, values, jnp.int32(0), parts.observations.first_nodes(), effects)
+    logits, kernels = parts.weights.start(noise[1:]), law.first(u[: law.dim], noise[0])
+    heading = jnp.zeros((2, parts.weights.num_groups + 2, size), jnp.float32) if hmc else None
+    nodes = parts.observations.first_nodes()
+    return State(*logits, *kernels, values, jnp.int32(0), nodes, effects, heading)
 
 
 def sweep(
     seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
 ) -> tuple[State, Info]:
-    """Trades, a glide, allocation, then `renew`. The sweep is exact unless `warming`."""
-    seeds = variates.split(seed, 5)
-    mixture = traded(seeds[0], state, parts, prior, moves, warming)
-    state = state._replace(locations=mixture.locations, variances=mixture.variances)
+    """A sweep makes trades, HMC, the allocation, then `renew`. It is exact unless `warming`.
+
+    Where HMC costs less than an allocation, most sweeps end after it, and report no counts.
+    """
+    seeds = variates.split(seed, 6)
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
-    state, parts, clusters = parts.assign(seeds[1], mixture, state, fixed)
-    return renew(seeds[2:], state, parts, clusters, prior, moves, warming)
+    mixture = traded(seeds[0], state, parts, prior, moves, warming)
+    if size := min(moves.hmc_kernels, len(state.locations)):
+        assert state.heading is not None
+        mixture, heading = when(
+            state.sweeps % parts.observations.periods.hmc == 0,
+            lambda current: marginal_hmc(seeds[5], parts, fixed, *current, size),
+            (mixture, state.heading),
+        )
+        state = state._replace(heading=heading)
+    state = state._replace(locations=mixture.locations, variances=mixture.variances)
+
+    def gibbs_steps(_: object = None) -> tuple[State, Info]:
+        assigned = parts.assign(seeds[1], mixture, state, fixed)
+        return renew(seeds[2:5], *assigned, prior, moves, warming)
+
+    if not moves.hmc_kernels or parts.observations.periods.allocation == 1:
+        return gibbs_steps()
+    stop, right = sticks.logits(mixture.log_weights)
+    moved = state._replace(stop=stop, right=right, sweeps=state.sweeps + 1)
+    no_counts = Info(jnp.zeros(mixture.log_weights.shape, jnp.int32))
+    due = state.sweeps % parts.observations.periods.allocation == 0
+    return when(due, gibbs_steps, (moved, no_counts))
 
 
 def traded(
     seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
 ) -> Mixture:
-    """The state's mixture, with (G, K) weights, after the moves that sum out the allocations."""
+    """The state's mixture, with (G, K) weights, after any trades that are due."""
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
     mixture = Mixture(state.log_weights, state.locations, state.variances)
     seeds = variates.split(seed, 2)
 
     def run_trades(current: Mixture) -> Mixture:
-        # Trades cost the same at any n, so more of them keep pace with the rest of the sweep.
         size = parts.observations.coarse().counts.sum(dtype=jnp.int32)
-        return trade(
-            seeds[0], parts, fixed, current, jnp.clip(size // 10, TRADES, MOST_TRADES), warming
-        )
+        count = size // _OBSERVATIONS_PER_TRADE * parts.observations.periods.trades
+        return trade(seeds[0], parts, fixed, current, jnp.clip(count, TRADES, MOST_TRADES), warming)
 
     if moves.trades and parts.weights.tradeable:
-        period = jnp.where(warming, jnp.maximum(TRADE_PERIOD // 4, 1), TRADE_PERIOD)
+        period = jnp.where(warming, _WARMING_TRADE_PERIOD, parts.observations.periods.trades)
         mixture = when(state.sweeps % period == 0, run_trades, mixture)
-    if size := min(moves.gliding, len(state.locations)):
-        due = state.sweeps % parts.observations.glide_period == 0
-        mixture = when(due, lambda x: glide(seeds[1], parts, fixed, x, size), mixture)
     return mixture
 
 
@@ -144,11 +166,10 @@ def renew(
         )
         return clusters, locations, variances, values, effects
 
-    # Beside a large allocation these cost next to nothing.
-    period = RESEAT_PERIOD if parts.observations.capacity <= 8 * SMALL_CAPACITY else 1
-    due = (state.sweeps % period == 0) | (warming & moves.trades)
+    due = (state.sweeps % RESEAT_PERIOD == 0) | (warming & moves.trades)
     current = clusters, state.locations, state.variances, state.hyperparameters, state.effects
     clusters, locations, variances, values, effects = when(due, run_collapsed, current)
     fixed = priors.with_values(prior, values)
     drawn = draw_parameters(seeds[2], parts, clusters, fixed, locations, variances, effects)
-    return State(*drawn, values, state.sweeps + 1, state.nodes, effects), Info(clusters.counts)
+    state = State(*drawn, values, state.sweeps + 1, state.nodes, effects, state.heading)
+    return state, Info(clusters.counts)

@@ -41,13 +41,17 @@ LEARNED = Prior(
 )
 
 
-def prior_state(key, prior, num_groups=1):
+def prior_state(key, prior, num_groups=1, hmc=False):
     keys = jax.random.split(key, 3)
     values = priors.sample_hyperparameters(variates.seed_from(keys[0]), prior)
     fixed = priors.with_values(prior, values)
     shapes = jax.tree.map(lambda x: jnp.stack([x] * num_groups), priors.stick_shapes(fixed))
     kernels = priors.kernel_prior(fixed).sample(variates.seed_from(keys[2]))
-    return State(*sticks.sample(keys[1], shapes), *kernels, values, jnp.int32(0))
+    state = State(*sticks.sample(keys[1], shapes), *kernels, values, jnp.int32(0))
+    if not hmc:
+        return state
+    shape = 2, num_groups + 2, len(state.locations)
+    return state._replace(heading=jax.random.normal(jax.random.fold_in(key, 9), shape, jnp.float32))
 
 
 def draw_values(key, state, groups, bounds=None):
@@ -115,6 +119,7 @@ def statistics(state):
             ),
             mixture.cdf(state.mixture(), jnp.array([-1.0, 0.5])),
             *(jnp.log(value) ** jnp.array([1, 2]) for value in state.hyperparameters.values()),
+            *(() if state.heading is None else (state.heading**2).mean((1, 2))[:, None]),
         ]
     )
 
@@ -199,11 +204,11 @@ def _least_p(traces):
 class Experiment(JointChecks):
     """For `move(seed, state, parts, nodes, bug) -> state`."""
 
-    def __init__(self, move, prior, *, num_groups=1, observe=observe, **kind):
+    def __init__(self, move, prior, *, num_groups=1, hmc=False, observe=observe, **kind):
         def advance(keys, state, source, bug):
             return move(variates.seed_from(keys[1]), state, *observe(keys[0], source, **kind), bug)
 
-        super().__init__(lambda key: prior_state(key, prior, num_groups), advance, statistics)
+        super().__init__(lambda key: prior_state(key, prior, num_groups, hmc), advance, statistics)
 
 
 def with_planted(monkeypatch, move, bugs):

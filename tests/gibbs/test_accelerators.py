@@ -48,7 +48,7 @@ def test_a_batch_of_whole_sweeps_lowers(platform, x):
 
     def batch(seeds):
         chain, plan = chains.Chain(seeds, *lanes), jnp.array([0, 5, 2, 0], jnp.int32)
-        return chains.advance(chain, chains.start(chain), plan, moves)[1].locations
+        return chains.advance(chain, chains.start(chain, x is None), plan, moves)[1].locations
 
     module = lowered(batch, (jnp.zeros((4, 2), jnp.uint32),), platform)
     assert "callback" not in module
@@ -59,16 +59,18 @@ def test_a_batch_of_whole_sweeps_lowers(platform, x):
 
 @pytest.mark.parametrize("name", ["groups", "covariates"])
 def test_a_cpu_gets_no_batched_lapack_call(name):
-    """Two chains that make one at the same moment hang."""
+    """Two chains that make one at the same moment hang. Without covariates there is none at all."""
     parts = parts_of(Y[:99], **{name: np.arange(99) % 3})
     chain = chains.Chain(np.zeros(2, np.uint32), parts, priors.cast(msm.Prior(depth=2), "float32"))
-    moves = Moves(False, False, gliding=4 * (name == "groups"))
+    moves = Moves(False, False, hmc_kernels=4 * (name == "groups"))
 
     def run(chain):
-        return chains.advance(chain, chains.start(chain), jnp.array([0, 1, 1, 0], "int32"), moves)
+        state = chains.start(chain, name == "groups")
+        return chains.advance(chain, state, jnp.array([0, 1, 1, 0], "int32"), moves)
 
     shapes = re.findall(r"custom_call @lapack.* : \(tensor<(\w+)>", lowered(run, (chain,), "cpu"))
-    assert shapes and all(shape.count("x") == 2 for shape in shapes)
+    assert bool(shapes) == (name == "covariates")
+    assert all(shape.count("x") == 2 for shape in shapes)
 
 
 @pytest.mark.slow

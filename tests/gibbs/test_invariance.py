@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from msm_jax._model import priors
+from msm_jax._model import priors, sticks
 from msm_jax._model.kernels import truncated
 from msm_jax._model.kernels.bells import Bells
 from msm_jax._model.mixture import Mixture
-from msm_jax._numerics import heap
-from msm_jax.gibbs import State, _glide, _sweep
+from msm_jax._numerics import variates
+from msm_jax._numerics.blocks import fold_blocks
+from msm_jax.gibbs import _marginal_hmc, _sweep
 from msm_jax.gibbs._observations import (
     ABSENT,
     Exact,
@@ -24,6 +25,7 @@ from msm_jax.gibbs._observations import (
     allocators,
     points_of,
     sliced,
+    tallied,
 )
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._trades import guests, runs
@@ -60,12 +62,22 @@ BUGS = {
     "trades ignore the sticks": (BetaLaw, "trade_log_ratio", lambda x, *_: 0 * x),
     "birth density halved": (guests, "birth_log_density", lambda x, *_: x - 0.7),
     "trades see no data": (Exact, "log_ratio", lambda x, *_: 0 * x),
-    "glides see no tallies": (Tallied, "log_ratio", lambda x, *_: 0 * x),
-    "glides ignore the sticks": (BetaLaw, "log_ratio", lambda x, *_: 0 * x),
-    "glides ignore the kernels' prior": (_glide, "_log_rest", lambda x, *_: 0 * x),
+    "float64 spans sharpened": (Bells, "mean_density", lambda x, *_: x**1.5),
+    "kernels cut off early": (
+        tallied,
+        "fold_blocks",
+        lambda x, add, start, order, *rest: fold_blocks(add, start, order.at[2:].set(-1), *rest),
+    ),
+    "HMC ignores the sticks": (BetaLaw, "log_ratio", lambda x, *_: 0 * x),
+    "HMC ignores the kernels' prior": (_marginal_hmc, "_log_rest", lambda x, *_: 0 * x),
+    "the heading overshoots": (
+        _marginal_hmc,
+        "_place_anchor",
+        lambda x, *_: x._replace(spreads=x.spreads / 1.5),
+    ),
     "the anchor has no noise": (
-        _glide,
-        "_draw_anchor",
+        _marginal_hmc,
+        "_place_anchor",
         lambda x, _, law, at, *rest: x._replace(centre=at[:, x.nodes] + x.sd / 4),
     ),
 }
@@ -94,10 +106,10 @@ def mixture_of(state):
 
 
 def state_of(mixture, state):
-    reach = heap.subtree_log_sums(mixture.log_weights)
-    left, right = reach[:, 1::2], reach[:, 2::2]
-    stop = mixture.log_weights[:, : left.shape[1]] - jnp.logaddexp(left, right)
-    return State(stop, right - left, *mixture[1:], {}, state.sweeps)
+    stop, right = sticks.logits(mixture.log_weights)
+    return state._replace(
+        stop=stop, right=right, locations=mixture.locations, variances=mixture.variances
+    )
 
 
 DEFAULT_BUGS = ["no rejection step", "reseating ignores the sticks", "alpha sees stoppers pass"]
@@ -190,40 +202,70 @@ def test_trades_alone(monkeypatch, kind, bugs):
         assert experiment.geweke_catches(number), name
 
 
-@pytest.mark.parametrize(
-    ("kind", "bugs"),
-    [
-        ({"tallied": True}, ["glides see no tallies", "glides ignore the kernels' prior"]),
-        (
-            {"num_groups": 2, "bounds": BOUNDS},
-            ["glides ignore the sticks", "the anchor has no noise"],
-        ),
-    ],
-    ids=["tallied", "grouped and bounded"],
-)
-def test_glides_alone(monkeypatch, kind, bugs):
+def test_marginal_hmc_alone(monkeypatch):
     """Four of the seven kernels move, so the anchor's choice among them is tested too."""
     prior = priors.cast(FIXED.replace(base="student", spike=3.0), jnp.float32)
+    bugs = [name for name in BUGS if any(word in name for word in ("HMC", "heading", "anchor"))]
 
     def move(seed, state, parts, _):
-        return state_of(_glide.glide(seed, parts, prior, mixture_of(state), 4), state)
+        moved, heading = _marginal_hmc.marginal_hmc(
+            seed, parts, prior, mixture_of(state), state.heading, 4
+        )
+        return state_of(moved, state)._replace(heading=heading)
 
-    experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, size=24, **kind)
+    kind = {"size": 24, "num_groups": 2, "bounds": BOUNDS, "hmc": True}
+    experiment = Experiment(with_bugs(monkeypatch, move, bugs), prior, **kind)
     assert experiment.geweke_z() < LIMIT
     for number, name in enumerate(bugs, 1):
         assert experiment.geweke_catches(number), name
 
 
-def test_glides_are_accepted_when_every_node_holds_data():
+def test_the_sweep_of_a_large_sample(monkeypatch):
+    """It runs as `fit` runs it: on tallies in float64, with every move, each on its own period.
+
+    The 15 nodes exceed the caps on the kernels that walk and that HMC moves. They fill several
+    blocks of the likelihood, and the prior is sparse enough for the last to be cut off.
+    """
+    monkeypatch.setattr(_sweep, "TRADES", 8)
+    monkeypatch.setattr(_sweep, "MOST_TRADES", 16)
+    bugs = ["float64 spans sharpened", "kernels cut off early"]
+
+    def observe(key, state):
+        edges = jnp.array([-jnp.inf, -4, -2, *jnp.linspace(-1.5, 1.5, 9), 2, 4, jnp.inf])
+        values = draw_values(key, state, jnp.zeros(1000, jnp.int32))[0]
+        counts = ((values > edges[:-1, None]) & (values <= edges[1:, None])).sum(1, dtype=jnp.int32)
+        return Parts.choose(Tallied(Spans(edges[:-1], edges[1:], counts), 0 * counts)), None
+
+    def move(seed, state, parts, _):
+        def sweep(turn, state):
+            moves, exact = _sweep.Moves(True, True, hmc_kernels=6), jnp.array(False)
+            own = variates.split(seed, 1, turn)[0]
+            return _sweep.sweep(own, state, parts, prior, moves, exact)[0]
+
+        # Sweep 3 is of HMC alone, and in sweep 4 every move is due.
+        return jax.lax.fori_loop(0, 2, sweep, state._replace(sweeps=jnp.int32(3)))
+
+    with jax.enable_x64(True):
+        prior = priors.cast(FIXED.replace(depth=3, concentration=0.3, beta=0.3), jnp.float64)
+        planted = with_bugs(monkeypatch, move, bugs)
+        experiment = Experiment(planted, prior, hmc=True, observe=observe)
+        assert experiment.geweke_z(chains=1000) < LIMIT
+        for number, name in enumerate(bugs, 1):
+            assert experiment.geweke_catches(number, chains=1000), name
+
+
+def test_hmc_is_accepted_when_every_node_holds_data():
     prior = priors.cast(
         FIXED.replace(depth=4, alpha=8.0, concentration=30.0, beta=30.0), jnp.float32
     )
 
     def accepted(key):
-        state = prior_state(key, prior)
+        state = prior_state(key, prior, hmc=True)
         values = draw_values(jax.random.fold_in(key, 1), state, jnp.zeros(4096, jnp.int32))[0]
         parts = Parts.choose(Exact(points_of(values, jnp.zeros(4096))))
-        moved = _glide.glide(jax.random.key_data(key), parts, prior, mixture_of(state), 6)
+        moved, _ = _marginal_hmc.marginal_hmc(
+            jax.random.key_data(key), parts, prior, mixture_of(state), state.heading, 6
+        )
         return jnp.any(moved.locations != state.locations)
 
     assert jax.lax.map(accepted, jax.random.split(jax.random.key(0), 50)).mean() > 0.5

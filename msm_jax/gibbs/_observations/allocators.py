@@ -7,11 +7,14 @@ from jax import Array, lax
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent
-from msm_jax._numerics.categorical import descend, draw_columns, search_tree, take
+from msm_jax._numerics.categorical import descend, draw_columns, scaled_exp, take, tree_of_masses
+from msm_jax._numerics.xla import settle
 from msm_jax.gibbs._observations.protocol import ABSENT, Components, Spans
 
 _CACHED_COLUMNS = 64
 """Observations per dense table on a CPU: few enough to stay in its first-level cache."""
+
+_LEAST_ENVELOPE = 1e-25
 
 Allocator = Callable[[Array, Array, Array, Array], Array]
 """(seed, value, group, bin) of one block -> nodes."""
@@ -63,16 +66,20 @@ def binned(components: Components, bins: Spans) -> Allocator:
     The few rejected values get a direct draw, so the result is exact and needs no memory of the
     last sweep. The cost is O(n log K + G B K) plus O(K) for each rejection.
     """
-    column = components.bank.column()
-    least = column.falloff(jnp.clip(column.mode, bins.lower, bins.upper))
-    envelope = components.log_heights()[:, :, None] - least[:, None, :]
-    tree = search_tree(envelope.reshape(len(least), -1))
+    kernels = components.bank.column()
+    least = kernels.falloff(jnp.clip(kernels.mode, bins.lower, bins.upper))
+    heights = components.log_heights()
+    # The groups share the exponentials. Where their product underflows, every value is rejected.
+    envelope = settle(scaled_exp(heights))[:, :, None] * settle(scaled_exp(-least))[:, None, :]
+    tree = tree_of_masses(envelope.reshape(len(least), -1))
 
     def allocate(seed: Array, value: Array, group: Array, bin_index: Array) -> Array:
         u = variates.uniform(seed, (2, len(value)), value.dtype)
-        nodes = descend(tree, jnp.maximum(group, 0) * len(bins.lower) + bin_index, u[0])
+        column = jnp.maximum(group, 0) * len(bins.lower) + bin_index
+        nodes = descend(tree, column, u[0])
         falloff = components.bank.at(nodes).falloff(value)
         acceptance = jnp.exp(take(least.ravel(), nodes * len(bins.lower) + bin_index) - falloff)
+        acceptance = jnp.where(take(tree[0], column) > _LEAST_ENVELOPE, acceptance, 0)
         rejected = (u[1] > acceptance) & (group != ABSENT)
         # Given a rejection, u[1] is uniform above the acceptance: rescaling saves a third draw.
         fresh = (u[1] - acceptance) / (1 - acceptance)

@@ -30,7 +30,7 @@ def block_size(capacity: int) -> int:
 
 def num_bins(capacity: int, num_groups: int) -> int:
     """Every group has its own table over the bins, so many groups get fewer bins."""
-    bins = 128 if capacity <= SMALL_CAPACITY else 256 if capacity <= 2**16 else 512
+    bins = 128 if capacity <= 2**13 else 256 if capacity <= 2**16 else 512
     return bins if num_groups < 4 else bins // 2
 
 

@@ -23,6 +23,15 @@ class Spans(NamedTuple):
     counts: Array
 
 
+class Periods(NamedTuple):
+    """A sampler makes each of its costly moves once in so many sweeps."""
+
+    trades: int = 16
+    hmc: int = 4
+    allocation: int = 1
+    """Without HMC it is made in every sweep."""
+
+
 class Components(NamedTuple):
     """The mixture from which the observations draw their nodes."""
 
@@ -86,9 +95,8 @@ class Observations(Clustered, Protocol):
     """Rows that share their kernels, so that one table serves to allocate them and to sum out."""
 
     @property
-    def glide_period(self) -> int:
-        """Sweeps between two glides: about as many allocations as cost as much as one of them."""
-        return 4
+    def periods(self) -> Periods:
+        return Periods()
 
     def coarse(self) -> Spans:
         """Every observation as a span, at a cost that ignores their number."""

@@ -1,6 +1,7 @@
 """Spans with counts too large to list. The sweep never looks at a single observation."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Self
 
 import jax
@@ -14,7 +15,7 @@ from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import scaled_exp
 from msm_jax._numerics.multinomial import multinomial
 from msm_jax._numerics.xla import materialise
-from msm_jax.gibbs._observations.protocol import Components, Spans
+from msm_jax.gibbs._observations.protocol import Components, Periods, Spans
 from msm_jax.gibbs._observations.spanned import Spanned
 
 _FIRST_TOTAL = 3000
@@ -34,8 +35,9 @@ class Tallied(Spanned):
         return 2**31
 
     @property
-    def glide_period(self) -> int:
-        return 1
+    def periods(self) -> Periods:
+        """Under such counts the allocation holds the kernels still, and the other moves do more."""
+        return Periods(trades=4, hmc=1, allocation=4)
 
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
@@ -56,14 +58,20 @@ class Tallied(Spanned):
         return Clusters(totals, mean, tally), None
 
     def log_ratio(self, pair: Components, skip: Array) -> Array:
-        """The kernels come in blocks, from the heaviest down to those that rounding would hide."""
-        weights = jnp.exp(pair.log_weights)
+        """The kernels come in blocks, from the heaviest down to those that rounding would hide.
+
+        One that stays where it is counts once, and one that moves counts at both of its places.
+        """
+        old, new = jnp.exp(pair.log_weights)
+        moved = reduce(jnp.logical_or, (x[0] != x[1] for x in jax.tree.leaves(pair.bank)))[:, None]
+        weights = jnp.stack([jnp.vstack([old, 0 * old]), jnp.vstack([new * ~moved, new * moved])])
+        both = jax.tree.map(jnp.ravel, pair.bank)
         expected = weights.max((0, 2)) * self.spans.counts.sum().astype(weights.dtype)
         order = jnp.pad(jnp.argsort(-expected), (0, -len(expected) % _BLOCK), constant_values=-1)
 
-        def add(density: Array, _: Array, nodes: Array) -> Array:
-            bank = jax.tree.map(lambda x: x[:, nodes], pair.bank)
-            own = jnp.where(nodes[:, None] >= 0, weights[:, nodes], 0)
+        def add(density: Array, _: Array, entries: Array) -> Array:
+            bank = jax.tree.map(lambda x: x[entries], both)
+            own = jnp.where(entries[:, None] >= 0, weights[:, entries], 0)
             kernels = materialise(bank.column().mean_density(*self.spans[:2]))
             return density + (pair.weights.by_row(own, self.group) * kernels).sum(1)
 
@@ -86,7 +94,7 @@ class Tallied(Spanned):
         return replace(self, spans=self.spans._replace(counts=fewer))
 
     def walkers(self, clusters: Clusters) -> Array | None:
-        """The smallest clusters: each costs a row of spans, and glides move the large ones."""
+        """The smallest clusters: each costs a row of spans, and HMC moves the large ones."""
         size = clusters.size()
         return lax.top_k(jnp.where(size > 0, -size, -jnp.inf), min(_WALKERS, len(size)))[1]
 

@@ -10,7 +10,7 @@ from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._model.sticks import StickShapes
 from msm_jax._numerics import heap
-from msm_jax._numerics.special import log_gamma_gain
+from msm_jax._numerics.special import log_gamma_gain, log_gamma_ratios
 from msm_jax._numerics.variates import Recipe
 from msm_jax.gibbs._weights import simplex
 from msm_jax.gibbs._weights.protocol import WeightLaw, Weights
@@ -89,9 +89,11 @@ class BetaSticks(Weights):
         def at(fixed: Prior) -> tuple[Array, Array]:
             shapes = jnp.stack(priors.stick_shapes(fixed))[:, None]
             shapes = jnp.concatenate([shapes, shapes[0::2] + shapes[1::2]])
-            # Each Beta-binomial term is the ratio at the counts, less the same at no counts.
-            ratios = log_gamma_gain(jnp.zeros_like(table), table, shapes)
-            a, b, c, d, stops, turns = jnp.where(table > 0, ratios, 0).sum((1, 2))
+            # Each Beta-binomial term is the ratio at the counts, less the same at no counts, which
+            # the groups share.
+            ratios = log_gamma_ratios(jnp.pad(table, [(0, 0), (1, 0), (0, 0)]), shapes)
+            terms = jnp.where(table > 0, ratios[:, 1:] - ratios[:, :1], 0)
+            a, b, c, d, stops, turns = terms.sum((1, 2))
             return a + b - stops, c + d - turns
 
         return at

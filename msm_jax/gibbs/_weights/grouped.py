@@ -7,6 +7,9 @@ from jax import Array
 
 from msm_jax.gibbs._weights.beta import BetaSticks
 
+_FEW_GROUPS = 8
+"""Up to here, choices that a CPU vectorises measure faster than a look-up."""
+
 
 @dataclass(frozen=True)
 class Grouped(BetaSticks):
@@ -18,4 +21,9 @@ class Grouped(BetaSticks):
         return self.count
 
     def by_row(self, table: Array, group: Array) -> Array:
-        return table[..., jnp.maximum(group, 0)]
+        if self.count > _FEW_GROUPS:
+            return table[..., jnp.maximum(group, 0)]
+        rows = jnp.broadcast_to(table[..., :1], table.shape[:-1] + group.shape)
+        for number in range(1, self.count):
+            rows = jnp.where(group == number, table[..., number, None], rows)
+        return rows

@@ -1,4 +1,4 @@
-"""A glide: one Hamiltonian move of all the heavy kernels and their weights, allocations summed out.
+"""Marginal HMC: one move of all the heavy kernels and their weights, allocations summed out.
 
 Many values pin the density, but not the kernels that make it up: the posterior is a thin, curved
 sheet, along which Gibbs steps only crawl. The Fisher information gives the sheet's directions, but
@@ -28,15 +28,18 @@ from msm_jax._numerics.arrow import Arrow, product
 from msm_jax._numerics.xla import materialise
 from msm_jax.gibbs._parts import Parts
 
-_ROUGH = 0.5
+_ROUGH = 0.35
 """The sd of the first anchor, which only chooses the kernels and the sds of the second."""
 
-_REACH = 4.0
+_REACH = 2.2
 """The second anchor's sd, times the fourth root of a kernel's count. The sheet bends away from its
 tangent as the square of the distance, and is as thin as one over the root of the count."""
 
-_STEPS = 32
-_STEP = 0.07
+_STEPS, _STEP, _JITTER = 14, 0.18, 1.1
+"""A path is most of half a swing about the anchor, so it ends on the anchor's far side."""
+
+_PERSISTENCE = 0.98
+"""Of the heading. The next anchor mirrors the last, so that successive moves keep one course."""
 
 
 class _Anchor(NamedTuple):
@@ -45,10 +48,18 @@ class _Anchor(NamedTuple):
     centre: Array
     """(G + 2, M), as `sd` is."""
     sd: Array
+    spreads: Array
+    """(2, G + 2, M): the sds of the two observations that make it up."""
 
 
-def glide(seed: Array, parts: Parts, fixed: Prior, mixture: Mixture, size: int) -> Mixture:
-    """Move `size` kernels of a mixture with (G, K) weights."""
+def marginal_hmc(
+    seed: Array, parts: Parts, fixed: Prior, mixture: Mixture, heading: Array, size: int
+) -> tuple[Mixture, Array]:
+    """This moves `size` kernels of a mixture with (G, K) weights, and gives the next `heading`.
+
+    The heading (2, G + 2, K) is the anchor's offset from the state in its own sds. Under the
+    target it is standard normal and independent of the state, so other moves may ignore it.
+    """
     law, seeds = priors.kernel_prior(fixed), variates.split(seed, 3)
     counts = parts.observations.coarse_counts(parts.weights.num_groups).astype(parts.dtype)
     totals = counts.sum(1)
@@ -56,12 +67,14 @@ def glide(seed: Array, parts: Parts, fixed: Prior, mixture: Mixture, size: int) 
     log_totals = variates.to_normal(u[2:]) * lax.rsqrt(totals + 1)
     kernels = coordinates.from_locations(law, mixture.locations), jnp.log(mixture.variances)
     old = jnp.vstack([mixture.log_weights + log_totals[:, None], *kernels])
-    anchor = _draw_anchor(seeds[1], law, old, totals, size)
+    fresh = variates.to_normal(variates.uniform(seeds[1], heading.shape, jnp.float32))
+    heading = _PERSISTENCE * heading + (1 - _PERSISTENCE**2) ** 0.5 * fresh
+    anchor = _place_anchor(heading.astype(old.dtype), law, old, totals, size)
 
     start = old[:, anchor.nodes]
     force, metric = _guide(parts, fixed, counts, mixture, old, anchor)
     momentum = variates.to_normal(variates.uniform(seeds[2], start.shape, jnp.float32))
-    step = (_STEP * variates.log_uniform_between(u[0], 0.5, 2)).astype(jnp.float32)
+    step = (_STEP * variates.log_uniform_between(u[0], 1 / _JITTER, _JITTER)).astype(jnp.float32)
     travel, last_momentum = _leapfrog(force, metric, anchor.sd.astype(jnp.float32), momentum, step)
     end = start + travel.astype(start.dtype)
 
@@ -79,12 +92,13 @@ def glide(seed: Array, parts: Parts, fixed: Prior, mixture: Mixture, size: int) 
     before, after = jax.vmap(lambda *x: _log_rest(law, anchor, totals, *x))(*both)
     log_ratio += after - before + _kinetic_gain(momentum, last_momentum).astype(start.dtype)
     accept = jnp.isfinite(log_ratio) & (jnp.log(u[1]) < log_ratio)
-    return jax.tree.map(lambda x, y: jnp.where(accept, x, y), moved, mixture)
+    passed = jnp.where(accept, (end - start) / anchor.spreads, 0).astype(heading.dtype)
+    mixture = jax.tree.map(lambda x, y: jnp.where(accept, x, y), moved, mixture)
+    return mixture, -heading.at[..., anchor.nodes].add(-passed)
 
 
-def _draw_anchor(seed: Array, law: KernelPrior, at: Array, totals: Array, size: int) -> _Anchor:
+def _place_anchor(noise: Array, law: KernelPrior, at: Array, totals: Array, size: int) -> _Anchor:
     """Two normal observations of the coordinates, as the one that they amount to."""
-    noise = variates.to_normal(variates.uniform(seed, (2, *at.shape), at.dtype))
     rough = at + _ROUGH * noise[0]
     counts = totals[:, None] * jnp.exp(rough[:-2])
     pooled, nodes = lax.top_k(counts.sum(0), size)
@@ -97,7 +111,7 @@ def _draw_anchor(seed: Array, law: KernelPrior, at: Array, totals: Array, size: 
     )
     variance = 1 / (sd**-2 + _ROUGH**-2)
     centre = at + variance * (noise / sd + (rough - at) * _ROUGH**-2)
-    return _Anchor(nodes, centre, jnp.sqrt(variance))
+    return _Anchor(nodes, centre, jnp.sqrt(variance), jnp.stack([jnp.full_like(sd, _ROUGH), sd]))
 
 
 def _log_rest(
@@ -121,7 +135,7 @@ def _guide(
     """The gradient of a stand-in for the log target at a displacement, and the metric."""
     nodes, (lower, upper, _) = anchor.nodes, parts.observations.coarse()
     family, fixed, counts, lower, upper, old, locations, centre, sd = cast(
-        (parts.kernels, fixed, counts, lower, upper, old, mixture.locations, *anchor[1:]),
+        (parts.kernels, fixed, counts, lower, upper, old, mixture.locations, *anchor[1:3]),
         jnp.float32,
     )
     law, anchor, totals = (
@@ -133,30 +147,42 @@ def _guide(
     def table_of(locations: Array, log_variances: Array) -> Array:
         return family.bank(locations, jnp.exp(log_variances)).column().rough_span(lower, upper)
 
-    def table_at(kernels: Array) -> Array:
-        return table_of(coordinates.to_locations(law, kernels[0], nodes)[0], kernels[1])
+    def located(places: Array) -> Array:
+        return coordinates.to_locations(law, places, nodes)[0]
+
+    def tables_at(kernels: Array) -> tuple[Array, Array, Array]:
+        """These are the (M, U) likelihoods, and their slopes along each kernel's coordinates."""
+        ones = jnp.ones_like(kernels[0])
+        locations, speeds = jax.jvp(located, (kernels[0],), (ones,))
+        table, along = jax.linearize(table_of, locations, kernels[1])
+        return table, along(speeds, 0 * ones), along(0 * ones, ones)
 
     still = jnp.exp(old[:-2]).at[:, nodes].set(0)
-    background = product("gk,ku->gu", still, table_of(locations, old[-1])) + 1e-20
+    background = _mix(still, table_of(locations, old[-1])) + 1e-20
     of_weights, start = parts.weights.law(fixed).near(still, nodes), old[:, nodes]
 
-    def log_target(travel: Array) -> Array:
-        at = materialise(start + travel)
-        weights = jnp.exp(at[:-2])
-        density = background + product("gm,mu->gu", weights, table_at(at[-2:]))
-        log_totals = jnp.log(weights.sum(1) + still.sum(1))
-        fit = (counts * jnp.log(density)).sum() - (totals * log_totals).sum()
-        return fit + of_weights(at[:-2]) + _log_rest(law, anchor, totals, at, log_totals)
+    def log_rest(at: Array) -> Array:
+        log_totals = jnp.log(jnp.exp(at[:-2]).sum(1) + still.sum(1))
+        prior = of_weights(at[:-2]) + _log_rest(law, anchor, totals, at, log_totals)
+        return prior - (totals * log_totals).sum()
 
-    table, slopes_along = jax.linearize(table_at, centre[-2:])
-    slopes = jax.vmap(slopes_along)(jnp.eye(2, dtype=jnp.float32)[:, :, None] * sd[-2:])
-    weights = jnp.exp(centre[:-2])
-    shares = (
-        weights[..., None]
-        * (jnp.sqrt(counts) / (background + product("gm,mu->gu", weights, table)))[:, None]
-    )
-    shared = (shares[:, None] * slopes).reshape(len(counts), -1, counts.shape[1])
-    return jax.grad(log_target), Arrow.of_scores(shares * table * sd[:-2, :, None], shared)
+    def force(travel: Array) -> Array:
+        """The data's part is written as matrix products, which measures faster than `grad`."""
+        at = materialise(start + travel)
+        weights, tables = jnp.exp(at[:-2]), tables_at(at[-2:])
+        ratios = counts / (background + _mix(weights, tables[0]))
+        own, *shared = (weights * _mix(ratios, table.T) for table in tables)
+        return jnp.vstack([own, *(x.sum(0) for x in shared)]) + jax.grad(log_rest)(at)
+
+    weights, (table, *slopes) = jnp.exp(centre[:-2]), tables_at(centre[-2:])
+    shares = weights[..., None] * (jnp.sqrt(counts) / (background + _mix(weights, table)))[:, None]
+    shared = shares[:, None] * (jnp.stack(slopes) * sd[-2:, :, None])
+    shared = shared.reshape(len(counts), -1, counts.shape[1])
+    return force, Arrow.of_scores(shares * table * sd[:-2, :, None], shared)
+
+
+def _mix(weights: Array, table: Array) -> Array:
+    return product("gm,mu->gu", weights, table)
 
 
 def _leapfrog(
