@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data.rows import Rows, is_tallied
+from msm_jax._data.rows import NUM_BINS, Rows, is_tallied
 from msm_jax.gibbs._observations import (
     ABSENT,
     SMALL_CAPACITY,
@@ -50,9 +50,8 @@ def _capacity(size: int) -> int:
 
 
 def _span_capacity(size: int) -> int:
-    """Every span costs time, so from 256 up there is a size between each two powers of 2."""
-    power = max(32, 1 << (size - 1).bit_length())
-    return 3 * power // 4 if 256 < size <= 3 * power // 4 else power
+    """Every span costs time, padding too, so these steps are smaller."""
+    return next((x for x in (128, NUM_BINS) if size <= x), max(1 << (size - 1).bit_length(), 1024))
 
 
 def layout_of(all_rows: list[Rows], num_groups: int, allocation: str = "auto") -> Layout:

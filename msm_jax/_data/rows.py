@@ -14,7 +14,7 @@ from msm_jax._data.structure import Column
 NUM_BINS = 384
 LEAST_BINS = 16
 
-_COPIES_PER_ROW = 40
+_COPIES_PER_ROW = 21
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
 
 _FEWEST_TALLIED = 8192
@@ -60,8 +60,12 @@ def prepare(data: Dataset, options: Options) -> Prepared:
         rows = Rows(*data.spans(listed), data.group[listed], np.ones_like(listed))
         return Prepared(data, rows, 0, peaks)
     if size and len(values) > size and (options.bins != "auto" or below[-1] > _FEWEST_TALLIED):
+        others = _rows(data, ~narrow)
+        # A few rows of their own take the place of bins, and so keep to the usual program.
+        if options.bins == "auto" and (apart := len(_merge(others).counts)) <= size // 8:
+            size -= apart
         firsts = binning.first_rows(column, size)
-        rows = _joined(_binned(data, narrow, values[firsts], column, firsts), _rows(data, ~narrow))
+        rows = _joined(_binned(data, narrow, values[firsts], column, firsts), others)
         if options.bins != "auto" or is_tallied(rows):
             return Prepared(data, rows, len(firsts), peaks)
     return Prepared(data, _spread_if_fine(data, merged_rows(data, data.count > 0)), 0, peaks)

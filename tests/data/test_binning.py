@@ -3,6 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from msm_jax import Intervals
 from msm_jax._data import binning, rows
 from msm_jax._data.options import Options
 from msm_jax._data.structure import Column
@@ -40,6 +41,11 @@ def test_extreme_values_keep_their_places():
     assert found.counts[-2:].tolist() == [1, 1] and np.all(found.lower[-2:] == found.upper[-2:])
 
 
+def test_a_few_censored_rows_take_the_place_of_bins():
+    upper = np.where(np.arange(20_000) < 10, np.inf, Y[:20_000])
+    assert len(rows_of(Intervals(Y[:20_000], upper)).counts) <= rows.NUM_BINS
+
+
 def test_a_narrow_line_gets_bins_of_its_own():
     found = prepared(np.append(Y, RNG.normal(0.7, 2e-4, 400)))
     middles = found.data.scaling.restore((found.rows.lower + found.rows.upper) / 2)
@@ -51,7 +57,7 @@ def test_a_narrow_line_gets_bins_of_its_own():
     [
         (5000, {}, False),
         (5000, {"bins": 50}, True),
-        (20_000, {}, True),
+        (9000, {}, True),
         (20_000, {"bins": None}, False),
         (20_000, {"allocation": "direct"}, False),
     ],

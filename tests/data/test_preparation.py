@@ -75,7 +75,7 @@ def test_bins_hold_their_values(values, size):
 def test_memory_follows_the_rows_and_not_the_counts():
     edges = np.arange(21.0)
     data = parts_of(msm.Intervals(edges[:-1], edges[1:]), weights=np.full(20, 10**8))
-    assert sum(leaf.nbytes for leaf in jax.tree.leaves(data)) < 1000
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(data)) < 4000
 
 
 def test_groups_are_not_padded_to_the_largest():
