@@ -32,11 +32,14 @@ def fit(
     bins: int | str | None = "auto",
     sampling_weights: Any = None,
     covariates: Any = None,
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> Posterior:
     """Estimate the density of a column of numbers.
 
-    By default the run is as long as it needs to be: while the chains disagree, it doubles in
-    length, up to a budget. Give any of `num_warmup`, `num_samples` or `thinning` to fix its length.
+    By default the run is as long as it needs to be: it goes on until `diagnostics()` has an ESS of
+    250 and an R-hat of 1.025, up to a budget. Give any of `num_warmup`, `num_samples` or `thinning`
+    to fix its length.
     Columns that are pandas Series are paired by their index.
 
     Args:
@@ -59,9 +62,13 @@ def fit(
         sampling_weights: Survey or importance weights: positive reals, of any scale.
         covariates: An (n,) or (n, p) array, a pandas or polars frame, or a dict of columns. The
             result is then the density given those, and its summaries take `covariates=`.
+        min_ess: The run goes on until the least ESS is this. Lengths that are given with it are
+            those of its first stage.
+        max_seconds: Sampling stops after this long, with fewer draws if need be. Compiling and
+            checking are not counted. The result then depends on the clock as well as the seed.
 
     Warns:
-        ConvergenceWarning: If the chains disagree.
+        ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.
     """
     options, prior = Options.among(locals()), priors.single(prior)
     prepared = rows.prepare(dataset.read(y, options, robust=prior.robust), options)

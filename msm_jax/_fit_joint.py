@@ -25,10 +25,12 @@ def fit_joint(
     progress_bar: bool = True,
     missing: str = "error",
     resolution: Any = "auto",
+    min_ess: float | None = None,
+    max_seconds: float | None = None,
 ) -> JointPosterior:
     """Estimate the joint density of 2 to 20 columns of numbers.
 
-    The seed and the length of the run are as in `fit`.
+    The seed and the length of the run, with `min_ess` and `max_seconds`, are as in `fit`.
 
     Args:
         table: An (n, d) array, a pandas or polars frame, or a dict of columns. Names are kept.
@@ -38,9 +40,9 @@ def fit_joint(
             it from the ties. A list or a dict gives it by column.
 
     Warns:
-        ConvergenceWarning: If the chains disagree.
+        ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.
     """
-    options = Options(seed, num_chains, num_warmup, num_samples, thinning, progress_bar)
+    options = Options.among(locals())
     prior = priors.single(Prior.joint() if prior is None else prior)
     data = joint_table.read(table, missing, resolution, robust=prior.robust)
     plan = planning.make_joint(data, prior, options)

@@ -44,14 +44,15 @@ def fit_many(
     bins: int | str | None = "auto",
     sampling_weights: Any = None,
     covariates: Any = None,
+    min_ess: float | None = None,
     summary: Callable[[Posterior], Any] | None = None,
     max_memory: float = 2.5e8,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
     """Fit each of many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
-    The options are those of `fit`. Those that are columns may be one for each data set, or one for
-    all; `covariates` is one table for all, or a list of tables.
+    The options are those of `fit`, but for `max_seconds`. Those that are columns may be one for
+    each data set, or one for all; `covariates` is one table for all, or a list of tables.
     A data set's random numbers depend only on `seed` and its index.
 
     Args:
@@ -97,7 +98,7 @@ def fit_many(
     def task_at(index: int) -> Task:
         return Task(index, prepared[index % len(prepared)], all_priors[index % len(all_priors)])
 
-    distributed, tally = jax.process_count() > 1, _Tally(summary, plan.automatic)
+    distributed, tally = jax.process_count() > 1, _Tally(summary, plan)
     if distributed or checkpoint is not None:
         sums = identity.of_call(datasets, all_priors, options, summary is not None)
     if distributed:
@@ -121,7 +122,7 @@ def fit_many(
             if folder is not None:
                 folder.keep(index, outcome.fit, tally.results[index], index in tally.unmixed)
     if tally.unmixed:
-        _warn_of_unmixed(sorted(tally.unmixed))
+        _warn_of_unmixed(sorted(tally.unmixed), plan.min_ess)
     results = [tally.results[index] for index in indices]
     if summary is not None:
         return hosts.gather(stack(results), count) if distributed else stack(results)
@@ -139,14 +140,16 @@ def fit_many(
 class _Tally:
     """The results so far by index, and the data sets whose chains disagree."""
 
-    def __init__(self, summary: Callable[[Posterior], Any] | None, judged: bool) -> None:
-        self._summary, self._judged = summary, judged
+    def __init__(self, summary: Callable[[Posterior], Any] | None, plan: planning.Plan) -> None:
+        self._summary, self._plan = summary, plan
         self.results: dict[int, Any] = {}
         self.unmixed: set[int] = set()
 
     def add(self, index: int, post: Posterior) -> None:
-        if self._judged and not post.diagnostics().r_hat.max() <= R_HAT_LIMIT:
-            self.unmixed.add(index)
+        if self._plan.goal is not None:
+            found = post.diagnostics()
+            if not found.r_hat.max() <= R_HAT_LIMIT or found.ess.min() < self._plan.min_ess:
+                self.unmixed.add(index)
         self.results[index] = post if self._summary is None else self._checked(post, index)
 
     def restore(self, folder: Checkpoint, indices: list[int]) -> None:
@@ -182,9 +185,12 @@ def _shapes(tree: Any) -> Any:
     return jax.tree.map(np.shape, tree)
 
 
-def _warn_of_unmixed(indices: list[int]) -> None:
+def _warn_of_unmixed(indices: list[int], min_ess: float) -> None:
+    signs = f"an R-hat is over {R_HAT_LIMIT}" + (
+        f", or an ESS under {min_ess:g}" if min_ess else ""
+    )
     warnings.warn(
-        f"The chains disagree (an R-hat is over {R_HAT_LIMIT}) on {len(indices):,} data set(s): "
+        f"The chains disagree ({signs}) on {len(indices):,} data set(s): "
         f"{checks.listing(indices)}. Their estimates and bands may be off. Run longer by giving "
         "num_warmup and thinning; diagnostics() has the details.",
         ConvergenceWarning,

@@ -66,4 +66,6 @@ def test_public_modules_keep_their_import_paths(name):
 def test_both_doors_have_every_option_with_one_default(door):
     parameters = inspect.signature(door).parameters
     defaults = dataclasses.asdict(Options())
+    if door is msm.fit_many:
+        del defaults["max_seconds"]
     assert {name: parameters[name].default for name in defaults} == defaults

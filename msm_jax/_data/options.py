@@ -27,8 +27,10 @@ class Options:
     bins: Any = "auto"
     sampling_weights: Any = None
     covariates: Any = None
+    min_ess: Any = None
+    max_seconds: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """From a door's `locals()`. Its signature names them, for `help` and for editors."""
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})

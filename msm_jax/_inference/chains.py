@@ -1,9 +1,10 @@
 """Run chains in short compiled stretches, so that progress shows and Ctrl-C is prompt.
 
 The random numbers of a sweep depend only on the chain's seed and the sweep's number, so the
-length of a stretch, which follows the clock, never changes a result.
+length of a stretch, which follows the clock, never changes a result. Only a limit on time does.
 """
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
@@ -17,7 +18,8 @@ from jax import Array, lax
 
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax._numerics.programs import Program, brief_program
+from msm_jax._numerics.programs import Program, brief_program, quick_program
+from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._parts import Parts
@@ -26,6 +28,8 @@ from msm_jax.gibbs._sweep import Moves
 
 _STRETCH_SECONDS = 0.2
 _BUFFER_NUMBERS = 2**20
+_WARMUP_SHARE = 0.4
+"""Of a limit on time, the most that the warm-up may take."""
 
 
 class Stage(NamedTuple):
@@ -45,6 +49,15 @@ class Chain(NamedTuple):
     seed: Any
     parts: Parts
     prior: Prior
+
+
+class Reached(NamedTuple):
+    """Where a stage left its chains."""
+
+    state: State
+    num_draws: int
+    seconds: float
+    """Of sampling, without compiling."""
 
 
 def chain_seeds(key: Array, dataset: int, num_chains: int) -> np.ndarray:
@@ -101,7 +114,14 @@ def _buffer_length(state: State) -> int:
 
 
 _start = brief_program(start)
-_advance = Program(advance)
+_advance, _advance_briefly = Program(advance), quick_program(advance)
+
+
+def _advancer(chain: Chain) -> Program:
+    """One chain of a modest column runs too briefly to repay the compiler's full effort."""
+    plain = chain.seed.ndim == 1 and type(chain.parts) is Parts
+    modest = plain and chain.parts.observations.capacity <= 2 * _sweep.FEWEST_FOR_HMC
+    return _advance_briefly if modest else _advance
 
 
 def run(
@@ -112,20 +132,22 @@ def run(
     stores: list[Draws],
     report: Callable[[int], Any],
     stop: Event,
-) -> State:
-    """Run one stage from `state`, or from a new start.
+    seconds: float = math.inf,
+) -> Reached:
+    """This runs one stage from `state`, or from a new start, for at most so many `seconds`.
 
     The first chains write their draws into `stores`, one each, with axes (draws, ...). `report` is
     told how many sweeps each stretch made.
     """
-    batched = chain.seed.ndim == 2
     state = _start(chain, hmc=bool(moves.hmc_kernels)) if state is None else state
-    done, pace = 0, 1
-    while done < stage.num_sweeps:
+    program = _advancer(chain)
+    # A stretch of no sweeps compiles the program before the clock starts.
+    jax.block_until_ready(program(chain, state, np.zeros(4, np.int32), moves=moves))
+    done, filled, pace, spent = 0, 0, 1, 0.0
+    while done < stage.num_sweeps and (spent < seconds or filled < LEAST_DRAWS):
         if stop.is_set():
             raise CancelledError
-        filled = (done - stage.num_warmup) // stage.thinning
-        if filled < 0:
+        if warming := done < stage.num_warmup:
             count, thinning = 1, min(pace, stage.num_warmup - done)
         else:
             room = min(_buffer_length(state), stage.num_samples - filled)
@@ -133,17 +155,26 @@ def run(
         plan = stage.first_sweep + done, count, thinning, _sweep.inexact_sweeps(stage.num_warmup)
         began = time.perf_counter()
         state, buffer = jax.block_until_ready(
-            _advance(chain, state, np.array(plan, np.int32), moves=moves)
+            program(chain, state, np.array(plan, np.int32), moves=moves)
         )
-        speed = count * thinning / max(time.perf_counter() - began, 1e-6)
-        pace = max(1, min(16 * pace, int(speed * _STRETCH_SECONDS)))
-        if filled >= 0:
-            parts = [
-                np.asarray(x) if batched else np.asarray(x)[None] for x in jax.tree.leaves(buffer)
-            ]
-            for number, store in enumerate(stores):
-                for whole, part in zip(jax.tree.leaves(store), parts, strict=True):
-                    whole[filled : filled + count] = part[number, :count]
-        done += count * thinning
-        report(count * thinning)
-    return state
+        taken = max(time.perf_counter() - began, 1e-6)
+        spent, sweeps = spent + taken, count * thinning
+        stretch = min(_STRETCH_SECONDS, seconds / 20, seconds - spent)
+        pace = max(1, min(16 * pace, int(sweeps / taken * stretch)))
+        if warming:
+            # A warm-up that is behind the clock skips ahead, so that it passes all of its phases.
+            due = int(stage.num_warmup * min(spent / (_WARMUP_SHARE * seconds), 1))
+            sweeps = max(sweeps, due - done)
+        else:
+            _store(buffer, stores, filled, count, batched=chain.seed.ndim == 2)
+            filled += count
+        done += sweeps
+        report(sweeps)
+    return Reached(state, filled, spent)
+
+
+def _store(buffer: Draws, stores: list[Draws], first: int, count: int, *, batched: bool) -> None:
+    parts = [np.asarray(x) if batched else np.asarray(x)[None] for x in jax.tree.leaves(buffer)]
+    for number, store in enumerate(stores):
+        for whole, part in zip(jax.tree.leaves(store), parts, strict=True):
+            whole[first : first + count] = part[number, :count]

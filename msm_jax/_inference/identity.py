@@ -29,6 +29,8 @@ def of_call(
 ) -> dict[str, int]:
     """A checksum for each thing that the results depend on, under a name fit for a message."""
     settings = [getattr(options, name) for name in _RUN_OPTIONS]
+    # Folders that earlier releases wrote know nothing of this option, and must still match.
+    settings += [] if options.min_ess is None else [float(options.min_ess)]
     precision = jax.dtypes.canonicalize_dtype(float).name
     return {
         "data sets (values, weights, groups, covariates, bounds or resolution)": checksum(

@@ -1,6 +1,8 @@
 """Turn the options of `fit` and `fit_many` into a plan, refusing what cannot be done."""
 
+import math
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import jax
@@ -13,17 +15,22 @@ from msm_jax._data.joint.table import JointTable
 from msm_jax._data.options import Options
 from msm_jax._data.rows import Prepared
 from msm_jax._inference.chains import Stage
+from msm_jax._inference.stopping import DEFAULT_ESS, Goal
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks, heap
+from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import MAX_STORED_NUMBERS
 from msm_jax.gibbs._observations import SMALL_CAPACITY
 from msm_jax.gibbs._sweep import FEWEST_FOR_HMC, Moves, moves_for
 
 _NUM_WARMUP = 500
 _NUM_SAMPLES = 1000
-_MAX_THINNING, _MAX_TALLIED_THINNING, _MAX_JOINT_THINNING = 32, 8, 64
+_MAX_THINNING, _MAX_TALLIED_THINNING, _MAX_REGRESSED_THINNING, _MAX_JOINT_THINNING = 48, 8, 32, 64
 _WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
+
+_MOST_ESS_PER_DRAW = 0.75
+"""Even for independent draws, the least of twenty estimates falls short of their number."""
 
 _FEW_VALUES = 1000
 _FEW_COLUMNS = 8
@@ -40,9 +47,11 @@ class Plan:
     key: Array
     num_chains: int
     stage: Stage
-    automatic: bool
-    """Whether chains that disagree run on, doubling their thinning up to `max_thinning`."""
-    max_thinning: int
+    goal: Goal | None
+    """None for a run of fixed length."""
+    min_ess: float
+    """What the user asked for, or 0."""
+    max_seconds: float
     depth: int
     layout: packing.Layout
     moves: Moves | None
@@ -53,11 +62,6 @@ class Plan:
     @property
     def dtype(self) -> Any:
         return np.dtype(np.float64) if self.needs_float64 else jax.dtypes.canonicalize_dtype(float)
-
-    @property
-    def r_hat_goal(self) -> float:
-        """At which an automatic run stops. It is higher where sweeps cost several times as much."""
-        return 1.025 if self.layout.own_columns or self.layout.dim > 1 else 1.017
 
     @property
     def stored_numbers(self) -> int:
@@ -72,7 +76,7 @@ def default_depth(size: int, peaks: int) -> int:
 
     By size, it changes only where the compiled program does.
     """
-    by_size = 4 + sum(size > limit for limit in (packing.SMALL_SAMPLE, SMALL_CAPACITY))
+    by_size = 4 + sum(size > limit for limit in (packing.SMALL_SAMPLE, FEWEST_FOR_HMC))
     return max(by_size, min(max(peaks**2 - 1, 0).bit_length(), _DEEPEST_DEFAULT))
 
 
@@ -98,22 +102,20 @@ def _planned(size: int, sizing: "Sizing", options: Options) -> Plan:
     (depth, moves, layout, needs_float64), gibbs = sizing, options.method == "gibbs"
     _check_combination(layout, depth, options.method)
 
-    automatic = all(x is None for x in (options.num_warmup, options.num_samples, options.thinning))
-    affordable = _affordable_thinning(size, depth, layout, moves) if automatic else 1
-    stage = Stage(
-        _length("num_warmup", options.num_warmup, _NUM_WARMUP, minimum=0),
-        _length(
-            "num_samples",
-            options.num_samples,
-            _NUM_SAMPLES // (1 + (layout.dim > _FEW_COLUMNS)),
-            minimum=1,
-        ),
-        _length("thinning", options.thinning, min(2, affordable), minimum=1),
-    )
     num_chains = checks.integer("num_chains", options.num_chains, minimum=1)
+    min_ess = _limit("min_ess", options.min_ess, options.method) or 0
+    seconds = _limit("max_seconds", options.max_seconds, options.method) or math.inf
+    stage = _first_stage(options, layout, num_chains, min_ess)
+    goal = None
+    if min_ess or (gibbs and options.num_warmup is options.num_samples is options.thinning is None):
+        affordable = max(_affordable_thinning(size, depth, layout, moves), stage.thinning)
+        # A stated goal is worth more time, and the more so the higher it is.
+        patience = math.ceil(4 * max(min_ess / DEFAULT_ESS, 1)) if min_ess else 1
+        goal = Goal(min_ess or DEFAULT_ESS, affordable * patience, bool(min_ess))
     key, chosen = checks.as_key(options.seed), moves if gibbs else None
-    automatic &= gibbs
-    plan = Plan(key, num_chains, stage, automatic, affordable, depth, layout, chosen, needs_float64)
+    plan = Plan(
+        key, num_chains, stage, goal, min_ess, seconds, depth, layout, chosen, needs_float64
+    )
     if plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"{num_chains} chains x {stage.num_samples:,} draws x {heap.num_nodes(depth):,} nodes "
@@ -126,6 +128,33 @@ def _planned(size: int, sizing: "Sizing", options: Options) -> Plan:
     return plan
 
 
+def _limit(name: str, given: Any, method: str) -> float | None:
+    if given is None:
+        return None
+    if isinstance(given, bool) or not isinstance(given, Real):
+        raise TypeError(f"{name} must be a number, but got {given!r}.")
+    if not float(given) > 0 or (name == "min_ess" and math.isinf(given)):
+        raise ValueError(f"{name} must be positive and finite, but got {given!r}.")
+    if method != "gibbs":
+        raise ValueError(f"method={method!r} runs no chains, so it takes no {name}=.")
+    return float(given)
+
+
+def _first_stage(
+    options: Options, layout: packing.Layout, num_chains: int, min_ess: float
+) -> Stage:
+    needed = min_ess and max(math.ceil(min_ess / _MOST_ESS_PER_DRAW / num_chains), LEAST_DRAWS)
+    usual = _NUM_SAMPLES // (1 + (layout.dim > _FEW_COLUMNS))
+    num_samples = _length("num_samples", options.num_samples, max(usual, int(needed)), minimum=1)
+    if num_samples < needed:
+        raise ValueError(
+            f"{num_chains} chain(s) of {num_samples:,} draws are too few for min_ess={min_ess:g}. "
+            f"Leave num_samples out, or raise it to {needed:,}."
+        )
+    num_warmup = _length("num_warmup", options.num_warmup, _NUM_WARMUP, minimum=0)
+    return Stage(num_warmup, num_samples, _length("thinning", options.thinning, 1, minimum=1))
+
+
 Sizing = tuple[int, Moves, packing.Layout, bool]
 """The depth, the moves, the layout, and whether float64 is needed."""
 
@@ -134,13 +163,18 @@ def _plain(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -
     depth = prior.depth or default_depth(size, max(each.peaks for each in datasets))
     all_rows, num_groups = [each.rows for each in datasets], datasets[0].data.num_groups
     layout = packing.layout_of(all_rows, num_groups, allocation)
-    return depth, _moves(prior, size, allocation), layout, layout.tallied
+    return depth, _moves(prior, size, layout), layout, layout.tallied
 
 
-def _moves(prior: Prior, size: int, allocation: str) -> Moves:
-    """Plain sweeps cannot cross the posterior of a large sample, whatever the prior."""
-    usual = moves_for(prior, size, allocation)
-    return Moves.every() if size > FEWEST_FOR_HMC and allocation != "slice" else usual
+def _moves(prior: Prior, size: int, layout: packing.Layout) -> Moves:
+    """Plain sweeps cannot cross the posterior of a large sample, whatever the prior.
+
+    Groups that are not tallied do without HMC, whose test costs them as much as the move gains.
+    """
+    large = size > FEWEST_FOR_HMC and layout.allocation != "slice"
+    if large and (layout.tallied or layout.num_groups == 1):
+        return Moves.every()
+    return moves_for(prior, size, layout.allocation, large or None)
 
 
 def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
@@ -160,12 +194,12 @@ def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: M
         return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_JOINT_THINNING))
     if layout.own_columns:
         work = (size + 300) * (12 + layout.own_columns + heap.num_nodes(depth) // 4) // 4
-        return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_THINNING))
+        return int(np.clip(2 * _WORK_BUDGET // work, 1, _MAX_REGRESSED_THINNING))
     # In units of one exact observation. An imputed one costs about three.
     work = size * (3 if layout.copies else 1)
     work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
-    # Large samples converge given time, and are worth more of it.
-    budget = _WORK_BUDGET * (4 if moves.hmc_kernels else 1)
+    # Large groups converge given time, and their sweeps, with no HMC, are cheap.
+    budget = _WORK_BUDGET * (8 if size > FEWEST_FOR_HMC and not moves.hmc_kernels else 4)
     return int(np.clip(budget // work, 1, _MAX_THINNING))
 
 

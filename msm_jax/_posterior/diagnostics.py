@@ -18,6 +18,7 @@ from msm_jax._posterior.record import Fit, Record
 
 LEVELS = (np.arange(20) + 0.5) / 20
 LEAST_DRAWS = 8
+LOG_LIKELIHOOD = "log likelihood"
 R_HAT_LIMIT = 1.05
 """Above this we warn."""
 
@@ -48,7 +49,9 @@ class Diagnostics:
         return "\n".join(lines)
 
 
-def warn_if_unmixed(diagnostics: Diagnostics, thinning: int, stacklevel: int) -> None:
+def warn_if_unmixed(
+    diagnostics: Diagnostics, thinning: int, stacklevel: int, min_ess: float = 0
+) -> None:
     worst = int(np.argmax(diagnostics.r_hat))
     if not diagnostics.r_hat[worst] <= R_HAT_LIMIT:
         x = diagnostics.x[worst]
@@ -59,6 +62,14 @@ def warn_if_unmixed(diagnostics: Diagnostics, thinning: int, stacklevel: int) ->
             "estimate and its band may be off. Run longer, for example with num_warmup="
             f"{2000 * thinning} and thinning={4 * thinning}; "
             "diagnostics() has the details.",
+            ConvergenceWarning,
+            stacklevel=stacklevel,
+        )
+    elif diagnostics.ess.min() < min_ess:
+        warnings.warn(
+            f"The run reached its limit short of min_ess={min_ess:g}: the ESS of the "
+            f"{diagnostics.names[diagnostics.ess.argmin()]} is {diagnostics.ess.min():.0f}. Allow "
+            f"it more time, for example with thinning={4 * thinning}.",
             ConvergenceWarning,
             stacklevel=stacklevel,
         )
@@ -143,7 +154,7 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
         traces.append(densities)
         likelihood = likelihood + log_likelihood_trace(fit, index)
     if likelihood.any():
-        names, points = [*names, "log likelihood"], [*points, np.nan]
+        names, points = [*names, LOG_LIKELIHOOD], [*points, np.nan]
         traces.append(likelihood[:, None])
     r_hat, ess = r_hat_and_ess(fit.by_chain(np.concatenate(traces, 1)))
     return Diagnostics(tuple(names), np.array(points), r_hat, ess)

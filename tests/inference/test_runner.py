@@ -2,25 +2,10 @@ import _thread
 import signal
 import threading
 
-import numpy as np
 import pytest
 
-import msm_jax as msm
-from msm_jax._inference import planning, progress, runner
-from msm_jax._posterior.record import Draws
+from msm_jax._inference import progress
 from tests.support import Z, quick_fit
-
-
-def test_a_default_run_doubles_while_the_chains_disagree(monkeypatch):
-    monkeypatch.setattr(planning.Plan, "r_hat_goal", 9)
-    first = msm.fit(Z[:50], progress_bar=False)
-    verdicts = iter([10, 1])
-    monkeypatch.setattr(runner, "_largest_r_hat", lambda _: next(verdicts))
-    longer = msm.fit(Z[:50], progress_bar=False)
-    assert "thinned by 4" in repr(longer)
-    np.testing.assert_array_equal(longer.pdf_draws(0.0)[:, :250], first.pdf_draws(0.0)[:, 501::2])
-    same_chain = quick_fit(Z[:50], num_chains=4, num_warmup=500, num_samples=1250, thinning=4)
-    np.testing.assert_array_equal(longer.pdf_draws(0.0), same_chain.pdf_draws(0.0)[:, 250:])
 
 
 def test_progress_bar(capsys):
@@ -49,10 +34,3 @@ def test_ctrl_c_stops_the_chains(monkeypatch, request):
         if thread.name.startswith("msm_jax"):
             thread.join()
     assert len(stretches) < 50
-
-
-def test_a_longer_run_keeps_the_thinned_later_half_of_its_draws():
-    numbers = np.arange(8.0)
-    lane = runner._Lane(None, Draws(None, numbers, None, {}))
-    lane.make_room(6).locations[:] = -1
-    assert numbers.tolist() == [5, 7] + [-1] * 6

@@ -51,7 +51,10 @@ def diagnose(fit: JointFit) -> Diagnostics:
     names, x, own = [names[i] for i in shown], x[shown], logs[:, shown]
     traces = np.exp(own - own.max(0).clip(-1e300))
     if len(fit.data.values):
-        names, x = [*names, "log likelihood"], np.append(x, np.full((1, fit.dim), np.nan), 0)
+        names, x = (
+            [*names, diagnostics.LOG_LIKELIHOOD],
+            np.append(x, np.full((1, fit.dim), np.nan), 0),
+        )
         traces = np.append(traces, logs.sum(1, keepdims=True), 1)
     return Diagnostics(tuple(names), x, *diagnostics.r_hat_and_ess(fit.by_chain(traces)))
 

@@ -1,0 +1,74 @@
+"""When a run of automatic length stops, and by how much it is extended if it does not."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from msm_jax._inference.chains import Stage
+from msm_jax._posterior.diagnostics import LOG_LIKELIHOOD, R_HAT_LIMIT, Diagnostics
+
+DEFAULT_ESS = 250
+"""The Monte Carlo error of a posterior mean is then 6% of the posterior sd."""
+
+_R_HAT, _CLEAR_R_HAT = 1.025, 1.045
+_MOST_GROWTH = 2
+"""In one extension. Chains that disagree say little of how long they need."""
+
+_SAFE_SHARE = 0.8
+"""Of the time that is left, since the pace of the sweeps varies."""
+
+
+class Goal(NamedTuple):
+    """A run goes on until the densities have this ESS, or its thinning is the largest."""
+
+    ess: float
+    max_thinning: int
+    stated: bool
+    """Whether the user set it. Otherwise the log likelihood need only stay clear of a warning."""
+
+    @property
+    def r_hat(self) -> float:
+        """R-hat - 1 falls as 1 / ESS, so a low goal for the ESS relaxes this one."""
+        return float(np.clip(1 + (_R_HAT - 1) * DEFAULT_ESS / self.ess, _R_HAT, R_HAT_LIMIT))
+
+    def shortfall(self, found: Diagnostics, thinning: int) -> float:
+        """This says how many times as long the run should have been; at most 1 if it will do."""
+        relaxed = np.array([name == LOG_LIKELIHOOD and not self.stated for name in found.names])
+        by_r_hat = (found.r_hat - 1) / (np.where(relaxed, _CLEAR_R_HAT, self.r_hat) - 1)
+        needs = np.maximum(by_r_hat, np.where(relaxed, 0, self.ess / found.ess))
+        # Once the densities are good, we warn at once of what the budget could not cure.
+        needs[relaxed & (thinning > 1) & (needs * thinning > self.max_thinning)] = 0
+        return float(np.nan_to_num(needs.max(), nan=np.inf))
+
+
+def extension(
+    goal: Goal, last: Stage, num_draws: int, shortfall: float, sweeps_left: float = np.inf
+) -> Stage | None:
+    """This is the stage that makes up the shortfall, as far as the limits allow, or None."""
+    if shortfall <= 1:
+        return None
+    chosen, thinning = None, last.thinning
+    while thinning < min(last.thinning * min(shortfall, _MOST_GROWTH), goal.max_thinning):
+        thinning = min(_next_thinning(thinning), goal.max_thinning)
+        count = num_draws - len(kept_draws(num_draws, last.thinning, thinning))
+        stage = Stage(0, count, thinning, last.first_sweep + last.num_sweeps)
+        if stage.num_sweeps > min(_SAFE_SHARE * sweeps_left, 2**31 - 1 - stage.first_sweep):
+            break
+        chosen = stage
+    return chosen
+
+
+def kept_draws(num_draws: int, old: int, new: int) -> np.ndarray:
+    """These are the draws that stay, in order, when the thinning rises from `old` to `new`.
+
+    They are the nearest to every `new`-th sweep, counted back from the last. The earliest draws
+    become warm-up: a fifth of the sweeps that are added, and at most half of the old ones.
+    """
+    share = max(1 - (new / old - 1) / 4, 0.5)
+    steps = np.arange(int(num_draws * share * old / new))[::-1]
+    return num_draws - 1 - np.round(steps * (new / old)).astype(int)
+
+
+def _next_thinning(thinning: int) -> int:
+    """The steps are 1 to 8, then 10, 12, 14, 16, 20 and so on, so data sets can share a batch."""
+    return thinning + max(1, (1 << thinning.bit_length()) // 8)
