@@ -12,10 +12,10 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
-from functools import partial
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 from unittest.mock import patch
 
@@ -40,18 +40,20 @@ def best_time(function: Callable, *args: Any, repeats: int = 3) -> float:
 
 
 @contextmanager
-def worker(folder: Path = ROOT, cores: int = 1) -> Iterator[Callable]:
+def worker(folder: Path = ROOT, cores: int = 1, first_core: int = 0) -> Iterator[Callable]:
     """A new process that imports the package from `folder`, pinned to some cores (Linux).
 
-    It gives a function that makes a call there, and waits for the result.
+    It gives a function that makes a call there, and waits for the result. It reads no compiled
+    program from disk.
     """
     allowed = os.sched_getaffinity(0)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         # The process takes over this one's path and cores when it starts.
-        os.sched_setaffinity(0, sorted(allowed)[:cores])
+        os.sched_setaffinity(0, sorted(allowed)[first_core : first_core + cores])
         sys.path.insert(0, str(folder))
         try:
-            pool.submit(int).result()
+            with patch.dict(os.environ, MSM_JAX_CACHE="0"):
+                pool.submit(int).result()
         finally:
             sys.path.pop(0)
             os.sched_setaffinity(0, allowed)
@@ -72,24 +74,22 @@ def package_at(revision: str) -> Iterator[Path]:
         yield Path(folder)
 
 
-def _pin_to_next(cores: Any) -> None:
-    os.sched_setaffinity(0, [cores.get()])
-
-
-def spread(function: Callable, jobs: Iterable[tuple]) -> list[Any]:
+def spread(function: Callable, jobs: Sequence[tuple]) -> list[Any]:
     """`function(*job)` for each job, with one process on each core."""
-    context, allowed = multiprocessing.get_context("spawn"), os.sched_getaffinity(0)
-    cores = context.Queue()
-    for core in allowed:
-        cores.put(core)
-    # NumPy starts its threads before a process is pinned, and they would spin on the other cores.
-    one_thread = patch.dict(os.environ, OPENBLAS_NUM_THREADS="1")
-    with one_thread, ProcessPoolExecutor(len(allowed), context, _pin_to_next, (cores,)) as pool:
-        return list(pool.map(partial(_call, function), jobs))
+    idle: SimpleQueue[Callable] = SimpleQueue()
 
+    def run(job: tuple) -> Any:
+        call = idle.get()
+        try:
+            return call(function, *job)
+        finally:
+            idle.put(call)
 
-def _call(function: Callable, job: tuple) -> Any:
-    return function(*job)
+    cores = len(os.sched_getaffinity(0))
+    with ExitStack() as workers, ThreadPoolExecutor(cores) as threads:
+        for core in range(cores):
+            idle.put(workers.enter_context(worker(first_core=core)))
+        return list(threads.map(run, jobs))
 
 
 def peak_gigabytes() -> float:
@@ -104,6 +104,10 @@ def quiet_fit(y: Any, *args: Any, fit: Any = msm.fit, **options: Any) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", msm.ConvergenceWarning)
         return fit(y, *args, progress_bar=False, **options)
+
+
+def at_quantiles(y: np.ndarray) -> np.ndarray:
+    return np.quantile(y, (np.arange(20) + 0.5) / 20)
 
 
 def ess_and_r_hat(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Large samples under `fit` with no options: convergence and cost, the bins, summaries and SVI."""
+"""Large samples under `fit` with no options: the bins, summaries and SVI."""
 
 import argparse
 import tempfile
@@ -12,61 +12,20 @@ import msm_jax as msm
 from benchmarks.densities import CLAW
 from benchmarks.harness import (
     ROOT,
+    at_quantiles,
     best_time,
     isolated,
     package_at,
-    peak_gigabytes,
     print_table,
     quiet_fit,
     timed,
     worker,
 )
-from benchmarks.mixing import at_quantiles
 
 LAWS: dict[str, Callable[[int, int], np.ndarray]] = {
     "Claw": CLAW.sample,
     "Gamma(3)": lambda size, seed: np.random.default_rng(seed).gamma(3, size=size),
 }
-
-
-def mixing_of(post: msm.Posterior) -> tuple[float, float]:
-    """The worst R-hat and the median ESS of the densities."""
-    found = post.diagnostics()
-    densities = ~np.isnan(found.x)
-    return found.r_hat[densities].max(), float(np.median(found.ess[densities]))
-
-
-def runs_at(size: int, seeds: int) -> list[tuple]:
-    rows = []
-    for name, sample in LAWS.items():
-        quiet_fit(sample(size, 0), num_warmup=1, num_samples=8)
-        figures = []
-        for seed in range(seeds):
-            seconds, post = timed(quiet_fit, sample(size, seed), seed=seed)
-            figures.append((seconds, *mixing_of(post)))
-        times, r_hats, sizes = np.transpose(figures)
-        rows.append(
-            (name, size, np.median(times), f"{r_hats.max():.3f}", sizes.min(), peak_gigabytes())
-        )
-    return rows
-
-
-def sizes(arguments: Any) -> None:
-    rows = [
-        row for size in arguments.sizes for row in isolated(runs_at, size, arguments.seeds, cores=2)
-    ]
-    header = "Law", "n", "Median seconds", "Worst R-hat", "Least median ESS", "Peak GB"
-    print_table(header, sorted(rows))
-
-
-def files(arguments: Any) -> None:
-    rows = []
-    for path in arguments.files:
-        y = np.loadtxt(path, delimiter=",", skiprows=1, usecols=0)
-        seconds, post = timed(quiet_fit, y)
-        r_hat, ess = mixing_of(post)
-        rows.append((path.stem, len(y), post.prior.depth, seconds, f"{r_hat:.3f}", ess))
-    print_table(("Data", "n", "Depth", "Seconds", "Worst R-hat", "Median ESS"), rows)
 
 
 def bins(arguments: Any) -> None:
@@ -117,17 +76,14 @@ def svi(arguments: Any) -> None:
             widths = [np.diff(post.band(at_quantiles(y)), axis=0) for post in (quick, gibbs)]
             ratios = np.quantile(widths[0] / widths[1], [0.5, 0, 1])
             seconds = timed(quiet_fit, y, method="svi")[0]
-            rows.append((name, size, *ratios, seconds, f"{mixing_of(gibbs)[0]:.3f}"))
+            rows.append((name, size, *ratios, seconds, f"{gibbs.diagnostics().r_hat.max():.3f}"))
     print_table(("Law", "n", "Median ratio", "Least", "Greatest", "SVI, s", "Gibbs's R-hat"), rows)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (sizes, files, bins, summaries, svi)}
+    parts = {part.__name__: part for part in (bins, summaries, svi)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("files", type=Path, nargs="*", help="CSV, with the values in column 1")
-    parser.add_argument("--sizes", type=int, nargs="+", default=(20_000, 200_000, 10_000_000))
-    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--against", default="7e6b2b0", help="a git revision")
     arguments = parser.parse_args()
     parts[arguments.part](arguments)

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.stats import gmean
 
 from benchmarks.densities import MARRON_WAND
-from benchmarks.harness import isolated, print_table, quiet_fit, timed
-from benchmarks.mixing import at_quantiles, rates
+from benchmarks.harness import at_quantiles, ess_and_r_hat, isolated, print_table, quiet_fit, timed
 from msm_jax._inference import planning
 from msm_jax.gibbs._sweep import Moves
 
@@ -17,8 +16,13 @@ MOVES = {
     "none": Moves(False, False),
     "reseating": Moves(True, False),
     "reseating and trades": Moves(True, True),
-    "those and glides": Moves.every(),
+    "those and HMC": Moves.every(),
 }
+
+
+def rates(seconds: float, traces: np.ndarray) -> list[float]:
+    ess, r_hat = ess_and_r_hat(traces)
+    return [seconds, np.median(ess) / seconds, ess.min() / seconds, r_hat.max()]
 
 
 def measure(size: int, moves: Moves) -> np.ndarray:

@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import tempfile
-import time
 import warnings
 from functools import cache
 from pathlib import Path
@@ -111,24 +110,6 @@ def bnpmix_joint_draws(
     """Seconds within R, and joint densities (chains, draws, test rows)."""
     seconds, draws = _on_tables(_BNPMIX_JOINT, train, test, chains)
     return seconds, draws / train.std(0).prod()
-
-
-def pyrichlet_draws(
-    ys: list[np.ndarray], x: np.ndarray, warmup: int = 200, draws: int = 800
-) -> tuple[float, np.ndarray]:
-    """As `bnpmix_draws`, for pyrichlet's Dirichlet process mixture."""
-    from pyrichlet.mixture_models import DirichletProcessMixture
-
-    began, densities = time.perf_counter(), []
-    for seed, y in enumerate(ys):
-        model = DirichletProcessMixture(total_iter=warmup + draws, burn_in=warmup, rng=seed)
-        model.fit_gibbs((y[:, None] - y.mean()) / y.std())
-        z = (x[:, None] - y.mean()) / y.std()
-        for draw in model.get_sim_params()[-draws:]:
-            atoms = [draw["theta"][index] for index in range(len(draw["w"]))]
-            means, variances = (np.array([np.ravel(atom[i])[0] for atom in atoms]) for i in (0, 1))
-            densities.append(norm.pdf(z, means, np.sqrt(variances)) @ draw["w"] / y.std())
-    return time.perf_counter() - began, np.reshape(densities, (len(ys), -1, len(x)))
 
 
 def bnpmix(y: np.ndarray, x: np.ndarray) -> np.ndarray:
