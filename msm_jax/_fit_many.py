@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -114,6 +115,7 @@ def fit_many(
     if checkpoint is not None:
         folder = Checkpoint(checkpoint, sums, None if summary is None else tally.summarise)
         tally.restore(folder, indices)
+        plan = replace(plan, depth=folder.depth() or plan.depth)
     pending = [index for index in indices if index not in tally.results]
     with Progress(progress_bar and bool(pending)) as progress:
         outcomes = chunks.run(pending, task_at, plan, max_memory, progress, folder is not None)

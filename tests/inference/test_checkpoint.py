@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._inference import runner
+from msm_jax._inference import planning, runner
 from tests.test_fit_many import OPTIONS, PRIOR, YS, X
 
 
@@ -41,6 +41,16 @@ def test_a_killed_study_goes_on_to_the_same_results(tmp_path, monkeypatch, summa
         assert type(resumed) is type(unbroken)
         np.testing.assert_equal(*(x if summary else x.pdf_draws(X) for x in (resumed, unbroken)))
     assert fitted == [0, 1, 2, 2]
+
+
+def test_a_study_goes_on_at_the_depth_at_which_it_began(tmp_path, monkeypatch):
+    """Another release may choose another depth for the same data."""
+    options = {"prior": PRIOR.replace(depth=None), "checkpoint": tmp_path}
+    with monkeypatch.context() as patch:
+        patch.setattr(planning, "default_depth", lambda *_: 3)
+        unbroken = study(**options).scale_weights()
+    (tmp_path / "fit-1.npz").unlink()
+    np.testing.assert_array_equal(study(**options).scale_weights(), unbroken)
 
 
 @pytest.mark.parametrize(
