@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax._numerics.programs import Program, brief_program, quick_program
+from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs import _sweep
@@ -114,14 +114,7 @@ def _buffer_length(state: State) -> int:
 
 
 _start = brief_program(start)
-_advance, _advance_briefly = Program(advance), quick_program(advance)
-
-
-def _advancer(chain: Chain) -> Program:
-    """One chain of a modest column runs too briefly to repay the compiler's full effort."""
-    plain = chain.seed.ndim == 1 and type(chain.parts) is Parts
-    modest = plain and chain.parts.observations.capacity <= 2 * _sweep.FEWEST_FOR_HMC
-    return _advance_briefly if modest else _advance
+_advance = Program(advance)
 
 
 def run(
@@ -140,9 +133,8 @@ def run(
     told how many sweeps each stretch made.
     """
     state = _start(chain, hmc=bool(moves.hmc_kernels)) if state is None else state
-    program = _advancer(chain)
     # A stretch of no sweeps compiles the program before the clock starts.
-    jax.block_until_ready(program(chain, state, np.zeros(4, np.int32), moves=moves))
+    jax.block_until_ready(_advance(chain, state, np.zeros(4, np.int32), moves=moves))
     done, filled, pace, spent = 0, 0, 1, 0.0
     while done < stage.num_sweeps and (spent < seconds or filled < LEAST_DRAWS):
         if stop.is_set():
@@ -155,7 +147,7 @@ def run(
         plan = stage.first_sweep + done, count, thinning, _sweep.inexact_sweeps(stage.num_warmup)
         began = time.perf_counter()
         state, buffer = jax.block_until_ready(
-            program(chain, state, np.array(plan, np.int32), moves=moves)
+            _advance(chain, state, np.array(plan, np.int32), moves=moves)
         )
         taken = max(time.perf_counter() - began, 1e-6)
         spent, sweeps = spent + taken, count * thinning

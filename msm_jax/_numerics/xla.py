@@ -23,7 +23,7 @@ QUICK = TUNED | {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
-"""For a program that runs for seconds. It compiles in half the time, and is up to 25% slower."""
+"""This halves the time to compile. It suits one large loop, but can slow a sweep threefold."""
 
 HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 """For a program that runs briefly."""

@@ -38,5 +38,6 @@ class Imputed(Spanned, Listed):
             group = jnp.where(copies == ABSENT, ABSENT, take(self.group, row))
             return sums.add(seeds[2], bank, nodes, value, group)
 
-        size = min(self.capacity, BLOCK)
+        # Longer blocks save overhead, and waste more on padding.
+        size = 2 * BLOCK if self.capacity % (8 * BLOCK) == 0 else min(self.capacity, BLOCK)
         return fold_blocks(add, sums, self.copies, size, extent(self.copies != ABSENT))
