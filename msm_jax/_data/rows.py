@@ -14,7 +14,7 @@ from msm_jax._data.structure import Column
 NUM_BINS = 384
 LEAST_BINS = 16
 
-_COPIES_PER_ROW = 21
+_COPIES_PER_ROW = 40
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
 
 _FEWEST_TALLIED = 8192
@@ -83,7 +83,8 @@ def _binnable(data: Dataset) -> np.ndarray:
 
 
 def is_tallied(rows: Rows) -> bool:
-    return int(rows.counts.sum()) > max(_FEWEST_TALLIED, _COPIES_PER_ROW * len(rows.counts))
+    size, total = len(rows.counts), int(rows.counts.sum())
+    return total > _FEWEST_TALLIED and (size <= NUM_BINS or total > _COPIES_PER_ROW * size)
 
 
 def _num_bins(options: Options) -> int:
