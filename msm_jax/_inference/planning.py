@@ -198,8 +198,8 @@ def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: M
     # In units of one exact observation. An imputed one costs about three.
     work = size * (3 if layout.copies else 1)
     work += heap.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
-    # Large groups converge given time, and their sweeps, with no HMC, are cheap.
-    budget = _WORK_BUDGET * (8 if size > FEWEST_FOR_HMC and not moves.hmc_kernels else 4)
+    # Large samples converge given time, and are worth more of it. `work` leaves out HMC.
+    budget = _WORK_BUDGET * (2 if size <= FEWEST_FOR_HMC else 4 if moves.hmc_kernels else 8)
     return int(np.clip(budget // work, 1, _MAX_THINNING))
 
 
