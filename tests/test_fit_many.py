@@ -121,13 +121,13 @@ def test_a_faulty_summary_stops_the_study_at_once():
 def test_one_warning_names_the_data_sets_whose_chains_disagree(monkeypatch):
     def diagnose(fit, _):
         r_hat = np.array([1.2 if msm.Posterior(fit).quantile(0.5) > 5 else 1.0])
-        return msm.Diagnostics(("f",), r_hat, r_hat, r_hat)
+        return msm.Diagnostics(("f",), r_hat, r_hat, np.array([1000.0]))
 
     monkeypatch.setattr(diagnostics, "diagnose", diagnose)
     with pytest.warns(msm.ConvergenceWarning, match=r"on 1 data set\(s\): 1\.") as caught:
         posts = msm.fit_many(YS, PRIOR, progress_bar=False)
     assert len(caught) == 1
-    assert [post._fit.origin.thinning for post in posts] == [2, 32, 2]
+    assert [post._fit.origin.thinning for post in posts] == [1, 48, 1]
 
 
 @pytest.mark.parametrize(
