@@ -102,7 +102,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=(82, 500, 3000, 50_000))
     parser.add_argument("--samplers", nargs="*", default=["ICS", "SLI"] * peers.has("BNPmix"))
-    parser.add_argument("--limit", type=float, default=60, help="seconds for a run of BNPmix")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for a run of BNPmix")
     arguments, waits, races = parser.parse_args(), [], []
     for size in arguments.sizes:
         first, later, own = ours(y := sample(size))

@@ -48,7 +48,8 @@ def test_rounded_values_keep_their_slope():
         numpyro.sample("y", law.rounded(1), obs=y)
 
     slope = run(model, chains=1)[0]["slope"]
-    assert [slope.mean(), slope.std()] == pytest.approx([0.36, 0.08], abs=0.02)
+    # Least squares gives 0.358, and ten chains a posterior mean of 0.340 +- 0.002.
+    assert [slope.mean(), slope.std()] == pytest.approx([0.34, 0.08], abs=0.02)
 
 
 @pytest.mark.parametrize("model", models.MODELS[1:3], ids=lambda model: model.__name__)
