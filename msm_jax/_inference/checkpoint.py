@@ -48,7 +48,7 @@ class Checkpoint:
     def depth(self) -> int | None:
         """This is the depth of the fits so far, which another release may have chosen."""
         path = next(self._folder.glob("fit-*.npz"), None)
-        return path and files.read(path).prior.depth
+        return None if path is None else files.read(path).prior.depth
 
     def holds(self, index: int) -> bool:
         return self._path("summary" if self._summarise else "fit", index).exists()

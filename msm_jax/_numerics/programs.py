@@ -118,7 +118,8 @@ class Program:
             return jax.tree.leaves(result)
 
         flat.__name__ = self._function.__name__
-        sharding = jax.sharding.SingleDeviceSharding(call.device)
+        # The constructor of this sharding differs between releases of JAX.
+        sharding = jax.device_put(np.int32(0), call.device).sharding
         shapes = (jax.ShapeDtypeStruct(*array, sharding=sharding) for array in call.arrays)
         options = xla.supported(self._options, call.device)
         lowered = jax.jit(flat, out_shardings=sharding, compiler_options=options).lower(*shapes)
