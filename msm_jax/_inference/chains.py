@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from functools import partial
 from threading import Event
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import variates
+from msm_jax._numerics import variates, xla
 from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import Draws
@@ -114,7 +115,9 @@ def _buffer_length(state: State) -> int:
 
 
 _start = brief_program(start)
-_advance = Program(advance)
+_advance = Program(advance, xla.SHORT_SUMS)
+_advance_tables = Program(advance)
+"""Covariates and several variables have sums over all the rows."""
 
 
 def run(
@@ -133,8 +136,9 @@ def run(
     told how many sweeps each stretch made.
     """
     state = _start(chain, hmc=bool(moves.hmc_kernels)) if state is None else state
+    program = partial(_advance if state.effects is None else _advance_tables, chain, moves=moves)
     # A stretch of no sweeps compiles the program before the clock starts.
-    jax.block_until_ready(_advance(chain, state, np.zeros(4, np.int32), moves=moves))
+    jax.block_until_ready(program(state, np.zeros(4, np.int32)))
     done, filled, pace, spent = 0, 0, 1, 0.0
     while done < stage.num_sweeps and (spent < seconds or filled < LEAST_DRAWS):
         if stop.is_set():
@@ -146,9 +150,7 @@ def run(
             count, thinning = min(max(1, pace // stage.thinning), room), stage.thinning
         plan = stage.first_sweep + done, count, thinning, _sweep.inexact_sweeps(stage.num_warmup)
         began = time.perf_counter()
-        state, buffer = jax.block_until_ready(
-            _advance(chain, state, np.array(plan, np.int32), moves=moves)
-        )
+        state, buffer = jax.block_until_ready(program(state, np.array(plan, np.int32)))
         taken = max(time.perf_counter() - began, 1e-6)
         spent, sweeps = spent + taken, count * thinning
         stretch = min(_STRETCH_SECONDS, seconds / 20, seconds - spent)

@@ -6,8 +6,15 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msm_jax._numerics.xla import settle
+
 product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 """`einsum` that an accelerator may not round to TF32."""
+
+
+def _inner(left: Array, right: Array) -> Array:
+    """This is `left @ right.mT`, as a sum: XLA would hand so small a product to other threads."""
+    return (settle(left)[..., :, None, :] * settle(right)[..., None, :, :]).sum(-1)
 
 
 def _inverse_roots(grams: Array) -> Array:
@@ -24,7 +31,7 @@ def _inverse_roots(grams: Array) -> Array:
         overlaps = product("gab,gb->ga", done, row)
         direction = (axes == turn) - product("ga,gab->gb", overlaps, done)
         # Only rounding could make this difference negative.
-        excess = jnp.maximum(row[:, turn] - (overlaps**2).sum(1), 0)
+        excess = jnp.maximum(jnp.where(axes == turn, row, -(overlaps**2)).sum(1), 0)
         return lax.dynamic_update_index_in_dim(
             done, direction * lax.rsqrt(1 + excess)[:, None], turn, 1
         )
@@ -51,11 +58,11 @@ class Arrow(NamedTuple):
         the shared block.
         """
         width = shared.shape[1]
-        roots = _inverse_roots(product("gau,gbu->gab", own, own))
-        links = product("gba,gbc->gac", roots, product("gau,gbu->gab", own, shared))
-        schur = product("gau,gbu->ab", shared, shared) - product("gab,gac->bc", links, links)
+        roots = _inverse_roots(_inner(own, own))
+        links = _inner(_inner(shared, own), roots.mT)
+        schur = (_inner(shared, shared) - _inner(links, links)).sum(0)
         root = _inverse_roots(schur[None])[0]
-        follow = -product("gab,gbc->gac", roots, product("gab,bc->gac", links, root))
+        follow = -_inner(roots, _inner(root.T, links.mT))
         return cls(roots, jnp.concatenate([follow.reshape(-1, width), root]))
 
     def __call__(self, normals: Array) -> Array:

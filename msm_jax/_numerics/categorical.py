@@ -34,8 +34,8 @@ def scaled_exp(log_table: Array) -> Array:
 
 def search_tree(log_table: Array) -> Array:
     """This is `tree_of_masses` for exp(log_table)."""
-    # Fused with the padding, the exponentials would not be vectorised.
-    return tree_of_masses(settle(scaled_exp(log_table)))
+    # Fused with the maximum or the padding, neither the logs nor the exponentials are vectorised.
+    return tree_of_masses(settle(scaled_exp(settle(log_table))))
 
 
 def tree_of_masses(masses: Array) -> Array:

@@ -18,6 +18,11 @@ TUNED = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
+SHORT_SUMS = TUNED | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"
+}
+"""Sums taken in one pass compile a fifth sooner. Over many rows they would lose precision."""
+
 QUICK = TUNED | {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,

@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 from msm_jax._model.kernels import Bank
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent, fold_blocks
+from msm_jax._numerics.xla import settle
 from msm_jax.gibbs._observations import allocators
 from msm_jax.gibbs._observations.listed import Listed, Sums
 from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, block_size
@@ -65,7 +66,7 @@ class Exact(Listed):
     def log_ratio(self, pair: Components, skip: Array) -> Array:
         def add(total: Array, _: Array, block: tuple[Array, Array]) -> Array:
             value, group = block
-            before, after = jnp.exp(pair.of_values(value, group)).sum(1)
+            before, after = settle(jnp.exp(pair.of_values(value, group))).sum(1)
             return total + jnp.where(group == ABSENT, 0, jnp.log(after / before)).sum()
 
         value, group = self.points[:2]

@@ -7,6 +7,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from msm_jax._model.kernels import Bank
+from msm_jax._numerics.xla import settle
 from msm_jax.gibbs._observations.protocol import Components, Observations, Spans
 
 
@@ -23,7 +24,7 @@ class Spanned(Observations):
         return jnp.where(self.group == jnp.arange(num_groups)[:, None], self.spans.counts, 0)
 
     def log_ratio(self, pair: Components, skip: Array) -> Array:
-        kernels = pair.bank.column().mean_density(*self.spans[:2])
+        kernels = settle(pair.bank.column().mean_density(*self.spans[:2]))
         weights = pair.weights.by_row(jnp.exp(pair.log_weights), self.group)
         before, after = (weights * kernels).sum(1)
         return self._total(jnp.log(after / before))
