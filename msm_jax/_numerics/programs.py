@@ -12,6 +12,7 @@ import platform
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache, partial, update_wrapper
+from importlib import metadata
 from pathlib import Path
 from threading import Lock, RLock, get_ident
 from typing import Any, NamedTuple
@@ -173,6 +174,8 @@ def _load(content: bytes, device: Any) -> _Executable:
 def _environment(device: Any) -> tuple[Any, ...]:
     """This is all that a program depends on, besides its function and its arguments."""
     versions = [getattr(sys.modules.get(name), "__version__", None) for name in _LIBRARIES]
+    # Optax is imported only when SVI is traced.
+    versions.append(metadata.version("optax"))
     settings = sorted(
         (name, str(value))
         for name, value in jax.config.values.items()
