@@ -113,7 +113,9 @@ def fit_many(
     indices = hosts.share(count)
     folder = None
     if checkpoint is not None:
-        folder = Checkpoint(checkpoint, sums, None if summary is None else tally.summarise)
+        folder = Checkpoint(
+            checkpoint, sums, datasets, None if summary is None else tally.summarise
+        )
         tally.restore(folder, indices)
         plan = replace(plan, depth=folder.depth() or plan.depth)
     pending = [index for index in indices if index not in tally.results]

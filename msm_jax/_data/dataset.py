@@ -159,9 +159,11 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     if weights is not None:
         _check_spread(*_representatives(lower, upper, pseudo), " that sampling_weights leave")
     scale = _choose_scaling(*_representatives(lower, upper, pseudo), robust)
-    assumed, width, shift = rounding.choose(
-        lower, exact, count, columns["resolution"], scale.scale, robust
+    support, temper = limits or (-np.inf, np.inf), options.covariates is None
+    assumed, width = rounding.choose(
+        lower, exact, count, columns["resolution"], scale, robust, support, temper
     )
+    shift = np.zeros(len(width))
     if weights is not None:
         # Copies of a heavy row are no ties: they stand for others near it.
         copied = exact & (pseudo > count) & (width < rounding.FINE * scale.scale)

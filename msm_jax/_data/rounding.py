@@ -1,7 +1,8 @@
 """Infer how values were rounded, from their ties.
 
 With the kernels' variances learned, exact ties reward a kernel without limit for collapsing onto
-them. An interval's probability is at most 1, so tied values are given intervals.
+them. An interval's probability is at most 1, so tied values are given intervals. If they are heaped
+on no even grid, they are spread instead.
 """
 
 from numbers import Real
@@ -9,8 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data import grids, inputs, scaling
-from msm_jax._data.scaling import quantiles
+from msm_jax._data import heaping, inputs, scaling, spreading
+from msm_jax._data.scaling import Scaling, quantiles
+from msm_jax._data.spreading import Spread
 from msm_jax._numerics.checks import listing
 
 FINE = 0.01
@@ -18,16 +20,7 @@ FINE = 0.01
 
 _MANY_TIED_VALUES = 5
 _MANY_TIED_SHARE = 0.2
-_LEAST_HEAP = 3
-
-
-class Blend(NamedTuple):
-    """Values whose ties are shared among L cells. The last three fields are (L, values)."""
-
-    values: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    shares: np.ndarray
+_LEAST_COARSE_MASS, _FEW_CELLS = 0.04, 8
 
 
 class Rounding(NamedTuple):
@@ -36,10 +29,13 @@ class Rounding(NamedTuple):
     unit: float = 0.0
     """The step of the even grid that all the exact values lie on, or 0."""
     heaps: tuple[float, ...] = ()
+    """The point masses."""
     uneven: str = ""
     """Any other cells, in words."""
-    blend: Blend | None = None
-    """Only the likelihood needs this. A row's own cell is its likeliest."""
+    spread: Spread | None = None
+    """Only the likelihood needs this. A row's own cell has the variance of its spread."""
+    dispersion: float = 1.0
+    """The likelihood takes this many values to be worth one."""
 
 
 def choose(
@@ -47,41 +43,46 @@ def choose(
     exact: np.ndarray,
     count: np.ndarray,
     resolution: Any,
-    scale: float,
+    scale: Scaling,
     robust: bool,
-) -> tuple[Rounding, np.ndarray, np.ndarray]:
-    """With the width of each row's cell, and the shift from its value to that cell's middle."""
-    width, shift = np.zeros(len(values)), np.zeros(len(values))
+    support: tuple[float, float] = (-np.inf, np.inf),
+    temper: bool = False,
+) -> tuple[Rounding, np.ndarray]:
+    """This says what is assumed, and gives the width of each row's cell."""
     if not (isinstance(resolution, str) and resolution == "auto"):
-        return *_as_given(resolution, exact), shift
+        return _as_given(resolution, exact)
+    width = np.zeros(len(values))
     if not robust or not exact.any():
-        return Rounding(), width, shift
+        return Rounding(), width
     distinct, totals = scaling.distinct(
         *((x if exact.all() else x[exact]) for x in (values, count))
     )
     if totals.max() == 1:
-        return Rounding(), width, shift
+        return Rounding(), width
     unit = infer_resolution(distinct, totals)
-    lower, upper, counts = map(np.array, zip(*grids.peel(distinct, totals, unit), strict=True))
-    heaps = heap_widths(counts[0], unit, scale) * (unit < FINE * scale)
-    widths = upper - lower
-    widths[0] = np.maximum(unit, heaps)
-    lower[0], upper[0] = distinct - widths[0] / 2, distinct + widths[0] / 2
-    assumed = Rounding(unit, tuple(distinct[heaps > unit].tolist()))
-    if len(counts) == 1 and not assumed.heaps:
-        width[exact] = unit
-        return assumed, width, shift
-    rows = np.searchsorted(distinct, values[exact])
-    likeliest = counts.argmax(0), np.arange(len(distinct))
-    width[exact] = widths[likeliest][rows]
-    if len(counts) == 1:
-        return assumed, width, shift
-    shift[exact] = (((lower + upper) / 2 - distinct)[likeliest] * (likeliest[0] > 0))[rows]
-    shared = np.count_nonzero(counts, axis=0) > 1
-    blend = Blend(
-        distinct[shared], lower[:, shared], upper[:, shared], (counts / totals)[:, shared]
-    )
-    return assumed._replace(uneven=_in_words(widths, counts), blend=blend), width, shift
+    heaps, widths = heaping.find(distinct, totals, unit), np.full(len(distinct), unit)
+    spread, masses, dispersion, words = None, heaps.masses, 1.0, ""
+    if heaps.widespread:
+        spread, masses, dispersion = spreading.choose(
+            distinct, totals, heaps, unit, scale, support, temper
+        )
+        widths[~masses] = spread.widths
+        ties = totals[~masses] - (totals[~masses].max() > 1)
+        middle = quantiles(spread.widths, ties, np.array([0.5]))[0]
+        words = f"ties spread in cells of about {float(f'{middle:.2g}'):g}"
+    elif heaps.bunched and temper and totals.sum() > 2 * spreading.LEAST_WORTH:
+        # The peaks are real, but no smooth curve could follow so many values down their cliffs.
+        dispersion, words = totals.sum() / spreading.LEAST_WORTH, "bunched beside thresholds"
+    elif unit >= FINE * scale.scale:
+        # A coarse cell has room for a modest heap, and a few cells are drawn whole.
+        large = heaps.edges | (totals > _LEAST_COARSE_MASS * totals.sum())
+        masses = masses & large & (len(distinct) > _FEW_CELLS)
+    worth = f", and {float(f'{dispersion:.2g}'):g} values count as one" * bool(dispersion > 1)
+    words = words and f"uneven: {words}{worth}; resolution={unit:g} takes the ties literally"
+    # The larger a mass is, the surer we are that it is real, and the narrower its cell.
+    widths[masses] = np.maximum(unit, scale.scale * np.clip(0.2 / totals[masses], 0.002, 0.05))
+    width[exact] = widths[np.searchsorted(distinct, values[exact])] if np.ptp(widths) else widths[0]
+    return Rounding(unit, tuple(distinct[masses].tolist()), words, spread, dispersion), width
 
 
 def _as_given(resolution: Any, exact: np.ndarray) -> tuple[Rounding, np.ndarray]:
@@ -101,17 +102,6 @@ def _as_given(resolution: Any, exact: np.ndarray) -> tuple[Rounding, np.ndarray]
     return Rounding(float(unit)), np.where(exact, float(unit), 0.0)
 
 
-def _in_words(widths: np.ndarray, counts: np.ndarray) -> str:
-    parts = []
-    for width, count in zip(widths[1:], counts[1:], strict=True):
-        if (held := count > 0).any():
-            ranks = np.ceil(count[held]).astype(int)
-            low, middle, high = quantiles(width[held], ranks, np.array([0.2, 0.5, 0.8]))
-            size = f"{middle:.3g}" if high < 1.6 * low else f"{low:.2g} to {high:.2g}"
-            parts.append(f"{count.sum() / counts.sum():.0%} in cells of about {size}")
-    return "uneven: " + ", ".join(parts)
-
-
 def infer_resolution(values: np.ndarray, counts: np.ndarray) -> float:
     """The step of an even grid of sorted distinct values, or 0 if their ties do not suggest one."""
     tied = counts > 1
@@ -125,7 +115,8 @@ def infer_resolution(values: np.ndarray, counts: np.ndarray) -> float:
     # values are tied their spacing has the last word. A few heaps alone are not rounding.
     widespread = tied.sum() >= max(_MANY_TIED_VALUES, _MANY_TIED_SHARE * len(values)) or tied.all()
     unit = typical if widespread and step < typical / 4 and _is_even(gaps, typical) else step
-    return float(f"{unit:.6g}")
+    # Sums and quotients that should be equal may differ in their last bits.
+    return float(f"{unit:.6g}") * bool(unit > 1e-14 * np.abs(values[[0, -1]]).max())
 
 
 def _is_even(gaps: np.ndarray, unit: float) -> bool:
@@ -144,17 +135,3 @@ def _lattice_step(gaps: np.ndarray) -> float:
         if np.all(np.abs(multiples - np.round(multiples)) < 1e-3 + 2e-5 * multiples):
             return float(short.sum() / np.round(multiples).sum())
     return 0.0
-
-
-def heap_widths(counts: np.ndarray, unit: float, scale: float) -> np.ndarray:
-    """Interval widths for point masses among sorted distinct values; 0 for the other values.
-
-    A point mass has several times the count of its neighbours, and more than chance would give
-    under rounding to `unit`. The larger it is, the surer we are that it is real, and the narrower
-    its interval.
-    """
-    candidates = np.flatnonzero(counts >= _LEAST_HEAP * (2 if unit else 1))
-    heaps = candidates[counts[candidates] >= _LEAST_HEAP * grids.usual_counts(counts, candidates)]
-    widths = np.zeros(len(counts))
-    widths[heaps] = scale * np.clip(0.2 / counts[heaps], 0.002, 0.05)
-    return widths

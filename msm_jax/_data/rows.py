@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from msm_jax._data import binning, structure
+from msm_jax._data import binning, pseudo_sample, structure
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
 from msm_jax._data.rounding import FINE
@@ -20,7 +20,6 @@ _COPIES_PER_ROW = 40
 _FEWEST_TALLIED = 8192
 _MAX_FINE_CELLS, _LEAST_POINT_MASS = 256, 12
 _FEWEST_FOR_PEAKS = 200
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Rows(NamedTuple):
@@ -49,6 +48,8 @@ def prepare(data: Dataset, options: Options) -> Prepared:
 
     Under covariates no two are alike, so there is one for each observation, in the user's order.
     """
+    if data.rounding.spread is not None or data.rounding.dispersion > 1:
+        return prepare(pseudo_sample.of(data), options)._replace(data=data)
     narrow = _binnable(data)
     values, counts = data.distinct(narrow)
     below = np.concatenate([[0], np.cumsum(counts)])
@@ -68,18 +69,14 @@ def prepare(data: Dataset, options: Options) -> Prepared:
         rows = _joined(_binned(data, narrow, values[firsts], column, firsts), others)
         if options.bins != "auto" or is_tallied(rows):
             return Prepared(data, rows, len(firsts), peaks)
-    return Prepared(data, _spread_if_fine(data, merged_rows(data, data.count > 0)), 0, peaks)
+    return Prepared(data, _spread_if_fine(data, _merge(_rows(data, data.count > 0))), 0, peaks)
 
 
 def _binnable(data: Dataset) -> np.ndarray:
     """Heaps, wide uneven cells and censored rows keep their own intervals."""
     widest = max(data.resolution, FINE / 4 * data.scaling.scale)
-    narrow, (_, heaps, _, blend) = (
-        data.exact & (data.width <= widest) & (data.count > 0),
-        data.rounding,
-    )
-    apart = np.append(heaps, () if blend is None else blend.values)
-    return narrow & ~np.isin(data.lower, apart) if len(apart) else narrow
+    narrow, heaps = data.exact & (data.width <= widest) & (data.count > 0), data.rounding.heaps
+    return narrow & ~np.isin(data.lower, heaps) if heaps else narrow
 
 
 def is_tallied(rows: Rows) -> bool:
@@ -109,25 +106,8 @@ def _cells(data: Dataset, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def merged_rows(data: Dataset, chosen: np.ndarray) -> Rows:
-    return _merge(_rows(data, chosen))
-
-
 def _rows(data: Dataset, chosen: np.ndarray) -> Rows:
-    if (blend := data.rounding.blend) is None:
-        return Rows(*data.spans(chosen), data.group[chosen], data.count[chosen])
-    shared = chosen & data.exact & np.isin(data.lower, blend.values)
-    rest = chosen & ~shared
-    which = np.searchsorted(blend.values, data.lower[shared])
-    which, _, group, counts = _merge(Rows(which, which, data.group[shared], data.count[shared]))
-    # The offsets are spread evenly, so that small counts are not all rounded one way.
-    offsets = 0.01 + 0.98 * (np.arange(len(counts)) * _GOLDEN % 1)
-    split = np.diff(
-        np.floor(counts * blend.shares[:, which].cumsum(0) + offsets), axis=0, prepend=0
-    )
-    ends = data.standard_span(blend.lower[:, which].ravel(), blend.upper[:, which].ravel())
-    parts = Rows(*ends, np.tile(group, len(split)), split.ravel().astype(np.int64))
-    return _joined(parts, Rows(*data.spans(rest), data.group[rest], data.count[rest]))
+    return Rows(*data.spans(chosen), data.group[chosen], data.count[chosen])
 
 
 def _binned(

@@ -1,6 +1,7 @@
 """A folder that keeps each result of a study as soon as it is there."""
 
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from msm_jax._data.dataset import Dataset
+from msm_jax._inference import identity
 from msm_jax._posterior import archives, files
 from msm_jax._posterior.record import Fit
 
@@ -22,7 +25,11 @@ class Checkpoint:
     """
 
     def __init__(
-        self, folder: Any, sums: dict[str, int], summarise: Callable[[Fit, int], Any] | None
+        self,
+        folder: Any,
+        sums: dict[str, int],
+        datasets: list[Dataset],
+        summarise: Callable[[Fit, int], Any] | None,
     ) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
@@ -33,16 +40,18 @@ class Checkpoint:
         self._folder.mkdir(parents=True, exist_ok=True)
         # One listing, so that the files of a host that is ahead never show without its call.
         names = {path.name for path in self._folder.iterdir() if not path.name.startswith(".")}
+        witnesses = [int(name[4:-4]) for name in sorted(names) if name.startswith("fit-")]
         if _CALL in names:
-            saved = archives.read(self._folder / _CALL, {"call": lambda header, _: header["sums"]})
-            if differing := [name for name in sums if sums[name] != saved.get(name)]:
+            saved = archives.read(self._folder / _CALL, {"call": lambda header, _: header})
+            differing = [name for name in sums if sums[name] != saved["sums"].get(name)]
+            older = differing == [identity.DATA] and "spread" not in saved
+            if differing and not (older and self._is_of(datasets, witnesses)):
                 self._refuse(f"is from a call with different {' and '.join(differing)}")
         elif names:
             self._refuse("holds other files, and no study")
         else:
-            archives.write(self._folder / _CALL, "call", {"sums": sums}, {})
-        witnesses = (name[4:-4] for name in sorted(names) if name.startswith("fit-"))
-        for index in map(int, witnesses) if summarise else ():
+            archives.write(self._folder / _CALL, "call", {"sums": sums, "spread": True}, {})
+        for index in witnesses if summarise else ():
             self._check_summary(index)
 
     def depth(self) -> int | None:
@@ -77,6 +86,22 @@ class Checkpoint:
         if header["structure"] != str(self._structure):
             self._refuse("is from a call with a different summary")
         return jax.tree.unflatten(self._structure, leaves), header["unmixed"]
+
+    def _is_of(self, datasets: list[Dataset], witnesses: list[int]) -> bool:
+        """An earlier release gave heaps other cells, so we know its study only by its fits."""
+        same = any(data.width.any() for data in datasets) and all(
+            index < len(datasets)
+            and identity.same_but_for_cells(self.fit(index).data, datasets[index])
+            for index in witnesses
+        )
+        if same:
+            warnings.warn(
+                f"The checkpoint folder {self._folder} is from a release that treated heaped "
+                f"values otherwise. Its results are kept, but only {len(witnesses):,} of the data "
+                "sets could be checked against it.",
+                stacklevel=4,
+            )
+        return same
 
     def _check_summary(self, index: int) -> None:
         assert self._summarise is not None

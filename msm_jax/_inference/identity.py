@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,9 +10,12 @@ import numpy as np
 
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
+from msm_jax._data.rounding import Rounding
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
+
+DATA = "data sets (values, weights, groups, covariates, bounds or resolution)"
 
 _RUN_OPTIONS = (
     "num_chains",
@@ -33,13 +37,27 @@ def of_call(
     settings += [] if options.min_ess is None else [float(options.min_ess)]
     precision = jax.dtypes.canonicalize_dtype(float).name
     return {
-        "data sets (values, weights, groups, covariates, bounds or resolution)": checksum(
-            part for data in datasets for part in _contents(data)
-        ),
+        DATA: checksum(part for data in datasets for part in _contents(data)),
         "priors": checksum(map(priors.to_json, all_priors)),
         "seeds": checksum(np.asarray(jax.random.key_data(checks.as_key(options.seed))).tolist()),
         "options": checksum(map(str, (*settings, precision, summarised))),
     }
+
+
+def same_but_for_cells(first: Dataset, second: Dataset) -> bool:
+    """This ignores the cells of heaps, which releases infer by different rules."""
+    sums = [
+        checksum(
+            _contents(
+                replace(data, width=0 * data.width, shift=0 * data.shift, rounding=Rounding())
+            )
+        )
+        for data in (first, second)
+    ]
+    return (
+        sums[0] == sums[1]
+        and abs(first.resolution - second.resolution) < 1e-9 * first.scaling.scale
+    )
 
 
 def _contents(data: Dataset) -> list[Any]:

@@ -46,8 +46,10 @@ def _table_facts(data: JointTable) -> dict[str, str]:
     columns = [(data.names[j], data.rounding[j]) for j in np.flatnonzero(data.width.any(0))]
     if cells := [f"{name} to {x.unit:g}" for name, x in columns if x.unit and not x.uneven]:
         facts["rounding"] = listing(cells, str, _SHOWN)
-    if uneven := [name for name, x in columns if x.uneven]:
-        facts["uneven"] = f"rounding in {listing(uneven, str, _SHOWN)}"
+    if uneven := [name for name, x in zip(data.names, data.rounding, strict=True) if x.uneven]:
+        facts["uneven"] = (
+            f"rounding in {listing(uneven, str, _SHOWN)}; resolution= takes ties literally"
+        )
     if heaps := [f"{name} = {heap:g}" for name, x in columns for heap in x.heaps]:
         facts["heaps at"] = listing(heaps, str, _SHOWN)
     return facts

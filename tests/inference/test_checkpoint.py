@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._inference import planning, runner
+from msm_jax._inference import identity, planning, runner
+from msm_jax._posterior import archives
 from tests.test_fit_many import OPTIONS, PRIOR, YS, X
 
 
@@ -51,6 +52,19 @@ def test_a_study_goes_on_at_the_depth_at_which_it_began(tmp_path, monkeypatch):
         unbroken = study(**options).scale_weights()
     (tmp_path / "fit-1.npz").unlink()
     np.testing.assert_array_equal(study(**options).scale_weights(), unbroken)
+
+
+def test_a_study_goes_on_although_an_earlier_release_inferred_other_cells(tmp_path):
+    ys = [np.append(y[:-8], [3.0] * 8) for y in YS]
+    options = {"checkpoint": tmp_path, "prior": msm.Prior(depth=2)}
+    unbroken, call = study(ys=ys, **options).pdf(X), tmp_path / "call.npz"
+    sums = archives.read(call, {"call": lambda header, _: header["sums"]}) | {identity.DATA: 0}
+    archives.write(call, "call", {"sums": sums}, {})
+    (tmp_path / "fit-1.npz").unlink()
+    with pytest.warns(UserWarning, match="only 2 of the data sets"):
+        np.testing.assert_array_equal(study(ys=ys, **options).pdf(X), unbroken)
+    with pytest.raises(ValueError, match="different data sets"):
+        study(ys=[y + 1 for y in ys], **options)
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ class JointTable:
     width: np.ndarray
     """Of each value's rounding cell; 0 if it is taken as exact."""
     shift: np.ndarray
-    """From each value to the middle of that cell."""
+    """From each value to the middle of that cell, or to where a heaped one was spread."""
     rounding: tuple[Rounding, ...]
     frame: Frame
 
@@ -129,13 +129,16 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
     units, lengths = _resolutions(resolution, names), np.linalg.norm(frame.directions, axis=1)
     for j, column in enumerate(values.T):
         known, ones = ~np.isnan(column), np.ones(len(column), np.int64)
-        own, cells, shifts = rounding.choose(column, known, ones, units[j], scales[j].scale, robust)
-        cells[np.isin(column, own.heaps)] = max(own.unit, _HEAP_CELL * scales[j].scale)
-        counts = np.unique(column[known], return_counts=True)[1]
-        heaped = rounding.heap_widths(counts, own.unit, scales[j].scale).any()
-        if heaped or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:
-            width[:, j], shift[:, j] = cells, shifts
-        assumed.append(own._replace(blend=None))
+        own, cells = rounding.choose(column, known, ones, units[j], scales[j], robust)
+        heaped = np.isin(column, own.heaps)
+        cells[heaped] = max(own.unit, _HEAP_CELL * scales[j].scale)
+        if own.spread is not None:
+            # In the rows' own order, two columns that are tied together would move together.
+            rows = np.random.default_rng(j).permutation(np.flatnonzero(known & ~heaped))
+            cells[rows], shift[rows, j] = 0, own.spread.place(column[rows]) - column[rows]
+        if heaped.any() or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:
+            width[:, j] = cells
+        assumed.append(own._replace(spread=None))
     _refuse_dependence(names, frame)
     if (usual := np.median(width, 0)).any():
         frame = whitening.widened(frame, usual)
