@@ -14,17 +14,29 @@ from msm_jax._posterior import summaries
 from msm_jax._posterior.record import Fit
 
 _MAX_PANELS = 100
+_LARGE_SHARE, _TALL = 0.02, 0.5
+"""The second is a density of standardised values."""
+
 _SKEW_FOR_LOGS = 25
 """Of the 97.5% quantile to the median. Past it, half the data would share a sliver of the axis."""
 
 
 def large_heaps(data: Dataset) -> np.ndarray:
-    """Those with a fiftieth of some group are drawn as masses. The rest stay in the curve."""
+    """These are drawn as masses: each holds a fiftieth of some group, or would be a tall spike.
+
+    A column that was spread has kept only such heaps.
+    """
+    if data.rounding.uneven:
+        return np.array(data.rounding.heaps)
     totals = np.bincount(data.group, data.count, data.num_groups)
     rows = data.exact & np.isin(data.lower, data.rounding.heaps) & (data.count > 0)
     pairs, which = np.unique([data.lower[rows], data.group[rows]], axis=1, return_inverse=True)
-    shares = np.bincount(which.ravel(), data.count[rows] / totals[data.group[rows]])
-    return np.unique(pairs[0, shares >= 0.02])
+    shares = data.count[rows] / totals[data.group[rows]]
+    sizes = np.maximum(
+        shares / _LARGE_SHARE,
+        shares * data.scaling.scale / np.maximum(data.width[rows], 1e-300) / _TALL,
+    )
+    return np.unique(pairs[0, np.bincount(which.ravel(), sizes) >= 1])
 
 
 def spread_values(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
@@ -36,10 +48,10 @@ def spread_values(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 def needs_logs(fit: Fit) -> bool:
     values, counts = spread_values(fit)
-    if not len(values) or values.min() <= 0 or min(fit.data.rounding.heaps, default=1) <= 0:
+    if not len(values) or min(large_heaps(fit.data), default=1) <= 0:
         return False
-    middle, high = scaling.quantiles(values, counts, np.array([0.5, 0.975]))
-    return bool(high > _SKEW_FOR_LOGS * middle)
+    low, middle, high = scaling.quantiles(values, counts, np.array([0.02, 0.5, 0.975]))
+    return bool(low > 0 and high > _SKEW_FOR_LOGS * middle)
 
 
 def window(fit: Fit, logs: bool = False) -> tuple[float, float]:

@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.rows import merged_rows
+from msm_jax._data.rounding import FINE
+from msm_jax._data.scaling import quantiles
 from msm_jax._posterior import canvas, summaries
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
 from msm_jax._posterior.record import Fit
 
 _NAMES = {"pdf": "density", "cdf": "cumulative probability", "sf": "survival", "hazard": "hazard"}
 _FEWEST_CELLS, _MOST_CELLS = 30, 600
-_MOST_HEAP_LABELS = 6
 
 
 def plot(
@@ -27,6 +27,9 @@ def plot(
             ax.set(xscale="log", yscale="log" if of in ("pdf", "hazard") else "linear")
         logs = ax.get_xscale() == "log"
         window = canvas.window(fit, logs)
+        if fresh and not logs and max(np.abs(window)) > 1e4:
+            # Matplotlib spaces its ticks for short numbers.
+            ax.locator_params("x", nbins=int(np.clip(ax.bbox.width / ax.figure.dpi * 1.4, 3, 8)))
         x, (mean, lower, upper) = _curve(fit, index, of, prob, window, logs)
         if ax.get_yscale() == "log" and of in ("pdf", "hazard"):
             # A band that dives where there are no data would take up the whole axis.
@@ -91,14 +94,20 @@ def _heap_reaches(data: Dataset) -> np.ndarray:
     """(heaps, 2) in the data's units: where the kernels that make up each heap lie."""
     heaps = canvas.large_heaps(data)
     lower, upper = data.cells_of(heaps)
-    return heaps[:, None] + (upper - lower)[:, None] * data.scaling.scale * np.array([-3, 3])
+    cells = upper - lower
+    # Three cells of a coarse grid would take in the values beside it.
+    coarse = data.resolution >= FINE * data.scaling.scale
+    reach = np.clip(0.03, 0.6 * cells, 3 * cells) if coarse else 3 * cells
+    return heaps[:, None] + np.outer(reach * data.scaling.scale, [-1, 1])
 
 
 def _in_heaps(fit: Fit) -> np.ndarray:
-    """(heaps, chains, draws, K): which kernels make up each."""
+    """(heaps, chains, draws, K): which kernels make up each. A kernel belongs to the nearest."""
     low, high = fit.data.scaling.standardise(_heap_reaches(fit.data)).T[..., None, None, None]
     modes = np.clip(fit.draws.locations, *fit.data.scaling.standardise(np.array(fit.data.support)))
-    return (modes >= low) & (modes <= high) & (fit.draws.variances < ((high - low) / 3) ** 2)
+    inside = (modes >= low) & (modes <= high) & (fit.draws.variances < ((high - low) / 3) ** 2)
+    distances = np.where(inside, np.abs(modes - (low + high) / 2), np.inf)
+    return inside & (distances == distances.min(0, initial=np.inf))
 
 
 def _without_heaps(fit: Fit) -> Fit:
@@ -113,25 +122,37 @@ def _mark_heaps(ax: Axes, fit: Fit, index: int, color: Any, labelled: bool) -> N
     weights, heaps = np.exp(fit.draws.log_weights[:, :, index]), canvas.large_heaps(fit.data)
     masses = np.einsum("hcdk,cdk->h", _in_heaps(fit), weights) / math.prod(fit.shape)
     low, high = ax.dataLim.intervalx
-    for rank, number in enumerate(np.argsort(-masses)):
+    shown = np.abs(heaps - (low + high) / 2) <= 0.52 * (high - low)
+    for number in np.argsort(-masses * shown)[: shown.sum()]:
         x, mass = heaps[number], masses[number]
-        reach = 0.02 * (high - low)
-        if low - reach <= x <= high + reach:
-            height = 0.25 + 0.6 * mass
-            ax.axvline(x, 0, height, color=color, marker="o", markevery=[1], clip_on=False)
-            if labelled and rank < _MOST_HEAP_LABELS:
-                side = 1 if x < (low + high) / 2 else -1
-                ax.annotate(
-                    f"{100 * mass:.2g}% at {x:g}",
-                    (x, height),
-                    (6 * side, 4),
-                    ax.get_xaxis_transform(),
-                    "offset points",
-                    ha="left" if side > 0 else "right",
-                    color=color,
-                    fontsize="small",
-                    bbox={"color": "white", "alpha": 0.7, "pad": 1},
-                )
+        height = 0.25 + 0.6 * mass
+        ax.axvline(x, 0, height, color=color, marker="o", markevery=[1], clip_on=False)
+        if labelled:
+            _label_heap(ax, f"{100 * mass:.2g}% at {x:g}", x, height, color)
+
+
+def _label_heap(ax: Axes, text: str, x: float, height: float, color: Any) -> None:
+    """The label rises until it is clear of the others, and is left out if the axes are full."""
+    low, high = ax.dataLim.intervalx
+    side, earlier = 1 if x < (low + high) / 2 else -1, list(ax.texts)
+    label = ax.annotate(
+        text,
+        (x, height),
+        (6 * side, 4),
+        ax.get_xaxis_transform(),
+        "offset points",
+        ha="left" if side > 0 else "right",
+        color=color,
+        fontsize="small",
+        bbox={"color": "white", "alpha": 0.7, "pad": 1},
+    )
+    ax.autoscale_view()
+    # The layout may yet shrink the axes, so we leave a margin.
+    boxes = [other.get_window_extent().expanded(1.3, 1.4) for other in earlier]
+    while label.get_window_extent().count_overlaps(boxes):
+        label.xyann = (6 * side, label.xyann[1] + 4)
+    if label.get_window_extent().y1 > ax.bbox.y1:
+        label.remove()
 
 
 def _histogram(
@@ -146,12 +167,13 @@ def _histogram(
     lower, upper, count = data.lower[rows], data.upper[rows], data.count[rows]
     finite, exact = np.isfinite(upper - lower), lower == upper
     edges = _bar_edges(data, lower[finite], upper[finite], count.sum(), window, logs)
+    starts, ends = lower, upper
     if data.rounding.uneven:
-        cells = merged_rows(data, rows & data.exact)
-        mass = _spread(edges, data.restore(cells.lower), data.restore(cells.upper), cells.counts)
-        mass += _spread(edges, *(x[finite & ~exact] for x in (lower, upper, count)))
-    else:
-        mass = _spread(edges, lower[finite], upper[finite], count[finite])
+        # Each value covers its cell, short of any that lies outside the data.
+        reach = data.shift[rows] + data.width[rows] * [[-0.5], [0.5]]
+        extremes = data.representatives()[0].min(), data.representatives()[0].max()
+        starts, ends = np.where(exact, np.clip(lower + reach, *extremes), [lower, upper])
+    mass = _spread(edges, starts[finite], ends[finite], count[finite])
     label = "data" if finite.all() else "data, less open intervals"
     style = {"color": "0.85", "label": label} if tint is None else {"color": tint, "alpha": 0.12}
     ax.stairs(mass / total / np.diff(edges), edges, fill=True, lw=0, zorder=0.5, **style)
@@ -180,6 +202,9 @@ def _bar_edges(
     bars, exact = int(np.clip(3 * math.sqrt(size), 10, 100)), lower == upper
     if len(lower) and not exact.any() and len(ends := np.union1d(lower, upper)) <= 200:
         return ends
+    if data.rounding.uneven and not logs:
+        widest = quantiles(data.width, data.count, np.array([0.75]))[0]
+        bars = int(np.clip((window[1] - window[0]) / max(widest, 1e-300), min(bars, 24), bars))
     edges = np.geomspace(*window, bars // 2 + 1) if logs else np.linspace(*window, bars + 1)
     if data.resolution > 0.05 * (edges[1] - edges[0]) and exact.any():
         # Bars that straddle rounding cells would show a comb that is not in the data.

@@ -41,8 +41,24 @@ def test_a_heap_is_a_labelled_mass():
     assert int(ax.texts[0].get_text()[:2]) == pytest.approx(50, abs=3)
 
 
+def test_labels_of_masses_never_overprint():
+    ax = quick_fit([*Z[:110], *np.repeat([3.0, 3.3, 4.4], 30)], thinning=4).plot()
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert len(boxes) == 3 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert [float(text.get_text().split("%")[0]) for text in ax.texts] == pytest.approx(
+        [15] * 3, abs=3
+    )
+
+
+def test_a_mass_on_a_coarse_grid_does_not_squash_the_rest():
+    ax = quick_fit([*np.round(20 + 5 * Z[:100]), *[0] * 100], thinning=4).plot()
+    assert ax.get_ylim()[1] < 0.1 and ax.texts[0].get_text().endswith("% at 0")
+
+
 def test_a_long_tail_gets_logarithmic_axes():
     assert quick_fit(np.exp(3 * Z)).plot().get_xscale() == "log"
+    assert quick_fit([0, *np.exp(3 * Z[1:])]).plot().get_xscale() == "log"
     assert quick_fit(np.exp(Z)).plot().get_xscale() == "linear"
 
 
