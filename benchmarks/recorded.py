@@ -61,6 +61,58 @@ def rounding(arguments: Any) -> None:
     print_table(header, zip(ROUNDINGS, *ratios, *worst, strict=True))
 
 
+INCOME = stats.lognorm(0.6, scale=45_000)
+DIVISORS: dict[str, tuple[Any, Any]] = {
+    "Over 52 weeks": ([52], [1]),
+    "Over hours that vary": (
+        52 * np.array([20, 30, 35, 38, 40, 45, 50, 60]),
+        [1, 1, 2, 1, 10, 2, 2, 1],
+    ),
+    "Over price indexes": ([1, 1.03, 1.07, 1.12, 1.16], [1] * 5),
+}
+"""What a rounded yearly income is divided by, and how often."""
+
+
+def incomes(name: str, size: int, seed: int) -> tuple[np.ndarray, Callable]:
+    """This gives a recorded sample, and the density that it would have without rounding."""
+    divisors, odds = np.array(DIVISORS[name], float)
+    rng, chances = np.random.default_rng([seed, size]), odds / odds.sum()
+    reported = to_units([100, 1000, 5000], [0.2, 0.45, 0.35])(INCOME.rvs(size, rng), rng)
+
+    def density(x: np.ndarray) -> np.ndarray:
+        return INCOME.pdf(x[:, None] * divisors) @ (divisors * chances)
+
+    return reported / rng.choice(divisors, size, p=chances), density
+
+
+def income_scores(name: str, size: int, seed: int) -> tuple[float, float, float, float]:
+    """These are our L1 and a KDE's, our coverage at twenty quantiles, and the largest R-hat."""
+    y, density = incomes(name, size, seed)
+    post, x = quiet_fit(y), np.linspace(0, 1.2 * y.max(), 3000)
+    cdf = np.cumsum(density(x)) * x[1]
+    at = np.interp((np.arange(20) + 0.5) / 20, cdf, x)
+    lower, upper = post.band(at)
+    ours, kde = (np.abs(f(x) - density(x)).sum() * x[1] for f in (post.pdf, stats.gaussian_kde(y)))
+    covered = np.mean((lower <= density(at)) & (density(at) <= upper))
+    return ours, kde, float(covered), float(post.diagnostics().r_hat.max())
+
+
+def income(arguments: Any) -> None:
+    cases = [(name, size) for size in arguments.sizes for name in DIVISORS]
+    jobs = [(*case, seed) for case in cases for seed in range(arguments.replicates)]
+    scores = np.reshape(spread(income_scores, jobs), (len(cases), -1, 4))
+    rows = (
+        (
+            *case,
+            own[:, 0].mean() / own[:, 1].mean(),
+            f"{own[:, 2].mean():.1%}",
+            f"{own[:, 3].max():.3f}",
+        )
+        for case, own in zip(cases, scores, strict=True)
+    )
+    print_table(("Incomes", "n", "L1 over a KDE's", "Coverage", "Largest R-hat"), rows)
+
+
 SURVEYS: dict[str, tuple[Any, Callable]] = {
     "Normal, large values favoured": (
         stats.norm(),
@@ -129,11 +181,14 @@ def humps(arguments: Any) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (rounding, survey, humps)}
+    parts = {part.__name__: part for part in (rounding, income, survey, humps)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("files", type=Path, nargs="*", help="CSV files whose modes to count")
     parser.add_argument("--replicates", type=int, default=10)
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", default=(500, 5000, 50_000), help="of incomes"
+    )
     arguments = parser.parse_args()
     parts[arguments.part](arguments)
 
