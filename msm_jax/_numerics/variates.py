@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import materialise, settle
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -118,20 +118,22 @@ def log_gamma(seed: Array, shape: Array) -> Array:
     d = jnp.where(small, shape + 1, shape) - 1 / 3
     c, boost = lax.rsqrt(9 * d), jnp.where(small, 1 / shape, 0)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, value, done = carry
+    # Infinity marks a draw that is still to be made. With a flag beside it, XLA computes all twice.
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, value = carry
         u = uniform(seed, (2, *shape.shape), shape.dtype, turn)
-        t = c * to_normal(u[0])
+        # Fused with what follows, the normals would not be vectorised.
+        t = c * settle(to_normal(u[0]))
         log_root = jnp.log1p(t)
         # The usual test with its large terms cancelled on paper, for the sake of float32.
         excess = jnp.log(u[1]) - 3 * d * (log_root - t * (1 - t * (0.5 - t / 3)))
         rejected = (t <= -1) | (excess > 0)
         # Given acceptance, `excess` is the log of a fresh uniform, which small shapes need.
         draw = 3 * log_root + excess * boost
-        return turn + 1, jnp.where(done, value, draw), done | ~rejected
+        return turn + 1, jnp.where((value == jnp.inf) & ~rejected, draw, value)
 
-    start = (jnp.uint32(0), jnp.zeros_like(d), jnp.zeros(d.shape, bool))
-    return jnp.log(d) + lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1]
+    start = jnp.uint32(0), jnp.full_like(d, jnp.inf)
+    return jnp.log(d) + lax.while_loop(lambda carry: (carry[1] == jnp.inf).any(), attempt, start)[1]
 
 
 @log_gamma.defjvp
