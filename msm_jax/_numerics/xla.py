@@ -11,12 +11,12 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
-TUNED = {
-    # Chains already have a core each; threads inside small operations only add overhead.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    # XLA's own loops measure faster than its library calls on arrays of our size.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+_OWN_LOOPS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+"""XLA's own loops measure faster than its library calls on arrays of our size. In JAX 0.10.2 those
+calls can also give a wrong sum over a matrix product of more than 128 KiB a column."""
+
+# Chains already have a core each; threads inside small operations only add overhead.
+TUNED = _OWN_LOOPS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 SHORT_SUMS = TUNED | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"
@@ -30,7 +30,7 @@ QUICK = TUNED | {
 }
 """This halves the time to compile. It suits one large loop, but can slow a sweep threefold."""
 
-HASTY = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+HASTY = _OWN_LOOPS | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 """For a program that runs briefly."""
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from msm_jax._numerics import program_store, programs
+from msm_jax._numerics import program_store, programs, xla
 from msm_jax._numerics.programs import Program
 
 X = np.arange(4, dtype=np.float32)
@@ -49,6 +49,17 @@ def test_a_program_is_compiled_once_for_each_kind_of_call():
     calls = {}, {"x": X[:3]}, {"x": X.astype(np.int32)}, {"power": 3}
     assert all(compiles(**call) for call in calls)
     assert not any(compiles(**call) for call in calls)
+
+
+@pytest.mark.parametrize("options", [xla.TUNED, xla.SHORT_SUMS, xla.QUICK, xla.HASTY])
+def test_our_options_avoid_the_wrong_sums_of_jax_0_10_2(options):
+    rows = np.random.default_rng(0).normal(size=(40_000, 3)).astype("float32")
+
+    def lengths(rows, matrix):
+        return jax.vmap(lambda row: ((matrix @ row) ** 2).sum())(rows)
+
+    expected = ((rows @ rows[:3].T) ** 2).sum(1)
+    np.testing.assert_allclose(Program(lengths, options)(rows, rows[:3]), expected, atol=1e-3)
 
 
 def test_zero_turns_it_off(monkeypatch, tmp_path):
