@@ -145,10 +145,11 @@ class DensityDraws(Evaluator):
         """The quantile of each draw, shape (draws,)."""
         if level in (0, 1):
             return np.full(len(self), self.bounds[int(level)])
-        ends = np.asarray(self.bounds, self.dtype)
+        ends, tail = np.asarray(self.bounds, self.dtype), min(level, 1 - level)
+        quick = bool(np.isinf(ends).all() and tail > _UNDERFLOW)
         with self._precision():
             parts = [
-                np.asarray(_bisect(tile, ends, min(level, 1 - level), level > 0.5))
+                np.asarray(_bisect(tile, ends, tail, level > 0.5, quick=quick))
                 for tile in self._tiles
             ]
         return np.concatenate(parts, dtype=np.float64)[: len(self)]
@@ -165,16 +166,19 @@ def _log_heights(tile: Tile) -> Array:
 
 
 @Program
-def _bisect(tile: Tile, bounds: Array, tail: Array, from_above: Array) -> Array:
-    log_weights, bank = tile
+def _bisect(tile: Tile, bounds: Array, tail: Array, from_above: Array, quick: bool) -> Array:
+    (log_weights, bank), weights = tile, jnp.exp(tile[0])
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         z = jnp.sinh(middle)[:, None]
         ends = jnp.where(from_above, z, bounds[0]), jnp.where(from_above, bounds[1], z)
-        length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
-        log_tail = logsumexp(log_weights + bank.log_span(*ends), -1)
-        log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
+        if quick:
+            log_tail = jnp.log((weights * bank.tail(*ends)).sum(-1))
+        else:
+            length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
+            log_tail = logsumexp(log_weights + bank.log_span(*ends), -1)
+            log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
         past = (log_tail > jnp.log(tail)) != from_above
         return jnp.where(past, bracket[0], middle), jnp.where(past, middle, bracket[1])
 
