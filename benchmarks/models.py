@@ -1,10 +1,10 @@
-"""Densities inside NumPyro models: MSMGibbs beside NUTS, and beside an earlier revision's."""
+"""Densities inside NumPyro models: their mixing beside NUTS, their wait, and their memory."""
 
 import argparse
-import resource
+import os
 import subprocess
 import sys
-import time
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,17 +16,25 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
-from numpyro.infer import MCMC, NUTS
+from numpyro.infer import MCMC, NUTS, SVI, Trace_ELBO
 
 import msm_jax as msm
-from benchmarks.harness import ROOT, ess_and_r_hat, isolated, package_at, print_table, timed
+from benchmarks.harness import (
+    ROOT,
+    ess_and_r_hat,
+    isolated,
+    peak_gigabytes,
+    print_table,
+    quiet_fit,
+    timed,
+)
 
 LEVELS = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 
 SESSION = """
 import re, sys
 example = re.search(r"```python\\n(.*?)```", sys.stdin.read(), re.S)[1]
-example = example[: example.index("mcmc = ")]
+example = example[: example.index("mcmc = ")].replace("rng(0)", f"rng({{sys.argv[1]}})")
 exec(example)
 mcmc = MCMC(msm.MSMGibbs(model), num_warmup=500, num_samples=1000, num_chains=4, {})
 mcmc.run(jax.random.key(0), x, y)
@@ -114,18 +122,49 @@ def mixing(model: Callable, gibbs: bool) -> tuple:
     return seconds, ess.min(), ess.min() / seconds, worst, sites, share
 
 
-def session(folder: Path, settings: str) -> tuple[float, float]:
-    """Seconds on the clock and of CPU, from a new interpreter to the manual's regression."""
+def session(settings: str) -> list[float]:
+    """Seconds for the manual's regression in a new interpreter, and in another on other data."""
+    manual = (ROOT / "docs" / "numpyro.md").read_bytes()
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"env": os.environ | {"MSM_JAX_CACHE": cache}, "capture_output": True}
+        commands = ([sys.executable, "-c", SESSION.format(settings), seed] for seed in "01")
+        return [timed(subprocess.run, x, input=manual, check=True, **options)[0] for x in commands]
 
-    def spent() -> np.ndarray:
-        usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return np.array([time.perf_counter(), usage.ru_utime + usage.ru_stime])
 
-    before, manual = spent(), (ROOT / "docs" / "numpyro.md").read_bytes()
-    command = [sys.executable, "-c", SESSION.format(settings)]
-    subprocess.run(command, input=manual, cwd=folder, check=True, capture_output=True)
-    wall, cpu = spent() - before
-    return wall, cpu
+def small_model(number: int) -> Callable[[], None]:
+    """Each number gives other shapes, in one of three forms."""
+    x, y = np.random.default_rng(number).normal(size=(2, 30 + number))
+
+    def model() -> None:
+        law = msm.density("law")
+        if number % 3 == 1:
+            law = law.affine(numpyro.sample("slope", dist.Normal()) * x)
+        with numpyro.plate("rows", len(y)):
+            seen = dist.Normal(numpyro.sample("value", law)) if number % 3 == 2 else law
+            numpyro.sample("y", seen, obs=y)
+
+    return model
+
+
+def memory(count: int = 30) -> None:
+    """Models of four chains in turn, with and without a progress bar, among other kinds of fit."""
+    most, key = 0, jax.random.key(0)
+    for number in range(count):
+        model, rows = (
+            small_model(number),
+            np.random.default_rng(0).normal(size=(30 * number + 30, 2)),
+        )
+        options = {"num_warmup": 20, "num_samples": 20, "num_chains": 4}
+        mcmc = MCMC(msm.MSMGibbs(model), progress_bar=number % 2 == 1, **options)
+        mcmc.run(key)
+        assert np.isfinite(mcmc.get_samples()["law_stop"]).all()
+        most = max(most, Path("/proc/self/maps").read_bytes().count(b"\n"))
+        if number % 10 == 4:
+            quiet_fit(rows[:, 0], **options)
+            quiet_fit(rows, fit=msm.fit_joint, **options)
+            svi = SVI(model, msm.MSMGuide(model), numpyro.optim.Adam(0.01), Trace_ELBO())
+            svi.run(key, 20, progress_bar=False)
+    print_table(("Models", "Most mappings", "Peak GB"), [(count, most, peak_gigabytes())])
 
 
 def survival(path: Path) -> None:
@@ -153,38 +192,26 @@ def survival(path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("mixing", "session", "survival"))
-    parser.add_argument("--against", default="7e6b2b0", help="a git revision")
+    parser.add_argument("part", choices=("mixing", "session", "memory", "survival"))
     names = [model.__name__ for model in MODELS]
     parser.add_argument("--models", nargs="+", choices=names, default=names)
     parser.add_argument("--data", type=Path, help="CSV with a header, then time, event and sex")
     arguments = parser.parse_args()
     if arguments.part == "survival":
         return survival(arguments.data)
-    with package_at(arguments.against) as earlier:
-        if arguments.part == "session":
-            times = {n: [session(f, s) for f in (ROOT, earlier)] for n, s in SETTINGS.items()}
-            header = (
-                "Settings",
-                "Seconds",
-                "CPU seconds",
-                "Earlier",
-                "Earlier CPU",
-                "Ratio",
-                "Of CPU",
-            )
-            return print_table(
-                header, [(n, *a, *b, *np.divide(a, b)) for n, (a, b) in times.items()]
-            )
-        kernels = {"MSMGibbs": (ROOT, True), "Earlier": (earlier, True), "NUTS": (ROOT, False)}
-        rows = (
-            (model.__name__, name, *isolated(mixing, model, gibbs, folder=folder))
-            for model in MODELS
-            if model.__name__ in arguments.models
-            for name, (folder, gibbs) in kernels.items()
-        )
-        columns = "Seconds", "Least ESS", "Per second", "R-hat", "R-hat of sites", "Divergent"
-        return print_table(("Model", "Kernel", *columns), rows)
+    if arguments.part == "memory":
+        return memory()
+    if arguments.part == "session":
+        waits = [(name, *session(settings)) for name, settings in SETTINGS.items()]
+        return print_table(("Settings", "First, s", "Later, s"), waits)
+    rows = (
+        (model.__name__, name, *isolated(mixing, model, name == "MSMGibbs"))
+        for model in MODELS
+        if model.__name__ in arguments.models
+        for name in ("MSMGibbs", "NUTS")
+    )
+    columns = "Seconds", "Least ESS", "Per second", "R-hat", "R-hat of sites", "Divergent"
+    return print_table(("Model", "Kernel", *columns), rows)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,12 @@ def scaled_exp(log_table: Array) -> Array:
     return jnp.exp(log_table - column_peaks(log_table))
 
 
+def column_log_sums(log_table: Array) -> Array:
+    """This is `logsumexp` over a few rows, which XLA would hand to its threaded library too."""
+    peaks = jnp.nan_to_num(column_peaks(lax.stop_gradient(log_table)), neginf=0)
+    return jnp.log(reduce(lax.add, _rows(settle(jnp.exp(log_table - peaks))))) + peaks
+
+
 def search_tree(log_table: Array) -> Array:
     """This is `tree_of_masses` for exp(log_table)."""
     # Fused with the maximum or the padding, neither the logs nor the exponentials are vectorised.

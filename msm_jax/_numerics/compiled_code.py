@@ -11,13 +11,17 @@ import jax
 
 _MAPPINGS = Path("/proc/self/maps")
 _LIMIT = Path("/proc/sys/vm/max_map_count")
+_USUAL_LIMIT = 65_530
 _CODE_WITHOUT_A_FILE = b" r-xp 00000000 00:00 0"
 
 
 def free_if_crowded() -> None:
-    """Drop the compiled programs once two thirds of the mappings are used. No result changes."""
+    """Drop the compiled programs once two thirds of the mappings are used. No result changes.
+
+    A higher limit counts as the usual one, since the programs also hold memory.
+    """
     try:
-        mappings, limit = _MAPPINGS.read_bytes(), int(_LIMIT.read_text())
+        mappings, limit = _MAPPINGS.read_bytes(), min(int(_LIMIT.read_text()), _USUAL_LIMIT)
     except OSError:
         return
     # If something else holds the mappings, clearing would only make every fit compile again.

@@ -93,10 +93,8 @@ class Program:
         self._executables.clear()
 
     def _obtain(self, call: _Call) -> _Executable:
-        if _SOURCE is None or not program_store.is_on():
+        if (name := stored_name((self._name, self._options, call), call.device)) is None:
             return self._compile(call)
-        key = repr((self._name, self._options, call, _environment(call.device)))
-        name = hashlib.sha256(key.encode()).hexdigest()
         # JAX names no one kind of error for a program that it cannot load or serialise.
         with contextlib.suppress(Exception):
             if content := program_store.read(name):
@@ -132,6 +130,13 @@ quick_program = partial(Program, options=xla.QUICK)
 
 brief_program = partial(Program, options=xla.HASTY)
 """A program that runs so briefly that only the time to compile it counts."""
+
+
+def stored_name(description: Any, device: Any) -> str | None:
+    """This names a program in the store. It is None if programs are not to be kept."""
+    if _SOURCE is None or not program_store.is_on():
+        return None
+    return hashlib.sha256(repr((description, _environment(device))).encode()).hexdigest()
 
 
 @contextlib.contextmanager

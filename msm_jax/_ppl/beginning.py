@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,10 @@ from numpyro.distributions import biject_to
 from numpyro.infer import init_to_value
 
 from msm_jax._model import joint_prior, priors
-from msm_jax._numerics import checks, variates
+from msm_jax._numerics import checks, outer_programs, variates
 from msm_jax._numerics.xla import hasty_jit
 from msm_jax._ppl import inspection, reading, rounds, start, survey
+from msm_jax._ppl.constants import Constants, digest
 from msm_jax._ppl.model import Layout, Model, Reading, Values
 from msm_jax._ppl.nuts import Nuts
 from msm_jax._ppl.reading import Latent
@@ -71,33 +73,35 @@ class Given(NamedTuple):
 
 def fingerprint(program: ClosedJaxpr) -> str:
     """Of a model and its data."""
-    digest = hashlib.sha256(str(program.jaxpr).encode())
-    for constant in program.consts:
-        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return digest.hexdigest()
+    return hashlib.sha256(repr([program.jaxpr, *map(digest, program.consts)]).encode()).hexdigest()
 
 
 class Starter:
     """Compiles the start once for all the chains of one model and data set."""
 
-    def __init__(self, function: Callable[[], None], layout: Layout, nuts: Nuts) -> None:
-        self.function, self.layout, self.nuts = function, layout, nuts
+    def __init__(
+        self, function: Callable[[], None], layout: Layout, nuts: Nuts, constants: Constants
+    ) -> None:
+        self.function, self.layout, self.nuts, self.constants = function, layout, nuts, constants
         self._traced, self._hasty = jax.jit(self._settled), hasty_jit(self._settled)
+        self._tuning: Tuning | None = None
 
     def _settle(self, *inputs: Any) -> Start:
         # Only the outermost `jit` takes compiler options, and there any new array is a tracer.
         inside = checks.is_traced(jnp.zeros(()) + 1)
-        return (self._traced if inside or self.layout.size > _MOST_IN_HASTE else self._hasty)(
-            *inputs
-        )
+        program = self._traced if inside or self.layout.size > _MOST_IN_HASTE else self._hasty
+        return program(self.constants, *inputs)
 
-    def _settled(self, key: Array, position: Values, frozen: dict[str, Array]) -> Start:
+    def _settled(
+        self, constants: Constants, key: Array, position: Values, frozen: dict[str, Array]
+    ) -> Start:
         layout, keys = self.layout, jax.random.split(key, 4)
-        model = Model.of(self.function, layout, survey.placeholders(self.function, keys[0]))
+        blank = survey.placeholders(self.function, keys[0])
+        model = Model.of(self.function, layout, blank, constants)
         tuning, hmc_state, pulls = None, None, {}
         if position:
-            guessed = start.guess(model, keys[0])
+            guess = constants.passed_to(partial(start.guess, self.function), keys[0], blank)
+            guessed = guess(keys[0], blank)
             position = {n: jnp.where(frozen[n], position[n], x) for n, x in guessed.items()}
             position, curvature = start.settle(variates.seed_from(keys[1]), model, position, frozen)
             # Traced data cannot be refused, so let bad ones show in every draw.
@@ -109,7 +113,8 @@ class Starter:
                 own = directions.get(name, {})
                 pulls[name] = inspection.pull(model, model.read(position), name, tuning, own)
         at, own = model.read(position), {}
-        seeds = variates.split(variates.seed_from(keys[2]), len(self.layout.densities))
+        seed = outer_programs.cached(variates.seed_from(keys[2]), "start", layout.outline)
+        seeds = variates.split(seed, len(layout.densities))
         for seed, (name, density) in zip(seeds, self.layout.densities.items(), strict=True):
             prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
             state = _sweep.start(seed, parts, prior)
@@ -117,16 +122,23 @@ class Starter:
         return Start(own, at, tuning, hmc_state, pulls)
 
     def inspect(self, given: Given) -> None:
-        """Refuse or warn by a start of its own, so that the chains and their keys play no part."""
+        """Refuse or warn by a start of its own, so that the chains and their keys play no part.
+
+        That start also decides for all the chains which densities have no ridge to move along.
+        """
         found = jax.device_get(self.free(jax.random.key(0)))
+        finite = all(np.isfinite(e.terms).all() for e in found.at.entries.values())
+        if finite and found.tuning is not None:
+            ridges = found.tuning.ridges
+            real = {n: x for n, x in ridges.items() if any(map(np.any, x.support.values()))}
+            if len(real) < len(ridges):
+                self._tuning = jax.device_put(found.tuning._replace(ridges=real))
         inspection.check_data(self.layout, found.at)
         if not given.names(self.layout):
             inspection.check_finite(found.at)
         inspection.warn_of_records(self.layout, found.at)
         # Beside other blocks of `Gibbs`, the values come from a draw of their sites' priors.
-        if not given.in_block and all(
-            np.isfinite(e.terms).all() for e in found.at.entries.values()
-        ):
+        if finite and not given.in_block:
             inspection.warn_of_units(self.layout, found.at, found.tuning, found.pulls)
 
     def free(self, key: Array) -> Start:
@@ -137,6 +149,10 @@ class Starter:
         return self._settle(key, zeros, dict.fromkeys(zeros, np.False_))
 
     def __call__(self, key: Array, given: Given) -> Start:
+        found = self._around(key, given)
+        return found if self._tuning is None else found._replace(tuning=self._tuning)
+
+    def _around(self, key: Array, given: Given) -> Start:
         """The sites that the user gives stay put, and the others settle around them."""
         free = self.free(key)
         free = free._replace(own=free.own | self._given_own(free, given))

@@ -13,6 +13,7 @@ from msm_jax._data.joint.table import JointTable
 from msm_jax._data.joint.whitening import Frame
 from msm_jax._data.scaling import Scaling
 from msm_jax._model import priors
+from msm_jax._numerics.xla import hasty_jit
 from msm_jax._posterior.joint.record import JointFit
 from msm_jax._posterior.record import Draws, Fit, Origin
 from msm_jax._ppl import forms, inspection, private, start, structure, wrappers
@@ -27,7 +28,14 @@ def samples_and_trace(mcmc: Any) -> tuple[dict[str, Array], structure.Trace]:
     if getattr(mcmc, "last_state", None) is None:
         raise ValueError("This needs a numpyro.infer.MCMC that has been run.")
     samples = mcmc.get_samples(group_by_chain=True)
-    return samples, _trace_at(mcmc, {site: np.asarray(x)[0, 0] for site, x in samples.items()})
+    traces = []
+    # Run eagerly, the model would compile each of its operations apart.
+    jax.eval_shape(lambda values: traces.append(_trace_at(mcmc, values)), _first(samples))
+    return samples, traces[0]
+
+
+def _first(samples: dict[str, Array]) -> dict[str, np.ndarray]:
+    return {site: np.asarray(x)[0, 0] for site, x in samples.items()}
 
 
 def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit | JointFit:
@@ -54,13 +62,26 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit | J
         }
         return Draws(jnp.atleast_2d(log_weights), locations, variances, learned)
 
-    flat = {site: np.reshape(x, (-1, *x.shape[2:])) for site, x in samples.items()}
+    users: list[str] = []
+
+    @hasty_jit
+    def first_prior(values: dict[str, Array]) -> priors.Prior:
+        trace = _trace_at(mcmc, values)
+        part = structure.components(trace)[name]
+        users.extend(
+            site["name"]
+            for site in trace.values()
+            if site["type"] == "sample" and wrappers.source_of(site["fn"], {name: part.record})
+        )
+        return part.prior
+
+    flat = {site: np.asarray(x).reshape(-1, *x.shape[2:]) for site, x in samples.items()}
     draws = jax.tree.map(
         lambda x: np.asarray(x).reshape(lead + x.shape[1:]),
         jax.jit(lambda x: lax.map(draw_of, x))(flat),
     )
-    _warn_if_far(name, found[name], trace, draws)
-    prior = priors.from_json(priors.to_json(found[name].prior))
+    prior = priors.from_json(priors.to_json(first_prior(_first(samples))))
+    _warn_if_far(name, users, prior, draws)
     prior, origin = prior.replace(depth=priors.depth_of(prior)), Origin("mcmc", mcmc.thinning)
     if event:
         draws, table = _framed(draws, shifts, factors)
@@ -95,22 +116,15 @@ def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draw
     return draws, JointTable.without_rows(range(dim), False, frame)
 
 
-def _warn_if_far(
-    name: str, part: structure.Component, trace: structure.Trace, draws: Draws
-) -> None:
+def _warn_if_far(name: str, sites: list[str], prior: priors.Prior, draws: Draws) -> None:
     """Only our own kernel can look before a run, so every run gets a look afterwards."""
     heaviest = np.argmax(draws.log_weights[:, :, 0], -1)[..., None]
     by_axis = draws.locations.reshape(*heaviest.shape[:2], -1, draws.locations.shape[-1])
     medians = np.median(np.take_along_axis(by_axis, heaviest[..., None], -1), (0, 1, 3))
-    centre, spread = start.centre_and_spread(part.prior)
+    centre, spread = start.centre_and_spread(prior)
     median = medians[np.argmax(abs(medians - centre))]
     if abs(median - centre) > 2 * inspection.FARTHEST * spread:
-        sites = [
-            site["name"]
-            for site in trace.values()
-            if site["type"] == "sample" and wrappers.source_of(site["fn"], {name: part.record})
-        ]
-        inspection.warn_far(name, sites, part.prior, f"the fitted density lies near {median:.3g}")
+        inspection.warn_far(name, sites, prior, f"the fitted density lies near {median:.3g}")
 
 
 def _units(

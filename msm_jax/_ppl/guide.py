@@ -17,9 +17,10 @@ from numpyro.infer.gibbs import latent_sample_sites
 from msm_jax._inference import meanfield
 from msm_jax._inference.meanfield import Frame
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import checks, variates
+from msm_jax._numerics import checks, compiled_code, variates
 from msm_jax._ppl import inspection, sites, structure, survey
 from msm_jax._ppl.beginning import Starter
+from msm_jax._ppl.constants import NO_CONSTANTS
 from msm_jax._ppl.nuts import Nuts
 from msm_jax.gibbs._parts import Parts
 
@@ -57,6 +58,7 @@ class MSMGuide(AutoGuide):
         self._parts: dict[str, tuple[Frame, Prior, dict[str, str], bool]] = {}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
+        compiled_code.free_if_crowded()
         key, function = numpyro.prng_key(), partial(self.model, *args, **kwargs)
         with handlers.block():
             layout, _ = survey.layout_of(function)
@@ -66,7 +68,7 @@ class MSMGuide(AutoGuide):
                         f"MSMGuide covers densities of one variable, but {name!r} has "
                         f"dim={density.form.dim}. Use MSMGibbs, or one of NumPyro's autoguides."
                     )
-            start = Starter(function, layout, Nuts({}, 0)).free(key)
+            start = Starter(function, layout, Nuts({}, 0), NO_CONSTANTS).free(key)
             trace = structure.trace_at(function, start.own | start.at.values, (), {})
         if not checks.is_traced(start):
             at = jax.device_get(start.at)

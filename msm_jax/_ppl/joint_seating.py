@@ -87,7 +87,9 @@ class JointSeating(Seating):
         """After splits, merges and an update of what the kernels share."""
         assert isinstance(use, JointUse)
         parts, nodes = use.seated(self.nodes)
-        state = self._into(state)._replace(effects=self.effects._replace(nodes=nodes))
+        # At sweep 0 all the periodic moves are due.
+        effects = self.effects._replace(nodes=nodes)
+        state = self._into(state)._replace(sweeps=jnp.int32(0), effects=effects)
         # The sticks are integrated out by now, so no move may read the weights.
         mixture = Mixture(jnp.full_like(state.log_weights, jnp.nan), self.locations, self.variances)
         fixed = priors.with_values(prior, self.hyperparameters)

@@ -1,6 +1,7 @@
 """The Gibbs sweep as a NumPyro MCMC kernel."""
 
 import copy
+import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -13,11 +14,14 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from msm_jax._numerics import checks, variates
+from msm_jax._numerics import checks, compiled_code, outer_programs, variates
 from msm_jax._ppl import rounds, structure, survey
 from msm_jax._ppl.beginning import Given, Starter, fingerprint
+from msm_jax._ppl.constants import NO_CONSTANTS, Constants
 from msm_jax._ppl.model import Model
 from msm_jax._ppl.nuts import Nuts
+
+_STATUS_SECONDS = 0.1
 
 
 class MSMGibbsState(NamedTuple):
@@ -31,6 +35,8 @@ class MSMGibbsState(NamedTuple):
     rng_key: Array
     tuning: Any = None
     """What the start and the warm-up have learned for our own moves."""
+    constants: Constants = NO_CONSTANTS
+    """The model's data, so that they are no part of the compiled program."""
 
     def _of_nuts(self, name: str, otherwise: Any) -> Array:
         return (
@@ -72,6 +78,8 @@ class MSMGibbs(MCMCKernel):
 
     sample_field = "z"
     default_fields = ("z", "diverging")
+    _status = 0.0, ""
+    """When the progress bar's text was last made, and that text."""
 
     def __init__(self, model: Callable, **nuts_options: Any) -> None:
         NUTS(model, **nuts_options)  # It refuses bad options.
@@ -95,6 +103,7 @@ class MSMGibbs(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> MSMGibbsState:
+        compiled_code.free_if_crowded()
         self._nuts = self._nuts._replace(num_warmup=num_warmup)
         given = Given(
             dict(init_params or {}),
@@ -123,10 +132,10 @@ class MSMGibbs(MCMCKernel):
             raise ValueError(f"init_params names {unknown}, which are not latent sites.")
         self._has_deterministic = layout.has_deterministic
         if checks.is_traced(program.consts):
-            return Starter(function, layout, self._nuts)
+            return Starter(function, layout, self._nuts, NO_CONSTANTS)
         if (name := fingerprint(program)) not in self._starters:
-            starter = Starter(function, layout, self._nuts)
             with jax.core.eval_context():
+                starter = Starter(function, layout, self._nuts, Constants.of(program))
                 starter.inspect(given)
             self._starters = {name: starter}
         return self._starters[name]
@@ -135,7 +144,7 @@ class MSMGibbs(MCMCKernel):
         key, start_key = jax.random.split(key)
         start = starter(start_key, given)
         z = start.own | start.at.values
-        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning)
+        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning, starter.constants)
 
     def sample(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
@@ -151,9 +160,11 @@ class MSMGibbs(MCMCKernel):
         own = {name: x for name, x in state.z.items() if name not in layout.shapes}
         position = {} if state.hmc_state is None else state.hmc_state.z
         clock = rounds.Clock(state.i, self._nuts.num_warmup)
-        model = rounds.sweep_apart(seeds[0], Model.of(function, layout, own), position, clock)
+        model = Model.of(function, layout, own, state.constants)
+        model = rounds.sweep_apart(seeds[0], model, position, clock)
+        count = outer_programs.cached(state.i + 1, "step", layout.outline)
         if state.hmc_state is None:
-            return MSMGibbsState(model.own, None, state.i + 1, key)
+            return state._replace(z=model.own, i=count, rng_key=key)
         chain = rounds.weave(seeds[1], model, position, state.tuning, clock)
         hmc_state, at = self._nuts.transition(
             seeds[2],
@@ -166,7 +177,7 @@ class MSMGibbs(MCMCKernel):
         z = model.own | at.values
         for name, swept in chain.states.items():
             z |= rounds.site_values(layout.densities[name], swept, at.priors[name])
-        return MSMGibbsState(z, hmc_state, state.i + 1, key, chain.tuning)
+        return MSMGibbsState(z, hmc_state, count, key, chain.tuning, state.constants)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
         def add_deterministic(z: dict[str, Array]) -> dict[str, Array]:
@@ -185,9 +196,14 @@ class MSMGibbs(MCMCKernel):
         return dict
 
     def get_diagnostics_str(self, state: MSMGibbsState) -> str:
-        if state.hmc_state is None:
-            return ""
-        return NUTS(self._model).get_diagnostics_str(state.hmc_state)
+        # Reading a state waits for its step. In between, the progress bar's loop can run ahead.
+        if (
+            state.hmc_state is not None
+            and abs(time.monotonic() - self._status[0]) > _STATUS_SECONDS
+        ):
+            status = NUTS(self._model).get_diagnostics_str(state.hmc_state)
+            self._status = time.monotonic(), status
+        return self._status[1]
 
     def refresh(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None

@@ -21,6 +21,7 @@ from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating, either
 from msm_jax._ppl.start import centre_and_spread
 
+_REDRAWS = 2
 _ENTANGLED_OFFERS = 2.0
 """How many values get an offer, on average, where one term holds several of them."""
 
@@ -122,25 +123,35 @@ def redraw(
     seatings: dict[str, Seating],
     log_weights: Array,
 ) -> tuple[Values, Seating]:
-    """Offer each value a new node and a new draw, from the law whose (G, K) weights are given."""
-    seeds, at, seating = variates.split(seed, 2), model.read(position), seatings[block.density]
-    use = at.uses[block.density]
-    values, density = use.points(), model.layout.densities[block.density]
-    u = variates.uniform(seeds[0], (density.form.dim + 2, density.size), values.dtype)
-    tree = categorical.search_tree(log_weights.T)
-    nodes = categorical.descend(tree, jnp.maximum(use.group, 0), u[0])
-    fresh = seating.draw(nodes, variates.to_normal(u[1:-1]))
-    offered = block.members & use.present
-    offered &= attribution.separable | (u[-1] < _ENTANGLED_OFFERS / block.members.sum())
+    """Offer each value new nodes and draws, from the law whose (G, K) weights are given."""
+    seeds, name = variates.split(seed, 2), block.density
+    seating, density = seatings[name], model.layout.densities[name]
+    groups = jnp.tile(jnp.maximum(model.read(position).uses[name].group, 0), _REDRAWS)
+    u = variates.uniform(seeds[0], (density.form.dim + 2, len(groups)), seating.locations.dtype)
+    nodes = categorical.descend(categorical.search_tree(log_weights.T), groups, u[0])
+    offers = nodes, seating.draw(nodes, variates.to_normal(u[1:-1])), u[-1]
 
-    def read(taken: Array) -> tuple[Array, Values]:
-        moved = block.read(model, at, jnp.where(taken, fresh, values))
-        return block.terms(moved, kernels_of(seatings)), moved.position
+    def offer(turn: Array, current: tuple[Values, Array]) -> tuple[Values, Array]:
+        at = model.read(current[0])
+        use, kernels = at.uses[name], kernels_of(seatings | {name: seated(current[1])})
+        nodes, fresh, lots = (x.reshape(*x.shape[:-1], _REDRAWS, -1)[..., turn, :] for x in offers)
+        offered = block.members & use.present
+        offered &= attribution.separable | (lots < _ENTANGLED_OFFERS / block.members.sum())
 
-    bias = jnp.where(offered, jnp.zeros_like(u[0]), -jnp.inf)
-    taken, margin, moved = _bargain(seeds[1], read, attribution.owner, bias)
-    changed = seating._replace(nodes=jnp.where(taken, nodes, seating.nodes))
-    return either(margin > 0, (moved, changed), (position, seating))
+        def read(taken: Array) -> tuple[Array, Values]:
+            moved = block.read(model, at, jnp.where(taken, fresh, use.points()))
+            return block.terms(moved, kernels), moved.position
+
+        bias = jnp.where(offered, jnp.zeros_like(lots), -jnp.inf)
+        own_seed = variates.split(seeds[1], 1, turn)[0]
+        taken, margin, moved = _bargain(own_seed, read, attribution.owner, bias)
+        return either(margin > 0, (moved, jnp.where(taken, nodes, current[1])), current)
+
+    def seated(nodes: Array) -> Seating:
+        return seating._replace(nodes=nodes)
+
+    position, nodes = jax.lax.fori_loop(0, _REDRAWS, offer, (position, seating.nodes))
+    return position, seated(nodes)
 
 
 def carry(

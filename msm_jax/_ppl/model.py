@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 
 from msm_jax._model.priors import Prior
 from msm_jax._ppl import forms, reading, structure
+from msm_jax._ppl.constants import NO_CONSTANTS, Constants
 from msm_jax._ppl.reading import Entry, Kind, Latent
 from msm_jax._ppl.structure import Site
 from msm_jax._ppl.uses import Use
@@ -59,6 +60,11 @@ class Layout:
     density is an ordinary distribution."""
 
     @property
+    def outline(self) -> str:
+        """This is the same for a model on other data of the same shapes."""
+        return repr((self.shapes, self.densities))
+
+    @property
     def woven(self) -> list[str]:
         """The densities whose sweeps are interwoven with moves of the user's sites."""
         return [name for name in self.densities if self.shapes and name not in self.tied]
@@ -68,6 +74,11 @@ class Layout:
         """The latent sites that are drawn from a woven density, and its name."""
         sources = {name: self.kinds[name].density for name in self.shapes}
         return {name: source for name, source in sources.items() if source in self.woven}
+
+    @property
+    def with_latents(self) -> list[str]:
+        """The densities that latent sites are drawn from, in the same order in every process."""
+        return sorted(set(self.drawn.values()))
 
     @cached_property
     def small(self) -> list[str]:
@@ -146,16 +157,30 @@ class Reading(NamedTuple):
 class Model:
     """A model with its arguments bound, and its densities' latent sites at the values `own`."""
 
-    function: Callable[[], None]
     layout: Layout
     own: Values
-    _read: Callable
+    _at_position: Callable
+    _at_values: Callable
 
     @classmethod
-    def of(cls, function: Callable[[], None], layout: Layout, own: Values) -> Self:
-        # Jitted, so that Python runs the model once however many moves read it.
-        read = jax.jit(lambda *args: evaluate(function, layout, jax.random.key(0), *args))
-        return cls(function, layout, own, read)
+    def of(
+        cls,
+        function: Callable[[], None],
+        layout: Layout,
+        own: Values,
+        constants: Constants = NO_CONSTANTS,
+    ) -> Self:
+        """Python runs the model here, and not again however many moves read it."""
+        read = partial(evaluate, function, layout)
+        position = {name: jnp.zeros(shape) for name, shape in layout.shapes.items()}
+        example = own, position, _still(layout)
+
+        def reader(values: Values) -> Callable:
+            return constants.passed_to(lambda *x: read(jax.random.key(0), *x), *example, values)
+
+        at_position = reader({})
+        values = ordinary(layout, at_position(*example, {}))
+        return cls(layout, own, at_position, reader(values) if values else at_position)
 
     def read(
         self,
@@ -163,13 +188,21 @@ class Model:
         follow: dict[str, Follow] | None = None,
         values: Values | None = None,
     ) -> Reading:
-        """At these positions, but for any ordinary sites that are given `values`."""
-        still = {
-            name: Follow(*[jnp.zeros(self.layout.densities[name].shape)] * len(Follow._fields))
-            for name in self.layout.drawn.values()
-        }
-        moves = {name: (follow or {}).get(name, default) for name, default in still.items()}
-        return self._read(self.own, position, moves, values or {})
+        """At these positions, or with all the ordinary sites at the given `values`."""
+        read = self._at_values if values else self._at_position
+        return read(self.own, position, _still(self.layout) | (follow or {}), values or {})
+
+
+def _still(layout: Layout) -> dict[str, Follow]:
+    return {
+        name: Follow(*[jnp.zeros(layout.densities[name].shape)] * len(Follow._fields))
+        for name in layout.with_latents
+    }
+
+
+def ordinary(layout: Layout, at: Reading) -> Values:
+    """These are the values of the latent sites that no density gave."""
+    return {name: x for name, x in at.values.items() if layout.kinds[name].density is None}
 
 
 def evaluate(

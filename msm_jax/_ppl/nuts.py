@@ -211,7 +211,7 @@ def _latent_coordinates(
         name: jnp.where(held[name], at.position[name], tuning.reference[name]) for name in held
     }
     typical = model.read(tuning.reference | anchor)
-    for name in set(layout.drawn.values()):
+    for name in layout.with_latents:
         use, (locations, variances) = at.uses[name], seatings[name].kernels()
         variances = use.axis_variances(variances)
         shares = 1 / (1 + variances * tuning.curvatures(name, at.position))

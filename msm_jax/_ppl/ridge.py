@@ -20,13 +20,13 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from msm_jax._model import priors
 from msm_jax._numerics import variates
 from msm_jax._ppl.forms import Form
-from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values
+from msm_jax._ppl.model import Follow, Layout, Model, Reading, Values, ordinary
 from msm_jax._ppl.seating import Seating, either
 
 SHIFT, STRETCH = 0, 1
 
-_TRIES = (3, 1)
-"""Steps in one round, along a shift and along a stretch. More rounds gain more than more steps."""
+_TRIES = 2
+"""Steps along one direction. More sweeps gain more than more steps."""
 
 _SLIGHT = 0.01
 """A share of the change in the likelihood that counts as none."""
@@ -79,15 +79,11 @@ def _map_of(form: Form, kind: Array | int, distance: Array) -> tuple[Array, Arra
     return along[..., SHIFT], jnp.exp(along[..., STRETCH])
 
 
-def _ordinary(layout: Layout, at: Reading) -> Values:
-    return {name: x for name, x in at.values.items() if layout.kinds[name].density is None}
-
-
 def read_along(
     model: Model, at: Reading, density: str, kind: Array | int, change: Values, distance: Array
 ) -> tuple[Reading, Array]:
     """The model after a move, and the move's log Jacobian. Latent draws go with their laws."""
-    layout, values, log_jacobian = model.layout, _ordinary(model.layout, at), jnp.zeros(())
+    layout, values, log_jacobian = model.layout, ordinary(model.layout, at), jnp.zeros(())
     for name, step in change.items():
         multiplied = _is_multiplied(layout, name, kind)
         log_factor = jnp.broadcast_to(jnp.where(multiplied, step, 0), values[name].shape)
@@ -95,7 +91,7 @@ def read_along(
         log_jacobian += log_factor.sum()
     shift, factor = _map_of(layout.densities[density].form, kind, distance)
     follow = {}
-    for name in set(layout.drawn.values()):
+    for name in layout.with_latents:
         use = at.uses[name]
         points = shift + factor * use.points() if name == density else use.points()
         follow[name] = Follow.standard(use, points, layout.members(name) & use.present)
@@ -234,30 +230,32 @@ def slide(
         log_ratio += _locations_log_jacobian(size, factor.prod())
         if lam is not None:
             log_ratio += _lam_log_ratio(prior, lam, learned["lam"])
-        # The clusters in front go first, and so make room for those behind.
-        places = jnp.atleast_2d(seating.locations)[kind // 2]
-        order = jnp.sign(distance) * jnp.where(shifting, places, jnp.abs(places))
+        order = _order(seating, kind, distance)
         new, gain = seating.relocated(seeds[1], at.uses[density], prior, groups, order, new)
         accept = jnp.log(u[2]) < log_ratio + gain
         progress = Progress(progress.bearable + bearable, progress.accepted + accept)
         return *either(accept, (moved.position, new), (position, seating)), progress
 
     exists = ravel_pytree(support)[0].any()
-    tries = jnp.where(exists, jnp.array(_TRIES, jnp.int32)[kind % 2], 0)
     start = position, seatings[density], Progress(*jnp.zeros(2, unit.dtype))
-    position, seating, progress = jax.lax.fori_loop(jnp.int32(0), tries, step, start)
-    count = tries.astype(unit.dtype)
-    return position, seating, Progress(*(jnp.where(exists, x / count, 1) for x in progress))
+    position, seating, progress = jax.lax.fori_loop(0, exists * _TRIES, step, start)
+    return position, seating, Progress(*(jnp.where(exists, x / _TRIES, 1) for x in progress))
+
+
+def _order(seating: Seating, kind: Array, distance: Array) -> Array:
+    """The clusters in front go first, and so make room. The way back reverses this order."""
+    places = jnp.atleast_2d(seating.locations)[kind // 2]
+    return jnp.sign(distance) * jnp.where(kind % 2 == SHIFT, places, jnp.abs(places))
 
 
 def _anchor(model: Model, at: Reading, reference: Reading, support: Values) -> Reading:
     """A point that is the same from anywhere on the ridge: all that moves is at the reference."""
-    layout, values = model.layout, _ordinary(model.layout, at)
+    layout, values = model.layout, ordinary(model.layout, at)
     values |= {
         name: jnp.where(x, reference.values[name], values[name]) for name, x in support.items()
     }
     follow = {}
-    for name in set(layout.drawn.values()):
+    for name in layout.with_latents:
         use = at.uses[name]
         chosen = layout.members(name) & use.present
         follow[name] = Follow.standard(use, reference.uses[name].points(), chosen)
@@ -276,9 +274,9 @@ def _locations_log_jacobian(num_clusters: Array, factor: Array) -> Array:
 
 
 def adapt(
-    ridges: Ridges, kind: Array, progress: Progress, sharpness: Array, rate: Array, rounds: Array
+    ridges: Ridges, kind: Array, progress: Progress, sharpness: Array, rate: Array, slides: Array
 ) -> Ridges:
-    """Tune the length of the steps, in one of a step's `rounds`.
+    """Tune the length of the steps, in one of a step's `slides`.
 
     The density's prior is rough along a level ridge, and refuses short steps almost as often as
     long ones. There the goal is a low acceptance, unless it is the user's terms that refuse.
@@ -287,7 +285,7 @@ def adapt(
     slack = jnp.minimum(progress.bearable - _ACCEPTANCE, 0)
     log_step = ridges.log_step.at[kind].add(rate * (progress.accepted - goal + slack / 4))
     longest = jnp.log(jnp.array(_LONGEST_STEPS * (len(log_step) // 2)))
-    share = rate**2 * (3 / rounds.astype(rate.dtype))
+    share = rate**2 * (3 / slides.astype(rate.dtype))
     return ridges._replace(
         log_step=jnp.clip(log_step, _LEAST_LOG_STEP, longest),
         acceptance=ridges.acceptance.at[kind].add(

@@ -12,25 +12,32 @@ from jax import Array, lax
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.xla import when
-from msm_jax._ppl import latent_trades, latents, ridge
+from msm_jax._ppl import latents, ridge
 from msm_jax._ppl.latents import Attribution, Block
 from msm_jax._ppl.model import Density, Layout, Model, Reading, Values
 from msm_jax._ppl.seating import Seating
+from msm_jax._ppl.start import centre_and_spread
 from msm_jax._ppl.tuning import Tuning
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._state import State
 
-_FEWEST_ROUNDS, _FEWEST_WITH_LATENTS, _WITH_LATENTS_ON_A_RIDGE, _MOST_ROUNDS = 2, 8, 16, 40
+_RIDGE_PERIOD = 3
+"""Rounds from one move along a ridge to the next. A step has a multiple of them."""
+
+_FEWEST_WITH_LATENTS, _WITH_SLOW_LATENTS, _MOST_ROUNDS = 6, 15, 39
+_EFFORT_FOR_LATENTS = 12
+"""Rounds x what the data say of one draw, over what its prior says. Where they say little, the
+draws and the density follow each other in short steps."""
+
 _WORK_BUDGET = 50_000
 """Rounds x values in one step, past which slow ridges get no more rounds."""
 
 _EFFORT = 0.0165
 """Rounds x (acceptance of shifts)^3. Many clusters make shifts rare, and are slow to merge."""
 
-_EFFORT_FOR_HUMPS = 6
+_EFFORT_FOR_HUMPS = 7
 """Rounds over sharpness^2. Well-parted humps accept shifts, and yet drift back to their seats."""
 
-_REDRAWS = 2
 _MEMORY = 50
 """How many steps of the warm-up the likelihood's curvature is averaged over."""
 
@@ -91,28 +98,32 @@ def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Mo
     return dataclasses.replace(model, own=own)
 
 
-def num_rounds(layout: Layout, tuning: Tuning) -> Array:
-    """An even number, as shifts and stretches take turns."""
-    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _FEWEST_ROUNDS
+def num_rounds(layout: Layout, tuning: Tuning, priors: dict[str, Prior]) -> Array:
+    """A step has more rounds where latent draws or ridges are slow to move."""
+    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _RIDGE_PERIOD
     affordable = _WORK_BUDGET / sum(math.prod(x.shape) for x in layout.densities.values())
     rates = [ridges.acceptance[ridge.SHIFT :: 2].min() for ridges in tuning.ridges.values()]
     needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 3
     for ridges in tuning.ridges.values():
         for_humps = 3 + _EFFORT_FOR_HUMPS * ridges.sharpness**2
         needed = jnp.maximum(needed, jnp.where(ridges.level.any(), for_humps, 0))
+    for name in layout.with_latents:
+        curvature = jnp.maximum(tuning.information[name], 0).mean(where=layout.members(name))
+        ratio = curvature * centre_and_spread(priors[name])[1] ** 2
+        needed = jnp.fmax(needed, jnp.minimum(_EFFORT_FOR_LATENTS / ratio, _WITH_SLOW_LATENTS))
     # The hump at the prior's centre splits into many clusters, which hold it there until they
     # merge. Clusters of latent draws are the slowest to do so.
-    for name in set(layout.drawn.values()) & set(tuning.ridges):
+    for name in filter(tuning.ridges.__contains__, layout.with_latents):
         level = tuning.ridges[name].level[ridge.SHIFT :: 2].any()
-        needed = jnp.maximum(needed, jnp.where(level, _WITH_LATENTS_ON_A_RIDGE, 0))
+        needed = jnp.maximum(needed, jnp.where(level, _WITH_SLOW_LATENTS, 0))
     rounds = jnp.maximum(jnp.minimum(needed, min(_MOST_ROUNDS, affordable)), fewest)
-    return 2 * jnp.round(rounds / 2).astype(jnp.int32)
+    return _RIDGE_PERIOD * jnp.round(rounds / _RIDGE_PERIOD).astype(jnp.int32)
 
 
 def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Clock) -> Chain:
     """Several rounds of allocation, moves and renewal, and then one more allocation, for NUTS."""
     layout, reference = model.layout, model.read(tuning.reference)
-    rounds = num_rounds(layout, tuning)
+    rounds = num_rounds(layout, tuning, reference.priors)
     blocks, attributions = latents.blocks_of(layout), list(tuning.attributions)
     for number, block in enumerate(blocks):
         # A run that is resumed on more data has more terms.
@@ -121,13 +132,18 @@ def weave(seed: Array, model: Model, position: Values, tuning: Tuning, clock: Cl
             attributions[number] = attribute(reference)
 
     def turn(number: Array, chain: Chain) -> Chain:
-        seeds = variates.split(seed, 5, number)
+        seeds = variates.split(seed, 4, number)
+        slides = rounds // _RIDGE_PERIOD
+        kind = (clock.step * slides + number // _RIDGE_PERIOD) % 2
+
+        def slide(chain: Chain) -> Chain:
+            return _slide(seeds[2], model, chain, reference, kind, slides, clock)
 
         def advance(chain: Chain) -> Chain:
-            chain = _trade(seeds[4], model, chain, blocks, attributions, number == 0)
             chain = _move_latents(seeds[1], model, chain, blocks, attributions)
-            chain = _slide(seeds[2], model, chain, reference, number % 2, rounds, clock)
-            return _renew(seeds[3], model, chain, clock)
+            if tuning.ridges:
+                chain = when(number % _RIDGE_PERIOD == 0, slide, chain)
+            return _renew(seeds[3], model, chain, number, clock)
 
         # One copy of the allocation serves the rounds and NUTS, which spares the compiler.
         return when(number < rounds, advance, _allocate(seeds[0], model, chain, number, clock))
@@ -163,31 +179,6 @@ def _allocate(seed: Array, model: Model, chain: Chain, number: Array, clock: Clo
     return chain._replace(seatings=seatings, log_weights=weights)
 
 
-def _trade(
-    seed: Array,
-    model: Model,
-    chain: Chain,
-    blocks: list[Block],
-    attributions: list[Attribution],
-    due: Array,
-) -> Chain:
-    def trade(seed: Array, block: Block, attribution: Attribution, chain: Chain) -> Chain:
-        name = block.density
-        position, seating, log_weights = latent_trades.trade(
-            seed, model, block, attribution, chain.position, chain.seatings, chain.log_weights[name]
-        )
-        return chain._replace(
-            position=position,
-            seatings=chain.seatings | {name: seating},
-            log_weights=chain.log_weights | {name: log_weights},
-        )
-
-    for parts in zip(variates.split(seed, len(blocks)), blocks, attributions, strict=True):
-        if latent_trades.suits(model, *parts[1:]):
-            chain = when(due & parts[2].separable, partial(trade, *parts), chain)
-    return chain
-
-
 def _move_latents(
     seed: Array, model: Model, chain: Chain, blocks: list[Block], attributions: list[Attribution]
 ) -> Chain:
@@ -196,21 +187,13 @@ def _move_latents(
         variates.split(seed, 2 * len(blocks)),
         list(zip(blocks, attributions, strict=True)),
     )
-    current = chain.position, chain.seatings
-
-    def redraw(turn: Array, current: tuple[Values, dict[str, Seating]]) -> tuple:
-        for own_seed, (block, attribution) in zip(seeds, pairs, strict=False):
-            weights, own_seed = (
-                chain.log_weights[block.density],
-                variates.split(own_seed, 1, turn)[0],
-            )
-            position, seating = latents.redraw(
-                own_seed, model, block, attribution, *current, weights
-            )
-            current = position, current[1] | {block.density: seating}
-        return current
-
-    position, seatings = lax.fori_loop(0, _REDRAWS, redraw, current) if blocks else current
+    position, seatings = chain.position, chain.seatings
+    for own_seed, (block, attribution) in zip(seeds, pairs, strict=False):
+        weights = chain.log_weights[block.density]
+        position, seating = latents.redraw(
+            own_seed, model, block, attribution, position, seatings, weights
+        )
+        seatings = seatings | {block.density: seating}
     for own_seed, (block, attribution) in zip(seeds[len(blocks) :], pairs, strict=True):
         curvatures = chain.tuning.curvatures(block.density, position)
         position, seating = latents.carry(
@@ -226,7 +209,7 @@ def _slide(
     chain: Chain,
     reference: Reading,
     kind: Array,
-    rounds: Array,
+    slides: Array,
     clock: Clock,
 ) -> Chain:
     """Shift or stretch each density along each of its axes."""
@@ -239,7 +222,7 @@ def _slide(
             own_seed, model, name, own_kind, ridges, reference, chain.position, chain.seatings
         )
         sharpness = seating.sharpness(model.read(position).uses[name])
-        ridges = ridge.adapt(ridges, own_kind, progress, sharpness, rate, rounds)
+        ridges = ridge.adapt(ridges, own_kind, progress, sharpness, rate, slides)
         tuning = chain.tuning._replace(ridges=chain.tuning.ridges | {name: ridges})
         seatings = chain.seatings | {name: seating}
         return chain._replace(position=position, seatings=seatings, tuning=tuning)
@@ -250,13 +233,14 @@ def _slide(
     return chain
 
 
-def _renew(seed: Array, model: Model, chain: Chain, clock: Clock) -> Chain:
+def _renew(seed: Array, model: Model, chain: Chain, sweeps: Array, clock: Clock) -> Chain:
     at, states = model.read(chain.position), {}
     for number, (name, seating) in enumerate(chain.seatings.items()):
         seeds, use, prior = variates.split(seed, 4, number), at.uses[name], at.priors[name]
         density = model.layout.densities[name]
         parts, groups = use.parts(density.num_groups), density.num_groups
-        state, clusters = seating.gathered(seeds[0], use, prior, groups, chain.states[name])
+        state = chain.states[name]._replace(sweeps=sweeps)
+        state, clusters = seating.gathered(seeds[0], use, prior, groups, state)
         moves = density.form.moves(prior, parts)
         states[name], _ = _sweep.renew(
             seeds[1:], state, parts, clusters, prior, moves, clock.warming

@@ -102,7 +102,6 @@ class Seating(NamedTuple):
 
     def _into(self, state: State) -> State:
         return state._replace(
-            sweeps=jnp.int32(0),  # At which all the periodic moves are due.
             locations=self.locations,
             variances=self.variances,
             hyperparameters=self.hyperparameters,

@@ -49,7 +49,7 @@ def centre_and_spread(prior: Prior) -> tuple[Array, Array]:
     return prior.mu0, (prior.kappa0 + within) ** 0.5
 
 
-def guess(model: Model, key: Array) -> Values:
+def guess(function: Callable[[], None], key: Array, own: Values) -> Values:
     """A random position near the middle of each site's prior."""
 
     def choose(site: Site, source: Source | None) -> Latent:
@@ -63,7 +63,7 @@ def guess(model: Model, key: Array) -> Values:
         middle, spread = _middle_and_spread(keys[1], site)
         return Latent(middle + jnp.minimum(spread, 1) * jitter)
 
-    entries = reading.run(model.function, key, model.own, choose)[2]
+    entries = reading.run(function, key, own, choose)[2]
     return Reading(entries, {}, {}).position
 
 

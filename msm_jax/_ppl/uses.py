@@ -17,6 +17,8 @@ from msm_jax.gibbs._observations import ABSENT, Exact, Imputed, Spans, imputed, 
 from msm_jax.gibbs._observations.listed import Sums
 from msm_jax.gibbs._parts import Parts
 
+_FEW_KERNELS = 32
+
 
 class Use(NamedTuple):
     """n values of loc + scale x e, with e from the density; every field is (n,).
@@ -91,7 +93,8 @@ class Use(NamedTuple):
         """Of each value under one kernel (n,), or with `log_weights` under a mixture (J, n)."""
         terms = self.log_kernels(locations, variances)
         if log_weights is not None:
-            terms = jax.nn.logsumexp(log_weights + terms, 0)
+            terms, few = log_weights + terms, len(log_weights) <= _FEW_KERNELS
+            terms = categorical.column_log_sums(terms) if few else jax.nn.logsumexp(terms, 0)
         if self.upper is None:
             return jnp.where(self.present, terms - self.log_scale(), 0)
         lower, upper = (jnp.where(self.present, end, 0) for end in (self.lower, self.upper))
@@ -109,8 +112,7 @@ class Use(NamedTuple):
             mixture.locations[..., None], mixture.variances[..., None]
         )
         u = variates.uniform(seed, self.group.shape, log_table.dtype)
-        columns = jnp.arange(len(u), dtype=jnp.int32)
-        return categorical.descend(categorical.search_tree(log_table), columns, u)
+        return categorical.draw_columns(log_table, u)
 
     def clusters(
         self, seed: Array, nodes: Array, num_groups: int, locations: Array, variances: Array

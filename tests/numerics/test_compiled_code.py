@@ -34,6 +34,20 @@ def test_other_systems_are_left_alone(clearings):
     assert not clearings
 
 
+def test_a_higher_limit_still_bounds_the_memory(clearings, tmp_path):
+    (tmp_path / "limit").write_text("1048576\n")
+    (tmp_path / "maps").write_text(CODE * 50_000)
+    compiled_code.free_if_crowded()
+    assert len(clearings) == 1
+
+
+def test_each_chain_of_a_model_makes_room(clearings, tmp_path):
+    (tmp_path / "maps").write_text(CODE * 250)
+    with pytest.raises(ValueError, match="never calls"):
+        msm.MSMGibbs(lambda: None).init(jax.random.key(0), 0)
+    assert len(clearings) == 1
+
+
 def test_a_fit_makes_room(galaxy_fit, clearings, tmp_path):
     (tmp_path / "maps").write_text(CODE * 250)
     assert msm.fit(msm.datasets.galaxy(), progress_bar=False).pdf(20.0) == galaxy_fit.pdf(20.0)

@@ -10,7 +10,7 @@ from numpyro import handlers
 from numpyro.infer.util import unconstrain_fn
 
 import msm_jax as msm
-from msm_jax._ppl import latent_trades, latents, nuts, ridge, rounds, structure
+from msm_jax._ppl import latents, nuts, ridge, rounds, structure
 from msm_jax.gibbs import _reseat
 from msm_jax.gibbs._weights.beta import BetaLaw
 from tests.gibbs.joint import FIXED, LIMIT, JointChecks, with_planted
@@ -46,22 +46,12 @@ def random_effects(y=None):
         numpyro.sample("y", dist.Binomial(3, logits=effect), obs=y)
 
 
-def deconvolution(y=None):
-    """Enough draws for a trade to find two heavy kernels, and one that is never seen."""
-    value = numpyro.sample("effect", watched_density(FIXED).expand([20]))
-    numpyro.sample("y", dist.Normal(value, 0.7).mask(np.arange(20) > 0), obs=y)
-
-
 def entangled(y=None):
     """Terms that hold several latent values, whose groups' law gives the errors too."""
     law = watched_density(FIXED, num_groups=2)
     effect = numpyro.sample("effect", law.select(np.array([0, 1, 0, 1])).to_event(1))
     means = jnp.append(effect, 2 * (effect[:2] - effect[2:]))
     numpyro.sample("y", law.select(np.array([0, 0, 1, 1, 0, 1])).affine(means), obs=y)
-
-
-def _halved(position):
-    return jax.tree.map(lambda x: x / 2, position)
 
 
 BUGS = {
@@ -73,29 +63,21 @@ BUGS = {
     "NUTS sees wider kernels": (nuts, "_choices", lambda x, *_: (x[0], 4 * x[1])),
     "redraw keeps the old node": (latents, "redraw", lambda x, *args: (x[0], args[5]["f"])),
     "carry's Jacobian": (latents, "_log_jacobians", lambda x, *_: -4 * x),
-    "trades shrink the draws": (latent_trades, "trade", lambda x, *_: (_halved(x[0]), *x[1:])),
-    "trades trust the table": (latent_trades, "_table_error", lambda x, *_: 0 * x),
     "no test of the whole": (latents, "_bargain", lambda x, *_: (x[0], 0 * x[1] + 1, x[2])),
 }
 SCENARIOS = {
     regression: [*BUGS][:5],
     random_effects: [*BUGS][5:8],
-    deconvolution: [*BUGS][8:10],
-    entangled: [*BUGS][10:],
+    entangled: [*BUGS][8:],
 }
-CALIBRATED = {[*BUGS][number] for number in (0, 5, 6, 7, 8, 10)}
+CALIBRATED = {[*BUGS][number] for number in (0, 5, 6, 7, 8)}
 """One bug for each move, which the calibration must catch as well."""
 
 
 def checks_of(model, monkeypatch, bugs):
     monkeypatch.setattr(nuts, "_HEAVY", 3)
-    monkeypatch.setattr(rounds, "_FEWEST_WITH_LATENTS", 2)
-    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 2)
-    if model is deconvolution:
-        # A table so coarse that it needs its test, and no other move to hide a fault.
-        monkeypatch.setattr(latent_trades, "_FEWEST_DRAWS", 1)
-        monkeypatch.setattr(latent_trades, "_CELLS", 8)
-        monkeypatch.setattr(rounds, "_move_latents", lambda seed, model, chain, *_: chain)
+    monkeypatch.setattr(rounds, "_FEWEST_WITH_LATENTS", 3)
+    monkeypatch.setattr(rounds, "_MOST_ROUNDS", 3)
     kernel = msm.MSMGibbs(model, step_size=0.4, max_tree_depth=3)
 
     def simulate(key, z):
@@ -110,16 +92,15 @@ def checks_of(model, monkeypatch, bugs):
         z = {name: trace[name]["value"] for name in first.z}
         free = unconstrain_fn(model, (y,), {}, z)
         position = {name: free[name] for name in first.hmc_state.z}
-        return z, position
+        return first._replace(z=z, hmc_state=first.hmc_state._replace(z=position))
 
-    def advance(keys, current, source):
-        z, position = current
-        state = first._replace(z=z, hmc_state=first.hmc_state._replace(z=position), rng_key=keys[1])
-        state = kernel.sample(state, (simulate(keys[0], source[0])["y"]["value"],), {})
-        return state.z, state.hmc_state.z
+    # The whole state goes on, so a tuning that followed the chain would show.
+    def advance(keys, state, source):
+        data = simulate(keys[0], source.z)["y"]["value"]
+        return kernel.sample(state._replace(rng_key=keys[1]), (data,), {})
 
-    def watch(current):
-        z, position = current
+    def watch(state):
+        z, position = state.z, state.hmc_state.z
         own = structure.trace_at(model, z, (y,), {})["watched"]["value"]
         sites = jnp.concatenate([jnp.tanh(x).ravel()[:2] for x in position.values()])
         lam = jnp.log(z.get("f_lam", 1.0)) ** jnp.array([1, 2])

@@ -84,9 +84,19 @@ def test_pickling_then_resuming_with_fresh_randomness(mcmc, capsys):
         resumed.append(tracked(copy))
     assert np.all(resumed[0][:, 0, 1] != resumed[1][:, 0, 1])
     assert_same_means(resumed[1], tracked(mcmc))
+    jax.tree.map(np.testing.assert_array_equal, copy.last_state.tuning, mcmc.last_state.tuning)
     fields = copy.get_extra_fields()
     assert fields["num_steps"].min() >= 1
     assert len(np.unique(fields["hmc_state.adapt_state.step_size"])) == 2
+
+
+def test_a_run_that_resumes_on_other_data_uses_them(mcmc):
+    copy = pickle.loads(pickle.dumps(mcmc))
+    copy.post_warmup_state = copy.last_state
+    copy.run(jax.random.key(1), X, Y + X)
+    assert tracked(copy)[:, 100:, 0].mean() == pytest.approx(
+        tracked(mcmc)[..., 0].mean() + 1, abs=0.05
+    )
 
 
 def test_the_summary(mcmc, capsys):

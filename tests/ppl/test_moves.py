@@ -15,6 +15,7 @@ import msm_jax as msm
 from msm_jax._ppl import latents, nuts, ridge, start, survey
 from msm_jax._ppl.model import Model
 from msm_jax._ppl.seating import Seating
+from msm_jax._ppl.tuning import Tuning
 from msm_jax._ppl.uses import Use
 
 PRIOR = msm.Prior.paper(depth=2)
@@ -85,6 +86,74 @@ def test_nuts_sums_over_the_heavy_kernels_and_keeps_the_others(monkeypatch):
     kernels = stats.norm.pdf(0.3, means)
     expected = [*(weights[:, ::2] @ kernels[::2]), kernels[1], kernels[2]]
     np.testing.assert_allclose(np.exp(use.log_likelihood(*choices)), expected, rtol=1e-5)
+
+
+def bent_level():
+    """The direction of its shift depends on where the chain is."""
+    level = numpyro.sample("level", dist.Normal())
+    slope = numpyro.sample("slope", dist.Normal())
+    numpyro.sample("y", msm.density("f", PRIOR).affine(jnp.sinh(level) + slope * X), obs=Y)
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_a_ridge_has_one_direction_from_all_of_its_points(planted):
+    model, reference = read(bent_level)
+    support = {"level": np.True_, "slope": np.False_}
+
+    @jax.jit
+    def direction(level):
+        at = model.read({"level": level, "slope": 0.3})
+        anchor = at if planted else ridge._anchor(model, at, reference, support)
+        return ridge._direction(model, anchor, "f", ridge.SHIFT, support)[0]["level"]
+
+    assert direction(0.0) < 0
+    assert (direction(0.0) != direction(1.5)) == planted
+
+
+@pytest.mark.parametrize("planted", [False, True])
+@pytest.mark.parametrize(("kind", "shift", "factor"), [(0, 0.9, 1.0), (1, 0.0, 2.5)])
+def test_the_way_back_along_a_ridge_reverses_the_order(kind, shift, factor, planted):
+    here = Seating(None, jnp.array([-2.0, -0.5, 0.1, 1.0]), jnp.ones(4), {})
+    there = here.mapped(PRIOR, shift, factor, {})
+    out, back = ridge._order(here, kind, 0.9), ridge._order(there, kind, 0.9 if planted else -0.9)
+    assert (np.argsort(out).tolist() != np.argsort(back)[::-1].tolist()) == planted
+
+
+@pytest.mark.parametrize("planted", [False, True])
+def test_the_steps_of_nuts_depend_on_nothing_that_it_moves_or_sums_over(monkeypatch, planted):
+    monkeypatch.setattr(nuts, "_HEAVY", 2)
+    model, _ = read(bent_level)
+    log_weights, variances = jnp.log(jnp.array([[0.5, 0.1, 0.4]])), jnp.array([1, 0.5, 0.01])
+    tuning = Tuning({}, None, {}, {}, {}, [])
+
+    def caution(level, nodes):
+        at = model.read({"level": level, "slope": level})
+        seating = Seating(jnp.array(nodes * 4), jnp.zeros(3), variances, {})
+        choices = nuts._choices(at.uses["f"], seating, log_weights, np.zeros(12, bool))
+        if planted:
+            choices = *choices[:2], jnp.zeros_like(choices[2])
+        return nuts._caution(model, tuning, at, {"f": choices})
+
+    assert caution(0.0, [0, 0, 1]) < 0.5
+    assert (caution(0.0, [0, 0, 1]) != caution(1.0, [2, 2, 1])) == planted
+
+
+def test_a_large_matrix_product_is_summed_rightly_under_a_plain_jit():
+    """JAX 0.10.2 gets such sums wrong, by far, unless the product is stored first."""
+    x, slopes = (RNG.normal(size=shape).astype("float32") for shape in ((40_000, 3), (2, 3)))
+
+    def linear():
+        mean = x @ numpyro.sample("slopes", dist.Normal().expand([3]))
+        numpyro.sample("y", msm.density("f", PRIOR).affine(mean), obs=x[:, 0])
+
+    def squares(slopes):
+        model = Model.of(linear, layout, own)
+        return jax.vmap(lambda x: model.read({"slopes": x}).uses["f"].loc ** 2)(slopes).sum(0)
+
+    known = read(linear)[0]
+    layout, own = known.layout, known.own
+    expected = ((x.astype(float) @ slopes.T) ** 2).sum(1)
+    np.testing.assert_allclose(jax.jit(squares)(slopes), expected, atol=1e-3)
 
 
 _whitening = jax.jit(start.whitening)
