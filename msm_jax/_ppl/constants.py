@@ -19,7 +19,8 @@ _LARGE_PRODUCT = 2**13
 
 def digest(constant: Any) -> str:
     is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-    values = np.asarray(jax.random.key_data(constant) if is_key else constant)
+    with jax.core.eval_context():
+        values = np.asarray(jax.random.key_data(constant) if is_key else constant)
     return f"{jax.typeof(constant)} {hashlib.sha256(values.tobytes()).hexdigest()}"
 
 

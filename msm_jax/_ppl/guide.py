@@ -58,7 +58,7 @@ class MSMGuide(AutoGuide):
         self._parts: dict[str, tuple[Frame, Prior, dict[str, str], bool]] = {}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        compiled_code.free_if_crowded()
+        compiled_code.free_if_crowded(compiled_code.SHARE_FOR_MODELS)
         key, function = numpyro.prng_key(), partial(self.model, *args, **kwargs)
         with handlers.block():
             layout, _ = survey.layout_of(function)

@@ -103,7 +103,7 @@ class MSMGibbs(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> MSMGibbsState:
-        compiled_code.free_if_crowded()
+        compiled_code.free_if_crowded(compiled_code.SHARE_FOR_MODELS)
         self._nuts = self._nuts._replace(num_warmup=num_warmup)
         given = Given(
             dict(init_params or {}),
