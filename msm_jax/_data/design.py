@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from msm_jax._data import basis
+from msm_jax._data.covariates import Covariates
+from msm_jax._data.packing import table_capacity
 from msm_jax._data.rows import Prepared
 from msm_jax._model import kernels
 from msm_jax.gibbs._effects import Columns, Design, Regression
@@ -25,10 +27,18 @@ def needs_float64(prepared: Prepared) -> bool:
     return amplitude > _MOST_SINGLE_AMPLITUDE or size * amplitude**2 > _MOST_SINGLE_INFORMATION
 
 
-def _capacity(size: int) -> int:
-    """Padding costs as much as data here, so there are eight sizes to each doubling."""
-    step = max(32, 1 << max(size.bit_length() - 4, 0))
+def widths(found: Covariates) -> tuple[int, int]:
+    """These are the shared and own columns that a sweep sees, with their padding."""
+    shared, own = found.widths
+    return _up_to_multiple(shared, 8), _up_to_multiple(own, 8)
+
+
+def _up_to_multiple(size: int, step: int) -> int:
     return -(-size // step) * step
+
+
+def _widened(array: np.ndarray, *shape: int) -> np.ndarray:
+    return np.pad(array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)])
 
 
 def both_ways(columns: np.ndarray) -> Columns:
@@ -39,21 +49,34 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
     data, (lower, upper, _, counts) = prepared[:2]
     found, bounds = data.covariates, data.standard_bounds()
     assert found is not None and found.start is not None
-    padding = 0, _capacity(len(counts)) - len(counts)
-    columns = np.zeros((found.widths[0], len(counts) + padding[1]), dtype)
+    padding = 0, table_capacity(len(counts)) - len(counts)
+    width, own_width = widths(found)
+    columns = np.zeros((width, len(counts) + padding[1]), dtype)
     rows = np.repeat(np.arange(len(data.count)), data.count)
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
-        columns[:, block] = basis.columns(found.bases, found.table.values[rows[block]])
+        columns[: found.widths[0], block] = basis.columns(
+            found.bases, found.table.values[rows[block]]
+        )
     own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
     heaped = data.count[np.isin(data.lower, data.rounding.heaps)].sum() >= 0.01 * len(counts)
     own_terms = terms[own] * terms[own][1:].any(0)
-    rest = terms, own_terms, covariate, np.log(found.amplitude), _STAY * heaped
-    arrays = (np.asarray(x, dtype) for x in (*rest, found.start.trend, found.start.sizes))
+    count = _up_to_multiple(terms.shape[1], 8)
+    rest = (
+        _widened(terms, width, count),
+        _widened(own_terms, own_width, count),
+        _widened(covariate, count, _up_to_multiple(covariate.shape[1], 4)),
+        np.log(found.amplitude),
+        _STAY * heaped,
+        _widened(found.start.trend, width),
+        _widened(found.start.sizes, count),
+    )
+    arrays = (np.asarray(x, dtype) for x in rest)
+    own_columns = _widened(columns[np.flatnonzero(own)], own_width, columns.shape[1])
     ends: Any = [np.pad(end, padding, "edge").astype(dtype) for end in (lower, upper)]
     present: Any = np.pad(counts > 0, padding)
     return Regression(
         Single(),
         kernels.choose(None if bounds is None else bounds.astype(dtype)),
         Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
-        Design(both_ways(columns), both_ways(columns[own]), *arrays),
+        Design(both_ways(columns), both_ways(own_columns), *arrays),
     )

@@ -54,6 +54,18 @@ def _span_capacity(size: int) -> int:
     return next((x for x in (128, NUM_BINS) if size <= x), max(1 << (size - 1).bit_length(), 1024))
 
 
+def table_capacity(size: int) -> int:
+    """This is how many rows a table with covariates, or of several variables, is padded to.
+
+    Padding costs as much as data there. So the classes are wide while compiling outweighs the run,
+    and narrow after that. From 512 rows on, each is a multiple of 512.
+    """
+    if size <= 512:
+        return max(128, 1 << (size - 1).bit_length())
+    step = max(512, 1 << (size - 1).bit_length() - (2 if size <= 8192 else 3))
+    return -(-size // step) * step
+
+
 def layout_of(all_rows: list[Rows], num_groups: int, allocation: str = "auto") -> Layout:
     """The smallest layout that holds each of the data sets."""
     tallied = any(is_tallied(rows) for rows in all_rows)

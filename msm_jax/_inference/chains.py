@@ -171,4 +171,5 @@ def _store(buffer: Draws, stores: list[Draws], first: int, count: int, *, batche
     parts = [np.asarray(x) if batched else np.asarray(x)[None] for x in jax.tree.leaves(buffer)]
     for number, store in enumerate(stores):
         for whole, part in zip(jax.tree.leaves(store), parts, strict=True):
-            whole[first : first + count] = part[number, :count]
+            # Columns of padding are left behind.
+            whole[first : first + count] = part[number, :count][:, *map(slice, whole.shape[1:])]

@@ -10,7 +10,16 @@ from msm_jax._model import kernels
 from msm_jax._model.effects import Placement, gate
 from msm_jax._numerics import variates
 from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._effects import Design, Regression, curves, gates, law, newton, relevance
+from msm_jax.gibbs._effects import (
+    Design,
+    Regression,
+    curves,
+    gates,
+    law,
+    newton,
+    regression,
+    relevance,
+)
 from msm_jax.gibbs._observations import Rowwise
 from msm_jax.gibbs._weights import Single
 from msm_jax.gibbs._weights.beta import BetaLaw
@@ -37,6 +46,8 @@ BUGS = {
     "gates are not normalised": (gates, "_log_density", lambda x, joint, admitted: jnp.log(joint)),
     "no refusals": (gates, "refusals", lambda x, *_: 0 * x),
     "transfers invert the sticks' ratio": (BetaLaw, "log_ratio", lambda x, *_: -x),
+    "sizes drift": (newton, "_resize", lambda x, *_: (x[0] + 0.3, x[1])),
+    "transfers run one way": (regression, "transfer", lambda x, *_: jnp.abs(x)),
     "stale slopes": (
         curves,
         "update_slopes",
@@ -62,6 +73,7 @@ BUGS = {
         "_tallies",
         lambda x, *_: (x[0], x[0].max(1, keepdims=True)),
     ),
+    "kernels follow against their prior": (curves, "_prior_log_odds", lambda x, *_: -x),
     "imputed without the kernel": (
         Rowwise,
         "impute",
@@ -97,7 +109,7 @@ def design_of(stay):
 
 def draw_state(key, prior, design, bounds):
     keys = jax.random.split(key, 9)
-    active = jax.random.uniform(keys[0], (2,)) < law.chance_active(2)
+    active = jax.random.uniform(keys[0], (2,)) < law.chance_active(design)
     chances = jax.random.choice(keys[1], jnp.asarray(law.CHANCES, jnp.float32), (4,))
     shapes = (), (), (NODES,), (NODES,)
     drawn = (
@@ -165,7 +177,7 @@ def watch(state, design):
 
 @pytest.mark.parametrize(
     ("prior", "bounds", "stay", "bugs"),
-    [(LEARNED, None, 0.0, list(BUGS)[:-2]), (FIXED, BOUNDS, 0.3, list(BUGS)[-2:])],
+    [(LEARNED, None, 0.0, list(BUGS)[:-3]), (FIXED, BOUNDS, 0.3, list(BUGS)[-3:])],
     ids=["exact", "bounded, censored and with heaps"],
 )
 def test_the_sweep_with_covariates(monkeypatch, prior, bounds, stay, bugs):

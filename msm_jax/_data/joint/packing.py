@@ -5,26 +5,24 @@ from typing import Any
 import numpy as np
 
 from msm_jax._data.joint.table import JointTable
+from msm_jax._data.packing import table_capacity
 from msm_jax.gibbs._joint import Gaps, Joint, Rounded, Vectors
-from msm_jax.gibbs._joint.vectors import BLOCK
 
 _FARTHEST_IN_FLOAT32 = 300
 """A kernel that reaches a row farther out is too long and thin to factor in float32."""
 
-
-def capacity(size: int) -> int:
-    """Padding costs time here, so there are four sizes to each doubling."""
-    step = max(32, 1 << max(size.bit_length() - 3, 0), BLOCK * (size > 2 * BLOCK))
-    return -(-size // step) * step
+_MOST_ROWS_IN_FLOAT32 = 2**16
+"""A split's evidence is a difference of terms in proportion to the rows."""
 
 
 def needs_float64(table: JointTable) -> bool:
-    return bool(np.abs(table.frame.guess(table.middles)[0]).max() > _FARTHEST_IN_FLOAT32)
+    z = table.frame.guess(table.middles)[0]
+    return bool(len(z) > _MOST_ROWS_IN_FLOAT32 or np.abs(z).max() > _FARTHEST_IN_FLOAT32)
 
 
 def _padded(rows_last: np.ndarray, dtype: Any, fill: int = 0) -> Any:
     size = rows_last.shape[-1]
-    padding = [(0, 0)] * (rows_last.ndim - 1) + [(0, capacity(size) - size)]
+    padding = [(0, 0)] * (rows_last.ndim - 1) + [(0, table_capacity(size) - size)]
     return np.ascontiguousarray(np.pad(rows_last, padding, constant_values=fill), dtype)
 
 
@@ -34,7 +32,8 @@ def pack(table: JointTable, dtype: Any) -> Joint:
     if len(bases):
         rows = np.flatnonzero(np.isnan(table.values).any(1))
         gaps = Gaps(
-            _padded(rows, np.int32, capacity(len(z))), _padded(np.moveaxis(bases, 0, -1), dtype)
+            _padded(rows, np.int32, table_capacity(len(z))),
+            _padded(np.moveaxis(bases, 0, -1), dtype),
         )
     if (columns := table.width.any(0)).any():
         scales = table.frame.scales[columns, None]

@@ -9,10 +9,9 @@ from msm_jax._model.effects import Placement
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics import variates
 from msm_jax._numerics.pytrees import put, take
+from msm_jax._numerics.xla import sum_by
 from msm_jax.gibbs._effects import newton
 from msm_jax.gibbs._effects.law import Columns, Curve, CurveLaw
-
-_SLOPE_STEPS = 2
 
 
 class Seated(NamedTuple):
@@ -44,8 +43,8 @@ class Seated(NamedTuple):
         return 0 if self.kernels.in_units(jnp.asarray) is self.kernels else 0.7
 
 
-def _steps(law: CurveLaw) -> int:
-    return 2 + len(law.chances) // 8
+def _steps(law: CurveLaw) -> Array:
+    return 2 + law.usable.sum() // 8
 
 
 def update_trend(
@@ -72,11 +71,27 @@ def update_spread(
     return curve, rows._replace(log_scale=columns.predict(law.coefficients(curve)))
 
 
+def update_follows(
+    seed: Array, follows: Array, stay: Array, rows: Seated, present: Array
+) -> tuple[Array, Seated]:
+    """This is a Gibbs step for whether each of K kernels follows the covariates."""
+    moving, still = (rows._replace(follows=present & flag).terms(present) for flag in (True, False))
+    gains = sum_by(moving - still, rows.nodes, len(follows))
+    u = variates.uniform(seed, follows.shape, gains.dtype)
+    follows = jnp.log(u / (1 - u)) < gains + _prior_log_odds(stay)
+    return follows, rows._replace(follows=follows[rows.nodes] & present)
+
+
+def _prior_log_odds(stay: Array) -> Array:
+    return jnp.log((1 - stay) / stay)
+
+
 def update_slopes(
     seed: Array, curves: Curve, law: CurveLaw, columns: Columns, rows: Seated, shares: Array
 ) -> tuple[Curve, Seated]:
     """`shares` (K,) is each node's part of the rows."""
     seeds, precision = variates.split(seed, 2), rows.precision()
+    steps = 2 if rows.caution() else 1
 
     def visit(node: Array, carry: tuple) -> tuple:
         curves, slope = carry
@@ -87,7 +102,7 @@ def update_slopes(
             columns.gram(jnp.where(members, precision, 0)),
         )
         own_seed, curve = variates.split(seeds[1], 1, node)[0], take(node, curves)
-        curve = newton.update(own_seed, curve, law, likelihood, _SLOPE_STEPS, rows.caution())
+        curve = newton.update(own_seed, curve, law, likelihood, steps, rows.caution())
         slope = jnp.where(members, columns.predict(law.coefficients(curve)), slope)
         return put(node, curves, curve), slope
 

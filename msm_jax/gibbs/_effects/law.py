@@ -62,7 +62,7 @@ class Columns(NamedTuple):
 
 
 class Design(NamedTuple):
-    """The columns of n rows. The first column of each table is 1, and padding rows are 0."""
+    """The columns of n rows. The first column of each table is 1, and all padding is 0."""
 
     shared: Columns
     """P of them, for the trend and the spread."""
@@ -95,6 +95,10 @@ class Curve(NamedTuple):
     """(..., T) booleans."""
 
 
+def has_columns(terms: Array) -> Array:
+    return (terms[1:] > 0).any(0)
+
+
 class CurveLaw(NamedTuple):
     terms: Array
     log_size: Array
@@ -102,6 +106,11 @@ class CurveLaw(NamedTuple):
     least_variances: Array
     chances: Array
     """(T,)."""
+
+    @property
+    def usable(self) -> Array:
+        """(T,). A term that has no column in this role, such as padding, is never on."""
+        return has_columns(self.terms)
 
     def sds(self, sizes: Array, on: Array) -> Array:
         variances = jnp.where(on, jnp.exp(2 * (self.log_size + self.log_size_sd * sizes)), 0)
@@ -114,7 +123,8 @@ class CurveLaw(NamedTuple):
         width, count = self.terms.shape
         u = variates.uniform(seed, (*shape, width + 2 * count), self.terms.dtype)
         normals = variates.to_normal(u[..., :-count])
-        return Curve(normals[..., :width], normals[..., width:], u[..., -count:] < self.chances)
+        on = (u[..., -count:] < self.chances) & self.usable
+        return Curve(normals[..., :width], normals[..., width:], on)
 
 
 class Latents(NamedTuple):
@@ -133,9 +143,14 @@ class Latents(NamedTuple):
     """(n,)."""
 
 
-def chance_active(num_covariates: int) -> float:
+def chance_active(design: Design) -> Array:
     """A wide table is expected to have more idle columns."""
-    return min(max(4 / num_covariates, 0.15), 0.7)
+    return jnp.clip(4 / _num_covariates(design), 0.15, 0.7)
+
+
+def _num_covariates(design: Design) -> Array:
+    """Padding does not count."""
+    return jnp.maximum(design.covariate.max(0).sum(), 1)
 
 
 def idle_factors(design: Design, active: Array) -> Array:
@@ -167,7 +182,7 @@ def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
     """The pilot's trend, so that the kernels first meet the residuals; the rest is at random."""
     seeds, dtype = variates.split(seed, 5), values.dtype
     active, chances = jnp.ones(design.covariate.shape[1], bool), jnp.full(4, 0.3, dtype)
-    laws = curve_laws(design, active, chances / math.sqrt(len(active)))
+    laws = curve_laws(design, active, chances * lax.rsqrt(_num_covariates(design)))
     on, law = design.pilot_sizes > 0, laws[TREND]
     sizes = (jnp.log(jnp.where(on, design.pilot_sizes, 1)) - law.log_size) / law.log_size_sd
     sds, spread = law.sds(sizes, on), laws[SPREAD].sample(seeds[0])

@@ -7,7 +7,7 @@ normal likelihood that integrates them out; for any other, the Metropolis test m
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,10 +67,10 @@ def _switch_log_ratio(law: CurveLaw, old: Array, new: Array) -> Array:
     return jnp.where(old == new, 0, jnp.where(new, log_odds, -log_odds)).sum()
 
 
-def _resize(u: Array, jitter: Array, curve: Curve) -> tuple[Array, Array]:
+def _resize(u: Array, jitter: Array, curve: Curve, usable: Array) -> tuple[Array, Array]:
     """New sizes, by a step that is reversible under their prior, and new switches."""
-    count = len(curve.on)
-    flips = (u[0] < 0.6) & (lax.iota(jnp.int32, count) == (u[1] * count).astype(jnp.int32))
+    rank = (usable * jnp.tri(len(usable), k=-1, dtype=jnp.int32)).sum(1)
+    flips = (u[0] < 0.6) & usable & (rank == (u[1] * usable.sum(dtype=u.dtype)).astype(rank.dtype))
     on = curve.on ^ flips
     length = variates.log_uniform_between(u[1], 0.2, 1) * lax.rsqrt(1 + on.sum(dtype=u.dtype) / 2)
     length = jnp.where(on | curve.on, jnp.where(u[0] < 0.6, 0, length), 1)
@@ -78,16 +78,24 @@ def _resize(u: Array, jitter: Array, curve: Curve) -> tuple[Array, Array]:
 
 
 def update(
-    seed: Array, curve: Curve, law: CurveLaw, likelihood: Likelihood, steps: int, caution: float
+    seed: Array, curve: Curve, law: CurveLaw, likelihood: Likelihood, steps: Any, caution: float
 ) -> Curve:
-    """`caution` is the share of steps that refresh only a part of the noise."""
+    """`caution` is the share of steps that refresh only a part of the noise.
+
+    It is 0 for a normal likelihood. Then a last step at the same sizes is a Gibbs step, so the
+    coefficients move even if every new size is refused.
+    """
     width, count = law.terms.shape
 
     def step(turn: Array, current: tuple[Curve, _Expansion]) -> tuple[Curve, _Expansion]:
         curve, here = current
         u = variates.uniform(seed, (4 + width + count,), curve.noise.dtype, turn)
         normals = variates.to_normal(u[4:])
-        sizes, on = _resize(u[:2], normals[width:], curve)
+        sizes, on = _resize(u[:2], normals[width:], curve, law.usable)
+        if not caution:
+            sizes, on = (
+                jnp.where(turn < steps, *x) for x in ((sizes, curve.sizes), (on, curve.on))
+            )
         sds = law.sds(jnp.stack([curve.sizes, sizes]), jnp.stack([curve.on, on]))
         fresh = jnp.where(u[2] < caution, 0.15 + 0.6 * u[2] / max(caution, 0.01), 1)
         kept = jnp.sqrt(1 - fresh**2)
@@ -113,7 +121,7 @@ def update(
         return jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, current)
 
     start = curve, _expand(likelihood, law.coefficients(curve))
-    return lax.fori_loop(0, steps, step, start)[0]
+    return lax.fori_loop(0, steps + (not caution), step, start)[0]
 
 
 def for_heavy_nodes(seed: Array, shares: Array, visit: Callable, start: tuple) -> tuple:

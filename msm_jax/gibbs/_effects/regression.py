@@ -12,7 +12,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import pytrees, variates
 from msm_jax._numerics.categorical import draw_by_mass, scaled_exp, take
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import materialise, when
 from msm_jax.gibbs._effects import curves, gates, law, relevance
 from msm_jax.gibbs._effects.curves import Seated
 from msm_jax.gibbs._effects.law import GATES, SLOPES, SPREAD, TREND, Design, Latents
@@ -44,12 +44,19 @@ class Regression(Parts[Rowwise]):
         self, seed: Array, mixture: Mixture, state: State, fixed: Prior
     ) -> tuple[State, Parts, Clusters]:
         """Gates and weights; nodes and imputed values; the other curves; refusals; what is idle."""
-        seeds, design, present = variates.split(seed, 7), self.design, self.observations.present
+        seeds, design, present = variates.split(seed, 8), self.design, self.observations.present
         laws = self._laws(state.effects)
         latents, weights, table, rows = self._seat(seeds[0], mixture, state.effects, fixed)
         counts = jnp.zeros(len(weights), jnp.int32).at[rows.nodes].add(present)
         shares = counts.astype(weights.dtype) / present.sum(dtype=weights.dtype)
 
+        follows, rows = when(
+            design.stay > 0,
+            lambda current: curves.update_follows(
+                seeds[7], current[0], design.stay, current[1], present
+            ),
+            (latents.follows, rows),
+        )
         slopes, rows = curves.update_slopes(
             seeds[1], latents.slopes, laws[SLOPES], design.own, rows, shares
         )
@@ -57,7 +64,9 @@ class Regression(Parts[Rowwise]):
         spread, rows = curves.update_spread(
             seeds[3], latents.spread, laws[SPREAD], design.shared, rows
         )
-        latents = latents._replace(trend=trend, spread=spread, slopes=slopes, values=rows.values)
+        latents = latents._replace(
+            trend=trend, spread=spread, slopes=slopes, follows=follows, values=rows.values
+        )
 
         refused = gates.refusals(seeds[4], weights, table, present)
         latents = relevance.update(seeds[5], design, latents, counts > 0, counts + refused > 0)

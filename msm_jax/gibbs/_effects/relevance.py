@@ -1,7 +1,5 @@
 """Learn which covariates are idle, and how often each role has a term on."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,11 +11,12 @@ from msm_jax.gibbs._effects.law import Design, Latents
 
 
 def _tallies(design: Design, latents: Latents, sloped: Array, gated: Array) -> tuple[Array, Array]:
-    """In how many curves each term is on (roles, T), and how many curves there are (roles, 1)."""
+    """In how many curves each term is on (roles, T), and in how many it could be."""
     own = (latents.slopes.on & sloped[:, None]).sum(0), (latents.gates.on & gated[:, None]).sum(0)
     on = jnp.stack([latents.trend.on, latents.spread.on, *own]).astype(design.covariate.dtype)
     curves = jnp.stack([1, 1, sloped.sum(), gated.sum()]).astype(on.dtype)
-    return on, curves[:, None]
+    usable = (law.has_columns(terms) for terms in (design.shared_terms, design.own_terms))
+    return on, curves[:, None] * jnp.stack(list(usable)).repeat(2, 0)
 
 
 def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: Array) -> Latents:
@@ -32,7 +31,7 @@ def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: 
     def log_likelihood(chances: Array) -> Array:
         return on * jnp.log(chances) + (total - on) * jnp.log1p(-chances)
 
-    options, prior = jnp.asarray(law.CHANCES, dtype), law.chance_active(count)
+    options, prior = jnp.asarray(law.CHANCES, dtype), law.chance_active(design)
     table = log_likelihood(options[:, None, None] * law.idle_factors(design, latents.active))
     chances = options[draw_columns(table.sum(-1), u[:4])]
     gains = (
@@ -42,7 +41,7 @@ def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: 
     def draw_active(number: Array, active: Array) -> Array:
         free = law.idle_factors(design, active.at[number].set(True)) == 1
         log_odds = jnp.where(free, gains * design.covariate[:, number], 0).sum()
-        chance = jax.nn.sigmoid(log_odds + math.log(prior / (1 - prior)))
+        chance = jax.nn.sigmoid(log_odds + jnp.log(prior / (1 - prior)))
         return active.at[number].set(u[4 + number] < chance)
 
     active = lax.fori_loop(0, count, draw_active, latents.active)
