@@ -1,9 +1,12 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
 
 import msm_jax as msm
+from msm_jax._data import dataset, design, rows
+from msm_jax._data.options import Options
 from tests.support import assert_mean, elpd, quick_fit
 
 
@@ -175,3 +178,46 @@ def test_a_trend_that_dwarfs_the_noise_is_fitted_in_float64():
     post = quick_fit(1e4 * x + rng.normal(0, 0.01, 400), covariates=1e9 + x)
     draws = post.quantile_draws(stats.norm.cdf([-1, 1]), covariates=1e9 + 0.5)
     assert np.all(np.abs(draws.mean((0, 1)) - [4999.99, 5000.01]) < 0.003)
+
+
+@pytest.mark.slow
+def test_a_code_for_missing_values_leaves_the_curve_alone():
+    rng, x = uniform_rows(6)
+    y, at = np.sin(6 * x) + rng.normal(0, 0.2, 400), np.array([0.25, 0.5, 0.75])
+    post = quick_fit(y, covariates=np.where(np.arange(400) < 40, -999, x), thinning=2)
+    np.testing.assert_allclose(post.quantile(0.5, covariates=at), np.sin(6 * at), atol=0.1)
+
+
+@pytest.mark.slow
+def test_a_trend_of_many_cycles_is_followed():
+    rng, x = uniform_rows(7)
+    post = quick_fit(np.sin(24 * np.pi * x) + rng.normal(0, 0.2, 400), covariates=x)
+    crests = (np.arange(1, 11) + 0.25) / 12
+    assert post.quantile(0.5, covariates=crests).mean() == pytest.approx(1, abs=0.1)
+
+
+def bases_for(y, x):
+    return dataset.read(y, Options(covariates=x), robust=True).covariates.bases
+
+
+@pytest.mark.parametrize(("cycles", "least", "most"), [(0, 15, 15), (3, 15, 15), (30, 62, 100)])
+def test_columns_are_added_only_for_a_trend_that_needs_them(cycles, least, most):
+    rng, x = uniform_rows(8)
+    (found,) = bases_for(np.sin(2 * np.pi * cycles * x) + 0.2 * rng.standard_t(3, 400), x)
+    assert least <= len(found.table) <= most
+
+
+def test_a_trend_that_is_too_fast_gets_a_warning():
+    rng, x = uniform_rows(9)
+    with pytest.warns(UserWarning, match="up and down about [56]. times along the covariate 'day'"):
+        bases_for(np.sin(110 * np.pi * x) + rng.normal(0, 0.2, 400), {"day": x})
+
+
+def test_tables_of_like_size_share_a_program():
+    def shapes(table, y):
+        data = dataset.read(y, options := Options(covariates=table), robust=True)
+        return jax.tree.map(np.shape, design.pack(rows.prepare(data, options), "float32").design)
+
+    towns = (TABLE.assign(town=(np.arange(400) % count).astype(str)) for count in (3, 4))
+    assert shapes(TABLE[:300], Y[:300]) == shapes(TABLE, Y)
+    assert shapes(next(towns), Y) == shapes(next(towns), Y)

@@ -16,6 +16,9 @@ _STEPS = 24
 _RANK_SHARE = 0.5
 """A curve is smooth in a blend of the covariate and its rank, so it can bend where data crowd."""
 
+_GAP = 0.25
+"""On that scale a wide gap is as long as this share of the rest of the range."""
+
 _BENDS = {2: (14, 5), 4: (10, 3), 10: (7, 2), 20: (4, 1), 50: (2, 0)}
 """Up to so many covariates: the columns of bends that all kernels share, and that each has."""
 
@@ -57,20 +60,45 @@ def _smooth_functions() -> np.ndarray:
     return np.vstack([np.linspace(-1, 1, size), bends.T * np.sqrt(size)])
 
 
-def _numeric(x: np.ndarray, shared: int, own: int) -> Basis:
+def _wide_gaps(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """These are the ends of the gaps that dwarf the rest of the range, and that rest's length.
+
+    A code such as -999 leaves one.
+    """
+    distinct = np.unique(x)
+    gaps = np.diff(distinct)
+    order = np.argsort(gaps)
+    smaller = np.append(0, np.cumsum(gaps[order][:-1]))
+    wide = (gaps[order] > 2 * smaller) & (np.arange(len(gaps)) >= max(len(gaps) - 5, 10))
+    first = int(np.argmax(wide)) if wide.any() else len(gaps)
+    return distinct[order[first:]], distinct[order[first:] + 1], gaps[order[:first]].sum()
+
+
+def warp(x: np.ndarray, steps: int = _STEPS) -> tuple[np.ndarray, np.ndarray]:
+    """These are knots, and their places on the scale from 0 to 1 on which curves are smooth."""
     from scipy.interpolate import PchipInterpolator
 
-    anchors = np.unique(np.quantile(x, _LEVELS, method="nearest"))
-    span = anchors[-1] - anchors[0]
+    lows, highs, rest = _wide_gaps(x)
+    anchors = np.unique([*np.quantile(x, _LEVELS, method="nearest"), *lows, *highs])
     ranks = np.array([np.mean(x < end) + np.mean(x == end) / 2 for end in anchors])
-    linear, u = (anchors - anchors[0]) / span, (x - anchors[0]) / span
+    lengths = np.where(np.isin(anchors[:-1], lows), _GAP * rest, np.diff(anchors))
+    linear = np.append(0, np.cumsum(lengths)) / lengths.sum()
     blend = _RANK_SHARE * (ranks - ranks[0]) / np.ptp(ranks) + (1 - _RANK_SHARE) * linear
-    steps = np.arange((len(anchors) - 1) * _STEPS + 1) / _STEPS
-    knots = np.unique(np.interp(steps, np.arange(len(anchors)), anchors))
-    at_knots = (knots - anchors[0]) / span
-    warped, functions = PchipInterpolator(linear, blend)(at_knots), _smooth_functions()
-    grid = np.linspace(0, 1, functions.shape[1])
-    table = np.array([np.interp(warped, grid, row) for row in functions])
+    between = np.arange((len(anchors) - 1) * steps + 1) / steps
+    knots = np.unique(np.interp(between, np.arange(len(anchors)), anchors))
+    return knots, PchipInterpolator(linear, blend)(np.interp(knots, anchors, linear))
+
+
+def _numeric(x: np.ndarray, shared: int, own: int, oscillates: bool = False) -> Basis:
+    """A trend that `oscillates` gets cosines, whose sizes fall far more slowly than a spline's."""
+    knots, warped = warp(x, 2 * shared if oscillates else _STEPS)
+    if oscillates:
+        orders = np.arange(1, shared + 1)[:, None]
+        table = np.cos(np.pi * orders * warped) / np.sqrt(orders)
+    else:
+        grid = np.linspace(0, 1, _smooth_functions().shape[1])
+        table = np.array([np.interp(warped, grid, row) for row in _smooth_functions()])
+    u, at_knots = ((each - knots[0]) / np.ptp(knots) for each in (x, knots))
 
     # Bends are made orthogonal over the data to a level, to the line, and to each other.
     line = np.vstack([np.ones_like(knots), (at_knots - u.mean()) / u.std()])
@@ -82,6 +110,11 @@ def _numeric(x: np.ndarray, shared: int, own: int) -> Basis:
     bends = rotation[:, :count].T @ (table - loadings @ line)
     bends /= max(np.linalg.norm(sds[:count]), 1e-6) / np.sqrt(len(sample))
     return Basis(knots, np.vstack([line[1], bends]), 1 + min(own, count), True)
+
+
+def oscillating(usual: Basis, x: np.ndarray, count: int) -> Basis:
+    """This is the covariate's basis with `count` cosines for its bends."""
+    return _numeric(x, count, usual.own - 1, oscillates=True)._replace(crossed=usual.crossed)
 
 
 def _categorical(x: np.ndarray, count: int) -> Basis:

@@ -1,11 +1,12 @@
 """The covariates of one data set, with their columns and a pilot fit."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from msm_jax._data import basis, pilot, tables
+from msm_jax._data import basis, oscillation, pilot, tables
 from msm_jax._data.basis import Basis
 from msm_jax._data.options import Options
 from msm_jax._data.pilot import Pilot
@@ -14,6 +15,7 @@ from msm_jax._data.tables import Table
 
 MAX_ROWS = 1_000_000
 _MAX_ENTRIES = 2**27
+_MOST_CYCLES = 40
 
 _REFUSED = {
     "groups": "Add the labels to the covariates, as a column of text or a categorical.",
@@ -67,5 +69,41 @@ def read(given: Any, y: np.ndarray, count: np.ndarray, overall: Scaling) -> Cova
     rows = rows[~np.isnan(y[rows])]
     if len(rows) > pilot.MOST_ROWS:
         rows = np.random.default_rng(0).choice(rows, pilot.MOST_ROWS, replace=False)
-    start = pilot.fit(y[rows], basis.columns(bases, table.values[rows]), terms, overall)
+    sample = table._replace(values=table.values[rows])
+    columns = basis.columns(bases, sample.values)
+    start = pilot.fit(y[rows], columns, terms, overall)
+    residuals = start.scaling.standardise(y[rows]) - start.trend @ columns
+    room = _MAX_ENTRIES // total - len(terms)
+    if finer := _finer_bases(table, sample, bases, np.clip(residuals, -3, 3), room):
+        bases = tuple(finer.get(number, usual) for number, usual in enumerate(bases))
+        start = pilot.fit(
+            y[rows], basis.columns(bases, sample.values), basis.terms(bases)[0], overall
+        )
     return Covariates(table, bases, overall.scale / start.scaling.scale, start)
+
+
+def _finer_bases(
+    table: Table, sample: Table, bases: tuple[Basis, ...], residuals: np.ndarray, room: int
+) -> dict[int, Basis]:
+    """These replace the bases of covariates along which the pilot's residuals oscillate.
+
+    The residuals are of the rows in `sample`, and there is `room` for so many more columns.
+    """
+    finer = {}
+    for number, (usual, x) in enumerate(zip(bases, table.values.T, strict=True)):
+        if not usual.numeric or len(usual.table) < 3:
+            continue
+        places = np.interp(sample.values[:, number], *basis.warp(x))
+        if not (order := oscillation.half_cycles(places, residuals, len(usual.table) - 2)):
+            continue
+        count = order + 8 + order // 6
+        if order <= 2 * _MOST_CYCLES and count <= room:
+            finer[number], room = basis.oscillating(usual, x, count), room - count
+        else:
+            warnings.warn(
+                f"y goes up and down about {order // 2} times along the covariate "
+                f"{table.names[number]!r}, faster than its curves can bend, so the fit takes that "
+                "for noise. Add its phase as a covariate (x % period), or fit a shorter range.",
+                stacklevel=2,
+            )
+    return finer

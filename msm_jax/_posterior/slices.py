@@ -16,7 +16,7 @@ from msm_jax._posterior.record import Fit
 
 _LEVELS = {0.1: "--", 0.5: "-", 0.9: "--"}
 _STEPS, _HEIGHTS = 64, 160
-_DRAWS_FOR_BANDS, _DRAWS_FOR_SHADE = 500, 120
+_DRAWS_FOR_BANDS, _DRAWS_FOR_SHADE, _DRAWS_FOR_DOTS = 240, 120, 16
 _MOST_PANELS, _MOST_CURVES, _MOST_DOTS = 12, 12, 3000
 
 
@@ -44,7 +44,10 @@ def plot(
     for panel, number in zip(axes, chosen, strict=True):
         _along(panel, fit, found.table, number, held, prob, label, color)
     if label is not None or not axes[0].get_legend():
-        axes[0].legend(fontsize="small" if len(axes) == 1 else "x-small", framealpha=0.7)
+        # Above the panel, since the data may fill all of it.
+        size, columns = ("small", 3) if len(axes) == 1 else ("x-small", 2)
+        look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderpad": 0}
+        axes[0].legend(fontsize=size, ncols=columns, **look)
     return axes[0] if len(axes) == 1 else axes
 
 
@@ -83,10 +86,11 @@ def _along(
     label: Any,
     color: Any,
 ) -> None:
+    assert fit.data.covariates is not None
     (name, categories), seen = table.covariates[number], table.values[:, number]
     fresh, distinct = not ax.has_data(), np.unique(seen)
     discrete = categories is not None or len(distinct) <= 2
-    x = distinct if discrete else _grid(seen)
+    x = distinct if discrete else _grid(seen, len(fit.data.covariates.bases[number].table))
     rows = np.where(np.arange(len(held)) == number, x[:, None], held)
     few, levels = fit.thinned(_DRAWS_FOR_BANDS), np.array(list(_LEVELS))[:, None]
     draws = summaries.quantile_draws(few, rows, levels).reshape(-1, len(levels), len(x))
@@ -115,13 +119,18 @@ def _along(
         ax.spines[["top", "right"]].set_visible(False)
     if discrete:
         ticks = list(map(str, categories)) if categories else [f"{value:g}" for value in x]
-        ax.set_xticks(x, ticks, parse_math=False, rotation=90 * (len(x) > 6))
+        # A letter is about 0.09 inches wide.
+        room = ax.bbox.width / ax.figure.dpi / len(x)
+        slanted = {"rotation": 90 if room < 0.25 else 35, "ha": "right", "rotation_mode": "anchor"}
+        crowded = 0.09 * max(map(len, ticks)) > room
+        ax.set_xticks(x, ticks, parse_math=False, **slanted if crowded else {})
 
 
-def _grid(seen: np.ndarray) -> np.ndarray:
-    """Half by even steps, and half where the data are."""
-    even = np.linspace(seen.min(), seen.max(), _STEPS // 2 + 1)
-    return np.union1d(even, np.quantile(seen, np.linspace(0, 1, _STEPS // 2 + 1)))
+def _grid(seen: np.ndarray, num_columns: int) -> np.ndarray:
+    """Half by even steps, and half where the data are; more for a curve that oscillates."""
+    count = max(_STEPS // 2 - 1, 2 * num_columns) + 1
+    even = np.linspace(seen.min(), seen.max(), count)
+    return np.union1d(even, np.quantile(seen, np.linspace(0, 1, count)))
 
 
 def _dots(fit: Fit, table: Table, number: int, held: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -131,7 +140,7 @@ def _dots(fit: Fit, table: Table, number: int, held: np.ndarray) -> tuple[np.nda
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]
     values, y = table.values[rows], data.lower[rows] + (data.upper - data.lower)[rows] / 2
     if len(held) > 1:
-        few = fit.thinned(_DRAWS_FOR_SHADE)
+        few = fit.thinned(_DRAWS_FOR_DOTS)
         levels = np.clip(np.exp(summaries.logcdf(few, values, y)), 1e-6, 1 - 1e-6)
         y = summaries.quantile(few, np.where(np.arange(len(held)) == number, values, held), levels)
     return values[:, number], y

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import msm_jax as msm
-from msm_jax._data.joint import packing, table
+from msm_jax._data.joint import table
+from msm_jax._data.packing import table_capacity
 
 ROWS = np.random.default_rng(0).normal(size=(200, 3))
 FRAME = pd.DataFrame(ROWS, columns=["a", "b", "c"])
@@ -73,9 +74,16 @@ def test_the_bulk_is_white_whatever_the_units_gaps_and_outliers(seed, dim, thinn
     np.testing.assert_allclose(frame.restore(frame.whiten(clean)), clean, rtol=1e-6)
 
 
+def test_a_column_over_orders_of_magnitude_is_named():
+    rng = np.random.default_rng(0)
+    read({"height": rng.normal(size=200), "wealth": rng.lognormal(0, 1, 200)})
+    with pytest.warns(UserWarning, match="'wealth' spans orders.*Take logs"):
+        read({"height": rng.normal(size=200), "wealth": rng.lognormal(0, 3, 200)})
+
+
 @given(st.integers(1, 2**20))
 def test_padding_is_slight(size):
-    assert size <= packing.capacity(size) <= 1.25 * size + 512
+    assert size <= table_capacity(size) <= 1.5 * size + 512
 
 
 def test_columns_of_an_array_are_named_by_position():

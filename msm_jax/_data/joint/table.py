@@ -1,5 +1,6 @@
 """Read the table of `fit_joint`, and the points at which its density is wanted."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +24,9 @@ _HEAP_CELL = 0.05
 
 _NEGLIGIBLE_CELL = 0.03
 """In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""
+
+_MOST_SKEW = 50
+"""Of the 97.5% quantile of a column that is never negative, to its median."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,6 +144,8 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
             width[:, j] = cells
         assumed.append(own._replace(spread=None))
     _refuse_dependence(names, frame)
+    for name, column in zip(names, values.T, strict=True):
+        _warn_of_skew(name, column[~np.isnan(column)])
     if (usual := np.median(width, 0)).any():
         frame = whitening.widened(frame, usual)
     return JointTable(names, named, values, width, shift, tuple(assumed), frame)
@@ -201,6 +207,20 @@ def _scaling(name: Any, known: np.ndarray, robust: bool) -> Scaling:
             "centre. If that is a code for a missing value, make it NaN; or else take logs."
         )
     return scale
+
+
+def _warn_of_skew(name: Any, known: np.ndarray) -> None:
+    """Kernels share a shape, so those that reach such a tail spill far below zero."""
+    if known.min() < 0:
+        return
+    median, high = np.quantile(known[known > 0], [0.5, 0.975])
+    if high > _MOST_SKEW * median:
+        warnings.warn(
+            f"{_title(name)} spans orders of magnitude: its median is {median:.3g}, and its 97.5% "
+            f"quantile {high:.3g}. The fit will put mass below zero, and its chains may disagree. "
+            "Take logs of that column.",
+            stacklevel=4,
+        )
 
 
 def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.ndarray) -> None:
