@@ -219,5 +219,5 @@ def test_tables_of_like_size_share_a_program():
         return jax.tree.map(np.shape, design.pack(rows.prepare(data, options), "float32").design)
 
     towns = (TABLE.assign(town=(np.arange(400) % count).astype(str)) for count in (3, 4))
-    assert shapes(TABLE[:300], Y[:300]) == shapes(TABLE, Y)
+    assert shapes(TABLE[:390], Y[:390]) == shapes(TABLE, Y)
     assert shapes(next(towns), Y) == shapes(next(towns), Y)

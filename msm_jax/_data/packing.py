@@ -58,11 +58,9 @@ def table_capacity(size: int) -> int:
     """This is how many rows a table with covariates, or of several variables, is padded to.
 
     Padding costs as much as data there. So the classes are wide while compiling outweighs the run,
-    and narrow after that. From 512 rows on, each is a multiple of 512.
+    and narrow after that. Past 1,024 rows, each is a multiple of 512.
     """
-    if size <= 512:
-        return max(128, 1 << (size - 1).bit_length())
-    step = max(512, 1 << (size - 1).bit_length() - (2 if size <= 8192 else 3))
+    step = max(128, 1 << (size - 1).bit_length() - (2 if size <= 8192 else 3))
     return -(-size // step) * step
 
 
