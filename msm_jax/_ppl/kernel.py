@@ -1,7 +1,6 @@
 """The Gibbs sweep as a NumPyro MCMC kernel."""
 
 import copy
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -20,8 +19,6 @@ from msm_jax._ppl.beginning import Given, Starter, fingerprint
 from msm_jax._ppl.constants import NO_CONSTANTS, Constants
 from msm_jax._ppl.model import Model
 from msm_jax._ppl.nuts import Nuts
-
-_STATUS_SECONDS = 0.1
 
 
 class MSMGibbsState(NamedTuple):
@@ -78,8 +75,6 @@ class MSMGibbs(MCMCKernel):
 
     sample_field = "z"
     default_fields = ("z", "diverging")
-    _status = 0.0, ""
-    """When the progress bar's text was last made, and that text."""
 
     def __init__(self, model: Callable, **nuts_options: Any) -> None:
         NUTS(model, **nuts_options)  # It refuses bad options.
@@ -196,14 +191,9 @@ class MSMGibbs(MCMCKernel):
         return dict
 
     def get_diagnostics_str(self, state: MSMGibbsState) -> str:
-        # Reading a state waits for its step. In between, the progress bar's loop can run ahead.
-        if (
-            state.hmc_state is not None
-            and abs(time.monotonic() - self._status[0]) > _STATUS_SECONDS
-        ):
-            status = NUTS(self._model).get_diagnostics_str(state.hmc_state)
-            self._status = time.monotonic(), status
-        return self._status[1]
+        if state.hmc_state is None:
+            return ""
+        return NUTS(self._model).get_diagnostics_str(state.hmc_state)
 
     def refresh(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
