@@ -1,7 +1,7 @@
 """Special functions that stay accurate in float32 where the textbook forms cancel."""
 
 import math
-from functools import reduce
+from functools import cache, reduce
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +14,8 @@ from msm_jax._numerics.xla import materialise
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 _MILLS_SHIFT = 3.0
-_MILLS_POWERS = np.polynomial.chebyshev.cheb2poly(
-    np.polynomial.chebyshev.chebinterpolate(
-        lambda z: erfcx(_MILLS_SHIFT * (1 - z) / (1 + z) / math.sqrt(2)) / (1 + z), 9
-    )
-    * math.sqrt(math.pi / 2)
-).tolist()
-"""Of Mills' ratio over 1 + z, as a polynomial in z = (3 - x) / (3 + x), to float32's precision."""
+_MILLS_DEGREES = {4: 9, 8: 20}
+"""By the bytes of a float: relative errors under 1e-7 and 1e-13."""
 
 
 @jax.jit
@@ -72,16 +67,19 @@ def normal_logpdf(x: Array, mean: Array | float, sd: Array | float) -> Array:
     return -0.5 * ((x - mean) / sd) ** 2 - (jnp.log(sd) + LOG_SQRT_2PI)
 
 
-def _mills_ratio(x: Array) -> Array:
-    """This is P(Z > x) / phi(x) for x >= 0. In float32 it measures twice as fast as by `erfc`."""
-    if x.dtype == jnp.float32:
-        t = 2 * _MILLS_SHIFT / (_MILLS_SHIFT + x)
-        return t * reduce(lambda total, power: total * (t - 1) + power, _MILLS_POWERS[::-1])
-    near, far = jnp.where(x < 30, x, 30), jnp.where(x < 30, 30, x)
-    r = 1 / (far * far)
-    series = (1 - r * (1 - 3 * r * (1 - 5 * r * (1 - 7 * r)))) / far
-    direct = lax.erfc(near / math.sqrt(2)) * jnp.exp(near * near / 2) * math.sqrt(math.pi / 2)
-    return jnp.where(x < 30, direct, series)
+@cache
+def _mills_powers(degree: int) -> list[float]:
+    """These give Mills' ratio over 1 + z, as a polynomial in z = (3 - x) / (3 + x)."""
+    series = np.polynomial.chebyshev.chebinterpolate(
+        lambda z: erfcx(_MILLS_SHIFT * (1 - z) / (1 + z) / math.sqrt(2)) / (1 + z), degree
+    )
+    return np.polynomial.chebyshev.cheb2poly(series * math.sqrt(math.pi / 2)).tolist()
+
+
+def mills_ratio(x: Array) -> Array:
+    """This is P(Z > x) / phi(x) for x >= 0, by hand because XLA's `erfc` measures far slower."""
+    t, powers = 2 * _MILLS_SHIFT / (_MILLS_SHIFT + x), _mills_powers(_MILLS_DEGREES[x.dtype.itemsize])
+    return t * reduce(lambda total, power: total * (t - 1) + power, powers[::-1])
 
 
 @jax.jit
@@ -111,7 +109,7 @@ def normal_log_span(lower: Array, upper: Array, mean: Array, sd: Array) -> Array
     a, b = jnp.where(narrow, middle * width, 0) ** 2, jnp.where(narrow, width, 0) ** 2
     series = 1 + (a - b) / 24 + (a * (a - 6 * b) + 3 * b * b) / 1920
     distance = jnp.where(straddles, -near, near)
-    inner, outer = _mills_ratio(distance), _mills_ratio(near + width) * jnp.exp(-width * middle)
+    inner, outer = mills_ratio(distance), mills_ratio(near + width) * jnp.exp(-width * middle)
     both_tails = jnp.exp(-0.5 * distance**2) * (inner + outer)
     mass = jnp.where(straddles, math.sqrt(2 * math.pi) - both_tails, inner - outer)
     factor = jnp.where(narrow, series * inverse_sd, mass / jnp.where(narrow, 1, length))

@@ -16,7 +16,10 @@ _OWN_LOOPS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 calls can also give a wrong sum over a matrix product of more than 128 KiB a column."""
 
 # Chains already have a core each; threads inside small operations only add overhead.
-TUNED = _OWN_LOOPS | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+TUNED = _OWN_LOOPS | {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 SHORT_SUMS = TUNED | {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter"
