@@ -16,7 +16,7 @@ MOVES = {
     "none": Moves(False, False),
     "reseating": Moves(True, False),
     "reseating and trades": Moves(True, True),
-    "those and HMC": Moves.every(),
+    "those and HMC": Moves.every(5),
 }
 
 

@@ -33,6 +33,13 @@ class Rows(NamedTuple):
     def select(self, chosen: np.ndarray) -> "Rows":
         return Rows(*(column[chosen] for column in self))
 
+    def share_between_groups(self) -> float:
+        """This is the share of the variance that the groups' means explain, outliers aside."""
+        values = (np.clip(self.lower, -3, 3) + np.clip(self.upper, -3, 3)) / 2
+        values -= np.average(values, weights=self.counts)
+        sums, sizes = (np.bincount(self.group, x * self.counts) for x in (values, 1))
+        return float((sums**2 / np.maximum(sizes, 1)).sum() / max(self.counts @ values**2, 1e-9))
+
 
 class Prepared(NamedTuple):
     data: Dataset

@@ -36,6 +36,7 @@ _FEW_VALUES = 1000
 _FEW_COLUMNS = 8
 """With more, a fit keeps fewer nodes and fewer draws, as each holds a matrix."""
 
+_OVERLAPPING = 0.4
 _DEEPEST_DEFAULT = 8
 _MAX_TABLE = 2**28
 
@@ -71,13 +72,21 @@ class Plan:
         return self.num_chains * self.stage.num_samples * per_node * heap.num_nodes(self.depth)
 
 
-def default_depth(size: int, peaks: int) -> int:
-    """Peaks crowd into few cells, so p of them get p^2 leaves.
+def default_depth(prepared: Prepared) -> int:
+    """This gives p peaks p^2 leaves, since they crowd into few cells.
 
-    By size, it changes only where the compiled program does.
+    More nodes than the data need only give the chains more equal arrangements to wander among.
+    Groups that overlap make the same kernels serve for all, so their number adds nothing.
     """
-    by_size = 4 + sum(size > limit for limit in (packing.SMALL_SAMPLE, FEWEST_FOR_HMC))
-    return max(by_size, min(max(peaks**2 - 1, 0).bit_length(), _DEEPEST_DEFAULT))
+    rows, num_groups = prepared.rows, prepared.data.num_groups
+    size, small = int(rows.counts.sum()), packing.SMALL_SAMPLE
+    if num_groups > 1 and rows.share_between_groups() < _OVERLAPPING:
+        size, small = size // num_groups, SMALL_CAPACITY
+    return max(4 + (size > small), _depth_for_peaks(prepared.peaks))
+
+
+def _depth_for_peaks(peaks: int) -> int:
+    return min(max(peaks**2 - 1, 0).bit_length(), _DEEPEST_DEFAULT)
 
 
 def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
@@ -160,26 +169,26 @@ Sizing = tuple[int, Moves, packing.Layout, bool]
 
 
 def _plain(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
-    depth = prior.depth or default_depth(size, max(each.peaks for each in datasets))
+    depth = prior.depth or max(map(default_depth, datasets))
     all_rows, num_groups = [each.rows for each in datasets], datasets[0].data.num_groups
     layout = packing.layout_of(all_rows, num_groups, allocation)
-    return depth, _moves(prior, size, layout), layout, layout.tallied
+    return depth, _moves(prior, size, depth, layout), layout, layout.tallied
 
 
-def _moves(prior: Prior, size: int, layout: packing.Layout) -> Moves:
+def _moves(prior: Prior, size: int, depth: int, layout: packing.Layout) -> Moves:
     """Plain sweeps cannot cross the posterior of a large sample, whatever the prior.
 
     Groups that are not tallied do without HMC, whose test costs them as much as the move gains.
     """
     large = size > FEWEST_FOR_HMC and layout.allocation != "slice"
     if large and (layout.tallied or layout.num_groups == 1):
-        return Moves.every()
+        return Moves.every(depth)
     return moves_for(prior, size, layout.allocation, large or None)
 
 
 def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
     """Every row meets every node in a sweep, so the tree is only as deep as its peaks need."""
-    depth = prior.depth or min(default_depth(0, max(each.peaks for each in datasets)), 6)
+    depth = prior.depth or int(np.clip(max(_depth_for_peaks(x.peaks) for x in datasets), 4, 6))
     widths = (each.data.covariates.widths[1] for each in datasets if each.data.covariates)
     layout = packing.Layout(size, 0, 0, False, 1, allocation, max(widths))
     return depth, Moves(True, False), layout, any(map(design.needs_float64, datasets))

@@ -21,7 +21,7 @@ from msm_jax.gibbs._reseat import reseat
 from msm_jax.gibbs._state import Info, State
 from msm_jax.gibbs._trades.runs import trade
 
-FEWEST_FOR_TRADES = 600
+FEWEST_FOR_TRADES = 1024
 """Observations. With fewer, trades cost more time than they save (`benchmarks.moves`)."""
 
 RESEAT_PERIOD = 4
@@ -38,8 +38,6 @@ _WARMING_TRADE_PERIOD = 4
 FEWEST_FOR_HMC = 8192
 """Observations. With fewer, Gibbs steps cross the posterior as cheaply (`benchmarks.moves`)."""
 
-_HMC_KERNELS = 32
-
 
 class Moves(NamedTuple):
     """Which of the optional moves a sweep makes."""
@@ -50,8 +48,8 @@ class Moves(NamedTuple):
     """How many kernels marginal HMC moves."""
 
     @classmethod
-    def every(cls) -> "Moves":
-        return cls(True, True, _HMC_KERNELS)
+    def every(cls, depth: int) -> "Moves":
+        return cls(True, True, 24 if depth <= 5 else 32)
 
 
 def moves_for(

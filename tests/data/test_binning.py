@@ -81,5 +81,12 @@ def test_counts_grow_in_the_warm_up_and_are_whole_before_it_ends():
 
 def test_the_depth_follows_the_peaks():
     comb = np.round(8 * Y[:20_000]) + RNG.normal(0, 0.05, 20_000)
-    depths = [default_depth(20_000, prepared(y).peaks) for y in (Y[:20_000], comb)]
-    assert depths == [6, 8]
+    depths = [default_depth(prepared(y)) for y in (Y[:20_000], comb)]
+    assert depths == [5, 8]
+
+
+def test_groups_that_overlap_need_no_more_nodes_than_one_of_them():
+    groups, y = np.arange(20_000) % 25, np.random.default_rng(0).normal(size=20_000)
+    assert default_depth(prepared(y, groups=groups)) == 4
+    assert default_depth(prepared(y + groups / 4, groups=groups)) == 5
+    assert default_depth(prepared(y, groups=groups % 2)) == 5

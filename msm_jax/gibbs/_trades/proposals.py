@@ -15,6 +15,9 @@ HEAVY_COUNT = 3.0
 JUMP_SHARE = 0.4
 """The chance of a birth, and of a death."""
 
+_APPEAL = 0.25
+"""Nodes are chosen by this power of their weight. The small ones in the tails mix slowest."""
+
 _LEAST_WEIGHT = 1e-25
 
 
@@ -48,7 +51,7 @@ class _Choice(NamedTuple):
     death: Array
     pair: Array
     total_appeal: Array
-    """Of all the heavy nodes; each is chosen in proportion to the root of its weight."""
+    """Of all the heavy nodes."""
     other_vacancy: Array
     """Of the light nodes on the guest's path, but for the guest."""
 
@@ -95,7 +98,7 @@ def _choose_pairs(
     """With the kernel that a birth would bring."""
     weights, locations, _ = kernels
     birth, death = u[0] < JUMP_SHARE, u[0] > 1 - JUMP_SHARE
-    appeal = jnp.where(weights > floor, jnp.sqrt(weights), 0)
+    appeal = jnp.where(weights > floor, weights**_APPEAL, 0)
     host, other = materialise(_choose(appeal, u[1:3]))
     newborn = guests.newborn_kernel(u[3], noise, kernels[:, host])
     # The heavy guest's location fixes a path of cells, and a birth picks a light node on it.
@@ -119,13 +122,13 @@ def _log_odds(choice: _Choice, values: Array, law: KernelPrior, floor: Array) ->
     log_priors = law.location_log_density(values[1])
     log_priors += law.variance_log_kernel(log_variances, scales)
     log_host_share = jnp.where(heavy, jnp.log(host[0] / weight), 0)
-    pair_appeal = jnp.sqrt(host[0]) + jnp.where(heavy, jnp.sqrt(guest[0]), 0)
+    pair_appeal = host[0] ** _APPEAL + jnp.where(heavy, guest[0] ** _APPEAL, 0)
     log_appeal = jnp.log(choice.total_appeal - pair_appeal[0] + pair_appeal)
 
     of_host = log_priors[:, 0] - log_variances[:, 0] + jnp.log(guest[0]) - 2 * log_host_share
-    of_host += 0.5 * jnp.log(host[0]) - log_appeal
+    of_host += _APPEAL * jnp.log(host[0]) - log_appeal
     as_heavy = log_priors[:, 1] + law.log_normaliser(scales[1])
-    as_heavy += 0.5 * jnp.log(guest[0]) - log_appeal
+    as_heavy += _APPEAL * jnp.log(guest[0]) - log_appeal
     as_newborn = guests.birth_log_density(guest, host[:, ::-1], floor, weight)
     as_heavy += jnp.where(choice.birth | choice.death, -as_newborn, log_host_share)
     as_light = guests.death_log_odds(guest[0], floor, choice.other_vacancy)
