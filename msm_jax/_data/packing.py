@@ -60,7 +60,7 @@ def table_capacity(size: int) -> int:
     Padding costs as much as data there. So the classes are wide while compiling outweighs the run,
     and narrow after that. Past 1,024 rows, each is a multiple of 512.
     """
-    step = max(128, 1 << (size - 1).bit_length() - (2 if size <= 8192 else 3))
+    step = 1 << max(7, (size - 1).bit_length() - (2 if size <= 8192 else 3))
     return -(-size // step) * step
 
 
