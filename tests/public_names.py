@@ -5,8 +5,9 @@ import inspect
 import json
 
 import msm_jax as msm
+from msm_jax import estimators
 
-MODULES = msm, msm.base_measures, msm.datasets, msm.gibbs, msm.mixture, msm.sticks
+MODULES = msm, msm.base_measures, msm.datasets, msm.gibbs, msm.mixture, msm.sticks, estimators
 PRIVATE_CONSTRUCTORS = "Comparison", "Diagnostics", "JointPosterior", "Posterior", "Posteriors"
 
 
@@ -26,7 +27,7 @@ def arguments(function):
 def members(kind):
     own = (base for base in kind.__mro__ if base.__module__.startswith("msm_jax"))
     names = {name for base in own for name in (*vars(base), *getattr(base, "__annotations__", ()))}
-    return sorted(name for name in names if not name.startswith(("_", "tree_", "pytree_")))
+    return sorted(name for name in names if not name.startswith(("_", "tree_", "pytree_", "set_")))
 
 
 def describe():

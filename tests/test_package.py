@@ -3,6 +3,7 @@ import sys
 from pathlib import Path
 
 import msm_jax as msm
+from tests.public_names import MODULES
 
 IMPORT = """
 import os, jax
@@ -25,14 +26,13 @@ def test_no_private_part_of_jax_is_used():
 
 
 def test_the_top_of_the_package_holds_only_its_doors():
-    assert len([path for path in Path(msm.__file__).parent.iterdir() if path.is_file()]) <= 9
+    assert len([path for path in Path(msm.__file__).parent.iterdir() if path.is_file()]) <= 10
 
 
 def test_every_public_name_is_in_the_reference(request):
     reference = (request.config.rootpath / "docs" / "api.md").read_text()
-    assert {name for name in vars(msm) if not name.startswith("_")} == set(msm.__all__)
-    modules = msm, msm.base_measures, msm.datasets, msm.gibbs, msm.mixture, msm.sticks
-    names = [name for module in modules for name in module.__all__]
+    assert {name for name in vars(msm) if not name.startswith("_")} == {*msm.__all__, "estimators"}
+    names = [name for module in MODULES for name in module.__all__]
     for kind in (msm.Posterior, msm.Posteriors, msm.Comparison):
         names += [name for name in vars(kind) if not name.startswith("_")]
     assert [name for name in names if name not in reference] == []

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import dataset
+from msm_jax._data import containers, dataset
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.inputs import Intervals
 from msm_jax._data.options import COLUMNS, Options
@@ -32,14 +32,14 @@ def read(ys: Any, options: Options, *, robust: bool, allow_one: bool = False) ->
 
 
 def _columns(ys: Any, allow_one: bool) -> list[Any]:
-    if hasattr(ys, "columns"):
-        raise TypeError(
-            "ys is a data frame. Pass a list of its columns, or .to_numpy() for its rows."
-        )
     if hasattr(ys, "get_group"):
         raise TypeError("ys is a groupby. Pass [values for _, values in ys].")
     if isinstance(ys, dict):
         raise TypeError("ys is a dict. Pass list(ys.values()); results follow that order.")
+    if containers.is_table(ys):
+        raise TypeError(
+            "ys is a data frame. Pass a list of its columns, or .to_numpy() for its rows."
+        )
     if isinstance(ys, Intervals) and allow_one:
         return [ys]
     if isinstance(ys, Intervals | str | set) or not np.iterable(ys):
@@ -48,7 +48,7 @@ def _columns(ys: Any, allow_one: bool) -> list[Any]:
     if columns and not _is_single(columns[0]):
         return columns
     if columns and allow_one:
-        return [columns]
+        return [ys if hasattr(ys, "__len__") else columns]
     raise ValueError(
         "ys must hold at least one data set, as a row or a list. For one, use msm.fit."
     )
@@ -66,7 +66,7 @@ def _is_single(entry: Any) -> bool:
 
 def _one_each(name: str, values: Any, count: int) -> list[Any]:
     """A column for each data set, from a list of them or from one that they all share."""
-    if values is None or _is_single(values):
+    if values is None or _is_single(values) or containers.is_table(values):
         return [values] * count
     entries = _entries(values)
     if all(entry is not None and _is_single(entry) for entry in entries[:1]):

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import alignment, covariates, inputs, rounding, scaling, survey, tables
+from msm_jax._data import containers, covariates, inputs, rounding, scaling, survey
 from msm_jax._data.covariates import Covariates
 from msm_jax._data.inputs import Intervals
-from msm_jax._data.options import COLUMNS, Options
+from msm_jax._data.options import Options
 from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
 
@@ -38,6 +38,8 @@ class Dataset:
     scaling: Scaling = Scaling()  # noqa: RUF009
     sampling_weights: np.ndarray | None = None
     covariates: Covariates | None = None
+    name: str = ""
+    unit: str = ""
 
     @classmethod
     def without_rows(cls, **assumed: Any) -> "Dataset":
@@ -128,23 +130,20 @@ def _representatives(
 
 def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     """Check the arguments of `fit`, and choose the scaling and the rounding."""
-    given = {name: getattr(options, name) for name in (*COLUMNS, "covariates")}
-    if options.covariates is not None:
-        covariates.check_options(options)
-        given["covariates"] = tables.as_one(options.covariates)
-    columns = alignment.aligned({"y": y} | given)
+    columns = _aligned_columns(y, options)
+    name, unit = columns["y"].name, columns["y"].unit
     if isinstance(y, Intervals):
         lower, upper = y.lower.copy(), y.upper.copy()
     else:
-        lower = upper = inputs.as_column("y", y)
+        lower = upper = inputs.as_column("y", columns["y"])
     if len(lower) > MAX_ROWS:
         raise ValueError(
             f"y has {len(lower):,} rows, past the limit of {MAX_ROWS:,}. Bin it, and pass "
             "msm.Intervals with weights=."
         )
-    count = inputs.as_counts(columns["weights"], len(lower))
-    group, labels = inputs.as_groups(columns["groups"], len(lower))
-    if (limits := inputs.as_bounds(options.bounds)) is not None:
+    count = inputs.as_counts(columns.get("weights", options.weights), len(lower))
+    group, labels = inputs.as_groups(columns.get("groups"), len(lower))
+    if (limits := inputs.as_bounds(options.bounds, unit)) is not None:
         touching = (lower < upper) & ((upper == limits[0]) | (lower == limits[1]))
         outside = (upper < limits[0]) | (lower > limits[1]) | touching
         remedy = f"Widen bounds={limits}, or remove them."
@@ -153,15 +152,18 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
         lower, upper = (np.where(inside, np.clip(end, *limits), end) for end in (lower, upper))
     exact, weights, pseudo = (lower == upper) & (count > 0), None, count
     if options.sampling_weights is not None:
-        weights = survey.as_weights(columns["sampling_weights"], len(lower))
+        weights = survey.as_weights(
+            columns.get("sampling_weights", options.sampling_weights), len(lower)
+        )
         pseudo, ends = survey.pseudo_sample(lower, upper, group, count, weights)
     _check_spread(*_representatives(lower, upper, count), "")
     if weights is not None:
         _check_spread(*_representatives(lower, upper, pseudo), " that sampling_weights leave")
     scale = _choose_scaling(*_representatives(lower, upper, pseudo), robust)
     support, temper = limits or (-np.inf, np.inf), options.covariates is None
+    resolution = rounding.in_unit(columns.get("resolution", options.resolution), unit)
     assumed, width = rounding.choose(
-        lower, exact, count, columns["resolution"], scale, robust, support, temper
+        lower, exact, count, resolution, scale, robust, support, temper
     )
     shift = np.zeros(len(width))
     if weights is not None:
@@ -174,7 +176,22 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     data = Dataset(
         lower, upper, width, shift, pseudo, group, labels, limits, assumed, scale, weights
     )
+    data = replace(data, name="" if name is None or type(name) is int else str(name), unit=unit)
     return data if options.covariates is None else _with_covariates(data, columns["covariates"])
+
+
+def _aligned_columns(y: Any, options: Options) -> dict[str, Any]:
+    """These are the arguments that were given with an entry for each row, in the order of `y`."""
+    columns: dict[str, Any] = {"y": inputs.response(y)}
+    if options.groups is not None:
+        columns["groups"] = inputs.group_column(options.groups)
+    for name in ("weights", "sampling_weights", "resolution"):
+        if (given := getattr(options, name)) is not None and not np.isscalar(given):
+            columns[name] = inputs.labelled_column(name, given)
+    if options.covariates is not None:
+        covariates.check_options(options)
+        columns["covariates"] = containers.table("covariates", options.covariates)
+    return containers.aligned(columns)
 
 
 def _with_covariates(data: Dataset, table: Any) -> Dataset:

@@ -5,10 +5,10 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
-from msm_jax._data import alignment, labels
+from msm_jax._data import containers, labels
+from msm_jax._data.containers import LabelledArray
 
 MAX_GROUPS = 10_000
 MAX_TOTAL_COUNT = 2**31 - 1
@@ -35,27 +35,22 @@ def refuse_missing(name: str, missing: np.ndarray) -> None:
     refuse_where(name, missing.ravel(), "missing (NaN, None, NA or masked)", remedy)
 
 
-def as_floats(name: str, values: Any) -> np.ndarray:
-    """A float64 copy of any shape, with NaN for every kind of missing value."""
-    if isinstance(values, jax.core.Tracer):
-        raise TypeError(
-            f"{name} is being traced by JAX, but fits and their summaries run outside jit, vmap "
-            "and grad. Use msm.fit_many for a batch, or the pure msm.gibbs and msm.mixture."
-        )
-    try:
-        array = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(
-            f"{name} has rows of unequal length. For several data sets use msm.fit_many."
-        ) from error
+def as_floats(name: str, values: Any, unit: str | None = None) -> np.ndarray:
+    """This is a float64 copy of any shape, with NaN for every kind of missing value.
+
+    Values that have a unit are converted to `unit`, unless that is None.
+    """
+    given = containers.array(name, values)
+    source = (given if unit is None else given.in_unit(unit, name)).values
+    array = np.asarray(source)
     if array.dtype == object:
         array = np.array([_as_float(name, item) for item in array.ravel()]).reshape(array.shape)
     if array.dtype.kind not in "iuf" and array.dtype.name != "bfloat16":
         cause = next((text for kinds, text in _ADVICE.items() if array.dtype.kind in kinds), None)
         raise TypeError(f"{name} holds {cause or f'{array.dtype}; convert it to numbers'}.")
     floats = array.astype(np.float64)
-    if isinstance(values, np.ma.MaskedArray):
-        floats[np.ma.getmaskarray(values)] = np.nan
+    if np.ma.is_masked(source):
+        floats[np.ma.getmaskarray(source)] = np.nan
     return floats
 
 
@@ -79,12 +74,19 @@ def _refuse_table(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def as_column(name: str, values: Any, *, allow_infinite: bool = False) -> np.ndarray:
-    # A table is refused for its shape, before any of its columns is for its type.
+def labelled_column(name: str, values: Any) -> LabelledArray:
+    """This reads an argument that has an entry for each row, and refuses a table."""
+    # A wide table is refused before it is taken apart.
     _refuse_table(name, getattr(values, "shape", ()))
-    array = as_floats(name, values)
-    _refuse_table(name, array.shape)
-    array = array.ravel()
+    column = containers.array(name, values)
+    _refuse_table(name, column.values.shape)
+    return column
+
+
+def as_column(
+    name: str, values: Any, unit: str | None = None, *, allow_infinite: bool = False
+) -> np.ndarray:
+    array = as_floats(name, labelled_column(name, values), unit).ravel()
     refuse_missing(name, np.isnan(array))
     if not allow_infinite:
         remedy = "Remove them, or pass censored values as msm.Intervals."
@@ -96,8 +98,8 @@ def as_column(name: str, values: Any, *, allow_infinite: bool = False) -> np.nda
 class Intervals:
     """Censored or binned data: value i is only known to lie in [lower[i], upper[i]].
 
-    Use `-inf` or `inf` for an open end. Equal ends mean an exact value. Two pandas Series are
-    paired by their index.
+    Use `-inf` or `inf` for an open end. Equal ends mean an exact value. Ends with labelled rows
+    are paired by label, and the upper ends are converted to the unit of the lower.
 
     >>> Intervals([1, 2, 4], [1, 3, np.inf]).upper
     array([ 1.,  3., inf])
@@ -107,10 +109,14 @@ class Intervals:
     upper: Any
 
     def __post_init__(self) -> None:
-        ends = alignment.aligned({"lower": self.lower, "upper": self.upper})
-        indexes = (x for x in map(alignment.index_of, ends.values()) if x is not None)
-        object.__setattr__(self, "_labels", next(indexes, None))
-        lower, upper = (as_column(*end, allow_infinite=True) for end in ends.items())
+        given = {"lower": self.lower, "upper": self.upper}
+        ends = containers.aligned({name: labelled_column(name, x) for name, x in given.items()})
+        first, second = ends.values()
+        leader = first if first.unit or not second.unit else second
+        lower, upper = (as_column(*end, leader.unit, allow_infinite=True) for end in ends.items())
+        index = second.index if first.index is None else first.index
+        name = first.name if first.name == second.name else None
+        object.__setattr__(self, "_column", LabelledArray(lower, name, index, leader.unit))
         if len(lower) != len(upper):
             raise ValueError(
                 f"lower has {len(lower)} values and upper has {len(upper)}; give one of each for "
@@ -124,6 +130,11 @@ class Intervals:
 
     def __len__(self) -> int:
         return len(self.lower)
+
+
+def response(y: Any) -> LabelledArray:
+    """This gives the labels and the unit of `y`, with its values or their lower ends."""
+    return vars(y)["_column"] if isinstance(y, Intervals) else labelled_column("y", y)
 
 
 def check_length(name: str, length: int, expected: int) -> None:
@@ -150,15 +161,28 @@ def as_counts(weights: Any, length: int) -> np.ndarray:
     return counts.astype(np.int64)
 
 
-def as_groups(groups: Any, length: int) -> tuple[np.ndarray, tuple[Any, ...] | None]:
-    """The number of each row's group, and the labels in that numbering."""
+def group_column(groups: Any) -> LabelledArray:
+    """This reads labels, which may be tuples and so cannot go through an array of their own."""
+    if isinstance(groups, str | bytes | set | dict) or not hasattr(groups, "__len__"):
+        raise TypeError(f"groups must be a column with one label for each value, not {groups!r}.")
+    if (shape := getattr(groups, "shape", (len(groups),)))[1:] not in ((), (1,)):
+        raise ValueError(f"groups has shape {shape}; combine its columns into one of tuples.")
+    if isinstance(groups, list | tuple):
+        return LabelledArray(np.fromiter(groups, object))
+    return containers.array("groups", groups)
+
+
+def as_groups(
+    groups: LabelledArray | None, length: int
+) -> tuple[np.ndarray, tuple[Any, ...] | None]:
+    """This gives the number of each row's group, and the labels in that numbering."""
     if groups is None:
         return np.zeros(length, np.int32), None
-    column = labels.as_list(groups)
+    column = labels.as_list(groups.values)
     check_length("groups", len(column), length)
     missing = np.array([labels.is_missing(label) for label in column], bool)
     refuse_where("groups", missing, "missing", "Label those rows, or remove them.")
-    names = labels.distinct(column, order=getattr(getattr(groups, "dtype", 0), "categories", None))
+    names = labels.distinct(column, groups.categories)
     if len(names) > MAX_GROUPS:
         raise ValueError(
             f"groups has {len(names):,} distinct labels, past the limit of {MAX_GROUPS:,}. "
@@ -168,16 +192,22 @@ def as_groups(groups: Any, length: int) -> tuple[np.ndarray, tuple[Any, ...] | N
     return np.array([number[label] for label in column], np.int32), names
 
 
-def as_bounds(bounds: Any) -> tuple[float, float] | None:
+def as_bounds(bounds: Any, unit: str) -> tuple[float, float] | None:
     if bounds is None:
         return None
     try:
         low, high = bounds
-        ends = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        given = -np.inf if low is None else low, np.inf if high is None else high
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"bounds must be a pair of numbers or None, such as (0, None), but got {bounds!r}."
         ) from error
+    # Text such as "inf" serves too.
+    low, high = (
+        float(end) if isinstance(end, str) else as_floats("bounds", end, unit).item()
+        for end in given
+    )
+    ends = low, high
     if not ends[0] < ends[1]:
         raise ValueError(f"bounds must have its lower end below its upper end, but got {bounds!r}.")
     return None if np.isinf(ends).all() else ends

@@ -15,7 +15,19 @@ _DECODERS: dict[str, Callable[[Any], Any]] = {
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,
     "tuple": lambda parts: tuple(decode(part) for part in parts),
+    "Interval": lambda parts: _interval(decode(parts[0]), decode(parts[1]), parts[2]),
 }
+
+
+def _interval(left: Any, right: Any, closed: str) -> Any:
+    """This is a label from `pandas.cut`. Where pandas is not installed, its text stands in."""
+    try:
+        import pandas as pd
+    except ImportError:
+        opening, closing = closed in ("left", "both"), closed in ("right", "both")
+        return f"{'(['[opening]}{left}, {right}{')]'[closing]}"
+    ends = (pd.Timestamp(x) if isinstance(x, datetime.datetime) else x for x in (left, right))
+    return pd.Interval(*ends, closed)
 
 
 def is_missing(item: Any) -> bool:
@@ -37,18 +49,13 @@ def plain(label: Any) -> Any:
     return label.item() if getattr(label, "shape", None) == () else label
 
 
-def as_list(groups: Any) -> list[Any]:
-    if isinstance(groups, str | bytes | set | dict) or not hasattr(groups, "__len__"):
-        raise TypeError(f"groups must be a column with one label for each value, not {groups!r}.")
-    shape = getattr(groups, "shape", (len(groups),))
-    if shape[1:] not in ((), (1,)):
-        raise ValueError(f"groups has shape {shape}; combine its columns into one of tuples.")
-    if len(shape) == 2 or hasattr(groups, "block_until_ready"):
-        groups = np.asanyarray(groups).ravel()
-    return [plain(label) for label in groups]
+def as_list(values: np.ndarray) -> list[Any]:
+    """These are the entries of an array, as `plain` labels."""
+    entries = values.ravel()
+    return [plain(x) for x in (entries if entries.dtype.kind in "OM" else entries.tolist())]
 
 
-def distinct(column: list[Any], order: Any = None) -> tuple[Any, ...]:
+def distinct(column: list[Any], order: tuple[Any, ...] | None) -> tuple[Any, ...]:
     """The labels in a categorical's own order, else sorted, else as they first appear."""
     try:
         seen = dict.fromkeys(column)
@@ -56,10 +63,8 @@ def distinct(column: list[Any], order: Any = None) -> tuple[Any, ...]:
         raise TypeError("groups holds lists or arrays; use strings, numbers or tuples.") from error
     for label in seen:
         encode(label)
-    if order is not None and hasattr(order, "__len__"):
-        ordered = tuple(label for label in map(plain, order) if label in seen)
-        if len(ordered) == len(seen):
-            return ordered
+    if len(ordered := tuple(label for label in order or () if label in seen)) == len(seen):
+        return ordered
     try:
         return tuple(sorted(seen))
     except TypeError:
@@ -76,6 +81,8 @@ def encode(label: Any) -> list[Any]:
         )
     if kind == "tuple":
         return [kind, [encode(part) for part in label]]
+    if kind == "Interval":
+        return [kind, [encode(plain(label.left)), encode(plain(label.right)), label.closed]]
     if kind in ("date", "datetime"):
         return [kind, label.isoformat()]
     return [kind, label.hex() if kind == "bytes" else repr(label) if kind == "float" else label]

@@ -85,6 +85,13 @@ def choose(
     return Rounding(unit, tuple(distinct[masses].tolist()), words, spread, dispersion), width
 
 
+def in_unit(resolution: Any, unit: str) -> Any:
+    """This is a `resolution` argument in bare numbers of the data's unit."""
+    if resolution is None or np.isscalar(resolution):
+        return resolution
+    return inputs.as_floats("resolution", resolution, unit)[()]
+
+
 def _as_given(resolution: Any, exact: np.ndarray) -> tuple[Rounding, np.ndarray]:
     if np.ndim(resolution):
         width = inputs.as_column("resolution", resolution)

@@ -60,7 +60,7 @@ def _serve_next_compilation(label: tuple[str, ...]) -> None:
     ours = _SETTINGS | {_FOLDER: folder.name}
     theirs = {key: settings[key] for key in ours}
 
-    def finish(event: str, _: float, **__: Any) -> None:
+    def finish(event: str, duration_secs: float, **_: Any) -> None:
         if event != _COMPILED or get_ident() != thread:
             return
         jax.monitoring.unregister_event_duration_listener(finish)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cache, reduce
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +79,8 @@ def _mills_powers(degree: int) -> list[float]:
 
 def mills_ratio(x: Array) -> Array:
     """This is P(Z > x) / phi(x) for x >= 0, by hand because XLA's `erfc` measures far slower."""
-    t, powers = 2 * _MILLS_SHIFT / (_MILLS_SHIFT + x), _mills_powers(_MILLS_DEGREES[x.dtype.itemsize])
+    t = 2 * _MILLS_SHIFT / (_MILLS_SHIFT + x)
+    powers: list[Any] = _mills_powers(_MILLS_DEGREES[x.dtype.itemsize])
     return t * reduce(lambda total, power: total * (t - 1) + power, powers[::-1])
 
 

@@ -1,6 +1,7 @@
 """Named arrays and a JSON header in one `.npz`: written whole or not at all, and never pickled."""
 
 import json
+import math
 import os
 import secrets
 import shutil
@@ -8,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +17,13 @@ import numpy as np
 Content = TypeVar("Content")
 Location = str | os.PathLike[str]
 
-VERSION = 2
+VERSION = 3
+
+
+_DAMAGE = (
+    *(ValueError, TypeError, LookupError, ArithmeticError, EOFError, OSError, RuntimeError),
+    *(SyntaxError, TokenError, MemoryError, zipfile.BadZipFile, zlib.error),
+)
 
 
 class _NewerVersion(Exception):
@@ -46,7 +54,6 @@ def write(path: Location, kind: str, header: dict[str, Any], arrays: dict[str, A
 
 def read(path: Location, parsers: Mapping[str, Callable[[Any, Any], Content]]) -> Content:
     """Pass the header and the arrays to the parser for the file's kind."""
-    damage = (ValueError, TypeError, KeyError, EOFError, OSError, NotImplementedError, RuntimeError)
     with Path(path).expanduser().open("rb") as file:
         try:
             if not zipfile.is_zipfile(file):
@@ -65,7 +72,11 @@ def read(path: Location, parsers: Mapping[str, Callable[[Any, Any], Content]]) -
                 f"{path} has format version {error}, but this msm_jax reads up to {VERSION}. "
                 "Upgrade msm_jax to open it."
             ) from None
-        except (*damage, zipfile.BadZipFile, zlib.error) as error:
+        except _DAMAGE as error:
+            # An array that the file does hold may be too large for this machine.
+            wanted = math.prod(getattr(error, "shape", ()))
+            if isinstance(error, MemoryError) and wanted < os.fstat(file.fileno()).st_size:
+                raise
             raise ValueError(
                 f"{path} is damaged, or was not written by Posterior.save ({error}). "
                 "Restore it from a copy, or fit again."

@@ -84,6 +84,10 @@ def grid(fit: Fit, ends: tuple[float, float], logs: bool = False) -> np.ndarray:
     return np.unique(np.clip(np.concatenate([even, dense]), *ends))
 
 
+def axis_label(name: str, unit: str) -> str:
+    return (name or "value") + f" ({unit})" * bool(unit)
+
+
 def new_axes(count: int, columns: int, size: tuple[float, float], sharex: bool = False) -> Any:
     """A flat array of them, on a new figure."""
     shape = math.ceil(count / columns), columns
@@ -121,5 +125,6 @@ def panels(
             panel.set_ylabel(ylabel)
         if number + columns >= count:
             panel.tick_params(labelbottom=True)
-            panel.set_xlabel(panel.get_xlabel() or "value")
+            if not panel.get_xlabel():
+                panel.set_xlabel(axis_label(fit.data.name, fit.data.unit), parse_math=False)
     return axes[0] if count == 1 else axes

@@ -68,7 +68,9 @@ class Conditional:
             variances=variances,
             effects=None,
         )
-        empty = Dataset.without_rows(bounds=data.bounds, scaling=data.scaling)
+        empty = Dataset.without_rows(
+            bounds=data.bounds, scaling=data.scaling, name=data.name, unit=data.unit
+        )
         return replace(fit, draws=draws, data=empty)
 
     def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
@@ -90,6 +92,17 @@ class Conditional:
 
     def logsf(self, z: np.ndarray) -> np.ndarray:
         return self._mean(z, Predictive.logsf, lambda draws, z: draws.log_masses(z, np.inf))
+
+    def means(self) -> np.ndarray:
+        """This is the predictive mean at each of the rows."""
+
+        def at_rows(rows: np.ndarray) -> np.ndarray:
+            with self.precision():
+                given = self.columns(rows), np.asarray(self.bounds, self.dtype)
+                each = rowwise.means(self.kernels, self.draws, *given)
+            return np.asarray(each, np.float64).mean(0)[: len(rows)]
+
+        return by_tiles(at_rows, self._rows)
 
     def quantiles(self, levels: np.ndarray, pooled: bool = True) -> np.ndarray:
         few = take(slice(None, None, -(-self.size // _DRAWS_FOR_A_START)), self._stored)

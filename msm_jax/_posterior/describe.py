@@ -60,6 +60,8 @@ def _column_facts(data: Dataset) -> dict[str, str]:
     if len(data.count):
         censored = int(data.count[~data.exact].sum())
         facts["data"] = f"{data.count.sum():,} values" + f", {censored:,} censored" * bool(censored)
+    if data.unit:
+        facts["unit"] = data.unit
     if data.sampling_weights is not None:
         facts["data"] = f"{len(data.count):,} weighted rows, worth {facts['data']}"
     if data.labels is not None:

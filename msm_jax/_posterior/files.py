@@ -49,6 +49,8 @@ def _header(fit: Fit) -> dict[str, Any]:
     data = fit.data
     return fit.origin._asdict() | {
         "prior": priors.to_json(fit.prior),
+        "name": data.name,
+        "unit": data.unit,
         "centre": data.scaling.centre,
         "scale": data.scaling.scale,
         "resolution": data.resolution,
@@ -65,10 +67,13 @@ def _describe(found: Covariates) -> dict[str, Any]:
         {
             "name": labels.encode(name),
             "categories": categories and [labels.encode(label) for label in categories],
+            "unit": unit,
             "own": basis.own,
             "crossed": basis.crossed,
         }
-        for (name, categories), basis in zip(found.table.covariates, found.bases, strict=True)
+        for (name, categories), unit, basis in zip(
+            found.table.covariates, found.table.units, found.bases, strict=True
+        )
     ]
     return {"named": found.table.named, "amplitude": found.amplitude, "columns": columns}
 
@@ -80,7 +85,8 @@ def _parse_covariates(header: Any, archive: Any, prefix: str) -> Covariates:
         described.append(Covariate(labels.decode(column["name"]), categories))
         knots, table = (archive[f"{prefix}{name}_{number}"] for name in ("knots", "basis"))
         bases.append(Basis(knots, table, column["own"], categories is None, column["crossed"]))
-    table = Table(tuple(described), header["named"], archive[f"{prefix}data_covariates"])
+    units = tuple(column.get("unit", "") for column in header["columns"])
+    table = Table(tuple(described), header["named"], archive[f"{prefix}data_covariates"], units)
     return Covariates(table, tuple(bases), header["amplitude"])
 
 
@@ -125,6 +131,8 @@ def _parse(header: Any, archive: Any, prefix: str = "") -> Fit:
         rounding=Rounding(header["resolution"], tuple(header["heaps"]), header["uneven"]),
         scaling=Scaling(header["centre"], header["scale"]),
         covariates=covariates,
+        name=header.get("name", ""),
+        unit=header.get("unit", ""),
     )
     lead, size = draws.locations.shape[:2], heap.num_nodes(priors.depth_of(prior))
     expected = [

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.polynomial import chebyshev
+from numpy.polynomial import chebyshev, legendre
 
 from msm_jax._model.kernels import Bank
 from msm_jax._numerics.programs import Program
@@ -52,6 +52,12 @@ class Panels(NamedTuple):
         panel, place = self._locate(z)
         inside = (z >= self.edges[0]) & (z <= self.edges[-1])
         return inside * chebyshev.chebval(place, self.series[panel].T, tensor=False)
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """These are the Gauss-Legendre nodes of every panel, and the mass at each."""
+        (nodes, weights), halves = legendre.leggauss(12), np.diff(self.edges)[:, None] / 2
+        masses = chebyshev.chebval(nodes, self.series.T) * weights * halves
+        return (self.edges[:-1, None] + halves * (1 + nodes)).ravel(), masses.ravel()
 
     def tails(self, z: np.ndarray) -> np.ndarray:
         """The masses below and above each point, (2, points). Each is summed from its own end."""

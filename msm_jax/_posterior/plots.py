@@ -57,9 +57,8 @@ def plot_comparison(fit: Fit, pair: differences.Pair, prob: float) -> Any:
     colours = np.where(cells["lower"] > 0, _BLUE, np.where(cells["upper"] < 0, _ORANGE, _GREY))
     bottom.barh(cells["scale"], end - start, 0.9, start, color=colours, edgecolor="white", lw=0.4)
     depth = cells["scale"].max()
-    bottom.set(
-        xlabel="value", ylabel="scale of cell", ylim=(depth + 0.5, 0.5), yticks=range(1, depth + 1)
-    )
+    bottom.set_xlabel(canvas.axis_label(fit.data.name, fit.data.unit), parse_math=False)
+    bottom.set(ylabel="scale of cell", ylim=(depth + 0.5, 0.5), yticks=range(1, depth + 1))
     keys = {f"more in {first}": _BLUE, f"more in {second}": _ORANGE, "unclear": _GREY}
     handles = [Patch(color=colour, label=text) for text, colour in keys.items()]
     legend = bottom.figure.legend(

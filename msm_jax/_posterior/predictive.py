@@ -21,10 +21,11 @@ _KERNELS_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**14
 
 
 class Predictive:
-    """Its methods take 1-D arrays."""
+    """Its methods take 1-D arrays. With `interpolate`, even a few points use the interpolant."""
 
-    def __init__(self, density: DensityDraws) -> None:
+    def __init__(self, density: DensityDraws, interpolate: bool = False) -> None:
         self._density = density
+        self._fewest = 1 if interpolate else _FEWEST_FOR_PANELS
 
     @cached_property
     def _panels(self) -> list[Panels]:
@@ -44,10 +45,10 @@ class Predictive:
         return tails / tails.sum(0)
 
     def _logs(self, z: np.ndarray, quick: Callable, each_draw: Callable) -> np.ndarray:
-        values = quick(z) if len(z) >= _FEWEST_FOR_PANELS else np.zeros(len(z))
+        values = quick(z) if len(z) >= self._fewest else np.zeros(len(z))
         with np.errstate(divide="ignore"):
             logs, doubtful = np.log(np.maximum(values, 0)), values < _LEAST_TRUSTED
-        if len(z) >= _FEWEST_FOR_PANELS:
+        if len(z) >= self._fewest:
             doubtful &= (z >= self._density.bounds[0]) & (z <= self._density.bounds[1])
         if doubtful.any():
             logs[doubtful] = by_tiles(lambda z: log_mean(each_draw(z)), z[doubtful])
@@ -63,6 +64,12 @@ class Predictive:
     def logsf(self, z: np.ndarray) -> np.ndarray:
         masses = self._density.log_masses
         return self._logs(z, lambda z: self._tails(z)[1], lambda z: masses(z, np.inf))
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """These points and masses give the mean of any smooth function."""
+        parts = zip(*(panels.quadrature() for panels in self._panels), strict=True)
+        z, masses = map(np.concatenate, parts)
+        return z, masses / masses.sum()
 
     def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
         """Join the results of `evaluate(draws, *columns)` on a few points at a time."""

@@ -87,7 +87,8 @@ class Fit(Record):
             raise ValueError(f"{cause}; pass group= as one of {checks.listing(names)}.")
         return names.index(label)
 
-    def place(self, group: Any, covariates: Any) -> Place:
+    def place(self, group: Any, covariates: Any, paired: Any = None) -> Place:
+        """This finds the density that is meant. Rows follow the labels of the `paired` points."""
         index, fitted = self.index(group), self.data.covariates
         if fitted is None and covariates is None:
             return index
@@ -98,7 +99,7 @@ class Fit(Record):
                 "This density changes with covariates; pass covariates= as rows of "
                 f"{checks.listing(fitted.table.names)}."
             )
-        return tables.match(fitted.table, covariates)
+        return tables.match(fitted.table, covariates, paired)
 
     def indices(self, group: Any) -> list[int]:
         """Of one group, or of all."""

@@ -91,6 +91,15 @@ def log_spans(
 
 
 @Program
+def means(kernels: Kernels, draws: Draw, columns: Columns, bounds: Array) -> Array:
+    """This is each draw's mean, (draws, R). A bound a moves a normal's by its variance x f(a)."""
+    log_weights, locations, variances = mixtures(draws, columns)
+    bank = kernels.bank(locations, variances)
+    low, high = (jnp.exp(bank.log_density(end)) for end in bounds)
+    return (jnp.exp(log_weights) * (bank.mode + variances * (low - high))).sum(1)
+
+
+@Program
 def quantiles(
     kernels: Kernels,
     draws: Draw,

@@ -114,14 +114,19 @@ def _along(
         size = np.clip(3000 / max(len(y), 1), 1.5, 10)
         ax.scatter((places + jitter)[shown], y[shown], size, "0.15", alpha=0.5, lw=0, label=text)
         _shade(ax, fit, rows, x, 0.4 * gap * discrete)
-        ax.set_xlabel(str(name) if table.named else f"covariate {name}", parse_math=False)
-        ax.set_ylabel("value")
+        title = str(name) if table.named else f"covariate {name}"
+        ax.set_xlabel(canvas.axis_label(title, table.units[number]), parse_math=False)
+        ax.set_ylabel(canvas.axis_label(fit.data.name, fit.data.unit), parse_math=False)
         ax.spines[["top", "right"]].set_visible(False)
     if discrete:
         ticks = list(map(str, categories)) if categories else [f"{value:g}" for value in x]
         # A letter is about 0.09 inches wide.
         room = ax.bbox.width / ax.figure.dpi / len(x)
-        slanted = {"rotation": 90 if room < 0.25 else 35, "ha": "right", "rotation_mode": "anchor"}
+        slanted: Any = {
+            "rotation": 90 if room < 0.25 else 35,
+            "ha": "right",
+            "rotation_mode": "anchor",
+        }
         crowded = 0.09 * max(map(len, ticks)) > room
         ax.set_xticks(x, ticks, parse_math=False, **slanted if crowded else {})
 

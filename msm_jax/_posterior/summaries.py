@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msm_jax._data import inputs
+from msm_jax._data import containers, inputs
 from msm_jax._numerics import checks, heap
 from msm_jax._posterior import conditional
 from msm_jax._posterior.conditional import Conditional
@@ -50,7 +50,7 @@ def _shaped(
 
 
 def _standard(fit: Fit, x: ArrayLike) -> np.ndarray:
-    points = inputs.as_floats("x", x)
+    points = inputs.as_floats("x", x, fit.data.unit)
     inputs.refuse_where("x", np.isnan(points.ravel()), "missing", "Remove them first.")
     return np.asarray(fit.data.scaling.standardise(points))
 
@@ -164,6 +164,8 @@ def mean_scale(fit: Record, index: int) -> float:
 
 
 def _as_levels(q: ArrayLike) -> np.ndarray:
+    if unit := containers.array("q", q).unit:
+        raise ValueError(f"q holds probabilities, but is in {unit}. Pass bare numbers from 0 to 1.")
     levels = inputs.as_floats("q", q)
     checks.require(levels, lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")
     return levels

@@ -113,7 +113,7 @@ def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draw
         locations=(shifts + factors * draws.locations).astype(dtype),
         variances=(draws.variances / factors[:, :, None]).astype(dtype),
     )
-    return draws, JointTable.without_rows(range(dim), False, frame)
+    return draws, JointTable.without_rows(frame)
 
 
 def _warn_if_far(name: str, sites: list[str], prior: priors.Prior, draws: Draws) -> None:

@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution
 
 from msm_jax._numerics import checks
 from msm_jax._posterior import scores, summaries
@@ -112,6 +114,19 @@ class JointPosterior(Result[JointFit]):
         from msm_jax._posterior.joint import contours
 
         return contours.plot(self._fit, probs, ax, color)
+
+    def to_numpyro(self) -> Distribution:
+        """This gives the predictive law as a NumPyro distribution with event shape (d,).
+
+        It has at most 400 kernels.
+
+        Warns:
+            UserWarning: If its log density is off by over 0.02 within the central 99%.
+        """
+        from msm_jax._ppl import predictive
+
+        with jax.ensure_compile_time_eval():
+            return predictive.of_several_variables(self._fit)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""

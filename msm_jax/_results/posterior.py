@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import partial, singledispatch
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
+from numpyro.distributions import Distribution
 
 from msm_jax._numerics import checks
 from msm_jax._posterior import (
@@ -14,6 +16,7 @@ from msm_jax._posterior import (
     diagnostics,
     humps,
     masses,
+    regions,
     scores,
     summaries,
 )
@@ -67,11 +70,11 @@ class Posterior(Result[Fit]):
 
     def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Log of `pdf`, finite far into the tails."""
-        return summaries.logpdf(self._fit, self._fit.place(group, covariates), x)
+        return summaries.logpdf(self._fit, self._fit.place(group, covariates, x), x)
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Predictive P(Y <= x)."""
-        return np.exp(summaries.logcdf(self._fit, self._fit.place(group, covariates), x))
+        return np.exp(summaries.logcdf(self._fit, self._fit.place(group, covariates, x), x))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Predictive P(Y > x), accurate where 1 - cdf would round to 0."""
@@ -79,21 +82,21 @@ class Posterior(Result[Fit]):
 
     def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Log of `sf`."""
-        return summaries.logsf(self._fit, self._fit.place(group, covariates), x)
+        return summaries.logsf(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """The inverse of `cdf`, shaped like `q`."""
-        return summaries.quantile(self._fit, self._fit.place(group, covariates), q)
+        return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Each draw's density, shape (chains, draws, *x.shape)."""
-        return summaries.pdf_draws(self._fit, self._fit.place(group, covariates), x)
+        return summaries.pdf_draws(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
         """Each draw's quantiles, shape (chains, draws, *q.shape)."""
-        return summaries.quantile_draws(self._fit, self._fit.place(group, covariates), q)
+        return summaries.quantile_draws(self._fit, self._fit.place(group, covariates, q), q)
 
     def band(
         self,
@@ -108,11 +111,22 @@ class Posterior(Result[Fit]):
 
         `of` is "pdf", "cdf", "sf" or "hazard".
         """
-        return summaries.band(self._fit, self._fit.place(group, covariates), x, prob, of)
+        return summaries.band(self._fit, self._fit.place(group, covariates, x), x, prob, of)
+
+    def region(
+        self, prob: float = 0.95, *, group: Any = None, covariates: Any = None
+    ) -> np.ndarray:
+        """This gives the shortest set that holds a new value with chance `prob`.
+
+        It is the highest-density region of the predictive law, as (k, 2) intervals from left to
+        right. `covariates` is one row.
+        """
+        fit, index = conditional.single(self._fit, self._fit.place(group, covariates), "region")
+        return regions.highest_density(fit, index, prob)
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """The predictive hazard, `pdf` over `sf`; infinite where none survive."""
-        return summaries.hazard(self._fit, self._fit.place(group, covariates), x)
+        return summaries.hazard(self._fit, self._fit.place(group, covariates, x), x)
 
     def expectation_draws(
         self,
@@ -250,6 +264,30 @@ class Posterior(Result[Fit]):
         if covariates is not None or fit.data.covariates is not None:
             fit, _ = conditional.single(fit, fit.place(group, covariates), "plot_tree")
         return plots.plot_tree(fit, fit.indices(group), ax)
+
+    def to_scipy(self, *, group: Any = None, covariates: Any = None) -> Any:
+        """This gives the predictive law as a frozen SciPy distribution. `covariates` is one row.
+
+        Its moments include the prior's heavy tails, so those past the mean move with the seed.
+        """
+        from msm_jax._posterior import scipy_law
+
+        place = self._fit.place(group, covariates)
+        return scipy_law.frozen(*conditional.single(self._fit, place, "to_scipy"))
+
+    def to_numpyro(self, *, group: Any = None, covariates: Any = None) -> Distribution:
+        """This gives the predictive law as a NumPyro distribution, for `jit`, `grad` and NUTS.
+
+        It has at most 400 kernels, and the fit's bounds as its support. `covariates` is one row.
+
+        Warns:
+            UserWarning: If its log density is off by over 0.02 within the central 99%.
+        """
+        from msm_jax._ppl import predictive
+
+        place = self._fit.place(group, covariates)
+        with jax.ensure_compile_time_eval():
+            return predictive.of_one_variable(*conditional.single(self._fit, place, "to_numpyro"))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""

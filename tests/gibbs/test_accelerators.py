@@ -42,7 +42,7 @@ def test_no_loop_runs_over_rows(kind):
 @pytest.mark.parametrize(("platform", "x"), [("cuda", None), ("tpu", None), ("cuda", Y[-3000:])])
 def test_a_batch_of_whole_sweeps_lowers(platform, x):
     parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None), covariates=x)
-    moves = Moves.every() if x is None else Moves(True, False)
+    moves = Moves.every(5) if x is None else Moves(True, False)
     prior = priors.cast(msm.Prior(depth=4), jnp.float32)
     lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (parts, prior))
 

@@ -1,11 +1,14 @@
 import datetime
 import json
 import pickle
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
+from astropy import units
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -14,6 +17,7 @@ from msm_jax._data import labels
 from msm_jax._model import families, priors
 
 VERSION_1 = Path(__file__).with_name("version_1.npz")
+HUGE_ARRAY = str({"descr": "<f4", "fortran_order": False, "shape": (10**17,)})
 
 
 def rewritten(target, **changes):
@@ -43,6 +47,15 @@ def test_version_2_opens_for_good():
     densities = towns.pdf([1, 4], covariates={"age": [30, 70], "town": "Ely"})
     np.testing.assert_allclose(densities, [0.31521704, 0.00495965], rtol=1e-3)
     np.testing.assert_allclose([survey.lpml(), towns.lpml()], [-544.6448, 10.3983], rtol=1e-4)
+
+
+def test_version_3_opens_for_good():
+    """The file and these figures were written when the version was made. Never regenerate them."""
+    post = msm.load(VERSION_1.with_name("version_3.npz"))
+    row = {"far": 500 * units.m, "band": pd.Interval(0, 0.5)}
+    densities = post.pdf([200, 400] * units.cm, covariates=row)
+    np.testing.assert_allclose(densities, [0.34332435, 0.06560899], rtol=1e-3)
+    assert (post._fit.data.name, post.lpml()) == ("depth", pytest.approx(-56.65737, rel=1e-4))
 
 
 @pytest.mark.parametrize("name", ["fit.npz", "no suffix"])
@@ -109,8 +122,8 @@ def test_every_hyperprior_survives(law):
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    header = json.dumps({"format": "msm_jax posterior", "version": 3}).encode()
-    with pytest.raises(ValueError, match=r"format version 3.*Upgrade"):
+    header = json.dumps({"format": "msm_jax posterior", "version": 4}).encode()
+    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
         msm.load(rewritten(tmp_path / "new.npz", header=np.frombuffer(header, np.uint8)))
 
 
@@ -140,6 +153,14 @@ def test_damaged_and_foreign_files_are_refused_unread(tmp_path):
     np.savez(tmp_path / "foreign.npz", x=np.arange(3))
     rewritten(tmp_path / "object.npz", locations=np.array([witness], object))
     rewritten(tmp_path / "misfit.npz", variances=np.ones(3))
+    for name, header in {"torn": "{'shape': (3,", "huge": HUGE_ARRAY}.items():
+        with (
+            zipfile.ZipFile(VERSION_1) as old,
+            zipfile.ZipFile(tmp_path / f"{name}.npz", "w") as new,
+        ):
+            start = b"\x93NUMPY\x01\x00" + len(header).to_bytes(2, "little") + header.encode()
+            for member in old.namelist():
+                new.writestr(member, start if member == "locations.npy" else old.read(member))
     for path in tmp_path.glob("*.npz"):
         with pytest.raises(ValueError, match=r"damaged, or was not written by Posterior\.save"):
             msm.load(path)

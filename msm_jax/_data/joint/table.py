@@ -1,13 +1,15 @@
 """Read the table of `fit_joint`, and the points at which its density is wanted."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from msm_jax._data import inputs, labels, rounding, scaling, tables
+from msm_jax._data import containers, inputs, labels, rounding, scaling, tables
+from msm_jax._data.containers import LabelledArray
 from msm_jax._data.dataset import MAX_DISTANCE, Dataset
 from msm_jax._data.joint import whitening
 from msm_jax._data.joint.whitening import Frame
@@ -24,6 +26,9 @@ _HEAP_CELL = 0.05
 
 _NEGLIGIBLE_CELL = 0.03
 """In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""
+
+_THIN = 0.01
+"""Of the columns' own scales. A wider direction is never put down to the precision of floats."""
 
 _MOST_SKEW = 50
 """Of the 97.5% quantile of a column that is never negative, to its median."""
@@ -44,11 +49,19 @@ class JointTable:
     """From each value to the middle of that cell, or to where a heaped one was spread."""
     rounding: tuple[Rounding, ...]
     frame: Frame
+    units: tuple[str, ...]
 
     @classmethod
-    def without_rows(cls, names: Sequence[Any], named: bool, frame: Frame) -> "JointTable":
-        none = np.zeros((0, len(names)))
-        return cls(tuple(names), named, none, none, none, (Rounding(),) * len(names), frame)
+    def without_rows(cls, frame: Frame) -> "JointTable":
+        dim = len(frame.centre)
+        none, assumed = np.zeros((0, dim)), (Rounding(),) * dim
+        return cls(tuple(range(dim)), False, none, none, none, assumed, frame, ("",) * dim)
+
+    def emptied(self) -> "JointTable":
+        """This has the same columns, and no rows."""
+        return replace(
+            self.without_rows(self.frame), names=self.names, named=self.named, units=self.units
+        )
 
     @property
     def middles(self) -> np.ndarray:
@@ -66,8 +79,9 @@ class JointTable:
 
     def select(self, columns: list[int], frame: Frame) -> "JointTable":
         values, width, shift = (x[:, columns] for x in (self.values, self.width, self.shift))
-        names, assumed = (tuple(x[j] for j in columns) for x in (self.names, self.rounding))
-        return JointTable(names, self.named, values, width, shift, assumed, frame)
+        facts = ((self.names[j], self.rounding[j], self.units[j]) for j in columns)
+        names, assumed, units = zip(*facts, strict=True)
+        return JointTable(names, self.named, values, width, shift, assumed, frame, units)
 
     def column(self, position: int, scale: Scaling) -> Dataset:
         """As the data of one variable. A row that misses it keeps its place, with a count of 0."""
@@ -83,21 +97,26 @@ class JointTable:
             None,
             self.rounding[position],
             scale,
+            name=str(self.names[position]) if self.named else "",
+            unit=self.units[position],
         )
 
     def match(self, points: Any) -> np.ndarray:
         """(..., d) floats: by name if both sides have names, or else by position."""
-        by_name = isinstance(points, Mapping) or (
-            self.named and (hasattr(points, "columns") or hasattr(points, "to_frame"))
-        )
-        if by_name and (found := tables.columns_of(points, "points", len(self.names)))[1]:
-            if absent := [name for name in self.names if name not in found[0]]:
-                raise ValueError(
-                    f"points lacks {listing(absent)}; the fit has {listing(self.names)}."
-                )
-            columns = [inputs.as_floats(_title(name), found[0][name]) for name in self.names]
-            return np.stack(np.broadcast_arrays(*columns), -1)
-        values = inputs.as_floats("points", points)
+        by_name, dim = self.named or isinstance(points, Mapping), len(self.names)
+        if containers.is_table(points) or containers.index_of(points, -1) is not None:
+            table = containers.table("points", points, dim)
+            columns = tables.by_name(table, self.names, by_name, "points")
+            # Spare columns are kept, to be refused below.
+            spare = [None] * (len(columns) - dim)
+            titles, units = map(_title, [*self.names, *spare]), [*self.units, *spare]
+            parts = map(inputs.as_floats, titles, columns, units)
+            values = np.stack(np.broadcast_arrays(*parts), -1)
+        elif (whole := containers.array("points", points)).unit:
+            each = [inputs.as_floats("points", whole, unit) for unit in self.units]
+            values = np.choose(np.arange(whole.values.shape[-1]), each, mode="clip")
+        else:
+            values = inputs.as_floats("points", whole)
         if values.shape[-1:] != (len(self.names),):
             raise ValueError(
                 f"points has shape {values.shape}, but its last axis must hold the fit's "
@@ -114,7 +133,7 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
     """Check the arguments of `fit_joint`, and choose the frame and the rounding."""
     checks.one_of("missing", missing, ("error", "integrate"))
     columns, named = _columns(table)
-    names = tuple(columns)
+    names, units = tuple(columns), tuple(x.unit for x in columns.values())
     values = np.stack([_numbers(name, x, missing) for name, x in columns.items()], 1)
     if not len(names) < len(values) <= MAX_ROWS:
         raise ValueError(
@@ -130,10 +149,11 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
     frame = whitening.estimate(values, start, robust)
 
     width, shift, assumed = np.zeros_like(values), np.zeros_like(values), []
-    units, lengths = _resolutions(resolution, names), np.linalg.norm(frame.directions, axis=1)
+    steps = list(map(rounding.in_unit, _resolutions(resolution, names), units))
+    lengths = np.linalg.norm(frame.directions, axis=1)
     for j, column in enumerate(values.T):
         known, ones = ~np.isnan(column), np.ones(len(column), np.int64)
-        own, cells = rounding.choose(column, known, ones, units[j], scales[j], robust)
+        own, cells = rounding.choose(column, known, ones, steps[j], scales[j], robust)
         heaped = np.isin(column, own.heaps)
         cells[heaped] = max(own.unit, _HEAP_CELL * scales[j].scale)
         if own.spread is not None:
@@ -143,32 +163,34 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
         if heaped.any() or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:
             width[:, j] = cells
         assumed.append(own._replace(spread=None))
-    _refuse_dependence(names, frame)
+    _refuse_dependence(
+        names, frame, np.array(list(map(_storage_error, columns.values(), values.T)))
+    )
     for name, column in zip(names, values.T, strict=True):
         _warn_of_skew(name, column[~np.isnan(column)])
     if (usual := np.median(width, 0)).any():
         frame = whitening.widened(frame, usual)
-    return JointTable(names, named, values, width, shift, tuple(assumed), frame)
+    return JointTable(names, named, values, width, shift, tuple(assumed), frame, units)
 
 
-def _columns(table: Any) -> tuple[dict[Any, Any], bool]:
+def _columns(table: Any) -> tuple[dict[Any, LabelledArray], bool]:
     shape: Any = getattr(table, "shape", ())
     # A very wide table is refused before it is taken apart.
     _check_width(shape[1] if len(shape) == 2 else 2)
-    columns, named = tables.columns_of(table, "table")
+    columns = (found := containers.table("table", table)).columns
     _check_width(len(columns))
     for name, column in columns.items():
         try:
             labels.encode(name)
         except TypeError as error:
             raise TypeError(str(error).replace("groups holds", "A column's name is", 1)) from None
-        if np.ndim(column) != 1:
-            raise ValueError(f"{_title(name)} has shape {np.shape(column)}, but must be 1-D.")
-    if len(set(lengths := [len(column) for column in columns.values()])) > 1:
+        if column.values.ndim != 1:
+            raise ValueError(f"{_title(name)} has shape {column.values.shape}, but must be 1-D.")
+    if len(set(lengths := [len(column.values) for column in columns.values()])) > 1:
         raise ValueError(
             f"The columns differ in length: {dict(zip(columns, lengths, strict=True))}."
         )
-    return columns, named
+    return columns, found.named
 
 
 def _check_width(count: int) -> None:
@@ -183,8 +205,8 @@ def _check_width(count: int) -> None:
         )
 
 
-def _numbers(name: Any, column: Any, missing: str) -> np.ndarray:
-    if str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum")):
+def _numbers(name: Any, column: LabelledArray, missing: str) -> np.ndarray:
+    if column.categories is not None:
         raise TypeError(f"{_title(name)} holds categories, which have no density. Drop it.")
     values = inputs.as_floats(_title(name), column)
     if missing == "error":
@@ -237,14 +259,23 @@ def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.nda
                     )
 
 
-def _refuse_dependence(names: tuple[Any, ...], frame: Frame) -> None:
-    lengths = np.linalg.norm(frame.axes, axis=0)
-    if lengths[-1] < whitening.THINNEST:
-        involved = [
-            x
-            for x, share in zip(names, frame.axes[:, -1] / lengths[-1], strict=True)
-            if abs(share) > 1e-6
-        ]
+def _storage_error(column: LabelledArray, values: np.ndarray) -> float:
+    """This bounds the typical error of the column's floats, even if they were widened since."""
+    known, dtype = values[~np.isnan(values)], column.values.dtype
+    with np.errstate(over="ignore"):
+        single = np.all(known.astype(np.float32) == known) and np.any(known % 1)
+    stored = dtype if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 else np.float32
+    return float(jnp.finfo(stored).eps) * float(np.abs(known).mean()) * bool(single)
+
+
+def _refuse_dependence(names: tuple[Any, ...], frame: Frame, errors: np.ndarray) -> None:
+    """The thinnest axis must be wider than the (d,) `errors` of storage alone would make it."""
+    length = np.linalg.norm(frame.axes[:, -1])
+    shares = frame.axes[:, -1] / length
+    noise = min(2 * float(np.linalg.norm(shares * errors / frame.scales)), _THIN)
+    if length < max(whitening.THINNEST, noise):
+        least = max(1e-6, 10 * length)
+        involved = [x for x, share in zip(names, shares, strict=True) if abs(share) > least]
         cause = f"a linear function of {listing(involved[:-1])}" if involved[:-1] else "constant"
         raise ValueError(
             f"{_title(involved[-1])} is {cause} in all rows or nearly all, so the table has no "

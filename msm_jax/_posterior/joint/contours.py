@@ -49,23 +49,28 @@ def plot(fit: JointFit, probs: Any, ax: Any, color: Any) -> Any:
         _grid(fit, singles, windows, probs, np.asarray(ax), color)
     else:
         _pair(fit, windows, probs, ax, color, 112)
-        _label(ax, *fit.data.names)
+        _label(ax, *_titles(fit))
     corner = np.asarray(ax)[0, -1] if shape else ax
     corner.legend(handles=handles, title="probability inside", frameon=not shape, fontsize="small")
     return ax
 
 
-def _label(ax: Axes, x: Any, y: Any) -> None:
+def _titles(fit: JointFit) -> list[str]:
+    names = (f"column {name}" if type(name) is int else str(name) for name in fit.data.names)
+    return list(map(canvas.axis_label, names, fit.data.units))
+
+
+def _label(ax: Axes, x: str | None, y: str | None) -> None:
     for write, name in ((ax.set_xlabel, x), (ax.set_ylabel, y)):
         if name is not None:
-            write(f"column {name}" if type(name) is int else str(name), parse_math=False)
+            write(name, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def _grid(
     fit: JointFit, singles: list[Fit], windows: list[Any], probs: np.ndarray, axes: Any, color: Any
 ) -> None:
-    names, last = fit.data.names, fit.dim - 1
+    names, last = _titles(fit), fit.dim - 1
     for (row, column), ax in np.ndenumerate(axes):
         if column > row:
             ax.set_axis_off()

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from scipy.special import log_softmax
 
-from msm_jax._data import alignment, inputs
-from msm_jax._data.dataset import Dataset
+from msm_jax._data import containers, inputs
 from msm_jax._data.joint.table import JointTable
 from msm_jax._data.joint.whitening import Frame
 from msm_jax._data.scaling import Scaling
@@ -57,17 +56,18 @@ def conditional(fit: JointFit, columns: list[int], given: Any) -> Fit | JointFit
 
     centre = frame.restore(np.pad(z, (0, len(columns))))[count:]
     own = Frame(centre, frame.scales[count:], frame.axes[count:, count:])
-    table = JointTable.without_rows([fit.data.names[j] for j in columns], fit.data.named, own)
+    table = fit.data.select(columns, own).emptied()
     return _as_fit(fit, Mixture(np.maximum(log_weights, -1e30), locations, factors), table)
 
 
 def _given(table: JointTable, given: Any, wanted: list[int]) -> tuple[list[int], np.ndarray]:
-    if not isinstance(given, Mapping) and alignment.index_of(given) is None:
+    if not isinstance(given, Mapping) and containers.index_of(given) is None:
         raise TypeError(f"given must map columns to numbers, as in {{'age': 40}}, not {given!r}.")
     held: list[int] = []
     values = []
     for name, value in given.items():
-        position, number = table.position(name), inputs.as_floats(f"given[{name!r}]", value)
+        position = table.position(name)
+        number = inputs.as_floats(f"given[{name!r}]", value, table.units[position])
         if position in wanted + held:
             raise ValueError(f"Column {name!r} is both given and wanted, or is given twice.")
         distance = np.abs(number - table.frame.centre[position]) / table.frame.scales[position]
@@ -91,7 +91,7 @@ def _as_fit(fit: JointFit, mixtures: Mixture, table: JointTable) -> Fit | JointF
         return JointFit(draws, fit.prior, table, fit.origin)
     frame = table.frame
     scale = Scaling(frame.centre.item(), (frame.scales * frame.axes).item())
-    data = table.column(0, scale) if len(table.values) else Dataset.without_rows(scaling=scale)
+    data = table.column(0, scale)
     kernels = locations[:, :, 0], factors[:, :, 0, 0] ** -2
     return Fit(
         Draws(log_weights[:, :, None], *kernels, hyperparameters), fit.prior, data, fit.origin

@@ -24,7 +24,8 @@ def contents(fit: JointFit) -> tuple[dict[str, Any], dict[str, Any]]:
     data = fit.data
     columns = [
         {"name": labels.encode(name), "resolution": x.unit, "heaps": x.heaps, "uneven": x.uneven}
-        for name, x in zip(data.names, data.rounding, strict=True)
+        | {"unit": unit}
+        for name, x, unit in zip(data.names, data.rounding, data.units, strict=True)
     ]
     header = fit.origin._asdict() | {
         "prior": priors.to_json(fit.prior),
@@ -54,9 +55,10 @@ def parse(header: Any, archive: Any) -> JointFit:
         raise ValueError("its arrays do not fit together")
     names = tuple(labels.decode(column["name"]) for column in columns)
     assumed = tuple(Rounding(x["resolution"], tuple(x["heaps"]), x["uneven"]) for x in columns)
+    units = tuple(column.get("unit", "") for column in columns)
     return JointFit(
         Draws(log_weights, locations, factors, learned),
         prior,
-        JointTable(names, header["named"], values, width, shift, assumed, frame),
+        JointTable(names, header["named"], values, width, shift, assumed, frame, units),
         Origin(header["method"], header["thinning"], header["bins"]),
     )

@@ -1,0 +1,249 @@
+"""Other libraries' arrays and tables are read here, and nowhere else.
+
+They are known by their attributes, so none has to be installed. A library for data frames would
+cover pandas, polars and Arrow, which take a few lines, but not xarray, astropy or pint.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+import jax
+import numpy as np
+
+from msm_jax._data import labels
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledArray:
+    """This holds the values of an array, with all that its library said about them."""
+
+    values: np.ndarray
+    """It is a masked array if any value is hidden."""
+    name: Any = None
+    index: Any = None
+    """This is a pandas index of the rows, or None."""
+    unit: str = ""
+    quantity: Any = None
+    """This is one of that unit, if its library can convert it."""
+    categories: tuple[Any, ...] | None = None
+    """It is None unless the type is categorical, and empty if the categories have no order."""
+
+    def reordered(self, order: np.ndarray) -> Self:
+        return replace(self, values=self.values[order], index=self.index[order])
+
+    def in_unit(self, unit: str, argument: str) -> Self:
+        """This converts the values. Bare numbers are taken to be in that unit already."""
+        if self.unit in ("", unit):
+            return self
+        if not unit:
+            warnings.warn(
+                f"{argument} is in {self.unit}, but the data had no unit, so its numbers are taken "
+                "as they stand. Pass bare numbers in the data's own unit.",
+                stacklevel=2,
+            )
+            return self
+        # Each library has its own errors, and a unit that is only a label has no `quantity`.
+        try:
+            converted = _without_unit((np.ma.getdata(self.values) * self.quantity).to(unit))[0]
+        except Exception as error:
+            raise ValueError(
+                f"{argument} is in {self.unit}, which cannot be converted to {unit}. Convert it "
+                f"first, or pass bare numbers in {unit}."
+            ) from error
+        return replace(self, values=_masked(converted, self.values), unit=unit, quantity=None)
+
+
+@dataclass(frozen=True, eq=False)
+class LabelledTable:
+    """This holds the columns of a table, in one order of rows."""
+
+    columns: dict[Any, LabelledArray]
+    named: bool
+    """If it is False, the keys are positions."""
+    index: Any = None
+
+    def reordered(self, order: np.ndarray) -> Self:
+        size = len(order)
+        columns = {
+            name: replace(x, values=x.values[order]) if x.values.shape[:1] == (size,) else x
+            for name, x in self.columns.items()
+        }
+        return replace(self, columns=columns, index=self.index[order])
+
+
+def array(argument: str, given: Any) -> LabelledArray:
+    """This reads a number, a column or an array of any shape. A frame of one column is a column."""
+    if isinstance(given, LabelledArray):
+        return given
+    _refuse_unreadable(argument, given)
+    if names := _column_names(given):
+        columns = list(table(argument, given).columns.values())
+        if len(names) == 1:
+            return columns[0]
+        return LabelledArray(_side_by_side(argument, columns))
+    if isinstance(given, list | tuple) and given and _without_unit(given[0])[1] is not None:
+        first, *rest = (array(argument, entry) for entry in given)
+        converted = (entry.in_unit(first.unit, argument).values for entry in rest)
+        return replace(first, values=np.ma.stack([first.values, *converted]))
+    name, index, attributes = _name_of(given), index_of(given), getattr(given, "attrs", None)
+    if hasattr(given, "dims"):
+        given = given.data
+    elif hasattr(getattr(given, "array", None), "quantity"):
+        given = given.array.quantity
+    bare, unit = _without_unit(given)
+    # By the conventions of netCDF, a unit may be a mere label.
+    text = attributes.get("units", "") if isinstance(attributes, Mapping) else ""
+    text, quantity = (text, None) if unit is None else (str(unit), unit)
+    text = "" if text == "dimensionless" else str(text)
+    return LabelledArray(_values(argument, bare), name, index, text, quantity, _categories(bare))
+
+
+def table(argument: str, given: Any, width: int | None = None) -> LabelledTable:
+    """This reads a table. One that has to have a `width` over 1 may be a single 1-D row."""
+    if isinstance(given, LabelledTable):
+        return given
+    _refuse_unreadable(argument, given)
+    if (keys := _column_names(given)) is not None:
+        repeated = [key for key in keys if keys.count(key) > 1]
+        if repeated and width is None:
+            raise ValueError(f"{argument} has two columns named {repeated[0]!r}. Rename one.")
+        kept = (key for key in keys if key not in repeated)
+        named = {labels.plain(key): replace(array(argument, given[key]), name=key) for key in kept}
+        columns = aligned(named)
+        indexes = (x.index for x in columns.values() if x.index is not None)
+        return LabelledTable(columns, True, next(indexes, None))
+    whole = array(argument, given)
+    values, index = whole.values, whole.index
+    if fields := values.dtype.names:
+        return LabelledTable({name: LabelledArray(values[name]) for name in fields}, True)
+    if values.ndim == 0 or (values.ndim == 1 and (width or 1) == 1):
+        named_column = width is None and whole.name is not None
+        return LabelledTable({whole.name if named_column else 0: whole}, named_column, index)
+    if values.ndim > 2:
+        raise ValueError(f"{argument} has shape {values.shape}, but must be (rows, columns).")
+    header = index_of(given, -1)
+    names = range(values.shape[-1]) if header is None else map(labels.plain, header)
+    columns = {
+        name: replace(whole, values=values[..., number], name=None)
+        for number, name in enumerate(names)
+    }
+    return LabelledTable(columns, header is not None, index if values.ndim == 2 else None)
+
+
+def is_table(given: Any) -> bool:
+    """This says whether the object has named columns."""
+    return _column_names(given) is not None
+
+
+def index_of(given: Any, axis: int = 0) -> Any:
+    """This is the pandas index along the first or last axis, or None if that has no labels."""
+    if dims := getattr(given, "dims", None):
+        return given.indexes.get(dims[axis])
+    index = getattr(given, "index", None)
+    return index if hasattr(index, "get_indexer") else None
+
+
+Rows = TypeVar("Rows", bound=LabelledArray | LabelledTable)
+
+
+def aligned(arguments: dict[Any, Rows]) -> dict[Any, Rows]:
+    """This puts all in the row order of the first. Any without labels are taken to be in it."""
+    indexes = {name: x.index for name, x in arguments.items() if x.index is not None}
+    if not indexes:
+        return arguments
+    (leader, index), first = next(iter(indexes.items())), next(iter(arguments))
+    result: dict[Any, Any] = {}
+    for name, other in indexes.items():
+        if other.equals(index) or len(other) != len(index):
+            continue
+        if not (index.is_unique and other.is_unique):
+            cause = "repeat labels, in different orders"
+        elif ((order := other.get_indexer(index)) < 0).any():
+            cause = f"differ: {name} lacks the label {index[order.argmin()]!r}"
+        elif leader != first:
+            cause = f"are in different orders, and {first} has none to decide by"
+        else:
+            result[name] = arguments[name].reordered(order)
+            continue
+        raise ValueError(
+            f"The indexes of {leader} and {name} {cause}. Take them from one data frame, or pass "
+            ".to_numpy() of each to pair them by position."
+        )
+    return arguments | result
+
+
+def _refuse_unreadable(argument: str, given: Any) -> None:
+    if isinstance(given, jax.core.Tracer):
+        raise TypeError(
+            f"{argument} is being traced by JAX, but fits and their summaries run outside jit, "
+            "vmap and grad. For a fitted density there, use post.to_numpyro(); for a batch of "
+            "fits, msm.fit_many; or else the pure msm.gibbs and msm.mixture."
+        )
+    if hasattr(type(given), "toarray"):
+        raise TypeError(f"{argument} is a sparse matrix. Pass .toarray() of it.")
+    if hasattr(type(given), "collect_schema") and not hasattr(given, "shape"):
+        raise TypeError(f"{argument} is a lazy frame. Pass .collect() of it.")
+
+
+def _column_names(given: Any) -> list[Any] | None:
+    """A pandas Series would offer its own labels as attributes, so we ask the type."""
+    if isinstance(given, Mapping):
+        return list(given)
+    found = (x for x in ("column_names", "colnames", "columns") if hasattr(type(given), x))
+    return next((list(getattr(given, attribute)) for attribute in found), None)
+
+
+def _side_by_side(argument: str, columns: list[LabelledArray]) -> np.ndarray:
+    if len({x.values.shape for x in columns}) > 1 or any(x.unit for x in columns):
+        raise ValueError(f"{argument} is a table, but must be one column. Select a column.")
+    same = len({x.values.dtype for x in columns}) == 1
+    return np.ma.stack([x.values if same else x.values.astype(object) for x in columns], -1)
+
+
+def _name_of(given: Any) -> Any:
+    name = getattr(given, "name", None) if hasattr(given, "__len__") else None
+    return None if name in (None, "") else labels.plain(name)
+
+
+def _without_unit(given: Any) -> tuple[Any, Any]:
+    """These are the bare values and the unit, or None, of pint's and astropy's quantities."""
+    if hasattr(type(given), "magnitude"):
+        return given.magnitude, given.units
+    if issubclass(type(given), np.ndarray) and getattr(given, "unit", None) is not None:
+        return given.value, given.unit
+    return given, None
+
+
+def _values(argument: str, given: Any) -> np.ndarray:
+    try:
+        values = np.asarray(given.unmasked if hasattr(type(given), "unmasked") else given)
+    except ValueError as error:
+        raise ValueError(
+            f"{argument} has rows of unequal length. For several data sets use msm.fit_many."
+        ) from error
+    listed = isinstance(given, list | tuple)
+    if values.dtype.kind == "T" or (listed and values.dtype.kind in "US"):
+        # A list that mixes text and numbers keeps both.
+        return np.asarray(given, object)
+    if hasattr(type(given), "null_count") and hasattr(given, "to_pylist") and given.null_count:
+        return np.array(given.to_pylist(), object)
+    return _masked(values, given) if isinstance(given, np.ndarray) else values
+
+
+def _masked(values: Any, source: np.ndarray) -> np.ndarray:
+    mask = getattr(source, "mask", False)
+    hidden = not source.dtype.names and np.any(mask)
+    return np.ma.array(values, mask=mask) if hidden else np.asanyarray(values)
+
+
+def _categories(given: Any) -> tuple[Any, ...] | None:
+    kind: Any = getattr(given, "dtype", None) if not hasattr(given, "to_pylist") else given.type
+    if not str(kind).lower().startswith(("categor", "enum", "dictionary")):
+        return None
+    if hasattr(kind, "index_type"):
+        whole = given.combine_chunks() if hasattr(given, "chunks") else given
+        return tuple(whole.dictionary.to_pylist()) if kind.ordered else ()
+    order = getattr(kind, "categories", ())
+    return tuple(map(labels.plain, order)) if hasattr(order, "__len__") else ()

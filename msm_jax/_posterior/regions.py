@@ -1,0 +1,43 @@
+"""The highest-density region of a predictive law."""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from msm_jax._numerics import checks
+from msm_jax._posterior.evaluate import DensityDraws
+from msm_jax._posterior.predictive import Predictive
+from msm_jax._posterior.record import Fit
+
+_QUANTILES, _STEPS_BETWEEN = 1024, 8
+
+
+def highest_density(fit: Fit, index: int, prob: float) -> np.ndarray:
+    """This gives {x: f(x) >= c} as (k, 2) intervals, for the c at which it holds `prob`."""
+    checks.probability(prob)
+    law = Predictive(DensityDraws(fit, index))
+    z = _grid(law, min(1e-6, (1 - prob) / 100))
+    logs, below = np.maximum(law.logpdf(z), -1e3), np.exp(law.logcdf(z))
+
+    low, high = logs.min() - 1, logs.max()
+    for _ in range(60):
+        level = (low + high) / 2
+        mass = np.diff(np.interp(_above(z, logs, level), z, below)).sum()
+        low, high = (level, high) if mass >= prob else (low, level)
+    return fit.data.restore(_above(z, logs, low))
+
+
+def _grid(law: Predictive, tail: float) -> np.ndarray:
+    """These points are close in probability, so that no peak and no valley lies between two."""
+    levels = expit(np.linspace(logit(tail), -logit(tail), _QUANTILES // 4))
+    ends = law.quantiles(np.union1d(levels, np.linspace(0, 1, _QUANTILES)))
+    ends = ends[np.isfinite(ends)]
+    steps = np.arange((len(ends) - 1) * _STEPS_BETWEEN + 1) / _STEPS_BETWEEN
+    return np.unique(np.interp(steps, np.arange(len(ends)), ends))
+
+
+def _above(z: np.ndarray, logs: np.ndarray, level: float) -> np.ndarray:
+    """These are the (k, 2) stretches on which the line through `logs` is at `level` or above."""
+    inside = logs >= level
+    left = np.flatnonzero(np.diff(inside))
+    crossings = z[left] + np.diff(z)[left] * (level - logs[left]) / np.diff(logs)[left]
+    return np.concatenate([z[:1][inside[:1]], crossings, z[-1:][inside[-1:]]]).reshape(-1, 2)

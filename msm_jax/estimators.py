@@ -1,0 +1,147 @@
+"""Estimators that follow scikit-learn's conventions. They need `pip install "msm-jax[sklearn]"`."""
+
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from msm_jax._data import containers
+from msm_jax._fit import fit
+from msm_jax._fit_joint import fit_joint
+from msm_jax._model.priors import Prior
+from msm_jax._posterior import conditional
+
+try:
+    from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
+    from sklearn.utils import check_random_state
+    from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+except ImportError as error:
+    raise ImportError(
+        "msm_jax.estimators needs scikit-learn 1.6 or later, which comes with the extra: "
+        'pip install "msm-jax[sklearn]"'
+    ) from error
+
+__all__ = ["MSMDensity", "MSMRegressor"]
+
+
+class _Estimator(BaseEstimator):
+    """Both estimators take these options of `msm.fit`, with `random_state` as its seed."""
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        *,
+        bounds: tuple[float | None, float | None] | None = None,
+        resolution: Any = "auto",
+        num_chains: int = 4,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        thinning: int | None = None,
+        min_ess: float | None = None,
+        max_seconds: float | None = None,
+        random_state: int | np.random.RandomState | None = None,
+    ) -> None:
+        self.prior = prior
+        self.bounds = bounds
+        self.resolution = resolution
+        self.num_chains = num_chains
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.thinning = thinning
+        self.min_ess = min_ess
+        self.max_seconds = max_seconds
+        self.random_state = random_state
+
+    def _options(self) -> dict[str, Any]:
+        options = self.get_params(deep=False)
+        seed = _seed(options.pop("random_state"))
+        return options | {"seed": seed, "progress_bar": False}
+
+    def _rows(self, X: Any, *, reset: bool = False) -> Any:
+        """This checks a table. One with names stays as it is, to keep its categories and labels."""
+        if not reset:
+            check_is_fitted(self)
+        if named := containers.is_table(X):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        return X if named else validate_data(self, X, reset=reset, ensure_min_samples=1 + reset)
+
+
+class MSMDensity(DensityMixin, _Estimator):
+    """This estimates the density of the rows of `X`, by `msm.fit` or `msm.fit_joint`.
+
+    The options are theirs. `bounds` is for one column alone.
+
+    Attributes:
+        posterior_: The `Posterior` of one column, or the `JointPosterior` of several.
+    """
+
+    def fit(self, X: Any, y: None = None) -> Self:
+        """This fits an (n, d) array or a frame, and ignores `y`."""
+        rows, options = self._rows(X, reset=True), self._options()
+        if self.n_features_in_ == 1:
+            self.posterior_: Any = fit(rows, **options)
+        elif options.pop("bounds") is None:
+            self.posterior_ = fit_joint(rows, **options)
+        else:
+            raise ValueError(f"bounds is for one column, but X has {self.n_features_in_}.")
+        return self
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """This gives the log predictive density of each row, shape (m,)."""
+        rows = self._rows(X)
+        return self.posterior_.logpdf(rows).ravel()
+
+    def score(self, X: Any, y: None = None) -> float:
+        """This gives the mean of `score_samples`."""
+        return float(self.score_samples(X).mean())
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """This draws (n_samples, d) predictive rows, by default from the estimator's own seed."""
+        check_is_fitted(self)
+        seed = _seed(self.random_state if random_state is None else random_state)
+        return self.posterior_.sample(seed, n_samples).reshape(n_samples, self.n_features_in_)
+
+
+class MSMRegressor(RegressorMixin, _Estimator):
+    """This estimates the whole density of `y` given `X`, by `msm.fit(y, covariates=X)`.
+
+    The options are those of `msm.fit`. `score` is R^2, as for any regressor.
+
+    Attributes:
+        posterior_: The `Posterior`.
+    """
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """This fits n values given an (n, p) array or a frame, which may hold categories."""
+        if y is None:
+            raise ValueError("MSMRegressor requires y to be passed, but the target y is None.")
+        rows = self._rows(X, reset=True)
+        if isinstance(y, np.ndarray) and y.ndim > 1:
+            y = column_or_1d(y, warn=True)
+        self.posterior_ = fit(y, covariates=rows, **self._options())
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """This gives the predictive mean at each row, shape (m,)."""
+        rows, record = self._rows(X), self.posterior_._fit
+        law = conditional.at(record, np.asarray(record.place(None, rows)))
+        return record.data.restore(law.means())
+
+    def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
+        """This gives the predictive quantiles at each row, shape (m, *quantiles.shape)."""
+        rows, levels = self._rows(X), np.asarray(quantiles)[..., None]
+        return np.moveaxis(self.posterior_.quantile(levels, covariates=rows), -1, 0)
+
+    def log_density(self, X: Any, y: ArrayLike) -> np.ndarray:
+        """This gives the log predictive density of each value at its own row, shape (m,)."""
+        rows = self._rows(X)
+        column = y if containers.is_table(y) or np.ndim(y) < 2 else column_or_1d(y)
+        return self.posterior_.logpdf(column, covariates=rows)
+
+
+def _seed(random_state: Any) -> int:
+    """A whole number is the seed itself, so that an estimator repeats `msm.fit`."""
+    if isinstance(random_state, Integral):
+        return int(random_state)
+    return int(check_random_state(random_state).randint(2**31))
