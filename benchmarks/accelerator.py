@@ -30,30 +30,62 @@ def lowered(function: Callable, arguments: tuple, platform: str) -> str:
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
-def count_operations(module: str) -> dict[str, int]:
-    """In StableHLO text, with each call counted as if it were written out."""
+def _total(module: str, count: Callable[[str], Any]) -> np.ndarray:
+    """This sums over the functions of StableHLO text, as if each call were written out."""
     bodies = dict(re.findall(r"func\.func \w+ @(\w+)(.*?)(?=func\.func|\Z)", module, re.S))
 
-    def count(name: str) -> np.ndarray:
-        scatters = re.findall(r'stablehlo\.scatter".*?: tensor<(\w+)>', bodies[name], re.S)
-        own = bodies[name].count("stablehlo.while"), len(scatters), "".join(scatters).count("f")
-        return sum(map(count, re.findall(r"\bcall @(\w+)", bodies[name])), np.array(own))
+    def within(name: str) -> np.ndarray:
+        calls = re.findall(r"\bcall @(\w+)", bodies[name])
+        return sum(map(within, calls), np.array(count(bodies[name])))
 
-    return dict(zip(("loops", "scatters", "float scatters"), count("main").tolist(), strict=True))
+    return within("main")
 
 
-def operations(size: int, platform: str) -> dict[str, int]:
-    prepared = rows.prepare(dataset.read(CLAW.sample(size, 0), Options(), robust=True), Options())
-    plan = planning.make([prepared], msm.Prior(), Options())
-    chain, moves = Task(0, prepared, msm.Prior()).inputs(plan)[0], plan.moves
+def count_operations(module: str) -> dict[str, int]:
+    def count(body: str) -> tuple[int, int, int]:
+        scatters = re.findall(r'stablehlo\.scatter".*?: tensor<(\w+)>', body, re.S)
+        return body.count("stablehlo.while"), len(scatters), "".join(scatters).count("f")
+
+    names = "loops", "scatters", "float scatters"
+    return dict(zip(names, _total(module, count).tolist(), strict=True))
+
+
+def loops_of_unknown_length(module: str) -> int:
+    """This counts the loops whose whole test is not that of a counter against a constant."""
+    counted = (
+        r"\s*(%\S+) = stablehlo\.constant .*"
+        r"\s*\S+ = stablehlo\.compare +LT, %iterArg\w*, \1,.*\s*stablehlo\.return"
+    )
+
+    def count(body: str) -> int:
+        return sum(not re.match(counted, test) for test in body.split("cond {")[1:])
+
+    return int(_total(module, count))
+
+
+def sweep_of(y: np.ndarray, **options: Any) -> tuple[Callable, tuple]:
+    """This gives one sweep of a default fit's four chains, and its arguments."""
+    chosen = Options(**options)
+    prepared = rows.prepare(dataset.read(y, chosen, robust=True), chosen)
+    plan = planning.make([prepared], msm.Prior(), chosen)
+    batch, moves = Task(0, prepared, msm.Prior()).inputs(plan), plan.moves
     assert moves is not None
 
-    def sweep(chain: chains.Chain, state: Any) -> Any:
-        return _sweep.sweep(chain.seed, state, chain.parts, chain.prior, moves, jnp.array(False))
+    def sweep(batch: chains.Chain, states: Any, number: jax.Array) -> Any:
+        def one(chain: chains.Chain, state: Any) -> Any:
+            state = state._replace(sweeps=number)
+            return _sweep.sweep(chain.seed, state, *chain[1:], moves, jnp.array(False))
 
-    with jax.enable_x64(plan.dtype == np.float64):
-        arguments = chain, jax.eval_shape(lambda x: chains.start(x, moves.hmc_kernels > 0), chain)
-        return count_operations(lowered(sweep, arguments, platform))
+        return chains.for_each(one, batch, states)
+
+    states = jax.eval_shape(lambda x: chains.start(x, moves.hmc_kernels > 0), batch)
+    return sweep, (batch, states, np.int32(0))
+
+
+def operations(size: int, platform: str) -> list[int]:
+    with jax.enable_x64(size > _sweep.FEWEST_FOR_HMC):
+        module = lowered(*sweep_of(CLAW.sample(size, 0)), platform)
+    return [loops_of_unknown_length(module), *count_operations(module).values()]
 
 
 def seconds(count: int, size: int) -> tuple[float, float]:
@@ -79,11 +111,11 @@ def main() -> None:
             table.append((name, first - second, second, on_cpu, on_cpu / second))
         print_table(("Case", "Compiling, s", "Device, s", "CPU, s", "Gain"), table)
     counts = [
-        (size, platform, *operations(size, platform).values())
+        (size, platform, *operations(size, platform))
         for _, size in CASES.values()
         for platform in ("cpu", "cuda")
     ]
-    print_table(("n", "Lowered for", "Loops", "Scatters", "Of floats"), counts)
+    print_table(("n", "Lowered for", "Open loops", "Loops", "Scatters", "Of floats"), counts)
 
 
 if __name__ == "__main__":

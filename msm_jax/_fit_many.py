@@ -3,7 +3,9 @@
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import closing, nullcontext
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -12,7 +14,9 @@ from jax import Array
 
 from msm_jax._data import collection, rows
 from msm_jax._data.options import Options
-from msm_jax._inference import chunks, hosts, identity, planning
+from msm_jax._data.rows import Prepared
+from msm_jax._inference import hosts, identity, planning, runner
+from msm_jax._inference.batching import Batching
 from msm_jax._inference.checkpoint import Checkpoint
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import Task
@@ -62,7 +66,8 @@ def fit_many(
             A single data set, bare or in a list, is fitted under each of them.
         summary: A function of one `Posterior` that returns an array or a pytree of arrays. If
             given, only its results are kept.
-        max_memory: Bytes for the data sets that are in progress at one time.
+        max_memory: Bytes for the data sets that are in progress at one time, and for the
+            vectorised call on each accelerator.
         checkpoint: A folder that keeps each result as it comes. The same call, run again, goes on
             from there, and gives the results of an unbroken run.
 
@@ -74,7 +79,7 @@ def fit_many(
             length are not checked, which saves time; use `diagnostics()` on those.
     """
     options, all_priors = Options.among(locals()), priors.several(prior)
-    datasets = collection.read(
+    datasets = collection.Collection(
         ys, options, robust=all_priors[0].robust, allow_one=len(all_priors) > 1
     )
     count = max(len(datasets), len(all_priors))
@@ -87,8 +92,13 @@ def fit_many(
     checks.positive(max_memory=max_memory)
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function of one Posterior, not {summary!r}.")
-    prepared = [rows.prepare(data, options) for data in datasets]
-    plan = planning.make(prepared, all_priors[0], options)
+
+    # A fit holds its data. A summary does not, so then each data set is read again in its turn.
+    @lru_cache(maxsize=None if summary is None else 1)
+    def prepared(index: int) -> Prepared:
+        return rows.prepare(datasets[index], options)
+
+    plan = planning.make(map(prepared, range(len(datasets))), all_priors[0], options)
     if summary is None and count * plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"The draws of {count:,} fits need {4 * count * plan.stored_numbers / 1e9:.1f} GB, "
@@ -97,7 +107,7 @@ def fit_many(
         )
 
     def task_at(index: int) -> Task:
-        return Task(index, prepared[index % len(prepared)], all_priors[index % len(all_priors)])
+        return Task(index, prepared(index % len(datasets)), all_priors[index % len(all_priors)])
 
     distributed, tally = jax.process_count() > 1, _Tally(summary, plan)
     if distributed or checkpoint is not None:
@@ -119,8 +129,12 @@ def fit_many(
         tally.restore(folder, indices)
         plan = replace(plan, depth=folder.depth() or plan.depth)
     pending = [index for index in indices if index not in tally.results]
-    with Progress(progress_bar and bool(pending)) as progress:
-        outcomes = chunks.run(pending, task_at, plan, max_memory, progress, folder is not None)
+    batching = Batching.of_many(plan, len(pending), max_memory, brief=folder is not None)
+    with (
+        hosts.roll_calls() if distributed else nullcontext(),
+        Progress(progress_bar and bool(pending)) as progress,
+        closing(runner.run(map(task_at, pending), batching, progress)) as outcomes,
+    ):
         for index, outcome in zip(pending, outcomes, strict=True):
             tally.add(index, Posterior(*outcome))
             if folder is not None:

@@ -25,7 +25,7 @@ def parts_of(y, **options):
     data, own = (prepared := rows.prepare(read(y, **options), Options(**options)))[:2]
     if data.covariates is not None:
         return design.pack(prepared, np.float32)
-    layout = packing.layout_of([own], data.num_groups)
+    layout = packing.layout_of(packing.Sizes.of(own), data.num_groups)
     return packing.pack(own, data.standard_bounds(), layout, np.float32)
 
 

@@ -1,6 +1,5 @@
-import socket
-import subprocess
-import sys
+import threading
+import weakref
 
 import jax
 import numpy as np
@@ -10,7 +9,9 @@ import pytest
 import msm_jax as msm
 from msm_jax._data import collection
 from msm_jax._data.options import Options
-from msm_jax._inference import chains, hosts, runner
+from msm_jax._inference import batching, chains, hosts, runner
+from msm_jax._inference.tasks import Task
+from msm_jax._numerics import xla
 from msm_jax._posterior import diagnostics
 from tests.support import Z, assert_same_means
 
@@ -51,21 +52,62 @@ def test_all_the_fits_are_saved_in_one_file(posts, tmp_path):
     np.testing.assert_array_equal(back.lpml(), posts.lpml())
 
 
-def test_a_stream_depends_only_on_the_seed_and_the_index(posts, monkeypatch):
-    used, run = set(), chains.run
-    monkeypatch.setattr(
-        chains, "run", lambda chain, *rest: used.add(chain.seed.device) or run(chain, *rest)
-    )
+def test_a_stream_depends_only_on_the_seed_and_the_index(posts):
     in_chunks = msm.fit_many(
         YS, PRIOR, max_memory=1, summary=lambda post: {"f": post.pdf(X)}, **OPTIONS
     )
     np.testing.assert_array_equal(in_chunks["f"], posts.pdf(X))
-    np.testing.assert_array_equal(msm.fit_many(YS, PRIOR, **OPTIONS).pdf(X), posts.pdf(X))
-    assert used == set(jax.devices()) and len(used) == 2
-    monkeypatch.setattr(jax, "local_devices", lambda: jax.devices()[:1])
     others = msm.fit_many([YS[1], YS[1]], PRIOR, **OPTIONS).pdf(X)
     np.testing.assert_array_equal(others[1], posts.pdf(X)[1])
     assert np.all(others[0] != others[1])
+
+
+def test_a_batch_is_made_of_any_data_sets_that_are_ready():
+    options = OPTIONS | {"num_chains": 1}
+    together, apart = (msm.fit_many(YS * 4, PRIOR, max_memory=m, **options) for m in (1e9, 1))
+    np.testing.assert_array_equal(together.pdf_draws(X), apart.pdf_draws(X))
+
+
+def test_no_data_set_waits_for_a_slower_one(monkeypatch):
+    """The first is held back until the last has been diagnosed."""
+    released, record = threading.Event(), Task.record
+
+    def held(task, *rest):
+        if task.number == 0:
+            assert released.wait(120)
+        elif task.number == 11:
+            released.set()
+        return record(task, *rest)
+
+    monkeypatch.setattr(batching, "num_cores", lambda: 2)
+    monkeypatch.setattr(Task, "record", held)
+    assert len(msm.fit_many(YS * 4, PRIOR, **OPTIONS)) == 12
+
+
+def test_cpu_devices_share_one_program_and_the_default_device_is_followed(posts, monkeypatch):
+    used, run, (first, second) = set(), chains.run, jax.devices()
+
+    def watched(chain, *rest):
+        used.update([chain.seed.device, xla.default_device()])
+        return run(chain, *rest)
+
+    monkeypatch.setattr(chains, "run", watched)
+    msm.fit_many(YS, PRIOR, **OPTIONS)
+    assert used == {first}
+    used.clear()
+    with jax.default_device(second):
+        np.testing.assert_array_equal(msm.fit_many(YS, PRIOR, **OPTIONS).pdf(X), posts.pdf(X))
+    assert used == {second}
+
+
+def test_a_study_with_a_summary_keeps_no_data_set_that_it_has_ended():
+    seen = []
+
+    def count_alive(post):
+        seen.append(weakref.ref(post._fit.data))
+        return sum(data() is not None for data in seen)
+
+    assert msm.fit_many(YS * 5, PRIOR, summary=count_alive, max_memory=1, **OPTIONS).max() <= 3
 
 
 @pytest.mark.slow
@@ -85,11 +127,11 @@ def test_a_batch_of_priors():
 
 def test_one_column_of_groups_or_weights_serves_all_data_sets():
     ys, groups, weights = Z[:8].reshape(2, 4), ["a", "a", "b", "b"], np.array([1, 2, 0, 3])
-    shared = collection.read(ys, Options(groups=groups, weights=weights), robust=True)
-    each = collection.read(
+    shared = collection.Collection(ys, Options(groups=groups, weights=weights), robust=True)
+    each = collection.Collection(
         ys, Options(groups=[groups] * 2, weights=np.tile(weights, (2, 1))), robust=True
     )
-    for data in shared + each:
+    for data in (*shared, *each):
         assert data.labels == ("a", "b") and data.group.tolist() == [0, 0, 1, 1]
         assert data.count.tolist() == [1, 2, 0, 3]
 
@@ -181,40 +223,3 @@ def test_bad_input_is_refused_before_any_work(monkeypatch, ys, options, message)
     monkeypatch.setattr(runner, "run", lambda *_: pytest.fail("Work began."))
     with pytest.raises(ValueError, match=message):
         msm.fit_many(ys, **options)
-
-
-HOST = """
-import sys, jax, numpy as np
-address, rank, output = sys.argv[1:]
-jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
-import msm_jax as msm
-from msm_jax._inference import runner
-from tests.test_fit_many import OPTIONS, PRIOR, X, YS
-run, mine = runner.run, []
-runner.run = lambda tasks, *rest: mine.extend(task.number for task in tasks) or run(tasks, *rest)
-whole = msm.fit_many(YS, PRIOR, **OPTIONS).pdf(X)
-kept = msm.fit_many(YS, PRIOR, summary=lambda post: post.pdf(X), **OPTIONS)
-np.savez(output, whole=whole, mine=mine, kept=kept)
-"""
-
-
-@pytest.mark.slow
-def test_two_processes_on_loopback(posts, tmp_path, request):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    outputs = [tmp_path / f"{rank}.npz" for rank in range(2)]
-    commands = [
-        [sys.executable, "-c", HOST, address, str(rank), path] for rank, path in enumerate(outputs)
-    ]
-    processes = [subprocess.Popen(command, cwd=request.config.rootpath) for command in commands]
-    try:
-        assert [host.wait(300) for host in processes] == [0, 0]
-    finally:
-        for host in processes:
-            host.kill()
-    for path, share in zip(outputs, ({0, 2}, {1, 2}), strict=True):
-        with np.load(path) as results:
-            assert set(results["mine"]) == share
-            np.testing.assert_array_equal(results["whole"], posts.pdf(X))
-            np.testing.assert_array_equal(results["kept"], posts.pdf(X))

@@ -1,5 +1,6 @@
 """Read the data sets of `fit_many`, naming a bad one by its index."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,24 +12,37 @@ from msm_jax._data.inputs import Intervals
 from msm_jax._data.options import COLUMNS, Options
 
 
-def read(ys: Any, options: Options, *, robust: bool, allow_one: bool = False) -> list[Dataset]:
-    """With `allow_one`, `ys` may be a bare data set."""
-    columns = _columns(ys, allow_one)
-    others = {name: _one_each(name, getattr(options, name), len(columns)) for name in COLUMNS}
-    others["covariates"] = _table_each(options.covariates, len(columns))
-    datasets = []
-    for index, y in enumerate(columns):
-        own = replace(options, **{name: each[index] for name, each in others.items()})
-        try:
-            data = dataset.read(y, own, robust=robust)
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"Data set {index}: {error}") from None
-        datasets.append(data)
-        if data.labels != datasets[0].labels:
+class Collection(Sequence[Dataset]):
+    """This reads a data set whenever it is asked for, so a study holds only the user's arrays.
+
+    With `allow_one`, `ys` may be a bare data set.
+    """
+
+    def __init__(self, ys: Any, options: Options, *, robust: bool, allow_one: bool = False) -> None:
+        self._columns, self._options, self._robust = _columns(ys, allow_one), options, robust
+        self._others = {
+            name: _one_each(name, getattr(options, name), len(self)) for name in COLUMNS
+        }
+        self._others["covariates"] = _table_each(options.covariates, len(self))
+        self._first = self._read(0)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __getitem__(self, index: Any) -> Any:
+        data = self._read(index) if index else self._first
+        if data.labels != self._first.labels:
             raise ValueError(
                 f"Data set {index}: its group labels differ from those of data set 0. Fit it apart."
             )
-    return datasets
+        return data
+
+    def _read(self, index: int) -> Dataset:
+        own = replace(self._options, **{name: each[index] for name, each in self._others.items()})
+        try:
+            return dataset.read(self._columns[index], own, robust=self._robust)
+        except (TypeError, ValueError) as error:
+            raise type(error)(f"Data set {index}: {error}") from None
 
 
 def _columns(ys: Any, allow_one: bool) -> list[Any]:

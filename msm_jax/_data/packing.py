@@ -1,7 +1,7 @@
 """Lay rows out as the parts of a sweep, padded to one of a few shapes."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -64,16 +64,30 @@ def table_capacity(size: int) -> int:
     return -(-size // step) * step
 
 
-def layout_of(all_rows: list[Rows], num_groups: int, allocation: str = "auto") -> Layout:
-    """The smallest layout that holds each of the data sets."""
-    tallied = any(is_tallied(rows) for rows in all_rows)
-    exact = [(rows.lower == rows.upper) & (not tallied) for rows in all_rows]
-    pairs = list(zip(all_rows, exact, strict=True))
-    points = max(int(rows.counts[chosen].sum()) for rows, chosen in pairs)
-    copies = 0 if tallied else max(int(rows.counts[~chosen].sum()) for rows, chosen in pairs)
-    spans = max(int((~chosen).sum()) for chosen in exact)
-    spans = spans and _span_capacity(spans)
-    return Layout(_capacity(points), spans, _capacity(copies), tallied, num_groups, allocation)
+class Sizes(NamedTuple):
+    """These count a data set's rows, before padding."""
+
+    points: int = 0
+    """The exact values."""
+    spans: int = 0
+    """The distinct intervals."""
+    copies: int = 0
+    """The observations in those."""
+    rows: int = 0
+    tallied: bool = False
+
+    @classmethod
+    def of(cls, rows: Rows) -> Self:
+        exact = rows.lower == rows.upper
+        points, copies = (int(rows.counts[chosen].sum()) for chosen in (exact, ~exact))
+        return cls(points, int((~exact).sum()), copies, len(exact), is_tallied(rows))
+
+
+def layout_of(sizes: Sizes, num_groups: int, allocation: str = "auto") -> Layout:
+    """This is the smallest layout that holds so many."""
+    points, spans, copies = (0, sizes.rows, 0) if sizes.tallied else sizes[:3]
+    padded = _capacity(points), spans and _span_capacity(spans), _capacity(copies)
+    return Layout(*padded, sizes.tallied, num_groups, allocation)
 
 
 def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Parts:

@@ -29,6 +29,7 @@ from msm_jax.gibbs._sweep import Moves
 
 _STRETCH_SECONDS = 0.2
 _BUFFER_NUMBERS = 2**20
+_NO_SWEEPS = np.zeros(4, np.int32)
 _WARMUP_SHARE = 0.4
 """Of a limit on time, the most that the warm-up may take."""
 
@@ -45,7 +46,11 @@ class Stage(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """The inputs of one chain or, with a leading axis on every array, of several."""
+    """The inputs of one chain, or of a batch.
+
+    A seed of shape (chains, 2) gives chains that share their parts and prior. With one of shape
+    (data sets, chains, 2), those lead with an axis over the data sets too.
+    """
 
     seed: Any
     parts: Parts
@@ -68,15 +73,20 @@ def chain_seeds(key: Array, dataset: int, num_chains: int) -> np.ndarray:
     return np.stack([sequence.generate_state(2) for sequence in sequences])
 
 
-def _for_each(function: Callable, chain: Chain) -> Callable:
-    return function if chain.seed.ndim == 1 else jax.vmap(function)
+def for_each(function: Callable, chain: Chain, *rest: Any) -> Any:
+    """This maps a function of one chain over a batch. Other arguments lead with the seed's axes."""
+    if chain.seed.ndim > 1:
+        seeds_only: Any = Chain._make([0, None, None])
+        axes = [seeds_only if isinstance(x, Chain) else 0 for x in (chain, *rest)]
+        function = jax.vmap(function, axes)
+    return (jax.vmap(function) if chain.seed.ndim > 2 else function)(chain, *rest)
 
 
 def start(chain: Chain, hmc: bool = False) -> State:
     def one(chain: Chain) -> State:
         return _sweep.start(variates.split(chain.seed, 2)[0], chain.parts, chain.prior, hmc)
 
-    return _for_each(one, chain)(chain)
+    return for_each(one, chain)
 
 
 def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[State, Draws]:
@@ -107,7 +117,7 @@ def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[Stat
         empty = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), draw_of(state))
         return lax.fori_loop(jnp.int32(0), count, keep, (state, empty))
 
-    return _for_each(one, chain)(chain, state)
+    return for_each(one, chain, state)
 
 
 def _buffer_length(state: State) -> int:
@@ -118,6 +128,16 @@ _start = brief_program(start)
 _advance = Program(advance, xla.SHORT_SUMS)
 _advance_tables = Program(advance)
 """Covariates and several variables have sums over all the rows."""
+
+
+def _advance_of(state: State) -> Program:
+    return _advance if state.effects is None else _advance_tables
+
+
+def footprint(chain: Chain, moves: Moves) -> int:
+    """This is the most bytes that `run` needs on its device."""
+    state, size = _start.outline(chain, hmc=bool(moves.hmc_kernels))
+    return max(size, _advance_of(state).outline(chain, state, _NO_SWEEPS, moves=moves)[1])
 
 
 def run(
@@ -132,13 +152,13 @@ def run(
 ) -> Reached:
     """This runs one stage from `state`, or from a new start, for at most so many `seconds`.
 
-    The first chains write their draws into `stores`, one each, with axes (draws, ...). `report` is
-    told how many sweeps each stretch made.
+    The first data sets write their draws into `stores`, one each, with axes (chains, draws, ...).
+    `report` is told how many sweeps each stretch made.
     """
     state = _start(chain, hmc=bool(moves.hmc_kernels)) if state is None else state
-    program = partial(_advance if state.effects is None else _advance_tables, chain, moves=moves)
+    program = partial(_advance_of(state), chain, moves=moves)
     # A stretch of no sweeps compiles the program before the clock starts.
-    jax.block_until_ready(program(state, np.zeros(4, np.int32)))
+    jax.block_until_ready(program(state, _NO_SWEEPS))
     done, filled, pace, spent = 0, 0, 1, 0.0
     while done < stage.num_sweeps and (spent < seconds or filled < LEAST_DRAWS):
         if stop.is_set():
@@ -160,16 +180,18 @@ def run(
             due = int(stage.num_warmup * min(spent / (_WARMUP_SHARE * seconds), 1))
             sweeps = max(sweeps, due - done)
         else:
-            _store(buffer, stores, filled, count, batched=chain.seed.ndim == 2)
+            store(chain, buffer, stores, filled, count)
             filled += count
         done += sweeps
         report(sweeps)
     return Reached(state, filled, spent)
 
 
-def _store(buffer: Draws, stores: list[Draws], first: int, count: int, *, batched: bool) -> None:
-    parts = [np.asarray(x) if batched else np.asarray(x)[None] for x in jax.tree.leaves(buffer)]
-    for number, store in enumerate(stores):
-        for whole, part in zip(jax.tree.leaves(store), parts, strict=True):
+def store(chain: Chain, buffer: Draws, stores: list[Draws], first: int, count: int) -> None:
+    """This copies the first `count` draws of a batch into `stores`, from place `first` on."""
+    parts = [np.asarray(x)[(None,) * (3 - chain.seed.ndim)] for x in jax.tree.leaves(buffer)]
+    for number, own in enumerate(stores):
+        for whole, part in zip(jax.tree.leaves(own), parts, strict=True):
             # Columns of padding are left behind.
-            whole[first : first + count] = part[number, :count][:, *map(slice, whole.shape[1:])]
+            columns = map(slice, whole.shape[2:])
+            whole[:, first : first + count] = part[number][:, :count, *columns]

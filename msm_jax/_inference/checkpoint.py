@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ class Checkpoint:
         self,
         folder: Any,
         sums: dict[str, int],
-        datasets: list[Dataset],
+        datasets: Sequence[Dataset],
         summarise: Callable[[Fit, int], Any] | None,
     ) -> None:
         if not isinstance(folder, str | os.PathLike):
@@ -87,7 +87,7 @@ class Checkpoint:
             self._refuse("is from a call with a different summary")
         return jax.tree.unflatten(self._structure, leaves), header["unmixed"]
 
-    def _is_of(self, datasets: list[Dataset], witnesses: list[int]) -> bool:
+    def _is_of(self, datasets: Sequence[Dataset], witnesses: list[int]) -> bool:
         """An earlier release gave heaps other cells, so we know its study only by its fits."""
         same = any(data.width.any() for data in datasets) and all(
             index < len(datasets)

@@ -6,7 +6,7 @@ in its strongest directions, and the optimiser learns only the mean and the sds.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from msm_jax._model import coordinates, priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.arrow import product
-from msm_jax._numerics.programs import Program
 from msm_jax.gibbs._parts import Parts
 
 _RANK = 64
@@ -29,16 +28,28 @@ class Family(NamedTuple):
     """All but the parameters that the optimiser learns, which are (mean, log sd)."""
 
     frame: Frame
-    coupling: Array
+    coupling: Any
     """B, of shape (rank, P)."""
-    directions: Array
+    directions: Any
     """(rank, U): the changes in `_fits` that its rows describe."""
 
 
-def around(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Family:
-    scores = np.nan_to_num(np.asarray(_scores(mean, frame, parts, prior), np.float64))
-    directions = np.linalg.eigh(scores.T @ scores)[1][:, -_RANK:].T
-    return Family(frame, *(jnp.asarray(x, mean.dtype) for x in (directions @ scores.T, directions)))
+def around(jacobians: Array, frame: Frame) -> Family:
+    """This is the family for the (..., P, U) results of `scores`. It is found on the host."""
+    all_scores, empty = np.asarray(jacobians), outline(jacobians, frame)
+    family = Family(frame, *(np.empty(x.shape, x.dtype) for x in empty[1:]))
+    for chain in np.ndindex(all_scores.shape[:-2]):
+        own = np.nan_to_num(all_scores[chain].astype(np.float64))
+        directions = np.linalg.eigh(own.T @ own)[1][:, -_RANK:].T
+        family.coupling[chain], family.directions[chain] = directions @ own.T, directions
+    return family
+
+
+def outline(jacobians: Any, frame: Frame) -> Family:
+    """This gives the shapes of the result of `around`."""
+    *batch, size, spans = jacobians.shape
+    shapes = ((*batch, min(_RANK, spans), columns) for columns in (size, spans))
+    return Family(frame, *(jax.ShapeDtypeStruct(shape, jacobians.dtype) for shape in shapes))
 
 
 def _mixture_at(position: Array, frame: Frame, prior: Prior) -> Array:
@@ -63,14 +74,13 @@ def _fits(position: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
     return _root_counts(parts) * jnp.log(density + 1e-20)
 
 
-@Program
-def _scores(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
+def scores(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
     """The Jacobian of `_fits`, (P, U). Each kernel has its own terms, which saves a factor of K."""
     mixture, along = jax.linearize(lambda x: _mixture_at(x, frame, prior), mean)
     terms, slopes_along = jax.linearize(lambda x: _terms(x, parts), mixture)
     slopes = jax.vmap(slopes_along)(jnp.eye(3, dtype=mean.dtype)[:, :, None] + 0 * mixture)
-    scores = product("pik,iku->pu", jax.vmap(along)(jnp.eye(len(mean), dtype=mean.dtype)), slopes)
-    return scores * _root_counts(parts) / (terms.sum(0) + 1e-20)
+    chained = product("pik,iku->pu", jax.vmap(along)(jnp.eye(len(mean), dtype=mean.dtype)), slopes)
+    return chained * _root_counts(parts) / (terms.sum(0) + 1e-20)
 
 
 def _gain(log_sd: Array, coupling: Array) -> tuple[Callable[[Array], Array], Array]:

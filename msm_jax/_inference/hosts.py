@@ -1,11 +1,18 @@
 """Share the fits of one call among the hosts of a `jax.distributed` job."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from threading import Event
 from typing import Any
 
 import jax
 import numpy as np
 
 from msm_jax._inference.identity import checksum
+from msm_jax._numerics.threads import first_done, thread_pool
+
+_ROLL_CALL_SECONDS = 15.0
+_WORKING, _DONE, _FAILED = range(3)
 
 
 def share(count: int) -> list[int]:
@@ -21,6 +28,38 @@ def check_same_call(sums: dict[str, int]) -> None:
         raise ValueError(
             f"The hosts called fit_many with different {' and '.join(differing)}. Give every host "
             "the same arguments; each takes its own share of the work."
+        )
+
+
+@contextmanager
+def roll_calls() -> Iterator[None]:
+    """Every host leaves this block when the last of them has, however much later that is.
+
+    An exchange among hosts fails if one joins it half an hour late. So while they work, a thread
+    of each says how its host stands every few seconds, and none is ever waited for longer.
+    """
+    own, ended = np.array([_WORKING], np.uint32), Event()
+
+    def call_the_roll() -> np.ndarray:
+        while True:
+            ended.wait(_ROLL_CALL_SECONDS)
+            everyone = _from_all(own.copy()).ravel()
+            if _WORKING not in everyone or _FAILED in everyone:
+                return np.flatnonzero(everyone == _FAILED)
+
+    with thread_pool(1) as submit:
+        roll = submit(call_the_roll)
+        try:
+            yield
+            own[0] = _DONE
+        finally:
+            own[0] = own[0] or _FAILED
+            ended.set()
+            first_done([roll])
+    if len(failed := roll.result()):
+        raise RuntimeError(
+            f"fit_many failed on host {failed[0]}, whose own error names the cause. With "
+            "checkpoint=, the same call goes on from the results so far."
         )
 
 

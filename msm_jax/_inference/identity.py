@@ -1,7 +1,7 @@
 """Checksums that tell one call of `fit_many` from another."""
 
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -29,7 +29,7 @@ _RUN_OPTIONS = (
 
 
 def of_call(
-    datasets: list[Dataset], all_priors: list[Prior], options: Options, summarised: bool
+    datasets: Sequence[Dataset], all_priors: list[Prior], options: Options, summarised: bool
 ) -> dict[str, int]:
     """A checksum for each thing that the results depend on, under a name fit for a message."""
     settings = [getattr(options, name) for name in _RUN_OPTIONS]

@@ -1,9 +1,11 @@
 """Turn the options of `fit` and `fit_many` into a plan, refusing what cannot be done."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial, reduce
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -89,12 +91,38 @@ def _depth_for_peaks(peaks: int) -> int:
     return min(max(peaks**2 - 1, 0).bit_length(), _DEEPEST_DEFAULT)
 
 
-def make(datasets: list[Prepared], prior: Prior, options: Options) -> Plan:
-    """Where the data sets differ in size, the largest decides."""
+class _Needs(NamedTuple):
+    """This is what one data set asks of a plan. Several ask for the largest of each."""
+
+    size: int
+    depth: int
+    num_groups: int
+    sizes: packing.Sizes
+    own_columns: int = 0
+    float64: bool = False
+
+
+def _needs(prepared: Prepared) -> _Needs:
+    size, found = int(prepared.rows.counts.sum()), prepared.data.covariates
+    if found is None:
+        sizes = packing.Sizes.of(prepared.rows)
+        return _Needs(size, default_depth(prepared), prepared.data.num_groups, sizes)
+    # Every row meets every node in a sweep, so the tree is only as deep as its peaks need.
+    depth = int(np.clip(_depth_for_peaks(prepared.peaks), 4, 6))
+    return _Needs(size, depth, 1, packing.Sizes(), found.widths[1], design.needs_float64(prepared))
+
+
+def make(datasets: Iterable[Prepared], prior: Prior, options: Options) -> Plan:
+    """The largest of the data sets decides. Each is looked at once, and not kept."""
     checks.one_of("method", options.method, ("gibbs", "svi"))
-    size = max(int(each.rows.counts.sum()) for each in datasets)
-    sized = _plain if datasets[0].data.covariates is None else _regressed
-    return _planned(size, sized(datasets, size, prior, options.allocation), options)
+    needs = reduce(partial(jax.tree.map, max), map(_needs, datasets))
+    size, depth = needs.size, prior.depth or needs.depth
+    if needs.own_columns:
+        layout = packing.Layout(size, 0, 0, False, 1, options.allocation, needs.own_columns)
+        return _planned(size, (depth, Moves(True, False), layout, needs.float64), options)
+    layout = packing.layout_of(needs.sizes, needs.num_groups, options.allocation)
+    moves = _moves(prior, size, depth, layout)
+    return _planned(size, (depth, moves, layout, layout.tallied), options)
 
 
 def make_joint(table: JointTable, prior: Prior, options: Options) -> Plan:
@@ -168,13 +196,6 @@ Sizing = tuple[int, Moves, packing.Layout, bool]
 """The depth, the moves, the layout, and whether float64 is needed."""
 
 
-def _plain(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
-    depth = prior.depth or max(map(default_depth, datasets))
-    all_rows, num_groups = [each.rows for each in datasets], datasets[0].data.num_groups
-    layout = packing.layout_of(all_rows, num_groups, allocation)
-    return depth, _moves(prior, size, depth, layout), layout, layout.tallied
-
-
 def _moves(prior: Prior, size: int, depth: int, layout: packing.Layout) -> Moves:
     """Plain sweeps cannot cross the posterior of a large sample, whatever the prior.
 
@@ -184,14 +205,6 @@ def _moves(prior: Prior, size: int, depth: int, layout: packing.Layout) -> Moves
     if large and (layout.tallied or layout.num_groups == 1):
         return Moves.every(depth)
     return moves_for(prior, size, layout.allocation, large or None)
-
-
-def _regressed(datasets: list[Prepared], size: int, prior: Prior, allocation: str) -> Sizing:
-    """Every row meets every node in a sweep, so the tree is only as deep as its peaks need."""
-    depth = prior.depth or int(np.clip(max(_depth_for_peaks(x.peaks) for x in datasets), 4, 6))
-    widths = (each.data.covariates.widths[1] for each in datasets if each.data.covariates)
-    layout = packing.Layout(size, 0, 0, False, 1, allocation, max(widths))
-    return depth, Moves(True, False), layout, any(map(design.needs_float64, datasets))
 
 
 def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: Moves) -> int:

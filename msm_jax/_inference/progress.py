@@ -22,7 +22,8 @@ class Progress:
             self.expected += amount
             if self._bar is not None:
                 self._bar.total = self.expected + self._reserved
-                self._bar.refresh()
+                if not self._bar.n:
+                    self._bar.refresh()
 
     def reserve(self, amount: int) -> None:
         """Say how much more will be expected later on."""

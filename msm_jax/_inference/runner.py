@@ -1,183 +1,247 @@
-"""Carry out a plan on some data sets: spread the chains over cores and devices until they agree."""
+"""Carry out a plan on some data sets: spread the chains over cores and devices until they agree.
+
+A data set runs a stage, is diagnosed, and either ends or queues for another stage. None waits for
+another: a batch is made of any that are ready for the same stage.
+"""
 
 import math
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator, Hashable, Iterable
+from concurrent.futures import Future
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from threading import Event
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from msm_jax._inference import batching as batches
 from msm_jax._inference import chains, stopping, variational
+from msm_jax._inference.batching import Batching, Width
 from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import JointTask, Task
 from msm_jax._numerics import compiled_code
 from msm_jax._numerics.pytrees import stack, take
-from msm_jax._numerics.threads import num_cores, parallel_map
+from msm_jax._numerics.threads import first_done, num_cores, thread_pool
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.record import Draws
-from msm_jax.gibbs._sweep import Moves
 
 
 class Outcome(NamedTuple):
+    """This is one data set's fit, with its diagnostics if the run needed them."""
+
     fit: Any
-    """As its task records it."""
     diagnostics: Diagnostics | None = None
-    """If the run needed them, to choose its length."""
 
 
-@dataclass
-class _Lane:
-    """One chain, the place for its draws, and where it stands."""
+@dataclass(eq=False)
+class _Chains:
+    """These chains of one data set always share a call. Their `store` is (chains, draws, ...)."""
 
-    chain: Chain
+    run: "_Run"
+    inputs: Chain
     store: Draws
-    stage: Stage
     state: Any = None
     num_draws: int = 0
     """How many of the store's first draws are filled."""
+    seconds: float = 0.0
+    """Of their last stage."""
 
-    def extend(self, stage: Stage) -> None:
-        """The draws that the next stage keeps move to the front of the store."""
-        kept = stopping.kept_draws(self.num_draws, self.stage.thinning, stage.thinning)
-        for leaf in jax.tree.leaves(self.store):
-            leaf[: len(kept)] = leaf[kept]
-        self.stage, self.num_draws = stage, len(kept)
+
+class _Run:
+    """This is one data set in progress."""
+
+    def __init__(self, order: int, task: Task | JointTask, batching: Batching) -> None:
+        self.order, self.task, self.plan = order, task, batching.plan
+        self.stage, self.seconds_left = self.plan.stage, self.plan.max_seconds
+        self.outcome: Outcome | None = None
+        inputs = task.inputs(self.plan)
+        self.shapes, self.width = batches.shapes_of(inputs), batching.width(inputs)
+        # The workers fill these in place: what each thread allocates, the C library keeps for it.
+        self.draws = task.empty_draws(self.plan)
+        if self.width != Width():
+            self.chains = [_Chains(self, inputs, self.draws)]
+        else:
+            if batches.is_cpu(batching.devices[0]):
+                # One copy of the data serves all the chains.
+                inputs = inputs._replace(parts=jax.device_put(inputs.parts, batching.devices[0]))
+            self.chains = [
+                _Chains(self, inputs._replace(seed=seed), take(slice(i, i + 1), self.draws))
+                for i, seed in enumerate(inputs.seed)
+            ]
+        self.unfinished = len(self.chains)
+        self.rounds = math.ceil(len(self.chains) / batching.workers)
+
+    def conclude(self) -> None:
+        """After a stage, this sets the outcome, or another stage if one is needed and allowed."""
+        task: Any = self.task
+        plan, last, count = self.plan, self.stage, min(own.num_draws for own in self.chains)
+        fit = task.record(plan, take(np.s_[:, :count], self.draws), last.thinning)
+        found, stage = task.diagnose(fit) if plan.goal else None, None
+        if plan.goal and found and count == plan.stage.num_samples:
+            seconds = max(self.rounds * max(own.seconds for own in self.chains), 1e-6)
+            self.seconds_left -= seconds
+            sweeps_left = self.seconds_left / seconds * last.num_sweeps
+            shortfall = plan.goal.shortfall(found, last.thinning)
+            stage = stopping.extension(plan.goal, last, count, shortfall, sweeps_left)
+        if stage is None:
+            # Dropping the chains breaks a cycle, so the draws are freed with the outcome.
+            self.outcome, self.chains = Outcome(fit, found), []
+        else:
+            self._extend(stage, stopping.kept_draws(count, last.thinning, stage.thinning))
+
+    def _extend(self, stage: Stage, kept: np.ndarray) -> None:
+        for leaf in jax.tree.leaves(self.draws):
+            leaf[:, : len(kept)] = leaf[:, kept]
+        for own in self.chains:
+            own.num_draws = len(kept)
+        self.stage, self.unfinished = stage, len(self.chains)
+
+
+def _run_batch(batch: list[_Chains], device: Any, progress: Progress, stop: Event) -> None:
+    run = batch[0].run
+    # A short batch is filled with copies, so that every call has one shape.
+    padded = batch + batch[-1:] * (run.width.datasets - len(batch))
+    pairs = [(own.inputs, own.state) for own in padded]
+    inputs, state = jax.device_put(stack(pairs) if len(pairs) > 1 else pairs[0], device)
+    stores = [take(np.s_[:, own.num_draws :], own.store) for own in batch]
+
+    def report(steps: int) -> None:
+        progress.advance(steps * len(batch) * run.width.chains)
+
+    if run.plan.moves is None:
+        variational.run(inputs, stores, report)
+        state, count, seconds = None, run.stage.num_samples, 0.0
+    else:
+        limit = run.seconds_left / run.rounds
+        end = chains.run(inputs, state, run.plan.moves, run.stage, stores, report, stop, limit)
+        state, count, seconds = jax.device_get(end.state), end.num_draws, end.seconds
+    for place, own in enumerate(batch):
+        own.state = take(place, state) if len(pairs) > 1 else state
+        own.num_draws, own.seconds = own.num_draws + count, seconds
+
+
+class _Scheduler:
+    """This hands batches and diagnoses to the threads. Only the caller's thread uses it."""
+
+    def __init__(
+        self, tasks: Iterable[Task | JointTask], batching: Batching, progress: Progress
+    ) -> None:
+        self._tasks, self._batching, self._progress = enumerate(tasks), batching, progress
+        self._runs: deque[_Run] = deque()
+        self._waiting: dict[Hashable, list[_Chains]] = defaultdict(list)
+        self._busy: dict[Future, Callable[[], None]] = {}
+        self._concluding, self._stop = 0, Event()
+        self._free, self._threads = list(batching.devices), len(batching.devices) + num_cores()
+        if batches.is_cpu(batching.devices[0]):
+            # A fit's chains that would be left for a last, half-idle round join the first.
+            spare = batching.plan.num_chains % batching.workers if batching.count == 1 else 0
+            self._threads = batching.workers + spare
+            # A second batch waits for each thread, while the caller is busy with an outcome.
+            self._free *= 2 * self._threads
+
+    def outcomes(self) -> Generator[Outcome, None, None]:
+        float64 = partial(jax.enable_x64, self._batching.plan.dtype == np.float64)
+        try:
+            with thread_pool(self._threads) as self._submit:
+                while True:
+                    with float64():
+                        outcome = self._next_outcome()
+                    if outcome is None:
+                        return
+                    yield outcome
+        finally:
+            self._stop.set()
+
+    def _next_outcome(self) -> Outcome | None:
+        done = {future for future in self._busy if future.done()}
+        while True:
+            for future in done:
+                future.result()
+                self._busy.pop(future)()
+            while self._free and (batch := self._next_batch()):
+                device = self._free.pop(0)
+                future = self._submit(_run_batch, batch, device, self._progress, self._stop)
+                self._busy[future] = partial(self._after_batch, batch, device)
+            if not self._runs or self._runs[0].outcome:
+                return self._runs.popleft().outcome if self._runs else None
+            done = first_done(self._busy)
+
+    def _next_batch(self) -> list[_Chains]:
+        """The oldest go first. A batch goes short only if no more can join it soon."""
+        while not (keys := [k for k, x in self._waiting.items() if len(x) >= x[0].run.width[0]]):
+            if not self._admit():
+                soon = self._concluding or (self._runs and self._runs[0].outcome)
+                keys = [] if soon else list(self._waiting)
+                break
+        if not keys:
+            return []
+        key = min(keys, key=lambda key: self._waiting[key][0].run.order)
+        waiting = self._waiting.pop(key)
+        size = waiting[0].run.width.datasets
+        self._waiting.update({key: waiting[size:]} if waiting[size:] else {})
+        return waiting[:size]
+
+    def _admit(self) -> bool:
+        if len(self._runs) >= self._batching.window or not (entry := next(self._tasks, None)):
+            return False
+        self._runs.append(run := _Run(*entry, self._batching))
+        usual = self._progress.expected // run.order if run.order else _work(run)
+        self._progress.reserve((self._batching.count - run.order - 1) * usual)
+        self._queue(run)
+        return True
+
+    def _queue(self, run: _Run) -> None:
+        if run.chains:
+            self._progress.expect(_work(run))
+            self._waiting[run.stage, run.shapes] += run.chains
+
+    def _after_batch(self, batch: list[_Chains], device: Any) -> None:
+        self._free.append(device)
+        for run in (own.run for own in batch):
+            run.unfinished -= 1
+            if run.unfinished:
+                continue
+            if self._batching.window == 1 or self._batching.count == 1:
+                # Outside the pool, a lone diagnosis can use every core.
+                run.conclude()
+                self._queue(run)
+            else:
+                self._concluding += 1
+                self._busy[self._submit(run.conclude)] = partial(self._after_diagnosis, run)
+
+    def _after_diagnosis(self, run: _Run) -> None:
+        self._concluding -= 1
+        self._queue(run)
+
+
+def _work(run: _Run) -> int:
+    """This is how far the present stage will advance the progress bar."""
+    steps = variational.NUM_STEPS if run.plan.moves is None else run.stage.num_sweeps
+    return run.plan.num_chains * steps
 
 
 def run(
-    tasks: Sequence[Task | JointTask],
-    plan: Plan,
-    width: int,
-    devices: Sequence[Any],
-    progress: Progress,
-) -> list[Outcome]:
-    """Fit every task, with `width` chains in each vectorised call."""
+    tasks: Iterable[Task | JointTask], batching: Batching, progress: Progress
+) -> Generator[Outcome, None, None]:
+    """This fits the tasks, and yields their outcomes in order. Close it to stop its threads."""
     compiled_code.free_if_crowded()
-    # The workers fill these in place: what each thread allocates, the C library keeps for it.
-    draws = [task.empty_draws(plan) for task in tasks]
-    lanes = [
-        [_Lane(chain, take(i, own), plan.stage) for i, chain in enumerate(task.inputs(plan))]
-        for task, own in zip(tasks, draws, strict=True)
-    ]
-
-    def outcome_of(index: int) -> Outcome:
-        task: Any = tasks[index]
-        count = min(lane.num_draws for lane in lanes[index])
-        filled = take(np.s_[:, :count], draws[index])
-        fit = task.record(plan, filled, lanes[index][0].stage.thinning)
-        return Outcome(fit, task.diagnose(fit) if plan.goal else None)
-
-    outcomes: dict[int, Outcome] = {}
-    pending, seconds_left = list(range(len(tasks))), plan.max_seconds
-    with jax.enable_x64(plan.dtype == np.float64):
-        while pending:
-            active, seconds = [lane for i in pending for lane in lanes[i]], 0.0
-            if plan.moves is None:
-                _run_svi(active, plan, devices, progress)
-            else:
-                seconds = _run_stages(active, plan.moves, width, devices, progress, seconds_left)
-            outcomes |= zip(pending, parallel_map(outcome_of, pending), strict=True)
-            seconds_left -= seconds
-            repeats = seconds_left / max(seconds, 1e-6)
-            pending = [i for i in pending if _extend(lanes[i], outcomes[i], plan, repeats)]
-    return list(outcomes.values())
+    return _Scheduler(tasks, batching, progress).outcomes()
 
 
 def run_one(task: Task | JointTask, plan: Plan, progress_bar: bool) -> Outcome:
-    """On the default device, with a warning to the caller's caller if the chains disagree."""
-    device = jax.device_put(np.zeros(())).device
-    # On a CPU each core takes one chain at a time; an accelerator takes them all at once.
-    width = 1 if device.platform == "cpu" else plan.num_chains
-    with Progress(progress_bar) as progress:
-        ((fit, verdict),) = run([task], plan, width, [device], progress)
+    """This fits one task, and warns the caller's caller if the chains disagree."""
+    with (
+        Progress(progress_bar) as progress,
+        closing(run([task], Batching.of_one(plan), progress)) as outcomes,
+    ):
+        fit, verdict = next(outcomes)
     if plan.moves is not None and plan.stage.num_samples >= diagnostics.LEAST_DRAWS:
         verdict = verdict or task.diagnose(fit)
         diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, 4, plan.min_ess)
     return Outcome(fit, verdict)
-
-
-def least_work(plan: Plan) -> int:
-    """How far one fit will advance the progress bar, at the least."""
-    return plan.num_chains * (
-        variational.NUM_STEPS if plan.moves is None else plan.stage.num_sweeps
-    )
-
-
-def num_workers(devices: Sequence[Any]) -> int:
-    """A thread for each accelerator, or for each core."""
-    return num_cores() if devices[0].platform == "cpu" else len(devices)
-
-
-def _extend(lanes: list[_Lane], outcome: Outcome, plan: Plan, repeats: float) -> bool:
-    """This gives one fit's chains another stage, if they need it and may have it.
-
-    There is time left to run their last stage `repeats` more times.
-    """
-    count, last = plan.stage.num_samples, lanes[0].stage
-    if plan.goal is None or outcome.diagnostics is None or outcome.fit.shape[1] < count:
-        return False
-    shortfall = plan.goal.shortfall(outcome.diagnostics, last.thinning)
-    stage = stopping.extension(plan.goal, last, count, shortfall, repeats * last.num_sweeps)
-    if stage is not None:
-        for lane in lanes:
-            lane.extend(stage)
-    return stage is not None
-
-
-def _run_stages(
-    lanes: list[_Lane],
-    moves: Moves,
-    width: int,
-    devices: Sequence[Any],
-    progress: Progress,
-    seconds: float,
-) -> float:
-    """This runs each chain's stage, within so many `seconds` in all, and says how many it took."""
-    progress.expect(sum(lane.stage.num_sweeps for lane in lanes))
-    alike = defaultdict(list)
-    for lane in sorted(lanes, key=lambda lane: -lane.stage.num_sweeps):
-        alike[lane.stage].append(lane)
-    batches = [own[i : i + width] for own in alike.values() for i in range(0, len(own), width)]
-    rounds, stop = math.ceil(len(batches) / num_workers(devices)), Event()
-
-    def run_batch(number: int) -> float:
-        batch = batches[number]
-        # A short batch is filled with copies, so that every call has one shape.
-        padded = [(lane.chain, lane.state) for lane in batch + batch[-1:] * (width - len(batch))]
-        stacked = padded[0] if width == 1 else stack(padded)
-        chain, state = jax.device_put(stacked, devices[number % len(devices)])
-        stores = [take(slice(lane.num_draws, None), lane.store) for lane in batch]
-
-        def report(sweeps: int) -> None:
-            progress.advance(sweeps * len(batch))
-
-        end = chains.run(
-            chain, state, moves, batch[0].stage, stores, report, stop, seconds / rounds
-        )
-        state = jax.device_get(end.state)
-        for place, lane in enumerate(batch):
-            lane.state = state if width == 1 else take(place, state)
-            lane.num_draws += end.num_draws
-        return end.seconds
-
-    workers = num_workers(devices)
-    return rounds * max(parallel_map(run_batch, range(len(batches)), workers=workers, stop=stop))
-
-
-def _run_svi(lanes: list[_Lane], plan: Plan, devices: Sequence[Any], progress: Progress) -> None:
-    progress.expect(len(lanes) * variational.NUM_STEPS)
-
-    def run_lane(number: int) -> None:
-        lane = lanes[number]
-        with jax.default_device(devices[number % len(devices)]):
-            draws = variational.fit(*lane.chain, plan.stage.num_samples, progress.advance)
-        jax.tree.map(np.copyto, lane.store, draws)
-        lane.num_draws = plan.stage.num_samples
-
-    parallel_map(run_lane, range(len(lanes)), workers=num_workers(devices))

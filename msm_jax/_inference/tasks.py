@@ -37,12 +37,12 @@ class Task(NamedTuple):
         origin = Origin(method, thinning, self.prepared.bins)
         return Fit(draws, _at_depth(self.prior, plan), self.prepared.data, origin)
 
-    def inputs(self, plan: Plan) -> list[Chain]:
+    def inputs(self, plan: Plan) -> Chain:
         data, rows = self.prepared.data, self.prepared.rows
         if data.covariates is None:
             parts = packing.pack(rows, data.standard_bounds(), plan.layout, plan.dtype)
         else:
-            parts = _one_copy(design.pack(self.prepared, plan.dtype), plan)
+            parts = design.pack(self.prepared, plan.dtype)
         return _chains(plan, self.number, parts, self.prior)
 
     def empty_draws(self, plan: Plan) -> Draws:
@@ -71,9 +71,8 @@ class JointTask(NamedTuple):
         draws = Draws(*draws[:3], draws.hyperparameters | shared)
         return JointFit(draws, _at_depth(self.prior, plan), self.table, Origin("gibbs", thinning))
 
-    def inputs(self, plan: Plan) -> list[Chain]:
-        parts = _one_copy(joint_packing.pack(self.table, plan.dtype), plan)
-        return _chains(plan, 0, parts, self.prior)
+    def inputs(self, plan: Plan) -> Chain:
+        return _chains(plan, 0, joint_packing.pack(self.table, plan.dtype), self.prior)
 
     def empty_draws(self, plan: Plan) -> Draws:
         dim = plan.layout.dim
@@ -89,16 +88,10 @@ def _at_depth(prior: Prior, plan: Plan) -> Prior:
     return priors.with_values(prior, {"depth": plan.depth})
 
 
-def _one_copy(parts: Parts, plan: Plan) -> Parts:
-    """Of large tables, for all the chains."""
-    with jax.enable_x64(plan.dtype == np.float64):
-        return jax.device_put(parts)
-
-
-def _chains(plan: Plan, number: int, parts: Parts, prior: Prior) -> list[Chain]:
+def _chains(plan: Plan, number: int, parts: Parts, prior: Prior) -> Chain:
     # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
     prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), _at_depth(prior, plan))
-    return [Chain(x, parts, prior) for x in chains.chain_seeds(plan.key, number, plan.num_chains)]
+    return Chain(chains.chain_seeds(plan.key, number, plan.num_chains), parts, prior)
 
 
 def _empty(plan: Plan, *shape: int) -> Any:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial, wraps
 from typing import Any
 
 import jax
@@ -11,14 +12,15 @@ from jax import Array, lax
 
 from msm_jax._data import packing
 from msm_jax._data.rows import Rows
-from msm_jax._inference import coupling, meanfield
+from msm_jax._inference import chains, coupling, meanfield
+from msm_jax._inference.chains import Chain
 from msm_jax._inference.coupling import Family
 from msm_jax._inference.meanfield import Frame
 from msm_jax._model import coordinates, priors
 from msm_jax._model.mixture import Mixture
-from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax._numerics.programs import Program
+from msm_jax._numerics.pytrees import stack, take
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs._observations import ABSENT, Exact
 from msm_jax.gibbs._parts import Parts
@@ -38,42 +40,77 @@ def _optimiser() -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS, 0.02), b2=0.99)
 
 
-def fit(
-    seed: np.ndarray, parts: Parts, prior: Prior, count: int, report: Callable[[int], None]
-) -> Draws:
-    """`count` independent draws from one run of the optimiser."""
-    seeds = np.random.SeedSequence(seed.tolist()).generate_state(6).reshape(3, 2)
-    subsample, parts = _subsample(parts), jax.device_put(parts)
-    frame = _start(seeds[0], subsample, parts, prior)
-    parameters = np.zeros((2, frame.size), parts.dtype)
-    current = parameters, _optimiser().init(parameters)
+def run(chain: Chain, stores: list[Draws], report: Callable[[int], None]) -> None:
+    """This runs the optimiser for each seed of a batch, and fills `stores` as `chains.run` does."""
+    starting, training, drawing = _phases(chain)
+    frame, current = _start(starting, _subsampled(starting))
     for first in range(0, NUM_STEPS, _STRETCH):
-        family = coupling.around(current[0][0], frame, parts, prior)
-        current = jax.block_until_ready(_train(seeds[1], current, first, family, parts, prior))
+        family = coupling.around(_scores(chain, current, frame), frame)
+        current = _train(training, current, family, first)
+        jax.block_until_ready(current)
         report(_STRETCH)
     if not np.isfinite(current[0]).all():
         raise FloatingPointError("method='svi' diverged on these data. Use method='gibbs'.")
-    firsts = range(0, count, _DRAW_BLOCK)
-    blocks = [_draw(seeds[2], first, current[0], family, parts, prior) for first in firsts]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *blocks)
+    count = stores[0].locations.shape[1]
+    for first in range(0, count, _DRAW_BLOCK):
+        block = _draw(drawing, current, family, first)
+        chains.store(chain, block, stores, first, min(_DRAW_BLOCK, count - first))
+
+
+def footprint(chain: Chain) -> int:
+    """This is the most bytes that `run` needs on its device."""
+    (frame, current), starting = _start.outline(chain, _subsampled(chain))
+    scores, scoring = _scores.outline(chain, current, frame)
+    arguments = chain, current, coupling.outline(scores, frame), 0
+    return max(starting, scoring, *(x.outline(*arguments)[1] for x in (_train, _draw)))
+
+
+def _phases(chain: Chain) -> list[Chain]:
+    """This gives the start, the training and the draws their own seeds."""
+    seeds = np.apply_along_axis(
+        lambda seed: np.random.SeedSequence(seed.tolist()).generate_state(6), -1, chain.seed
+    )
+    return [
+        chain._replace(seed=jax.device_put(x, chain.seed.device)) for x in np.split(seeds, 3, -1)
+    ]
+
+
+def _subsampled(chain: Chain) -> Chain:
+    if chain.seed.ndim < 3:
+        return chain._replace(parts=_subsample(chain.parts))
+    parts = jax.device_get(chain.parts)
+    return chain._replace(parts=stack([_subsample(take(i, parts)) for i in range(len(chain.seed))]))
 
 
 def _subsample(parts: Parts) -> Parts:
-    """Evenly spaced order statistics, for a start whose cost does not grow with n."""
-    if not isinstance(parts.observations, Exact):
+    """This keeps evenly spaced order statistics, for a start whose cost does not grow with n."""
+    if not isinstance(parts.observations, Exact) or parts.observations.capacity <= _SUBSAMPLE:
         return parts
     points = parts.observations.points
     values = np.asarray(points.value)[np.asarray(points.group) != ABSENT]
-    if len(values) <= _SUBSAMPLE:
-        return parts
-    chosen = values[((np.arange(_SUBSAMPLE) + 0.5) * len(values) / _SUBSAMPLE).astype(int)]
-    rows = Rows(chosen, chosen, np.zeros(_SUBSAMPLE, int), np.ones(_SUBSAMPLE, int))
-    fewer = packing.pack(rows, None, packing.layout_of([rows], 1), parts.dtype)
-    return replace(parts, observations=fewer.observations)
+    size = min(len(values), _SUBSAMPLE)
+    chosen = values[((np.arange(size) + 0.5) * len(values) / size).astype(int)]
+    rows = Rows(chosen, chosen, np.zeros(size, int), np.ones(size, int))
+    layout = packing.layout_of(packing.Sizes(points=_SUBSAMPLE), 1)
+    return replace(parts, observations=packing.pack(rows, None, layout, parts.dtype).observations)
 
 
-@Program
-def _start(seed: Array, subsample: Parts, parts: Parts, prior: Prior) -> Frame:
+def _batched(function: Callable) -> Program:
+    """This compiles a function of one chain for any batch. A last argument `first` is shared."""
+
+    @wraps(function)
+    def mapped(*args: Any) -> Any:
+        if isinstance(args[-1], Array):
+            return chains.for_each(partial(function, first=args[-1]), *args[:-1])
+        return chains.for_each(function, *args)
+
+    return Program(mapped)
+
+
+@_batched
+def _start(chain: Chain, subsampled: Chain) -> tuple[Frame, Any]:
+    """This gives the frame, and the optimiser's first parameters and state."""
+    (seed, parts, prior), subsample = chain, subsampled.parts
     seeds = variates.split(seed, 2)
     state, _ = meanfield.warm_state(seeds[0], subsample, prior)
     fixed = priors.with_values(prior, state.hyperparameters)
@@ -83,13 +120,20 @@ def _start(seed: Array, subsample: Parts, parts: Parts, prior: Prior) -> Frame:
     size = parts.observations.coarse().counts.sum().astype(parts.dtype)
     counts = jnp.exp(mixture.log_weights) * size
     state = state._replace(locations=mixture.locations, variances=mixture.variances)
-    return meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32))
+    frame = meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32))
+    parameters = jnp.zeros((2, frame.size), parts.dtype)
+    return frame, (parameters, _optimiser().init(parameters))
 
 
-@Program
-def _train(
-    seed: Array, current: Any, first: Array, family: Family, parts: Parts, prior: Prior
-) -> Any:
+@_batched
+def _scores(chain: Chain, current: Any, frame: Frame) -> Array:
+    return coupling.scores(current[0][0], frame, chain.parts, chain.prior)
+
+
+@_batched
+def _train(chain: Chain, current: Any, family: Family, first: Array) -> Any:
+    seed, parts, prior = chain
+
     def loss(parameters: Array, step: Array) -> Array:
         seeds = variates.split(seed, 2, step)
         position, entropy = coupling.draw(seeds[0], step, parameters, family)
@@ -114,10 +158,10 @@ def _train(
     return lax.fori_loop(first, first + _STRETCH, update, current)
 
 
-@Program
-def _draw(
-    seed: Array, first: Array, parameters: Array, family: Family, parts: Parts, prior: Prior
-) -> Draws:
+@_batched
+def _draw(chain: Chain, current: Any, family: Family, first: Array) -> Draws:
+    (seed, parts, prior), parameters = chain, current[0]
+
     def one(position: Array) -> Draws:
         free, values, _ = meanfield.place(family.frame, prior, position)
         return Draws(*coordinates.to_mixture(priors.with_values(prior, values), free), values)

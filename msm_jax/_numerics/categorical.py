@@ -22,13 +22,18 @@ def take(table: Array, *indices: Array) -> Array:
 
 
 def column_peaks(log_table: Array) -> Array:
-    """XLA hands a plain `max` to a threaded library, whose hand-over costs more than the work."""
-    lowest = np.array(-np.inf, log_table.dtype)
-    return lax.reduce(log_table, lowest, lambda a, b: lax.select(lax.gt(a, b), a, b), (0,))
+    """This is `max` over the rows, by halves, since a CPU does not vectorise the reduction."""
+    while len(log_table) > 1:
+        half = (len(log_table) + 1) // 2
+        first, last = log_table[:half], log_table[-half:]
+        log_table = lax.select(lax.gt(first, last), first, last)
+    return settle(log_table[0])
 
 
 def scaled_exp(log_table: Array) -> Array:
     """exp(log_table), with each column scaled so that its largest entry is 1."""
+    # Fused with the maximum, the logs would not be vectorised.
+    log_table = settle(log_table)
     return jnp.exp(log_table - column_peaks(log_table))
 
 
@@ -40,8 +45,8 @@ def column_log_sums(log_table: Array) -> Array:
 
 def search_tree(log_table: Array) -> Array:
     """This is `tree_of_masses` for exp(log_table)."""
-    # Fused with the maximum or the padding, neither the logs nor the exponentials are vectorised.
-    return tree_of_masses(settle(scaled_exp(settle(log_table))))
+    # Fused with the padding, the exponentials would not be vectorised.
+    return tree_of_masses(settle(scaled_exp(log_table)))
 
 
 def tree_of_masses(masses: Array) -> Array:

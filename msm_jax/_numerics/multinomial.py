@@ -103,17 +103,17 @@ def _by_rejection(seed: Array, trials: Array, chance: Array, drawn: Array, done:
 
     level = log_mass(jnp.zeros_like(mode)) + jnp.log((2.83 + 5.1 / b) * sd)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, drawn, done = carry
+    def attempt(turn: Array) -> Array:
         u, v = variates.uniform(seed, (2, *trials.shape), trials.dtype, turn)
         edge = 0.5 - jnp.abs(u - 0.5)
         offset = jnp.floor((2 * a / edge + b) * (u - 0.5) + centre)
         accepted = jnp.log(v / (a / edge**2 + b)) <= log_mass(offset) - level
         accepted &= (offset >= -mode) & (offset <= trials - mode)
-        draw = mode.astype(jnp.int32) + offset.astype(jnp.int32)
-        return turn + 1, jnp.where(done, drawn, draw), done | accepted
+        return jnp.where(accepted, offset, jnp.inf)
 
-    return lax.while_loop(lambda x: ~x[2].all(), attempt, (jnp.uint32(0), drawn, done))[1]
+    # At most 30% of the attempts fail.
+    offset = variates.first_accepted(attempt, jnp.where(done, jnp.zeros_like(mode), jnp.inf), 32)
+    return jnp.where(done, drawn, mode.astype(jnp.int32) + offset.astype(jnp.int32))
 
 
 def _deviance(mean: Array, gap: Array) -> Array:

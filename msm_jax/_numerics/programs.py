@@ -26,6 +26,7 @@ from jax.extend import backend
 from msm_jax._numerics import program_store, xla
 
 _LISTENING = RLock()
+_SHAPED = jax.Array, jax.ShapeDtypeStruct
 _LIBRARIES = "jax", "jaxlib", "numpy", "numpyro", "scipy"
 _CPU_FIELDS = "model name", "flags", "CPU implementer", "CPU part", "Features"
 _IDLE_SETTINGS = "cache", "log", "traceback"
@@ -76,8 +77,22 @@ class Program:
         backend.register_backend_cache(self, self._name)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
+        executable, leaves = self._find(args, static)
+        return jax.tree.unflatten(executable.tree, executable.compiled(*leaves))
+
+    def outline(self, *args: Any, **static: Any) -> tuple[Any, int]:
+        """This gives the shapes of a call's result and the bytes that it needs, without making it.
+
+        Such shapes may stand for arguments.
+        """
+        (compiled, tree), _ = self._find(args, static)
+        found = compiled.memory_analysis()
+        size = found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+        return jax.tree.unflatten(tree, compiled.out_info), size
+
+    def _find(self, args: tuple, static: dict[str, Any]) -> tuple[_Executable, list[Any]]:
         leaves, tree = jax.tree.flatten(args)
-        leaves = [x if isinstance(x, jax.Array) else np.asarray(x) for x in leaves]
+        leaves = [x if isinstance(x, _SHAPED) else np.asarray(x) for x in leaves]
         arrays = tuple((x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves)
         float64 = jax.dtypes.canonicalize_dtype(float) == np.float64
         call = _Call(tree, arrays, tuple(sorted(static.items())), _device_of(leaves), float64)
@@ -86,7 +101,7 @@ class Program:
             with self._lock:
                 executable = self._executables.get(call) or self._obtain(call)
                 self._executables[call] = executable
-        return jax.tree.unflatten(executable.tree, executable.compiled(*leaves))
+        return executable, leaves
 
     def cache_clear(self) -> None:
         """`jax.clear_caches` calls this."""
@@ -125,9 +140,6 @@ class Program:
         return _Executable(lowered.compile(), trees[0])
 
 
-quick_program = partial(Program, options=xla.QUICK)
-"""A program that takes about as long to compile as to run."""
-
 brief_program = partial(Program, options=xla.HASTY)
 """A program that runs so briefly that only the time to compile it counts."""
 
@@ -162,7 +174,7 @@ def _jax_events() -> Iterator[list[str]]:
 def _device_of(leaves: list[Any]) -> Any:
     """This is the device on which `jax.jit` would run."""
     placed = (x.device for x in leaves if isinstance(x, jax.Array) and x.committed)
-    return next(placed, None) or backend.get_default_device()
+    return next(placed, None) or xla.default_device()
 
 
 def _load(content: bytes, device: Any) -> _Executable:

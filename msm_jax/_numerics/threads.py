@@ -1,10 +1,12 @@
 """Spread independent jobs over the cores. JAX releases the interpreter lock while it computes."""
 
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from threading import Event, current_thread
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import partial
+from threading import current_thread
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -18,40 +20,41 @@ def num_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def parallel_map(
-    job: Callable[[Item], Result],
-    items: Sequence[Item],
-    *,
-    workers: int | None = None,
-    stop: Event | None = None,
-) -> list[Result]:
-    """`map` on threads. An error or Ctrl-C returns at once, and sets `stop` for running jobs."""
-    workers = min(workers or num_cores(), len(items))
-    if workers <= 1 or current_thread().name.startswith(_NAME):
-        return [job(item) for item in items]
-    x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+@contextmanager
+def thread_pool(size: int) -> Iterator[Callable[..., Future]]:
+    """This gives a `submit` whose jobs keep the caller's precision and default device.
 
-    def run(item: Item) -> Result:
+    On leaving, it drops the jobs that have not begun, and does not wait for the others.
+    """
+    pool, config = ThreadPoolExecutor(size, _NAME), cast(Any, jax.config)
+
+    def run(x64: bool, device: Any, job: Callable[[], Any]) -> Any:
         # JAX's context managers hold for one thread only.
-        with jax.enable_x64(x64):
-            return job(item)
+        with jax.enable_x64(x64), jax.default_device(device):
+            return job()
 
-    # Jobs that would be left over for a last, half-idle round share the cores with the first.
-    spare = len(items) % workers
-    pools = ThreadPoolExecutor(workers, _NAME), ThreadPoolExecutor(max(spare, 1), _NAME)
+    def submit(job: Callable, *args: Any) -> Future:
+        return pool.submit(
+            run, config.jax_enable_x64, config.jax_default_device, partial(job, *args)
+        )
+
     try:
-        futures = [pools[i < spare].submit(run, item) for i, item in enumerate(items)]
-        pending = set(futures)
-        while pending:
-            # Without a timeout, Windows would not deliver Ctrl-C.
-            done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
-            for future in done:
-                future.result()
-        return [future.result() for future in futures]
-    except BaseException:
-        if stop is not None:
-            stop.set()
-        raise
+        yield submit
     finally:
-        for pool in pools:
-            pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def first_done(futures: Iterable[Future]) -> set[Future]:
+    """This waits until some are done. Without a timeout, Windows would not deliver Ctrl-C."""
+    while not (done := wait(futures, 0.2, FIRST_COMPLETED).done):
+        pass
+    return done
+
+
+def parallel_map(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """This is `map` on a thread for each core, or in turn if it is called from one of those."""
+    size = min(num_cores(), len(items))
+    if size <= 1 or current_thread().name.startswith(_NAME):
+        return [job(item) for item in items]
+    with thread_pool(size) as submit:
+        return [first_done([x]).pop().result() for x in [submit(job, item) for item in items]]

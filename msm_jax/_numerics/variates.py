@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
-from msm_jax._numerics.xla import materialise, settle
+from msm_jax._numerics.xla import by_platform, materialise, settle
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -108,6 +108,35 @@ def log_uniform_between(u: Array, low: float, high: float) -> Array:
     return low * jnp.exp(u * math.log(high / low))
 
 
+def first_accepted(attempt: Callable[[Array], Array], start: Array, attempts: int) -> Array:
+    """This replaces each infinity in `start` by the first draw that `attempt(turn)` accepts.
+
+    A rejected draw is infinite too: with a flag beside it, XLA would compute everything twice.
+    A CPU stops as soon as it can. An accelerator makes all the attempts at once, so that its host
+    need not wait for each. They must be so many that all fail with a chance under 2^-53; that
+    leaves a 0.
+    """
+
+    def merge(value: Array, draw: Array) -> Array:
+        return jnp.where(value == jnp.inf, draw, value)
+
+    def in_turn() -> Array:
+        return lax.while_loop(
+            lambda carry: (carry[1] == jnp.inf).any() & (carry[0] < attempts),
+            lambda carry: (carry[0] + 1, merge(carry[1], attempt(carry[0]))),
+            (jnp.uint32(0), start),
+        )[1]
+
+    def at_once() -> Array:
+        draws = jax.vmap(attempt)(lax.iota(jnp.uint32, attempts))
+        first = jnp.argmax(draws != jnp.inf, 0, keepdims=True)
+        return merge(start, jnp.take_along_axis(draws, first, 0, mode="clip")[0])
+
+    # Under `jit`, the two ways share one trace.
+    attempt = jax.jit(attempt)
+    return merge(by_platform(in_turn, at_once), jnp.zeros_like(start))
+
+
 @jax.custom_jvp
 def log_gamma(seed: Array, shape: Array) -> Array:
     """log G with G ~ Gamma(shape, 1), by Marsaglia and Tsang's method on the whole array.
@@ -118,9 +147,7 @@ def log_gamma(seed: Array, shape: Array) -> Array:
     d = jnp.where(small, shape + 1, shape) - 1 / 3
     c, boost = lax.rsqrt(9 * d), jnp.where(small, 1 / shape, 0)
 
-    # Infinity marks a draw that is still to be made. With a flag beside it, XLA computes all twice.
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, value = carry
+    def attempt(turn: Array) -> Array:
         u = uniform(seed, (2, *shape.shape), shape.dtype, turn)
         # Fused with what follows, the normals would not be vectorised.
         t = c * settle(to_normal(u[0]))
@@ -129,11 +156,10 @@ def log_gamma(seed: Array, shape: Array) -> Array:
         excess = jnp.log(u[1]) - 3 * d * (log_root - t * (1 - t * (0.5 - t / 3)))
         rejected = (t <= -1) | (excess > 0)
         # Given acceptance, `excess` is the log of a fresh uniform, which small shapes need.
-        draw = 3 * log_root + excess * boost
-        return turn + 1, jnp.where((value == jnp.inf) & ~rejected, draw, value)
+        return jnp.where(rejected, jnp.inf, 3 * log_root + excess * boost)
 
-    start = jnp.uint32(0), jnp.full_like(d, jnp.inf)
-    return jnp.log(d) + lax.while_loop(lambda carry: (carry[1] == jnp.inf).any(), attempt, start)[1]
+    # At most 5% of the attempts fail.
+    return jnp.log(d) + first_accepted(attempt, jnp.full_like(d, jnp.inf), 13)
 
 
 @log_gamma.defjvp
@@ -181,16 +207,14 @@ def truncated_normal(seed: Array, mean: Array, sd: Array, lower: Array, upper: A
     erf_low, erf_high = lax.erf(low / math.sqrt(2)), lax.erf(high / math.sqrt(2))
     almost_one = 1 - float(jnp.finfo(mean.dtype).epsneg)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        turn, value, done = carry
+    def attempt(turn: Array) -> Array:
         u = uniform(seed, (2, *mean.shape), mean.dtype, turn)
         offset = -jnp.log1p(u[0] * reach) / rate
         rejected = ~straddles & (jnp.log(u[1]) > -0.5 * (offset - peak) ** 2)
         level = jnp.clip(erf_low + u[0] * (erf_high - erf_low), -almost_one, almost_one)
         central = mean + sd * math.sqrt(2) * lax.erf_inv(level)
         outer = jnp.where(low >= 0, lower + sd * offset, upper - sd * offset)
-        draw = jnp.where(straddles, central, outer)
-        return turn + 1, jnp.where(done, value, draw), done | ~rejected
+        return jnp.where(rejected, jnp.inf, jnp.where(straddles, central, outer))
 
-    start = (jnp.uint32(0), jnp.zeros_like(mean), jnp.zeros(mean.shape, bool))
-    return jnp.clip(lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1], lower, upper)
+    # At most 25% of the attempts fail.
+    return jnp.clip(first_accepted(attempt, jnp.full_like(mean, jnp.inf), 28), lower, upper)

@@ -1,6 +1,7 @@
 """What we ask of the compiler."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import backend
 
 Tree = TypeVar("Tree")
 
@@ -90,11 +92,37 @@ def for_each_matrix(function: Callable[..., Array], *batches: Array) -> Array:
     return by_platform(in_turn, jax.vmap(function), *batches)
 
 
+@jax.custom_batching.custom_vmap
+def _for_any_chain(due: Array) -> Array:
+    return due
+
+
+@_for_any_chain.def_vmap
+def _over_chains(_size: int, _batched: list[bool], due: Array) -> tuple[Array, bool]:
+    return _for_any_chain(due.any(0)), False
+
+
 def when(due: Array, move: Callable[[Tree], Tree], current: Tree) -> Tree:
-    """A loop of one turn or none: under `vmap`, `lax.cond` would make the move in every sweep."""
-    return lax.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.array(False), move(carry[1])), (due, current)
-    )[1]
+    """This makes a move if it is due. Under `vmap`, `lax.cond` alone would always make it."""
+
+    def where_due(current: Tree) -> Tree:
+        return jax.tree.map(partial(jnp.where, due), move(current), current)
+
+    return lax.cond(_for_any_chain(jnp.asarray(due)), where_due, lambda same: same, current)
+
+
+def default_device() -> Any:
+    """This is where JAX would compute now. It follows `jax.default_device`."""
+    return backend.get_default_device()
+
+
+def on_the_cpu() -> AbstractContextManager:
+    """This context is for float64 work that an accelerator would do slowly, or not at all."""
+    if default_device().platform != "cpu":
+        # A user may have started JAX with no CPU backend.
+        with suppress(RuntimeError):
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return nullcontext()
 
 
 def supported(options: dict[str, Any], device: Any) -> dict[str, Any]:
@@ -113,4 +141,4 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 def hasty_jit(function: Callable) -> Callable:
     """For a large program that runs briefly, and outside any trace: compile it quickly."""
-    return jax.jit(function, compiler_options=supported(HASTY, jax.local_devices()[0]))
+    return jax.jit(function, compiler_options=supported(HASTY, default_device()))

@@ -17,11 +17,11 @@ from numpy.typing import ArrayLike
 
 from msm_jax._model import kernels as families
 from msm_jax._model.kernels import Bank, Kernels
-from msm_jax._numerics.programs import Program, brief_program, quick_program
+from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._numerics.threads import parallel_map
 from msm_jax._posterior.record import Fit
 
-_TILE_DRAWS = 500
+_TILE_DRAWS = 1000
 TILE_POINTS = 32
 _UNDERFLOW = 1e-28
 
@@ -33,24 +33,31 @@ Tile = tuple[Array, Bank]
 """The log weights and the kernels of some draws; (draws, K) each."""
 
 
-@quick_program
+@Program
 def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
-    """Log values, shape (draws, points)."""
+    """This gives log values of shape (draws, points), adding one node at a time.
 
-    def one_draw(draw: Tile) -> Array:
-        log_weight, bank = draw[0][:, None], draw[1].column()
+    The draws lie along the last axis, which a CPU vectorises; it does not vectorise a sum.
+    """
+    lower, upper, in_logs = lower[:, None], upper[:, None], kind in ("log density", "span")
+
+    def add(total: Array, node: tuple[Array, Array, Bank]) -> tuple[Array, None]:
+        weight, log_height, bank = node
         if kind == "density":
-            return jnp.exp(log_weight + bank.log_peak - bank.falloff(lower)).sum(0)
-        if kind == "tail":
-            return (jnp.exp(log_weight) * bank.tail(lower, upper)).sum(0)
-        if kind == "mean":
-            return (jnp.exp(log_weight) * bank.mean_density(lower, upper)).sum(0)
+            return total + jnp.exp(log_height - bank.falloff(lower)), None
         if kind == "log density":
-            return logsumexp(log_weight + bank.log_density(lower), 0)
-        return logsumexp(log_weight + bank.log_span(lower, upper), 0)
+            return jnp.logaddexp(total, log_height - bank.falloff(lower)), None
+        if kind == "span":
+            return jnp.logaddexp(total, weight + bank.log_span(lower, upper)), None
+        return total + weight * (bank.tail if kind == "tail" else bank.mean_density)(
+            lower, upper
+        ), None
 
-    values = lax.map(one_draw, tile, batch_size=10)
-    return jnp.log(values) if kind in ("density", "tail", "mean") else values
+    log_weights, bank = jax.tree.map(jnp.transpose, tile)
+    nodes = log_weights if in_logs else jnp.exp(log_weights), log_weights + bank.log_peak, bank
+    nothing = jnp.full((len(lower), len(tile[0])), -jnp.inf if in_logs else 0, log_weights.dtype)
+    total = lax.scan(add, nothing, nodes)[0]
+    return (total if in_logs else jnp.log(total)).T
 
 
 class Evaluator(ABC):

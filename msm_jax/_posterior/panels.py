@@ -14,6 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from msm_jax._model.kernels import Bank
+from msm_jax._numerics import xla
 from msm_jax._numerics.programs import Program
 
 FLOOR = 1e-100
@@ -40,7 +41,7 @@ class Panels(NamedTuple):
         cls, log_heights: np.ndarray, bank: Bank, sds: np.ndarray, bounds: tuple[float, float]
     ) -> Self:
         """For the sum of exp(log height - falloff) over 1-D NumPy arrays of kernels."""
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), xla.on_the_cpu():
             return cls(*_halve(_Bundles(log_heights, bank, sds), bounds))
 
     def _locate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -13,8 +13,8 @@ from msm_jax._posterior.panels import FLOOR, Panels
 _REACH = 44.0
 """In asinh units: as far as a float32 can be squared."""
 
-_FEWEST_FOR_PANELS = 200
-"""Points. Fewer are quicker to evaluate under every kernel."""
+_FEWEST_FOR_DENSITIES, _FEWEST_FOR_TAILS = 600, 200
+"""Points. Fewer are quicker to evaluate under every kernel than through the interpolant."""
 
 _LEAST_TRUSTED = 1e20 * FLOOR
 _KERNELS_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**14
@@ -24,8 +24,7 @@ class Predictive:
     """Its methods take 1-D arrays. With `interpolate`, even a few points use the interpolant."""
 
     def __init__(self, density: DensityDraws, interpolate: bool = False) -> None:
-        self._density = density
-        self._fewest = 1 if interpolate else _FEWEST_FOR_PANELS
+        self._density, self._interpolate = density, interpolate
 
     @cached_property
     def _panels(self) -> list[Panels]:
@@ -44,26 +43,36 @@ class Predictive:
         tails = np.maximum(self._summed(Panels.tails, z), 0)
         return tails / tails.sum(0)
 
-    def _logs(self, z: np.ndarray, quick: Callable, each_draw: Callable) -> np.ndarray:
-        values = quick(z) if len(z) >= self._fewest else np.zeros(len(z))
+    def _logs(self, z: np.ndarray, fewest: int, quick: Callable, each_draw: Callable) -> np.ndarray:
+        interpolate = len(z) >= (1 if self._interpolate else fewest)
+        values = quick(z) if interpolate else np.zeros(len(z))
         with np.errstate(divide="ignore"):
             logs, doubtful = np.log(np.maximum(values, 0)), values < _LEAST_TRUSTED
-        if len(z) >= self._fewest:
+        if interpolate:
             doubtful &= (z >= self._density.bounds[0]) & (z <= self._density.bounds[1])
         if doubtful.any():
             logs[doubtful] = by_tiles(lambda z: log_mean(each_draw(z)), z[doubtful])
         return logs
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
-        return self._logs(z, lambda z: self._summed(Panels.density, z), self._density.log_densities)
+        return self._logs(
+            z,
+            _FEWEST_FOR_DENSITIES,
+            partial(self._summed, Panels.density),
+            self._density.log_densities,
+        )
 
     def logcdf(self, z: np.ndarray) -> np.ndarray:
         masses = self._density.log_masses
-        return self._logs(z, lambda z: self._tails(z)[0], lambda z: masses(-np.inf, z))
+        return self._logs(
+            z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[0], lambda z: masses(-np.inf, z)
+        )
 
     def logsf(self, z: np.ndarray) -> np.ndarray:
         masses = self._density.log_masses
-        return self._logs(z, lambda z: self._tails(z)[1], lambda z: masses(z, np.inf))
+        return self._logs(
+            z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[1], lambda z: masses(z, np.inf)
+        )
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """These points and masses give the mean of any smooth function."""

@@ -39,7 +39,9 @@ def test_intervals_align_their_ends_and_keep_their_labels():
 
 
 def test_each_data_set_of_a_study_is_aligned():
-    both = collection.read([FRAME.y, FRAME.y[::-1]], Options(groups=FRAME.groups), robust=True)
+    both = collection.Collection(
+        [FRAME.y, FRAME.y[::-1]], Options(groups=FRAME.groups), robust=True
+    )
     assert both[0].group.tolist() == both[1].group.tolist()[::-1]
 
 

@@ -64,7 +64,7 @@ def test_xarray_columns_are_aligned_in_every_fit(order):
     y, x = on_rows(Y), on_rows(X, order)
     np.testing.assert_array_equal(read(y, groups=x > 0.5).group, X > 0.5)
     np.testing.assert_array_equal(read_joint({"y": y, "x": x}).values, np.c_[Y, X])
-    (each,) = collection.read([y], Options(groups=x > 0.5), robust=True)
+    (each,) = collection.Collection([y], Options(groups=x > 0.5), robust=True)
     np.testing.assert_array_equal(each.group, X > 0.5)
 
 
@@ -117,7 +117,7 @@ def test_a_unit_that_the_fit_cannot_know_is_not_ignored(galaxy_fit):
 
 
 def test_a_study_keeps_the_unit_of_its_rows():
-    studied = collection.read(np.stack([X, Y]) * u.m, Options(), robust=True)
+    studied = collection.Collection(np.stack([X, Y]) * u.m, Options(), robust=True)
     assert [data.unit for data in studied] == ["m", "m"]
 
 

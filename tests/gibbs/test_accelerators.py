@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from benchmarks.accelerator import count_operations, lowered
+from benchmarks.accelerator import count_operations, loops_of_unknown_length, lowered, sweep_of
 from msm_jax._inference import chains
 from msm_jax._model import priors
 from msm_jax._model.mixture import Mixture
-from msm_jax._numerics import variates
+from msm_jax._numerics import variates, xla
+from msm_jax._numerics.multinomial import binomial
 from msm_jax.gibbs._sweep import Moves
 from tests.support import as_an_accelerator, assert_mean, parts_of
 
@@ -33,9 +34,65 @@ def test_no_loop_runs_over_rows(kind):
 
     arguments = np.zeros(2, np.uint32), parts, mixture
     cpu, cuda = (lowered(on_the_data, arguments, platform) for platform in ("cpu", "cuda"))
-    # What is left descends the tree, or repeats a rejection step on whole arrays.
-    assert count_operations(cuda)["loops"] <= 2 < count_operations(cpu)["loops"]
+    # What is left descends the tree.
+    assert count_operations(cuda)["loops"] <= 1 < count_operations(cpu)["loops"]
     assert count_operations(cuda)["float scatters"] == 0 < count_operations(cpu)["float scatters"]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"groups": Y[:500] > 0}, {"resolution": 0.5, "bounds": (-9, 9)}],
+    ids=["plain", "grouped", "rounded and bounded"],
+)
+def test_the_host_waits_for_no_loop_of_a_sweep(options):
+    sweep = sweep_of(Y[:500], **options)
+    assert loops_of_unknown_length(lowered(*sweep, "cuda")) == 0
+    assert options or loops_of_unknown_length(lowered(*sweep, "cpu")) == 3
+
+
+def test_attempts_made_at_once_give_the_draws_of_attempts_in_turn(monkeypatch):
+    seed, x = np.zeros(2, np.uint32), jnp.linspace(0.01, 0.99, 5000)
+
+    def draws():
+        return jax.jit(
+            lambda: (
+                variates.log_gamma(seed, 3 * x),
+                variates.truncated_normal(seed, 0 * x, 1 + 0 * x, 2 * x - 1, 1 + 9 * x),
+                binomial(seed, jnp.full(len(x), 100, jnp.int32), x, 1 - x),
+            )
+        )()
+
+    in_turn = draws()
+    as_an_accelerator(monkeypatch)
+    np.testing.assert_allclose(draws(), in_turn, rtol=1e-4, atol=1e-4)
+
+
+def test_attempts_fail_no_more_often_than_their_number_assumes(monkeypatch):
+    """Each law is taken at the parameters at which it rejects most."""
+    risks, seed, one = [], np.zeros(2, np.uint32), jnp.ones((7, 20_000))
+
+    def note(attempt, start, attempts):
+        risks.append(float((attempt(0) == jnp.inf).mean(-1).max()) ** attempts)
+        return jnp.zeros_like(start)
+
+    monkeypatch.setattr(variates, "first_accepted", note)
+    steps = jnp.array([0.01, 0.3, 0.6, 1, 2, 4, 30])[:, None] * one
+    variates.log_gamma(seed, steps)
+    variates.truncated_normal(seed, 0 * one, one, 0 * one, steps)
+    binomial(seed, (20 + 30 * steps).astype(jnp.int32), 10.01 * one, jnp.floor(10 + 30 * steps))
+    assert len(risks) == 3 and 0 < min(risks) <= max(risks) < 2.0**-53
+
+
+def test_a_move_is_made_only_in_the_chains_for_which_it_is_due():
+    made = []
+
+    def move(x):
+        jax.debug.callback(lambda: made.append(1))
+        return x + 1
+
+    step = jax.jit(jax.vmap(lambda due, x: xla.when(due, move, x)))
+    assert step(np.array([False, False]), np.zeros(2)).tolist() == [0, 0] and not made
+    assert step(np.array([False, True]), np.zeros(2)).tolist() == [0, 1] and made
 
 
 @pytest.mark.slow
@@ -44,10 +101,9 @@ def test_a_batch_of_whole_sweeps_lowers(platform, x):
     parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None), covariates=x)
     moves = Moves.every(5) if x is None else Moves(True, False)
     prior = priors.cast(msm.Prior(depth=4), jnp.float32)
-    lanes = jax.tree.map(lambda x: jnp.stack([x] * 4), (parts, prior))
 
     def batch(seeds):
-        chain, plan = chains.Chain(seeds, *lanes), jnp.array([0, 5, 2, 0], jnp.int32)
+        chain, plan = chains.Chain(seeds, parts, prior), jnp.array([0, 5, 2, 0], jnp.int32)
         return chains.advance(chain, chains.start(chain, x is None), plan, moves)[1].locations
 
     module = lowered(batch, (jnp.zeros((4, 2), jnp.uint32),), platform)

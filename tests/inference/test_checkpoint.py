@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._inference import identity, planning, runner
+from msm_jax._inference import identity, planning
+from msm_jax._inference.tasks import Task
 from msm_jax._posterior import archives
 from tests.test_fit_many import OPTIONS, PRIOR, YS, X
 
@@ -24,15 +25,15 @@ def study(**changes):
 
 @pytest.mark.parametrize("summary", [None, summary], ids=["fits", "summaries"])
 def test_a_killed_study_goes_on_to_the_same_results(tmp_path, monkeypatch, summary):
-    unbroken, run, fitted = study(summary=summary), runner.run, []
+    unbroken, inputs, fitted = study(summary=summary), Task.inputs, []
 
-    def run_until_killed(tasks, *rest):
-        fitted.extend(task.number for task in tasks)
+    def begin_until_killed(task, plan):
+        fitted.append(task.number)
         if fitted == [0, 1, 2]:
             raise KeyboardInterrupt
-        return run(tasks, *rest)
+        return inputs(task, plan)
 
-    monkeypatch.setattr(runner, "run", run_until_killed)
+    monkeypatch.setattr(Task, "inputs", begin_until_killed)
     folder = tmp_path / "new" / "study"
     with pytest.raises(KeyboardInterrupt):
         study(summary=summary, checkpoint=folder)

@@ -29,7 +29,7 @@ def ticking(monkeypatch):
     """Every stretch of sweeps takes 10 ms on this clock, however long it is."""
     ticks = itertools.count()
     monkeypatch.setattr(chains, "time", SimpleNamespace(perf_counter=lambda: next(ticks) / 100))
-    monkeypatch.setattr("msm_jax._inference.runner.num_cores", lambda: 1)
+    monkeypatch.setattr("msm_jax._inference.batching.num_cores", lambda: 1)
     return ticks
 
 

@@ -30,7 +30,7 @@ def _precision(mixtures: Mixture) -> Any:
 def _tile(mixtures: Mixture, z: Array) -> Array:
     def one(mixture: Mixture) -> Array:
         logs = settle(mixture.log_weights[:, None] + ellipsoids.log_densities(*mixture[1:], z))
-        peak = settle(column_peaks(logs))
+        peak = column_peaks(logs)
         return peak + jnp.log(jnp.exp(logs - peak).sum(0))
 
     return lax.map(one, mixtures)

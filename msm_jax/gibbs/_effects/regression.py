@@ -90,7 +90,7 @@ class Regression(Parts[Rowwise]):
         slopes = design.own.predict(effects.slopes)
         placement = Placement.of(effects.follows[:, None], trend + slopes, log_scale)
         logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
-        masses = materialise(scaled_exp(materialise(log_weights[:, None] + logs)))
+        masses = materialise(scaled_exp(log_weights[:, None] + logs))
         gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
         moved, table = gates.update(
             seeds[0], latents.gates, gate_law, design.own, weights, masses, present

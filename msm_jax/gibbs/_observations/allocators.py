@@ -54,8 +54,18 @@ def chunked(components: Components) -> Allocator:
 
     def allocate(seed: Array, value: Array, group: Array, _: Array) -> Array:
         u = variates.uniform(seed, value.shape, value.dtype)
-        listed, count = lax.iota(jnp.int32, len(value)), extent(group != ABSENT)
-        return _draw_listed(components, (value, group, u), listed, count, jnp.zeros_like(group))
+        width = min(2 * _CACHED_COLUMNS, len(value))
+
+        def draw(number: Array, nodes: Array) -> Array:
+            # A last piece that overlaps the one before it repeats the same draws.
+            *piece, own_u = (
+                lax.dynamic_slice_in_dim(x, number * width, width) for x in (value, group, u)
+            )
+            drawn = draw_columns(components.of_values(*piece), own_u)
+            return lax.dynamic_update_slice_in_dim(nodes, drawn, number * width, 0)
+
+        count = (extent(group != ABSENT) + (width - 1)) // width
+        return lax.fori_loop(jnp.int32(0), count, draw, jnp.zeros_like(group))
 
     return allocate
 
