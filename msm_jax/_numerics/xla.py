@@ -28,13 +28,6 @@ SHORT_SUMS = TUNED | {
 }
 """Sums taken in one pass compile a fifth sooner. Over many rows they would lose precision."""
 
-QUICK = TUNED | {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_parallel_codegen_split_count": 2,
-}
-"""This halves the time to compile. It suits one large loop, but can slow a sweep threefold."""
-
 HASTY = _OWN_LOOPS | {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 """For a program that runs briefly."""
 

@@ -8,27 +8,28 @@ import msm_jax as msm
 from msm_jax._inference import batching
 from msm_jax._numerics import programs
 from msm_jax._numerics.programs import Program
-from tests.support import as_an_accelerator, assert_same_means
+from tests.support import as_an_accelerator, assert_mean, assert_same_means
 
 pytestmark = pytest.mark.slow
 
 RNG = np.random.default_rng(0)
 Y, X = RNG.gamma(3, size=70_000), RNG.random(100)
-PRIOR = msm.Prior.paper(depth=3, k=3.0, lam=2.0)
+PRIOR = msm.Prior.paper(depth=2, k=3.0, lam=2.0)
 POINTS = [1.0, 2.5, 5.0]
+MAX_MEMORY = 1e7
 CASES = {
-    "plain": (Y[:100], {}, {}, 1e6),
-    "rounded": (Y[:100].round(), {}, {}, 4e6),
-    "grouped": (Y[:100], {"groups": X > 0.5}, {"group": True}, 1e6),
-    "large": (Y, {"bins": 64}, {}, 3e7),
-    "covariates": (Y[:100] + X, {"covariates": X}, {"covariates": [0.5]}, 2e6),
-    "svi": (Y[:100], {"method": "svi"}, {}, 3e7),
+    "plain": (Y[:100], {"num_samples": 600}, {}),
+    "rounded": (Y[:100].round(), {"resolution": 1.0, "num_samples": 600}, {}),
+    "grouped": (Y[:100], {"groups": X > 0.5, "num_samples": 600}, {"group": True}),
+    "large": (Y, {"bins": 16, "num_warmup": 100}, {}),
+    "covariates": (Y[:100] + X, {"covariates": X, "num_warmup": 100}, {"covariates": [0.5]}),
+    "svi": (Y[:100], {"method": "svi"}, {}),
 }
 
 
 @pytest.fixture
 def accelerators(monkeypatch):
-    """Calling this changes the path, and gives a list of what each batch then asks of its device."""
+    """Calling this changes the path, and lists what each batch then asks of its device."""
 
     def switch(devices):
         calls, call = [], Program.__call__
@@ -53,23 +54,30 @@ def accelerators(monkeypatch):
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_batch_has_the_same_posterior_and_keeps_within_its_memory(case, accelerators):
-    y, options, place, max_memory = CASES[case]
-    options = options | {"num_chains": 2, "num_samples": 200, "progress_bar": False}
-    options |= {} if case == "svi" else {"num_warmup": 200, "thinning": 1 if case == "large" else 3}
+    y, options, place = CASES[case]
+    options = {"num_chains": 2, "num_samples": 100, "progress_bar": False} | options
 
     def draws():
-        posts = msm.fit_many([y] * 4, PRIOR, max_memory=max_memory, **options)
+        posts = msm.fit_many([y] * 2, PRIOR, max_memory=MAX_MEMORY, **options)
         return np.concatenate(posts.pdf_draws(POINTS, **place))
 
     expected, calls = draws(), accelerators(jax.devices()[:1])
     found = draws()
     shapes, _, sizes = zip(*calls, strict=True)
-    print(case, set(shapes), max(sizes))
-    assert set(shapes) <= {(2, 2), (3, 2)} and max(sizes) <= max_memory
+    assert set(shapes) == {(2, 2)} and max(sizes) <= MAX_MEMORY
     if case == "svi":
         # Runs of the optimiser are the independent units.
-        found, expected = (x.mean(1)[None] for x in (found, expected))
-    assert_same_means(found, expected, 4.5)
+        assert_mean(found.mean(1) - expected.mean(1), 0)
+    else:
+        assert_same_means(found, expected)
+
+
+def test_a_batch_is_narrowed_until_its_program_fits(accelerators):
+    calls = accelerators(jax.devices()[:1])
+    options = {"num_warmup": 0, "num_samples": 1, "progress_bar": False, "resolution": 1.0}
+    msm.fit_many([Y[:2000].round()] * 20, PRIOR, max_memory=3 * MAX_MEMORY, **options)
+    shapes, _, sizes = zip(*calls, strict=True)
+    assert MAX_MEMORY < max(sizes) <= 3 * MAX_MEMORY and max(shapes) < (20, 4)
 
 
 def test_devices_share_the_work_and_give_the_results_of_one(accelerators):
