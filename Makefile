@@ -28,9 +28,14 @@ lint: $(VENV)/has-dev
 notebooks: $(VENV)/has-dev
 	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(NOTEBOOK_FLAGS)
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# An environment that another Python left, or whose Python is gone, is made again.
+identity = $(shell $(1) -c 'import sys; print(sys.version, sys.base_prefix)' 2>/dev/null)
+ifneq ($(call identity,$(BIN)/python),$(call identity,$(PYTHON)))
+.PHONY: $(VENV)/pyvenv.cfg
+endif
+$(VENV)/pyvenv.cfg:
+	$(PYTHON) -m venv $(if $(wildcard $@),--clear) $(VENV)
 
-$(VENV)/has-%: pyproject.toml | $(BIN)/python
+$(VENV)/has-%: pyproject.toml $(VENV)/pyvenv.cfg
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

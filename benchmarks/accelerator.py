@@ -1,6 +1,7 @@
 """Fits on JAX's default device beside the same on the CPU, and the operations of each one's sweep.
 
-On a machine with a GPU, this is the one command to run. Elsewhere it only counts.
+On a machine with a GPU, this is the one command to run. Elsewhere it counts, and sizes the batches
+of the accelerator's path as compiled for the CPU.
 """
 
 import os
@@ -12,18 +13,29 @@ from unittest.mock import patch
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
 from benchmarks.densities import CLAW
 from benchmarks.harness import isolated, print_table, quiet_fit, timed
 from msm_jax._data import dataset, rows
 from msm_jax._data.options import Options
-from msm_jax._inference import chains, planning
+from msm_jax._inference import batching, chains, planning
 from msm_jax._inference.tasks import Task
 from msm_jax.gibbs import _sweep
 
 CASES = {"1,000 data sets of 100": (1000, 100), "5,000 values": (1, 5000), "1e6 values": (1, 10**6)}
 LENGTH: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
+POINTS, MAX_MEMORY = np.linspace(-2, 2, 9), 2.5e8
+BATCHES: dict[str, tuple[int, dict[str, Any]]] = {
+    "100 values": (100, {}),
+    "5,000 rounded values": (5000, {"resolution": 0.25}),
+    "1,000 values in 5 groups": (1000, {"groups": True}),
+    "10,000 values, not binned": (10_000, {"bins": None}),
+    "70,000 values": (70_000, {}),
+    "500 values with a covariate": (500, {"covariates": True}),
+    "500 values by SVI": (500, {"method": "svi"}),
+}
 
 
 def lowered(function: Callable, arguments: tuple, platform: str) -> str:
@@ -88,16 +100,40 @@ def operations(size: int, platform: str) -> list[int]:
     return [loops_of_unknown_length(module), *count_operations(module).values()]
 
 
-def seconds(count: int, size: int) -> tuple[float, float]:
-    """Of the first call and of the second, which compiles nothing."""
+def batch_of(size: int, options: dict[str, Any]) -> tuple[int, int, float]:
+    """This gives the data sets and chains of a call in a study of 1,000, and its megabytes."""
+    y, x = CLAW.sample(size, 0), np.random.default_rng(0).random(size)
+    columns = {"groups": (5 * x).astype(int), "covariates": x}
+    chosen = Options(**{name: columns.get(name, value) for name, value in options.items()})
+    prepared = rows.prepare(dataset.read(y, chosen, robust=True), chosen)
+    plan = planning.make([prepared], msm.Prior(), chosen)
+    with (
+        jax.enable_x64(plan.dtype == np.float64),
+        patch.object(batching, "is_cpu", lambda _: False),
+        patch.object(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
+    ):
+        batches = batching.Batching.of_many(plan, 1000, MAX_MEMORY)
+        chain = Task(0, prepared, msm.Prior()).inputs(plan)
+        width = batches.width(chain)
+        return *width, batches.footprint(chain, width) / 1e6
+
+
+def timings(count: int, size: int) -> tuple[float, float, np.ndarray]:
+    """This times a first call and a second, and gives f and its Monte Carlo error at `POINTS`."""
     ys = [CLAW.sample(size, index) for index in range(count)]
+
+    def summary(post: msm.Posterior) -> np.ndarray:
+        draws = post.pdf_draws(POINTS)
+        return np.stack(
+            [draws.mean((0, 1)), draws.std((0, 1)) / effective_sample_size(draws) ** 0.5]
+        )
 
     def run() -> Any:
         if count == 1:
-            return quiet_fit(ys[0], **LENGTH).pdf(0.0)
-        return msm.fit_many(ys, summary=lambda post: post.pdf(0.0), progress_bar=False, **LENGTH)
+            return summary(quiet_fit(ys[0], **LENGTH))[None]
+        return msm.fit_many(ys, summary=summary, progress_bar=False, max_memory=2e9, **LENGTH)
 
-    return timed(run)[0], timed(run)[0]
+    return timed(run)[0], *timed(run)
 
 
 def main() -> None:
@@ -105,11 +141,17 @@ def main() -> None:
     # Each timing has the device to itself, so this process keeps to the CPU.
     if isolated(jax.default_backend) != "cpu":
         for name, case in CASES.items():
-            first, second = isolated(seconds, *case, cores=cores)
+            first, second, found = isolated(timings, *case, cores=cores)
             with patch.dict(os.environ, JAX_PLATFORMS="cpu"):
-                on_cpu = isolated(seconds, *case, cores=cores)[1]
-            table.append((name, first - second, second, on_cpu, on_cpu / second))
-        print_table(("Case", "Compiling, s", "Device, s", "CPU, s", "Gain"), table)
+                _, on_cpu, expected = isolated(timings, *case, cores=cores)
+            gaps = (found[:, 0] - expected[:, 0]) / np.hypot(found[:, 1], expected[:, 1])
+            gap = np.sqrt(np.mean(gaps**2))
+            table.append((name, first - second, second, on_cpu, on_cpu / second, gap))
+        header = "Case", "Compiling, s", "Device, s", "CPU, s", "Gain"
+        print_table((*header, "Gap in Monte Carlo errors (about 1 if right)"), table)
+    with patch.dict(os.environ, MSM_JAX_CACHE="0"):
+        widths = [(name, *isolated(batch_of, *x, cores=cores)) for name, x in BATCHES.items()]
+    print_table(("Study", "Data sets in a call", "Chains of each", "MB, of 250 allowed"), widths)
     counts = [
         (size, platform, *operations(size, platform))
         for _, size in CASES.values()

@@ -1,5 +1,8 @@
 """`fit_many` on 100 data sets of 100 values beside a loop over `fit` and BNPmix; and its memory."""
 
+import argparse
+from typing import Any
+
 import numpy as np
 
 import msm_jax as msm
@@ -32,15 +35,15 @@ def measure(how: str, options: dict, repeats: int) -> tuple[float, float]:
     return best_time(run, datasets(100), repeats=repeats), peak_gigabytes()
 
 
-def memory() -> tuple[float, float]:
-    def summary(post: msm.Posterior) -> np.ndarray:
-        return post.pdf(POINTS)
-
-    took, _ = timed(msm.fit_many, datasets(10_000), summary=summary, progress_bar=False, **SCHEDULE)
+def memory(count: int) -> tuple[float, float]:
+    """This gives the seconds and the peak gigabytes of a study that keeps only a summary."""
+    ys = datasets(count)
+    short: dict[str, Any] = {"num_chains": 1, "num_warmup": 50, "num_samples": 100}
+    took, _ = timed(msm.fit_many, ys, summary=msm.Posterior.mean_scale, progress_bar=False, **short)
     return took, peak_gigabytes()
 
 
-def main() -> None:
+def speed() -> None:
     rows = []
     # Short runs suffer most from a noisy machine, so they are repeated and the best is kept.
     for (name, options), repeats in zip(SETTINGS.items(), (3, 2, 1), strict=True):
@@ -54,8 +57,17 @@ def main() -> None:
     if peers.has("BNPmix"):
         took, _ = isolated(peers.bnpmix_draws, datasets(100), POINTS)
         print(f"BNPmix (ICS), 1 chain of 1000 sweeps each, one core: {took:.1f} s")
-    took, peak = isolated(memory, cores=2)
-    print(f"10,000 data sets, 1 chain of 1000 sweeps each: {took:.0f} s, peak {peak:.2f} GB")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=("speed", "memory"))
+    if parser.parse_args().part == "speed":
+        return speed()
+    # The first run leaves its programs on disk, so that no peak is the compiler's.
+    isolated(memory, 8, cores=2)
+    rows = [(count, *isolated(memory, count, cores=2)) for count in (1000, 10_000)]
+    print_table(("Data sets", "Seconds", "Peak GB"), rows)
 
 
 if __name__ == "__main__":
