@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from msm_jax._data import dataset, rows
+from msm_jax._data.covariates import default_prior
 from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
 from msm_jax._inference.tasks import Task
@@ -44,7 +45,8 @@ def fit(
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
-        prior: A prior for the standardised data; by default `Prior()`.
+        prior: A prior for the standardised data; by default `Prior()`, with
+            `concentration=0.08` under covariates.
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
         num_warmup: Sweeps that each chain discards; 500 if not given.
@@ -70,7 +72,8 @@ def fit(
     Warns:
         ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.
     """
-    options, prior = Options.among(locals()), priors.single(prior)
+    options = Options.among(locals())
+    prior = default_prior() if prior is None and covariates is not None else priors.single(prior)
     prepared = rows.prepare(dataset.read(y, options, robust=prior.robust), options)
     plan = planning.make([prepared], prior, options)
     return Posterior(*runner.run_one(Task(0, prepared, prior), plan, progress_bar))

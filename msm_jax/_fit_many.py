@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from msm_jax._data import collection, rows
+from msm_jax._data.covariates import default_prior
 from msm_jax._data.options import Options
 from msm_jax._data.rows import Prepared
 from msm_jax._inference import hosts, identity, planning, runner
@@ -79,6 +80,9 @@ def fit_many(
             length are not checked, which saves time; use `diagnostics()` on those.
     """
     options, all_priors = Options.among(locals()), priors.several(prior)
+    given_priors = all_priors
+    if prior is None and covariates is not None:
+        all_priors = [default_prior()]
     datasets = collection.Collection(
         ys, options, robust=all_priors[0].robust, allow_one=len(all_priors) > 1
     )
@@ -111,7 +115,7 @@ def fit_many(
 
     distributed, tally = jax.process_count() > 1, _Tally(summary, plan)
     if distributed or checkpoint is not None:
-        sums = identity.of_call(datasets, all_priors, options, summary is not None)
+        sums = identity.of_call(datasets, given_priors, options, summary is not None)
     if distributed:
         hosts.check_same_call(sums)
         widths = {data.covariates and data.covariates.widths for data in datasets}

@@ -12,6 +12,7 @@ from msm_jax._data.options import Options
 from msm_jax._data.pilot import Pilot
 from msm_jax._data.scaling import Scaling
 from msm_jax._data.tables import Table
+from msm_jax._model.priors import Prior
 
 MAX_ROWS = 1_000_000
 _MAX_ENTRIES = 2**27
@@ -40,6 +41,11 @@ class Covariates:
         """How many columns the kernels share, and how many each has."""
         own = basis.own_columns(self.bases)
         return len(own), int(own.sum())
+
+
+def default_prior() -> Prior:
+    """Its sticks are sparser than `Prior()`'s, since curves do much of the kernels' work."""
+    return Prior(concentration=0.08)
 
 
 def check_options(options: Options) -> None:

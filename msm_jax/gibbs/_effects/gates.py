@@ -12,7 +12,7 @@ from msm_jax._numerics import variates
 from msm_jax._numerics.arrow import product
 from msm_jax._numerics.multinomial import poisson
 from msm_jax._numerics.pytrees import put, take
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import materialise, settle
 from msm_jax.gibbs._effects import newton
 from msm_jax.gibbs._effects.law import Columns, Curve, CurveLaw
 
@@ -54,7 +54,7 @@ def update(
         row = gate(columns.predict(law.coefficients(curve)))
         return put(node, curves, curve), table.at[node].set(row), rest + own * row
 
-    table = materialise(gate(columns.predict(law.coefficients(curves))))
+    table = settle(gate(columns.predict(law.coefficients(curves))))
     totals = jnp.stack([(masses * table).sum(0), predict(weights, table)])
     return newton.for_heavy_nodes(seeds[0], weights, visit, (curves, table, totals))[:2]
 

@@ -24,7 +24,9 @@ IDLE_FACTOR = 0.02
 
 _BLOCK = 1024
 
-_LOG_SIZES = np.log([0.4, 0.25, 0.5, 2.0])
+_LOG_SIZES = np.log([0.4, 0.25, 0.25, 0.6])
+"""Sharper gates and freer slopes would rival the trend and the spread, and trap the chains."""
+
 _LOG_SIZE_SDS = np.array([1.2, 0.8, 1.0, 0.6])
 _POWERS_OF_AMPLITUDE = np.array([0.7, 0, 0.3, 0])
 

@@ -12,7 +12,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import pytrees, variates
 from msm_jax._numerics.categorical import draw_by_mass, scaled_exp, take
-from msm_jax._numerics.xla import materialise, when
+from msm_jax._numerics.xla import materialise, settle, when
 from msm_jax.gibbs._effects import curves, gates, law, relevance
 from msm_jax.gibbs._effects.curves import Seated
 from msm_jax.gibbs._effects.law import GATES, SLOPES, SPREAD, TREND, Design, Latents
@@ -90,7 +90,7 @@ class Regression(Parts[Rowwise]):
         slopes = design.own.predict(effects.slopes)
         placement = Placement.of(effects.follows[:, None], trend + slopes, log_scale)
         logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
-        masses = materialise(scaled_exp(log_weights[:, None] + logs))
+        masses = settle(scaled_exp(log_weights[:, None] + logs))
         gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
         moved, table = gates.update(
             seeds[0], latents.gates, gate_law, design.own, weights, masses, present

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from msm_jax._model.effects import predict
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.xla import materialise, settle
 from msm_jax.gibbs._weights import WeightLaw
 
 STEPS = 12
@@ -27,7 +27,7 @@ def transfer(
     """
     u = variates.uniform(seed, (STEPS, 5), log_weights.dtype)
     jumps = variates.log_uniform_between(u[:, 2], 0.25, 4) * variates.to_normal(u[:, 3])
-    tables = materialise(jnp.stack([masses * gates, jnp.exp(log_weights)[:, None] * gates], 1))
+    tables = settle(jnp.stack([masses * gates, jnp.exp(log_weights)[:, None] * gates], 1))
     first = log_weights + jnp.log(gates.mean(1))
     nodes = lax.iota(jnp.int32, len(first))
 
