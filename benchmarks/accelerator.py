@@ -18,10 +18,10 @@ from numpyro.diagnostics import effective_sample_size
 import msm_jax as msm
 from benchmarks.densities import CLAW
 from benchmarks.harness import isolated, print_table, quiet_fit, timed
-from msm_jax._data import dataset, rows
 from msm_jax._data.options import Options
 from msm_jax._inference import batching, chains, planning
-from msm_jax._inference.tasks import Task
+from msm_jax._inference.tasks import ColumnTask
+from msm_jax._regression.task import RegressionTask
 from msm_jax.gibbs import _sweep
 
 CASES = {"1,000 data sets of 100": (1000, 100), "5,000 values": (1, 5000), "1e6 values": (1, 10**6)}
@@ -75,12 +75,21 @@ def loops_of_unknown_length(module: str) -> int:
     return int(_total(module, count))
 
 
+def planned(y: np.ndarray, **given: Any) -> tuple[planning.Plan, chains.Chain]:
+    """This gives the plan of a fit, and the inputs of its chains."""
+    options, kind = Options(**given), RegressionTask if "covariates" in given else ColumnTask
+    prepared, prior = (
+        kind.prepare(kind.read(y, options, robust=True), options),
+        kind.default_prior(),
+    )
+    plan = planning.make(kind.sizing([prepared], prior, options), options)
+    return plan, kind(0, prepared, prior).inputs(plan)
+
+
 def sweep_of(y: np.ndarray, **options: Any) -> tuple[Callable, tuple]:
     """This gives one sweep of a default fit's four chains, and its arguments."""
-    chosen = Options(**options)
-    prepared = rows.prepare(dataset.read(y, chosen, robust=True), chosen)
-    plan = planning.make([prepared], msm.Prior(), chosen)
-    batch, moves = Task(0, prepared, msm.Prior()).inputs(plan), plan.moves
+    plan, batch = planned(y, **options)
+    moves = plan.moves
     assert moves is not None
 
     def sweep(batch: chains.Chain, states: Any, number: jax.Array) -> Any:
@@ -104,16 +113,13 @@ def batch_of(size: int, options: dict[str, Any]) -> tuple[int, int, float]:
     """This gives the data sets and chains of a call in a study of 1,000, and its megabytes."""
     y, x = CLAW.sample(size, 0), np.random.default_rng(0).random(size)
     columns = {"groups": (5 * x).astype(int), "covariates": x}
-    chosen = Options(**{name: columns.get(name, value) for name, value in options.items()})
-    prepared = rows.prepare(dataset.read(y, chosen, robust=True), chosen)
-    plan = planning.make([prepared], msm.Prior(), chosen)
+    plan, chain = planned(y, **{name: columns.get(name, value) for name, value in options.items()})
     with (
         jax.enable_x64(plan.dtype == np.float64),
         patch.object(batching, "is_cpu", lambda _: False),
         patch.object(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
     ):
         batches = batching.Batching.of_many(plan, 1000, MAX_MEMORY)
-        chain = Task(0, prepared, msm.Prior()).inputs(plan)
         width = batches.width(chain)
         return *width, batches.footprint(chain, width) / 1e6
 

@@ -12,13 +12,13 @@ import msm_jax as msm
 from benchmarks.densities import CLAW
 from benchmarks.harness import ROOT, package_at, print_table, quiet_fit, timed, worker
 
-CASES = ("small", "large", "groups", "bounds", "intervals", "tallies")
+CASES = ("small", "large", "groups", "bounds", "intervals", "bins")
 COMPILES, RUNS = 3, 24
 
 
 def case(name: str) -> tuple[Any, dict[str, Any]]:
     values = CLAW.sample({"small": 100, "large": 5000}.get(name, 1000), 0)
-    if name == "tallies":
+    if name == "bins":
         counts, edges = np.histogram(CLAW.sample(10**6, 0), 60)
         return msm.Intervals(edges[:-1], edges[1:]), {"weights": counts, "num_warmup": 16}
     options: dict[str, dict[str, Any]] = {

@@ -14,8 +14,8 @@ from msm_jax.gibbs._sweep import Moves
 DENSITIES = (2, 3, 4, 6, 8, 9, 10, 12)
 MOVES = {
     "none": Moves(False, False),
-    "reseating": Moves(True, False),
-    "reseating and trades": Moves(True, True),
+    "label switching": Moves(True, False),
+    "that and birth-death": Moves(True, True),
     "those and HMC": Moves.every(5),
 }
 

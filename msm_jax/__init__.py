@@ -6,12 +6,12 @@ from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
 from msm_jax._fit_many import fit_many
 from msm_jax._model.priors import Prior
+from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
+from msm_jax._numpyro.distributions.sites import density, density_sites
+from msm_jax._numpyro.guide import MSMGuide
+from msm_jax._numpyro.kernel import MSMGibbs
+from msm_jax._numpyro.summary import print_summary
 from msm_jax._posterior.diagnostics import ConvergenceWarning, Diagnostics
-from msm_jax._ppl.distribution import MultiscaleMixture
-from msm_jax._ppl.guide import MSMGuide
-from msm_jax._ppl.kernel import MSMGibbs
-from msm_jax._ppl.sites import density, density_sites
-from msm_jax._ppl.summary import print_summary
 from msm_jax._results.comparison import Comparison
 from msm_jax._results.joint import JointPosterior
 from msm_jax._results.posterior import Posterior

@@ -4,13 +4,12 @@ from typing import Any
 
 from jax import Array
 
-from msm_jax._data import dataset, rows
-from msm_jax._data.covariates import default_prior
 from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
-from msm_jax._inference.tasks import Task
+from msm_jax._inference.tasks import ColumnTask
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
+from msm_jax._regression.task import RegressionTask
 from msm_jax._results.posterior import Posterior
 
 
@@ -73,7 +72,8 @@ def fit(
         ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.
     """
     options = Options.among(locals())
-    prior = default_prior() if prior is None and covariates is not None else priors.single(prior)
-    prepared = rows.prepare(dataset.read(y, options, robust=prior.robust), options)
-    plan = planning.make([prepared], prior, options)
-    return Posterior(*runner.run_one(Task(0, prepared, prior), plan, progress_bar))
+    kind = ColumnTask if covariates is None else RegressionTask
+    prior = priors.single(kind.default_prior() if prior is None else prior)
+    prepared = kind.prepare(kind.read(y, options, robust=prior.robust), options)
+    plan = planning.make(kind.sizing([prepared], prior, options), options)
+    return Posterior(*runner.run_one(kind(0, prepared, prior), plan, progress_bar))

@@ -4,12 +4,12 @@ from typing import Any
 
 from jax import Array
 
-from msm_jax._data.joint import table as joint_table
 from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
-from msm_jax._inference.tasks import JointTask
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
+from msm_jax._multivariate.data import table as joint_table
+from msm_jax._multivariate.task import JointTask
 from msm_jax._results.joint import JointPosterior
 
 
@@ -45,5 +45,7 @@ def fit_joint(
     options = Options.among(locals())
     prior = priors.single(Prior.joint() if prior is None else prior)
     data = joint_table.read(table, missing, resolution, robust=prior.robust)
-    plan = planning.make_joint(data, prior, options)
-    return JointPosterior(*runner.run_one(JointTask(data, prior), plan, progress_bar))
+    task = JointTask(0, data, prior)
+    return JointPosterior(
+        *runner.run_one(task, planning.make(task.sizing(), options), progress_bar)
+    )

@@ -5,30 +5,31 @@ import warnings
 from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
-from msm_jax._data import collection, rows
-from msm_jax._data.covariates import default_prior
 from msm_jax._data.options import Options
 from msm_jax._data.rows import Prepared
-from msm_jax._inference import hosts, identity, planning, runner
+from msm_jax._inference import planning, runner
 from msm_jax._inference.batching import Batching
-from msm_jax._inference.checkpoint import Checkpoint
 from msm_jax._inference.progress import Progress
-from msm_jax._inference.tasks import Task
+from msm_jax._inference.tasks import ColumnTask
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT, ConvergenceWarning
-from msm_jax._posterior.record import MAX_STORED_NUMBERS, Fit
+from msm_jax._posterior.record import MAX_STORED_NUMBERS
+from msm_jax._regression.data.dataset import RegressionData
+from msm_jax._regression.task import RegressionTask
 from msm_jax._results.posterior import Posterior
 from msm_jax._results.posteriors import Posteriors
+from msm_jax._studies import collection, hosts, identity
+from msm_jax._studies.checkpoint import Checkpoint
+from msm_jax._studies.results import Collector
 
 
 def fit_many(
@@ -79,13 +80,11 @@ def fit_many(
         ConvergenceWarning: Once, naming the data sets whose chains disagree. Runs of a fixed
             length are not checked, which saves time; use `diagnostics()` on those.
     """
-    options, all_priors = Options.among(locals()), priors.several(prior)
-    given_priors = all_priors
-    if prior is None and covariates is not None:
-        all_priors = [default_prior()]
-    datasets = collection.Collection(
-        ys, options, robust=all_priors[0].robust, allow_one=len(all_priors) > 1
-    )
+    options = Options.among(locals())
+    kind = ColumnTask if covariates is None else RegressionTask
+    all_priors = priors.several(kind.default_prior() if prior is None else prior)
+    read = partial(kind.read, robust=all_priors[0].robust)
+    datasets = collection.Collection(ys, options, read, allow_one=len(all_priors) > 1)
     count = max(len(datasets), len(all_priors))
     if {len(datasets), len(all_priors)} - {1, count}:
         raise ValueError(
@@ -100,9 +99,11 @@ def fit_many(
     # A fit holds its data. A summary does not, so then each data set is read again in its turn.
     @lru_cache(maxsize=None if summary is None else 1)
     def prepared(index: int) -> Prepared:
-        return rows.prepare(datasets[index], options)
+        return kind.prepare(datasets[index], options)
 
-    plan = planning.make(map(prepared, range(len(datasets))), all_priors[0], options)
+    plan = planning.make(
+        kind.sizing(map(prepared, range(len(datasets))), all_priors[0], options), options
+    )
     if summary is None and count * plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"The draws of {count:,} fits need {4 * count * plan.stored_numbers / 1e9:.1f} GB, "
@@ -110,15 +111,15 @@ def fit_many(
             "only what you need of each, or lower num_samples."
         )
 
-    def task_at(index: int) -> Task:
-        return Task(index, prepared(index % len(datasets)), all_priors[index % len(all_priors)])
+    def task_at(index: int) -> ColumnTask:
+        return kind(index, prepared(index % len(datasets)), all_priors[index % len(all_priors)])
 
-    distributed, tally = jax.process_count() > 1, _Tally(summary, plan)
+    distributed, collector = jax.process_count() > 1, Collector(summary, plan)
     if distributed or checkpoint is not None:
-        sums = identity.of_call(datasets, given_priors, options, summary is not None)
+        sums = identity.of_call(datasets, priors.several(prior), options, summary is not None)
     if distributed:
         hosts.check_same_call(sums)
-        widths = {data.covariates and data.covariates.widths for data in datasets}
+        widths = {x.covariates.widths for x in datasets if isinstance(x, RegressionData)}
         if summary is None and len(widths) > 1:
             raise ValueError(
                 "The covariates of these data sets expand to different numbers of columns, so "
@@ -128,11 +129,11 @@ def fit_many(
     folder = None
     if checkpoint is not None:
         folder = Checkpoint(
-            checkpoint, sums, datasets, None if summary is None else tally.summarise
+            checkpoint, sums, datasets, None if summary is None else collector.summarise
         )
-        tally.restore(folder, indices)
+        collector.restore(folder, indices)
         plan = replace(plan, depth=folder.depth() or plan.depth)
-    pending = [index for index in indices if index not in tally.results]
+    pending = [index for index in indices if index not in collector.results]
     batching = Batching.of_many(plan, len(pending), max_memory, brief=folder is not None)
     with (
         hosts.roll_calls() if distributed else nullcontext(),
@@ -140,12 +141,14 @@ def fit_many(
         closing(runner.run(map(task_at, pending), batching, progress)) as outcomes,
     ):
         for index, outcome in zip(pending, outcomes, strict=True):
-            tally.add(index, Posterior(*outcome))
+            collector.add(index, Posterior(*outcome))
             if folder is not None:
-                folder.keep(index, outcome.fit, tally.results[index], index in tally.unmixed)
-    if tally.unmixed:
-        _warn_of_unmixed(sorted(tally.unmixed), plan.min_ess)
-    results = [tally.results[index] for index in indices]
+                folder.keep(
+                    index, outcome.fit, collector.results[index], index in collector.unmixed
+                )
+    if collector.unmixed:
+        _warn_of_unmixed(sorted(collector.unmixed), plan.min_ess)
+    results = [collector.results[index] for index in indices]
     if summary is not None:
         return hosts.gather(stack(results), count) if distributed else stack(results)
     if distributed:
@@ -157,54 +160,6 @@ def fit_many(
             for index, (draws, thinned) in enumerate(parts)
         ]
     return Posteriors(results)
-
-
-class _Tally:
-    """The results so far by index, and the data sets whose chains disagree."""
-
-    def __init__(self, summary: Callable[[Posterior], Any] | None, plan: planning.Plan) -> None:
-        self._summary, self._plan = summary, plan
-        self.results: dict[int, Any] = {}
-        self.unmixed: set[int] = set()
-
-    def add(self, index: int, post: Posterior) -> None:
-        if self._plan.goal is not None:
-            found = post.diagnostics()
-            if not found.r_hat.max() <= R_HAT_LIMIT or found.ess.min() < self._plan.min_ess:
-                self.unmixed.add(index)
-        self.results[index] = post if self._summary is None else self._checked(post, index)
-
-    def restore(self, folder: Checkpoint, indices: list[int]) -> None:
-        for index in filter(folder.holds, indices):
-            if self._summary is None:
-                self.add(index, Posterior(folder.fit(index)))
-            else:
-                self.results[index], unmixed = folder.summary(index)
-                self.unmixed |= {index} if unmixed else set()
-
-    def summarise(self, fit: Fit, index: int) -> Any:
-        return self._checked(Posterior(fit), index)
-
-    def _checked(self, post: Posterior, index: int) -> Any:
-        """One summary, checked at once so that a long study does not fail at its very end."""
-        assert self._summary is not None
-        try:
-            result = jax.tree.map(np.array, self._summary(post))
-        except Exception as error:
-            error.add_note(f"It was raised by summary, on data set {index}.")
-            raise
-        if (shapes := _shapes(result)) != (
-            earlier := _shapes(next(iter(self.results.values()), result))
-        ):
-            raise ValueError(
-                f"summary must return the same shapes for every data set, but gave {shapes} for "
-                f"data set {index} after {earlier}."
-            )
-        return result
-
-
-def _shapes(tree: Any) -> Any:
-    return jax.tree.map(np.shape, tree)
 
 
 def _warn_of_unmixed(indices: list[int], min_ess: float) -> None:

@@ -10,7 +10,7 @@ from msm_jax._data import containers
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
 from msm_jax._model.priors import Prior
-from msm_jax._posterior import conditional
+from msm_jax._regression.posterior.fit import RegressionFit
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
@@ -125,7 +125,8 @@ class MSMRegressor(RegressorMixin, _Estimator):
     def predict(self, X: Any) -> np.ndarray:
         """This gives the predictive mean at each row, shape (m,)."""
         rows, record = self._rows(X), self.posterior_._fit
-        law = conditional.at(record, np.asarray(record.place(None, rows)))
+        assert isinstance(record, RegressionFit)
+        law = record.law(record.place(None, rows))
         return record.data.restore(law.means())
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:

@@ -18,6 +18,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_itemcollected(item):
+    for kind in {"unit", "invariance", "end_to_end"}.intersection(item.nodeid.split("/")):
+        item.add_marker(kind)
+
+
 def pytest_runtest_setup():
     """Most tests compile without going through a fit, which would do this for them."""
     compiled_code.free_if_crowded()

@@ -1,32 +1,47 @@
 """Small helpers that several test files share."""
 
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
-from msm_jax._data import dataset, design, packing, rows
+from msm_jax._data import packing
 from msm_jax._data.options import Options
+from msm_jax._inference.tasks import ColumnTask
+from msm_jax._regression.data import design
+from msm_jax._regression.task import RegressionTask
+from msm_jax._studies.collection import Collection
 
 Z = np.random.default_rng(0).normal(size=200)
 
 
 def read(y, robust=True, **options):
-    return dataset.read(y, Options(**options), robust=robust)
+    kind = ColumnTask if options.get("covariates") is None else RegressionTask
+    return kind.read(y, Options(**options), robust=robust)
+
+
+def prepared_of(y, **options):
+    kind = ColumnTask if options.get("covariates") is None else RegressionTask
+    return kind.prepare(read(y, **options), Options(**options))
 
 
 def rows_of(y, **options):
-    return rows.prepare(read(y, **options), Options(**options)).rows
+    return prepared_of(y, **options).rows
 
 
 def parts_of(y, **options):
-    data, own = (prepared := rows.prepare(read(y, **options), Options(**options)))[:2]
-    if data.covariates is not None:
+    data, own = (prepared := prepared_of(y, **options))[:2]
+    if options.get("covariates") is not None:
         return design.pack(prepared, np.float32)
     layout = packing.layout_of(packing.Sizes.of(own), data.num_groups)
     return packing.pack(own, data.standard_bounds(), layout, np.float32)
+
+
+def collection_of(ys, **options):
+    return Collection(ys, Options(**options), partial(ColumnTask.read, robust=True))
 
 
 def as_an_accelerator(monkeypatch):

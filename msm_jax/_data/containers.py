@@ -5,7 +5,7 @@ cover pandas, polars and Arrow, which take a few lines, but not xarray, astropy 
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar
 
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from msm_jax._data import labels
+from msm_jax._numerics.checks import listing
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,3 +248,14 @@ def _categories(given: Any) -> tuple[Any, ...] | None:
         return tuple(whole.dictionary.to_pylist()) if kind.ordered else ()
     order = getattr(kind, "categories", ())
     return tuple(map(labels.plain, order)) if hasattr(order, "__len__") else ()
+
+
+def by_name(
+    table: LabelledTable, names: Sequence[Any], named: bool, argument: str
+) -> list[LabelledArray]:
+    """These are the columns with a fit's `names` if both sides are `named`, or else all of them."""
+    if not (table.named and named):
+        return list(table.columns.values())
+    if absent := [name for name in names if name not in table.columns]:
+        raise ValueError(f"{argument} lacks {listing(absent)}; the fit needs {listing(names)}.")
+    return [table.columns[name] for name in names]

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import containers, covariates, inputs, rounding, scaling, survey
-from msm_jax._data.covariates import Covariates
+from msm_jax._data import containers, inputs, rounding, scaling, survey
 from msm_jax._data.inputs import Intervals
 from msm_jax._data.options import Options
 from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
+from msm_jax._numerics.checks import listing
+
+SHOWN = 8
+"""How many names or values a line of the repr lists."""
 
 MAX_ROWS = 100_000_000
 MAX_DISTANCE = 1e12
@@ -37,7 +40,6 @@ class Dataset:
     rounding: Rounding = Rounding()  # noqa: RUF009 (it is immutable)
     scaling: Scaling = Scaling()  # noqa: RUF009
     sampling_weights: np.ndarray | None = None
-    covariates: Covariates | None = None
     name: str = ""
     unit: str = ""
 
@@ -111,6 +113,30 @@ class Dataset:
         """The sorted values of some exact rows, with their total counts."""
         return scaling.distinct(*_where(chosen, self.lower, self.count))
 
+    def facts(self) -> dict[str, str]:
+        """These are the lines that a fit's repr gives to its data."""
+        facts = {}
+        if len(self.count):
+            censored = int(self.count[~self.exact].sum())
+            facts["data"] = f"{self.count.sum():,} values" + f", {censored:,} censored" * bool(
+                censored
+            )
+        if self.unit:
+            facts["unit"] = self.unit
+        if self.sampling_weights is not None:
+            facts["data"] = f"{len(self.count):,} weighted rows, worth {facts['data']}"
+        if self.labels is not None:
+            facts["groups"] = f"{len(self.labels)}: {listing(self.labels, str, SHOWN)}"
+        if self.bounds is not None:
+            facts["bounds"] = "{:g} to {:g}".format(*self.bounds)
+        if self.resolution:
+            facts["resolution"] = f"{self.resolution:g}"
+        if self.rounding.uneven:
+            facts["rounding"] = self.rounding.uneven
+        if self.rounding.heaps:
+            facts["heaps at"] = listing(self.rounding.heaps, "{:g}".format, SHOWN)
+        return facts
+
 
 def _where(chosen: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
     """With no copy if all the rows are chosen."""
@@ -129,8 +155,14 @@ def _representatives(
 
 
 def read(y: Any, options: Options, *, robust: bool) -> Dataset:
-    """Check the arguments of `fit`, and choose the scaling and the rounding."""
-    columns = _aligned_columns(y, options)
+    """This checks the arguments of `fit`, and chooses the scaling and the rounding."""
+    return of_columns(y, containers.aligned(columns_of(y, options)), options, robust=robust)
+
+
+def of_columns(
+    y: Any, columns: dict[str, Any], options: Options, *, robust: bool, temper: bool = True
+) -> Dataset:
+    """This is `read`, given aligned columns. With `temper`, a heaped one may count as fewer."""
     name, unit = columns["y"].name, columns["y"].unit
     if isinstance(y, Intervals):
         lower, upper = y.lower.copy(), y.upper.copy()
@@ -160,7 +192,7 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     if weights is not None:
         _check_spread(*_representatives(lower, upper, pseudo), " that sampling_weights leave")
     scale = _choose_scaling(*_representatives(lower, upper, pseudo), robust)
-    support, temper = limits or (-np.inf, np.inf), options.covariates is None
+    support = limits or (-np.inf, np.inf)
     resolution = rounding.in_unit(columns.get("resolution", options.resolution), unit)
     assumed, width = rounding.choose(
         lower, exact, count, resolution, scale, robust, support, temper
@@ -176,35 +208,18 @@ def read(y: Any, options: Options, *, robust: bool) -> Dataset:
     data = Dataset(
         lower, upper, width, shift, pseudo, group, labels, limits, assumed, scale, weights
     )
-    data = replace(data, name="" if name is None or type(name) is int else str(name), unit=unit)
-    return data if options.covariates is None else _with_covariates(data, columns["covariates"])
+    return replace(data, name="" if name is None or type(name) is int else str(name), unit=unit)
 
 
-def _aligned_columns(y: Any, options: Options) -> dict[str, Any]:
-    """These are the arguments that were given with an entry for each row, in the order of `y`."""
+def columns_of(y: Any, options: Options) -> dict[str, Any]:
+    """These are the arguments that were given with an entry for each row."""
     columns: dict[str, Any] = {"y": inputs.response(y)}
     if options.groups is not None:
         columns["groups"] = inputs.group_column(options.groups)
     for name in ("weights", "sampling_weights", "resolution"):
         if (given := getattr(options, name)) is not None and not np.isscalar(given):
             columns[name] = inputs.labelled_column(name, given)
-    if options.covariates is not None:
-        covariates.check_options(options)
-        columns["covariates"] = containers.table("covariates", options.covariates)
-    return containers.aligned(columns)
-
-
-def _with_covariates(data: Dataset, table: Any) -> Dataset:
-    """The prior is then for the residuals, so they set the scale. Heaps do not move with them."""
-    y = np.full(len(data.count), np.nan)
-    known = np.isfinite(data.lower) | np.isfinite(data.upper)
-    y[known] = _representatives(data.lower, data.upper, np.ones_like(data.count))[0]
-    heaped = data.exact & np.isin(data.lower, data.rounding.heaps)
-    if len(np.unique(y[known & ~heaped & (data.count > 0)])) > 10:
-        y[heaped] = np.nan
-    found = covariates.read(table, y, data.count, data.scaling)
-    assert found.start is not None
-    return replace(data, scaling=found.start.scaling, covariates=found)
+    return columns
 
 
 def _check_spread(values: np.ndarray, counts: np.ndarray, which: str) -> None:

@@ -1,4 +1,4 @@
-"""The options that `fit` and `fit_many` share, gathered at the door."""
+"""The options that `fit` and `fit_many` share, gathered at the entry point."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -32,5 +32,5 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """From a door's `locals()`. Its signature names them, for `help` and for editors."""
+        """This reads an entry point's `locals()`. Its signature names them, for editors."""
         return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})

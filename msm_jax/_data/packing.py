@@ -5,16 +5,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from msm_jax._data.rows import NUM_BINS, Rows, is_tallied
+from msm_jax._data.rows import NUM_BINS, Rows, is_binned
 from msm_jax.gibbs._observations import (
     ABSENT,
     SMALL_CAPACITY,
+    Binned,
     Imputed,
     Mixed,
     Observations,
     Points,
     Spans,
-    Tallied,
     exact_values,
     num_bins,
 )
@@ -33,12 +33,9 @@ class Layout(NamedTuple):
     points: int
     spans: int
     copies: int
-    tallied: bool
+    binned: bool
     num_groups: int
     allocation: str
-    own_columns: int = 0
-    """The most that a kernel has under covariates. Each such data set has a shape of its own."""
-    dim: int = 1
 
 
 def _capacity(size: int) -> int:
@@ -55,7 +52,7 @@ def _span_capacity(size: int) -> int:
 
 
 def table_capacity(size: int) -> int:
-    """This is how many rows a table with covariates, or of several variables, is padded to.
+    """This is how many rows a table of several columns is padded to.
 
     Padding costs as much as data there. So the classes are wide while compiling outweighs the run,
     and narrow after that. Past 1,024 rows, each is a multiple of 512.
@@ -74,20 +71,20 @@ class Sizes(NamedTuple):
     copies: int = 0
     """The observations in those."""
     rows: int = 0
-    tallied: bool = False
+    binned: bool = False
 
     @classmethod
     def of(cls, rows: Rows) -> Self:
         exact = rows.lower == rows.upper
         points, copies = (int(rows.counts[chosen].sum()) for chosen in (exact, ~exact))
-        return cls(points, int((~exact).sum()), copies, len(exact), is_tallied(rows))
+        return cls(points, int((~exact).sum()), copies, len(exact), is_binned(rows))
 
 
 def layout_of(sizes: Sizes, num_groups: int, allocation: str = "auto") -> Layout:
     """This is the smallest layout that holds so many."""
-    points, spans, copies = (0, sizes.rows, 0) if sizes.tallied else sizes[:3]
+    points, spans, copies = (0, sizes.rows, 0) if sizes.binned else sizes[:3]
     padded = _capacity(points), spans and _span_capacity(spans), _capacity(copies)
-    return Layout(*padded, sizes.tallied, num_groups, allocation)
+    return Layout(*padded, sizes.binned, num_groups, allocation)
 
 
 def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Parts:
@@ -97,8 +94,8 @@ def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Parts:
 
 
 def _observations(rows: Rows, layout: Layout, dtype: Any) -> Observations:
-    if layout.tallied:
-        return Tallied(*_spans(rows, layout, dtype))
+    if layout.binned:
+        return Binned(*_spans(rows, layout, dtype))
     exact, kinds = rows.lower == rows.upper, list[Listed]()
     if layout.points:
         kinds.append(exact_values(_points(rows.select(exact), layout, dtype), layout.allocation))

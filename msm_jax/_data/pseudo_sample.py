@@ -1,5 +1,6 @@
 """The values that the likelihood sees in place of a heaped column: spread, then tempered."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -12,16 +13,29 @@ from msm_jax._data.spreading import Spread
 _LEAST_KEPT = 100
 
 
-def of(data: Dataset) -> Dataset:
+Copies = tuple[np.ndarray, np.ndarray]
+"""The row of each copy of a value, and how many observations it stands for."""
+
+
+def _sorted_copies(data: Dataset) -> Copies:
+    keys = np.stack([data.width, data.group, data.upper, data.lower])
+    order = np.lexsort(keys)
+    firsts = np.flatnonzero(np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(0)))
+    listed, count = spreading.copies(np.add.reduceat(data.count[order], firsts))
+    return order[firsts][listed], count
+
+
+def of(data: Dataset, copies: Callable[[Dataset], Copies] = _sorted_copies) -> Dataset:
     """This carries out what `data.rounding` assumes, so that the result needs no more of it."""
     unit, heaps, _, spread, dispersion = data.rounding
     data = replace(data, rounding=Rounding(unit, heaps))
-    data = data if spread is None else _with_ties_spread(data, spread)
+    data = data if spread is None else _with_ties_spread(data, spread, *copies(data))
     return data if dispersion == 1 else replace(data, count=_tempered_counts(data, dispersion))
 
 
-def _with_ties_spread(data: Dataset, spread: Spread) -> Dataset:
-    rows, count = _listed(data)
+def _with_ties_spread(
+    data: Dataset, spread: Spread, rows: np.ndarray, count: np.ndarray
+) -> Dataset:
     lower, upper, width, group = (x[rows] for x in (data.lower, data.upper, data.width, data.group))
     massed = (lower == upper) & np.isin(lower, data.rounding.heaps)
     moved = (lower == upper) & ~massed
@@ -35,18 +49,6 @@ def _with_ties_spread(data: Dataset, spread: Spread) -> Dataset:
     zeros = np.zeros(len(rows))
     listed = replace(data, lower=lower, upper=upper, count=count, group=group)
     return replace(listed, width=zeros, shift=zeros, rounding=Rounding())
-
-
-def _listed(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """This gives the row of each copy, and its count. Only covariates need the user's order."""
-    if data.covariates is not None:
-        rows = np.repeat(np.arange(len(data.count)), data.count)
-        return rows, np.ones_like(rows)
-    keys = np.stack([data.width, data.group, data.upper, data.lower])
-    order = np.lexsort(keys)
-    firsts = np.flatnonzero(np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(0)))
-    listed, count = spreading.copies(np.add.reduceat(data.count[order], firsts))
-    return order[firsts][listed], count
 
 
 def _tempered_counts(data: Dataset, dispersion: float) -> np.ndarray:

@@ -17,7 +17,7 @@ LEAST_BINS = 16
 _COPIES_PER_ROW = 40
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
 
-_FEWEST_TALLIED = 8192
+_FEWEST_BINNED = 8192
 _MAX_FINE_CELLS, _LEAST_POINT_MASS = 256, 12
 _FEWEST_FOR_PEAKS = 200
 
@@ -51,32 +51,37 @@ class Prepared(NamedTuple):
 
 
 def prepare(data: Dataset, options: Options) -> Prepared:
-    """The same rows whatever their order, and whether repeats are listed or counted.
-
-    Under covariates no two are alike, so there is one for each observation, in the user's order.
-    """
+    """This gives the same rows whatever their order, and whether repeats are listed or counted."""
     if data.rounding.spread is not None or data.rounding.dispersion > 1:
         return prepare(pseudo_sample.of(data), options)._replace(data=data)
-    narrow = _binnable(data)
-    values, counts = data.distinct(narrow)
-    below = np.concatenate([[0], np.cumsum(counts)])
-    column = Column(*_cells(data, values), below)
-    peaks = structure.count_peaks(column) if below[-1] > _FEWEST_FOR_PEAKS else 0
-    size = _num_bins(options)
-    if data.covariates is not None:
-        listed = np.repeat(np.arange(len(data.count)), data.count)
-        rows = Rows(*data.spans(listed), data.group[listed], np.ones_like(listed))
-        return Prepared(data, rows, 0, peaks)
-    if size and len(values) > size and (options.bins != "auto" or below[-1] > _FEWEST_TALLIED):
+    narrow, values, column = _sorted_column(data)
+    peaks, size, below = _peaks(column), _num_bins(options), column.below
+    if size and len(values) > size and (options.bins != "auto" or below[-1] > _FEWEST_BINNED):
         others = _rows(data, ~narrow)
         # A few rows of their own take the place of bins, and so keep to the usual program.
         if options.bins == "auto" and (apart := len(_merge(others).counts)) <= size // 8:
             size -= apart
         firsts = binning.first_rows(column, size)
         rows = _joined(_binned(data, narrow, values[firsts], column, firsts), others)
-        if options.bins != "auto" or is_tallied(rows):
+        if options.bins != "auto" or is_binned(rows):
             return Prepared(data, rows, len(firsts), peaks)
     return Prepared(data, _spread_if_fine(data, _merge(_rows(data, data.count > 0))), 0, peaks)
+
+
+def count_peaks(data: Dataset) -> int:
+    """This is how many peaks the data show beyond doubt."""
+    return _peaks(_sorted_column(data)[2])
+
+
+def _peaks(column: Column) -> int:
+    return structure.count_peaks(column) if column.below[-1] > _FEWEST_FOR_PEAKS else 0
+
+
+def _sorted_column(data: Dataset) -> tuple[np.ndarray, np.ndarray, Column]:
+    """This gives the rows that may be binned, their distinct values, and the cells of those."""
+    narrow = _binnable(data)
+    values, counts = data.distinct(narrow)
+    return narrow, values, Column(*_cells(data, values), np.concatenate([[0], np.cumsum(counts)]))
 
 
 def _binnable(data: Dataset) -> np.ndarray:
@@ -86,9 +91,9 @@ def _binnable(data: Dataset) -> np.ndarray:
     return narrow & ~np.isin(data.lower, heaps) if heaps else narrow
 
 
-def is_tallied(rows: Rows) -> bool:
+def is_binned(rows: Rows) -> bool:
     size, total = len(rows.counts), int(rows.counts.sum())
-    return total > _FEWEST_TALLIED and (size <= NUM_BINS or total > _COPIES_PER_ROW * size)
+    return total > _FEWEST_BINNED and (size <= NUM_BINS or total > _COPIES_PER_ROW * size)
 
 
 def _num_bins(options: Options) -> int:
@@ -148,7 +153,7 @@ def _merge(rows: Rows) -> Rows:
 
 def _spread_if_fine(data: Dataset, rows: Rows) -> Rows:
     unit = data.resolution / data.scaling.scale
-    if unit >= FINE or is_tallied(rows):
+    if unit >= FINE or is_binned(rows):
         return rows
     width = rows.upper - rows.lower
     rounded = (width > 0) & (width <= 1.01 * unit)

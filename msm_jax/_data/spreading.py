@@ -171,8 +171,10 @@ def _dispersions(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
     fine, edges = np.histogram(values, 768, tuple(values[order][ranks]), weights=counts)
     taps, found = np.array([1, -4, 6, -4, 1]), []
     for smoothing in _SMOOTHINGS / (edges[1] - edges[0]):
-        bell = np.exp(-0.5 * (np.arange(-383, 384) / max(smoothing, 0.01)) ** 2)
-        below = np.cumsum(np.convolve(np.pad(fine, 383, "reflect"), bell / bell.sum(), "valid"))
+        gaussian = np.exp(-0.5 * (np.arange(-383, 384) / max(smoothing, 0.01)) ** 2)
+        below = np.cumsum(
+            np.convolve(np.pad(fine, 383, "reflect"), gaussian / gaussian.sum(), "valid")
+        )
         medians = []
         for width in (4, 8, 16, 32):
             bins = np.diff([below[k * width :][: 768 - 5 * width] for k in range(6)], axis=0)

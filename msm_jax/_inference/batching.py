@@ -10,9 +10,8 @@ import numpy as np
 from msm_jax._inference import chains, variational
 from msm_jax._inference.chains import Chain
 from msm_jax._inference.planning import Plan
-from msm_jax._numerics import heap, xla
+from msm_jax._numerics import binary_tree, xla
 from msm_jax._numerics.threads import num_cores
-from msm_jax.gibbs._observations import SMALL_CAPACITY
 
 _FEWEST_CPU_CHAINS, _CPU_CHAINS, _ACCELERATOR_CHAINS = 4, 8, 256
 _BYTES_PER_CHAIN = 20_000
@@ -93,9 +92,11 @@ class Batching:
         """The compiled program says what it needs. One chain runs, whatever it needs."""
         if self.max_memory is None:
             return self.widest
-        layout, width = self.plan.layout, self.widest
+        layout, width = self.plan.sizing.layout, self.widest
         # A first guess from the table of rows by nodes spares us the compiling of a huge program.
-        table = (layout.points + layout.spans) * heap.num_nodes(self.plan.depth) * width.chains
+        table = (
+            (layout.points + layout.spans) * binary_tree.num_nodes(self.plan.depth) * width.chains
+        )
         guess = int(self.max_memory // (2 * table * self.plan.dtype.itemsize))
         width = width._replace(datasets=max(1, min(width.datasets, guess)))
         while width != Width() and (needed := self.footprint(chain, width)) > self.max_memory:
@@ -116,18 +117,14 @@ class Batching:
 
 def _host_bytes(plan: Plan) -> int:
     """This is about what a data set in progress holds."""
-    layout = plan.layout
-    numbers = plan.stored_numbers + 3 * layout.points * (1 + 2 * layout.own_columns) + layout.copies
+    layout = plan.sizing.layout
+    numbers = plan.stored_numbers + plan.sizing.numbers_per_row * layout.points + layout.copies
     return numbers * plan.dtype.itemsize + plan.num_chains * _BYTES_PER_CHAIN
 
 
 def _cpu_width(plan: Plan) -> Width:
-    """A batch pays only for small, regular sweeps, whose time goes to overhead.
-
-    Its width must depend on the plan alone, since another width rounds differently.
-    """
-    layout, count = plan.layout, plan.num_chains
-    small = layout.points < SMALL_CAPACITY and not layout.spans and not layout.own_columns
-    if not small or plan.moves is None:
+    """This must depend on the plan alone, since another width rounds differently."""
+    count = plan.num_chains
+    if not plan.sizing.batches_on_cpu:
         return Width()
     return Width(1 if count >= _FEWEST_CPU_CHAINS else _CPU_CHAINS // count, count)

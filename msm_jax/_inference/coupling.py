@@ -1,4 +1,4 @@
-"""Normals with precision B'B + diag(1 / sd^2): SVI's family, in the units of a `Frame`.
+"""Normals with precision B'B + diag(1 / sd^2): SVI's family, in the units of a `Preconditioner`.
 
 Overlapping kernels offset each other in the posterior. Independent normals cannot, so their bands
 are too narrow where one kernel rules and too wide where several do. B'B is the Fisher information
@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from msm_jax._inference import meanfield
-from msm_jax._inference.meanfield import Frame
+from msm_jax._inference.meanfield import Preconditioner
 from msm_jax._model import coordinates, priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax._numerics.arrow import product
+from msm_jax._numerics.xla import product
 from msm_jax.gibbs._parts import Parts
 
 _RANK = 64
@@ -27,17 +27,17 @@ _RANK = 64
 class Family(NamedTuple):
     """All but the parameters that the optimiser learns, which are (mean, log sd)."""
 
-    frame: Frame
+    preconditioner: Preconditioner
     coupling: Any
     """B, of shape (rank, P)."""
     directions: Any
     """(rank, U): the changes in `_fits` that its rows describe."""
 
 
-def around(jacobians: Array, frame: Frame) -> Family:
+def around(jacobians: Array, preconditioner: Preconditioner) -> Family:
     """This is the family for the (..., P, U) results of `scores`. It is found on the host."""
-    all_scores, empty = np.asarray(jacobians), outline(jacobians, frame)
-    family = Family(frame, *(np.empty(x.shape, x.dtype) for x in empty[1:]))
+    all_scores, empty = np.asarray(jacobians), outline(jacobians, preconditioner)
+    family = Family(preconditioner, *(np.empty(x.shape, x.dtype) for x in empty[1:]))
     for chain in np.ndindex(all_scores.shape[:-2]):
         own = np.nan_to_num(all_scores[chain].astype(np.float64))
         directions = np.linalg.eigh(own.T @ own)[1][:, -_RANK:].T
@@ -45,38 +45,40 @@ def around(jacobians: Array, frame: Frame) -> Family:
     return family
 
 
-def outline(jacobians: Any, frame: Frame) -> Family:
+def outline(jacobians: Any, preconditioner: Preconditioner) -> Family:
     """This gives the shapes of the result of `around`."""
     *batch, size, spans = jacobians.shape
     shapes = ((*batch, min(_RANK, spans), columns) for columns in (size, spans))
-    return Family(frame, *(jax.ShapeDtypeStruct(shape, jacobians.dtype) for shape in shapes))
+    return Family(
+        preconditioner, *(jax.ShapeDtypeStruct(shape, jacobians.dtype) for shape in shapes)
+    )
 
 
-def _mixture_at(position: Array, frame: Frame, prior: Prior) -> Array:
-    free, values, _ = meanfield.place(frame, prior, position)
+def _mixture_at(position: Array, preconditioner: Preconditioner, prior: Prior) -> Array:
+    free, values, _ = meanfield.place(preconditioner, prior, position)
     log_weights, *kernels = coordinates.to_mixture(priors.with_values(prior, values), free)
     return jnp.stack([log_weights[0], *kernels])
 
 
 def _terms(mixture: Array, parts: Parts) -> Array:
     """Weight x kernel at each coarse span; (K, U)."""
-    bank = parts.kernels.bank(mixture[1], mixture[2]).column()
-    return jnp.exp(mixture[0])[:, None] * bank.rough_span(*parts.observations.coarse()[:2])
+    kernel_table = parts.kernels.kernel_table(mixture[1], mixture[2]).column()
+    return jnp.exp(mixture[0])[:, None] * kernel_table.rough_span(*parts.observations.coarse()[:2])
 
 
 def _root_counts(parts: Parts) -> Array:
     return jnp.sqrt(parts.observations.coarse().counts.astype(parts.dtype))
 
 
-def _fits(position: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
+def _fits(position: Array, preconditioner: Preconditioner, parts: Parts, prior: Prior) -> Array:
     """Each coarse span's log likelihood, in units of its standard error; (U,)."""
-    density = _terms(_mixture_at(position, frame, prior), parts).sum(0)
+    density = _terms(_mixture_at(position, preconditioner, prior), parts).sum(0)
     return _root_counts(parts) * jnp.log(density + 1e-20)
 
 
-def scores(mean: Array, frame: Frame, parts: Parts, prior: Prior) -> Array:
+def scores(mean: Array, preconditioner: Preconditioner, parts: Parts, prior: Prior) -> Array:
     """The Jacobian of `_fits`, (P, U). Each kernel has its own terms, which saves a factor of K."""
-    mixture, along = jax.linearize(lambda x: _mixture_at(x, frame, prior), mean)
+    mixture, along = jax.linearize(lambda x: _mixture_at(x, preconditioner, prior), mean)
     terms, slopes_along = jax.linearize(lambda x: _terms(x, parts), mixture)
     slopes = jax.vmap(slopes_along)(jnp.eye(3, dtype=mean.dtype)[:, :, None] + 0 * mixture)
     chained = product("pik,iku->pu", jax.vmap(along)(jnp.eye(len(mean), dtype=mean.dtype)), slopes)
@@ -114,7 +116,7 @@ def straightened(
     shift, _ = _gain(parameters[1], family.coupling)
 
     def surprise(position: Array) -> Array:
-        fits = _fits(position, family.frame, parts, prior)
+        fits = _fits(position, family.preconditioner, parts, prior)
         expected = product("ap,p->a", family.coupling, position - parameters[0])
         return product("au,u->a", family.directions, fits) - expected
 

@@ -26,7 +26,7 @@ class Point(NamedTuple):
     """Unconstrained."""
 
 
-class Frame(NamedTuple):
+class Preconditioner(NamedTuple):
     """A centre and a unit for each coordinate. In these units one learning rate suits them all."""
 
     centre: Point
@@ -54,7 +54,7 @@ def warm_state(seed: Array, parts: Parts, prior: Prior) -> tuple[State, Array]:
     return lax.fori_loop(0, WARM_SWEEPS, sweep, (state, counts))
 
 
-def frame_around(prior: Prior, state: State, counts: Array) -> Frame:
+def preconditioner_at(prior: Prior, state: State, counts: Array) -> Preconditioner:
     """Roughly the mean and sd of each coordinate given the counts (G, K) at the nodes."""
     dtype = state.locations.dtype
     fixed = priors.with_values(priors.cast(prior, dtype), state.hyperparameters)
@@ -78,12 +78,17 @@ def frame_around(prior: Prior, state: State, counts: Array) -> Frame:
         name: biject_to(laws[name].support).inv(x) for name, x in state.hyperparameters.items()
     }
     small = {name: jnp.full_like(x, 0.1) for name, x in values.items()}
-    return Frame(Point(Free(*centres), values), Point(Free(*units), small))
+    return Preconditioner(Point(Free(*centres), values), Point(Free(*units), small))
 
 
-def place(frame: Frame, prior: Prior, position: Array) -> tuple[Free, dict[str, Array], Array]:
+def place(
+    preconditioner: Preconditioner, prior: Prior, position: Array
+) -> tuple[Free, dict[str, Array], Array]:
     """Coordinates and hyperparameters at a flat `position` in the frame, and the log Jacobian."""
-    (centre, unravel), (unit, _) = ravel_pytree(frame.centre), ravel_pytree(frame.unit)
+    (centre, unravel), (unit, _) = (
+        ravel_pytree(preconditioner.centre),
+        ravel_pytree(preconditioner.unit),
+    )
     point = unravel(centre + unit * position)
     values, log_jacobian = {}, jnp.log(unit).sum()
     for name, law in priors.hyperpriors(prior).items():

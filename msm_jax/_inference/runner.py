@@ -23,7 +23,7 @@ from msm_jax._inference.batching import Batching, Width
 from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
-from msm_jax._inference.tasks import JointTask, Task
+from msm_jax._inference.tasks import Task
 from msm_jax._numerics import compiled_code
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._numerics.threads import first_done, num_cores, thread_pool
@@ -56,7 +56,7 @@ class _Chains:
 class _Run:
     """This is one data set in progress."""
 
-    def __init__(self, order: int, task: Task | JointTask, batching: Batching) -> None:
+    def __init__(self, order: int, task: Task, batching: Batching) -> None:
         self.order, self.task, self.plan = order, task, batching.plan
         self.stage, self.seconds_left = self.plan.stage, self.plan.max_seconds
         self.outcome: Outcome | None = None
@@ -79,7 +79,7 @@ class _Run:
 
     def conclude(self) -> None:
         """After a stage, this sets the outcome, or another stage if one is needed and allowed."""
-        task: Any = self.task
+        task = self.task
         plan, last, count = self.plan, self.stage, min(own.num_draws for own in self.chains)
         fit = task.record(plan, take(np.s_[:, :count], self.draws), last.thinning)
         found, stage = task.diagnose(fit) if plan.goal else None, None
@@ -129,9 +129,7 @@ def _run_batch(batch: list[_Chains], device: Any, progress: Progress, stop: Even
 class _Scheduler:
     """This hands batches and diagnoses to the threads. Only the caller's thread uses it."""
 
-    def __init__(
-        self, tasks: Iterable[Task | JointTask], batching: Batching, progress: Progress
-    ) -> None:
+    def __init__(self, tasks: Iterable[Task], batching: Batching, progress: Progress) -> None:
         self._tasks, self._batching, self._progress = enumerate(tasks), batching, progress
         self._runs: deque[_Run] = deque()
         self._waiting: dict[Hashable, list[_Chains]] = defaultdict(list)
@@ -227,14 +225,14 @@ def _work(run: _Run) -> int:
 
 
 def run(
-    tasks: Iterable[Task | JointTask], batching: Batching, progress: Progress
+    tasks: Iterable[Task], batching: Batching, progress: Progress
 ) -> Generator[Outcome, None, None]:
     """This fits the tasks, and yields their outcomes in order. Close it to stop its threads."""
     compiled_code.free_if_crowded()
     return _Scheduler(tasks, batching, progress).outcomes()
 
 
-def run_one(task: Task | JointTask, plan: Plan, progress_bar: bool) -> Outcome:
+def run_one(task: Task, plan: Plan, progress_bar: bool) -> Outcome:
     """This fits one task, and warns the caller's caller if the chains disagree."""
     with (
         Progress(progress_bar) as progress,

@@ -15,21 +15,21 @@ from msm_jax._data.rows import Rows
 from msm_jax._inference import chains, coupling, meanfield
 from msm_jax._inference.chains import Chain
 from msm_jax._inference.coupling import Family
-from msm_jax._inference.meanfield import Frame
+from msm_jax._inference.meanfield import Preconditioner
 from msm_jax._model import coordinates, priors
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import variates
 from msm_jax._numerics.programs import Program
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._posterior.record import Draws
+from msm_jax.gibbs._birth_death.runs import birth_death
 from msm_jax.gibbs._observations import ABSENT, Exact
 from msm_jax.gibbs._parts import Parts
-from msm_jax.gibbs._trades.runs import trade
 
 NUM_STEPS = 600
 _STRETCH = 100
 _SUBSAMPLE = 4096
-_NUM_TRADES = 20_000
+_NUM_PROPOSALS = 20_000
 _DRAW_BLOCK = 500
 
 
@@ -43,9 +43,9 @@ def _optimiser() -> Any:
 def run(chain: Chain, stores: list[Draws], report: Callable[[int], None]) -> None:
     """This runs the optimiser for each seed of a batch, and fills `stores` as `chains.run` does."""
     starting, training, drawing = _phases(chain)
-    frame, current = _start(starting, _subsampled(starting))
+    preconditioner, current = _start(starting, _subsampled(starting))
     for first in range(0, NUM_STEPS, _STRETCH):
-        family = coupling.around(_scores(chain, current, frame), frame)
+        family = coupling.around(_scores(chain, current, preconditioner), preconditioner)
         current = _train(training, current, family, first)
         jax.block_until_ready(current)
         report(_STRETCH)
@@ -59,9 +59,9 @@ def run(chain: Chain, stores: list[Draws], report: Callable[[int], None]) -> Non
 
 def footprint(chain: Chain) -> int:
     """This is the most bytes that `run` needs on its device."""
-    (frame, current), starting = _start.outline(chain, _subsampled(chain))
-    scores, scoring = _scores.outline(chain, current, frame)
-    arguments = chain, current, coupling.outline(scores, frame), 0
+    (preconditioner, current), starting = _start.outline(chain, _subsampled(chain))
+    scores, scoring = _scores.outline(chain, current, preconditioner)
+    arguments = chain, current, coupling.outline(scores, preconditioner), 0
     return max(starting, scoring, *(x.outline(*arguments)[1] for x in (_train, _draw)))
 
 
@@ -108,26 +108,26 @@ def _batched(function: Callable) -> Program:
 
 
 @_batched
-def _start(chain: Chain, subsampled: Chain) -> tuple[Frame, Any]:
+def _start(chain: Chain, subsampled: Chain) -> tuple[Preconditioner, Any]:
     """This gives the frame, and the optimiser's first parameters and state."""
     (seed, parts, prior), subsample = chain, subsampled.parts
     seeds = variates.split(seed, 2)
     state, _ = meanfield.warm_state(seeds[0], subsample, prior)
     fixed = priors.with_values(prior, state.hyperparameters)
-    # Trades on the bins of all the data add the detail that the subsample is too small to show.
+    # Birth-death moves on all the data add the detail that the subsample is too small to show.
     mixture = Mixture(state.log_weights, state.locations, state.variances)
-    mixture = trade(seeds[1], parts, fixed, mixture, _NUM_TRADES, jnp.array(True))
+    mixture = birth_death(seeds[1], parts, fixed, mixture, _NUM_PROPOSALS, jnp.array(True))
     size = parts.observations.coarse().counts.sum().astype(parts.dtype)
     counts = jnp.exp(mixture.log_weights) * size
     state = state._replace(locations=mixture.locations, variances=mixture.variances)
-    frame = meanfield.frame_around(prior, state, jnp.round(counts).astype(jnp.int32))
-    parameters = jnp.zeros((2, frame.size), parts.dtype)
-    return frame, (parameters, _optimiser().init(parameters))
+    preconditioner = meanfield.preconditioner_at(prior, state, jnp.round(counts).astype(jnp.int32))
+    parameters = jnp.zeros((2, preconditioner.size), parts.dtype)
+    return preconditioner, (parameters, _optimiser().init(parameters))
 
 
 @_batched
-def _scores(chain: Chain, current: Any, frame: Frame) -> Array:
-    return coupling.scores(current[0][0], frame, chain.parts, chain.prior)
+def _scores(chain: Chain, current: Any, preconditioner: Preconditioner) -> Array:
+    return coupling.scores(current[0][0], preconditioner, chain.parts, chain.prior)
 
 
 @_batched
@@ -137,15 +137,17 @@ def _train(chain: Chain, current: Any, family: Family, first: Array) -> Any:
     def loss(parameters: Array, step: Array) -> Array:
         seeds = variates.split(seed, 2, step)
         position, entropy = coupling.draw(seeds[0], step, parameters, family)
-        free, values, log_jacobian = meanfield.place(family.frame, prior, position)
+        free, values, log_jacobian = meanfield.place(family.preconditioner, prior, position)
         fixed = priors.with_values(prior, values)
         log_joint = coordinates.log_prior(fixed, free) + log_jacobian
         log_joint += sum(
             law.log_prob(values[name]) for name, law in priors.hyperpriors(prior).items()
         )
         log_weights, *kernels = coordinates.to_mixture(fixed, free)
-        bank = parts.kernels.bank(*kernels)
-        log_joint += parts.observations.log_likelihood_estimate(seeds[1], log_weights[0], bank)
+        kernel_table = parts.kernels.kernel_table(*kernels)
+        log_joint += parts.observations.log_likelihood_estimate(
+            seeds[1], log_weights[0], kernel_table
+        )
         return -log_joint - entropy
 
     def update(step: Array, current: Any) -> Any:
@@ -163,7 +165,7 @@ def _draw(chain: Chain, current: Any, family: Family, first: Array) -> Draws:
     (seed, parts, prior), parameters = chain, current[0]
 
     def one(position: Array) -> Draws:
-        free, values, _ = meanfield.place(family.frame, prior, position)
+        free, values, _ = meanfield.place(family.preconditioner, prior, position)
         return Draws(*coordinates.to_mixture(priors.with_values(prior, values), free), values)
 
     turns = first + jnp.arange(_DRAW_BLOCK)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from msm_jax._numerics import checks, heap, variates
+from msm_jax._numerics import binary_tree, checks, variates
 
 _Quantile = Callable[[Array], Array]
 
@@ -19,16 +19,17 @@ def cells(quantile: _Quantile, depth: int) -> tuple[Array, Array]:
     # At 0 and 1 rounding can carry a quantile function past its pole, as with tan.
     edges = edges.at[0].set(jnp.where(edges[0] <= edges[1], edges[0], -jnp.inf))
     edges = edges.at[-1].set(jnp.where(edges[-1] >= edges[-2], edges[-1], jnp.inf))
-    first, last = heap.leaf_ranges(depth)
+    first, last = binary_tree.leaf_ranges(depth)
     return edges[first], edges[last]
 
 
 def sample_locations(key: Array, quantile: _Quantile, depth: int) -> Array:
     """One draw for each node from G0 truncated to the node's cell."""
     depth, dtype = checks.depth(depth, minimum=0), jnp.result_type(float)
-    u = variates.uniform(variates.seed_from(key), (heap.num_nodes(depth),), dtype)
+    u = variates.uniform(variates.seed_from(key), (binary_tree.num_nodes(depth),), dtype)
     position, count = (
-        jnp.asarray(x, dtype) for x in (heap.positions(depth), 2.0 ** heap.scales(depth))
+        jnp.asarray(x, dtype)
+        for x in (binary_tree.positions(depth), 2.0 ** binary_tree.scales(depth))
     )
     margin = jnp.finfo(dtype).eps
     return quantile(jnp.clip((position + u) / count, margin, 1 - margin))
@@ -45,6 +46,6 @@ def sample_variances(
     """c(s) W for each node, with independent W ~ InvGamma(k, lam) and a decreasing c."""
     checks.positive(k=k, lam=lam)
     depth = checks.depth(depth, minimum=0)
-    scale = jnp.asarray(heap.scales(depth), jnp.result_type(float, k, lam))
+    scale = jnp.asarray(binary_tree.scales(depth), jnp.result_type(float, k, lam))
     log_gamma = variates.log_gamma(variates.seed_from(key), jnp.full_like(scale, k))
     return c(scale) * lam * jnp.exp(-log_gamma)

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 
-class Clusters(NamedTuple):
+class ClusterStatistics(NamedTuple):
     """The observations at each node. The last axis of every field runs over the K nodes."""
 
     counts: Array
@@ -15,15 +15,15 @@ class Clusters(NamedTuple):
     """Where each cluster lies."""
     detail: Array
     """Whatever else its likelihood needs, in a form that the kernels or the observations choose."""
-    refused: Array | None = None
-    """(G, K): choices of a node that its gate turned away. Only the sticks learn from them."""
+    rejected: Array | None = None
+    """(G, K): choices of a node that its gate rejected. Only the sticks learn from them."""
 
-    def at(self, nodes: Array) -> "Clusters":
+    def at(self, nodes: Array) -> "ClusterStatistics":
         return jax.tree.map(lambda x: x[..., nodes], self)
 
     def chosen(self) -> Array:
         """(G, K): how often the sticks led to each node."""
-        return self.counts if self.refused is None else self.counts + self.refused
+        return self.counts if self.rejected is None else self.counts + self.rejected
 
     def size(self) -> Array:
         return self.counts.sum(0).astype(self.mean.dtype)

@@ -12,7 +12,7 @@ from msm_jax._model import priors, sticks
 from msm_jax._model.kernel_prior import KernelPrior, standard_edges, variance_from_log
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import heap
+from msm_jax._numerics import binary_tree
 from msm_jax._numerics.special import log_gamma_ratio
 
 
@@ -64,7 +64,9 @@ class _Cells(NamedTuple):
 
 
 def _cells(law: KernelPrior, nodes: Any = None) -> _Cells:
-    lower, upper = (standard_edges(law.depth, law.base)[end] for end in heap.leaf_ranges(law.depth))
+    lower, upper = (
+        standard_edges(law.depth, law.base)[end] for end in binary_tree.leaf_ranges(law.depth)
+    )
     opening = np.isinf(upper) * 1.0 - np.isinf(lower)
     root = np.isinf(upper) & np.isinf(lower)
     anchor = np.where(root, 0, np.where(np.isinf(lower), upper, lower))
@@ -108,7 +110,7 @@ def from_locations(law: KernelPrior, locations: Array, nodes: Any = None) -> Arr
 def location_log_density(law: KernelPrior, free: Array) -> Array:
     """Log prior density of each node's free location."""
     locations, log_slope = to_locations(law, free)
-    log_cell_mass = jnp.asarray(heap.scales(law.depth) * -math.log(2), locations.dtype)
+    log_cell_mass = jnp.asarray(binary_tree.scales(law.depth) * -math.log(2), locations.dtype)
     return law.location_log_density(locations) + log_slope - log_cell_mass
 
 

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.special import ndtri, stdtrit
 
-from msm_jax._numerics import heap, variates
+from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.special import LOG_SQRT_2PI, log_gamma_ratio
 from msm_jax._numerics.variates import Recipe
 
@@ -28,6 +28,35 @@ def standard_edges(depth: int, base: str) -> np.ndarray:
 
 def variance_from_log(log_variance: Array) -> Array:
     return jnp.exp(jnp.clip(log_variance, *_LOG_VARIANCE_RANGE))
+
+
+class KernelLaw(Protocol):
+    """The sweep asks this of the kernels' prior. Arrays hold the nodes on their last axis."""
+
+    @property
+    def depth(self) -> int: ...
+
+    @property
+    def dim(self) -> int:
+        """This is how many numbers a location has."""
+
+    def path_to(self, location: Array) -> Array: ...
+
+    def location_log_density(self, location: Array) -> Array: ...
+
+    def variance_statistic(self, variances: Array, /) -> Array: ...
+
+    def variance_log_kernel(self, statistic: Array, scale: Array | None = None, /) -> Array: ...
+
+    def variance_log_normaliser(self) -> Array: ...
+
+    def log_normaliser(self, scale: Array) -> Array: ...
+
+    def shape_log_density(self) -> Array: ...
+
+    def offsets(self, noise: Array, variances: Array, counts: Array, /) -> Array: ...
+
+    def first(self, u: Array, noise: Array) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -66,7 +95,7 @@ class KernelPrior:
 
     def cells(self) -> tuple[Array, Array]:
         """Least and greatest location of each node. Cells of one scale share no point."""
-        first, last = heap.leaf_ranges(self.depth)
+        first, last = binary_tree.leaf_ranges(self.depth)
         edges = self.edges()
         # A relative step, as the float just below 0 is subnormal and may be flushed to 0.
         step = jnp.finfo(edges.dtype).eps * (jnp.abs(jnp.where(jnp.isinf(edges), 0, edges)) + 1e-6)
@@ -75,11 +104,11 @@ class KernelPrior:
     def path_to(self, location: Array) -> Array:
         """The nodes whose cells hold each location, from the root down; shape (..., D + 1)."""
         leaf = jnp.sum(self.edges()[1:-1] <= location[..., None], -1, dtype=jnp.int32)
-        return heap.lineage(leaf + (2**self.depth - 1), self.depth)
+        return binary_tree.lineage(leaf + (2**self.depth - 1), self.depth)
 
     def _cell_counts(self) -> tuple[Array, Array, Array]:
         """Number of cells at each node's scale: left of it, right of it, and in all."""
-        left, total = heap.positions(self.depth), 2.0 ** heap.scales(self.depth)
+        left, total = binary_tree.positions(self.depth), 2.0 ** binary_tree.scales(self.depth)
         return self._constant(left), self._constant(total - 1 - left), self._constant(total)
 
     def locations_at(self, fraction: Array, complement: Array, nodes: Any = ...) -> Array:
@@ -103,7 +132,7 @@ class KernelPrior:
 
     def log_rate(self, scale: Array | np.ndarray | None = None) -> Array:
         """log(lam decay^s), at the given scales or at every node."""
-        scale = heap.scales(self.depth) if scale is None else scale
+        scale = binary_tree.scales(self.depth) if scale is None else scale
         return self.log_lam + jnp.asarray(scale, self.log_lam.dtype) * self.log_decay
 
     def variance_statistic(self, variances: Array) -> Array:
@@ -125,6 +154,10 @@ class KernelPrior:
         shapes = jnp.stack([self.k + self.spike, self.k, self.spike])
         both, wide, narrow = log_gamma_ratio(jnp.zeros(()), shapes)
         return both - wide - narrow - self.k * jnp.log(self.spike)
+
+    def shape_log_density(self) -> Array:
+        """This is the log density of what the variances share, which here is nothing."""
+        return jnp.zeros_like(self.k)
 
     def log_normaliser(self, scale: Array) -> Array:
         """What turns `location_log_density` plus `variance_log_kernel` into a node's log density.

@@ -277,3 +277,10 @@ def stick_shapes(fixed: Prior) -> sticks.StickShapes:
 def kernel_prior(fixed: Prior) -> KernelPrior:
     values = fixed.mu0, fixed.kappa0, fixed.k, fixed.lam, fixed.decay, fixed.spike
     return KernelPrior.of(depth_of(fixed), fixed.base, *values)
+
+
+def centre_and_spread(prior: Prior) -> tuple[Array, Array]:
+    """This is roughly where a prior expects its values, and their sd."""
+    learned = isinstance(prior.lam, Distribution) or isinstance(prior.k, Distribution)
+    within = prior.kappa0 if learned else prior.lam / prior.k / 2
+    return prior.mu0, (prior.kappa0 + within) ** 0.5

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from msm_jax._numerics import checks, heap, variates
+from msm_jax._numerics import binary_tree, checks, variates
 
 
 class StickShapes(NamedTuple):
@@ -42,7 +42,7 @@ def shapes(
     checks.positive(beta=beta, concentration=concentration)
     depth = checks.depth(depth, minimum=0)
     alpha, delta, beta, g = (x[..., None] for x in _floats(alpha, delta, beta, concentration))
-    scale = jnp.asarray(heap.scales(depth)[: 2**depth - 1], alpha.dtype)
+    scale = jnp.asarray(binary_tree.scales(depth)[: 2**depth - 1], alpha.dtype)
     stop, go = g * (1 - delta), g * (alpha + delta * (scale + 1))
     return StickShapes(*jnp.broadcast_arrays(stop, go, beta, beta))
 
@@ -66,13 +66,13 @@ def log_weights(stop: Array, right: Array) -> Array:
     turns = jax.nn.log_sigmoid(jnp.stack([-right, right], -1))
     descents = (jax.nn.log_sigmoid(-stop)[..., None] + turns).reshape(*batch, 2 * inner)
     unpadded = [(0, 0)] * len(batch)
-    reach = heap.path_sums(jnp.pad(descents, [*unpadded, (1, 0)]))
+    reach = binary_tree.path_sums(jnp.pad(descents, [*unpadded, (1, 0)]))
     return reach + jnp.pad(jax.nn.log_sigmoid(stop), [*unpadded, (0, inner + 1)])
 
 
 def logits(log_weights: Array) -> tuple[Array, Array]:
     """These are logit S and logit R (..., I), the inverse of `log_weights` (..., K)."""
-    reach = heap.subtree_log_sums(log_weights)
+    reach = binary_tree.subtree_log_sums(log_weights)
     left, right = reach[..., 1::2], reach[..., 2::2]
     return log_weights[..., : left.shape[-1]] - jnp.logaddexp(left, right), right - left
 

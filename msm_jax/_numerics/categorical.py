@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msm_jax._numerics.xla import settle
+from msm_jax._numerics.xla import materialise_table
 
 _UNROLLED_NODES = 127
 """Larger trees would take too long to compile row by row."""
 
 
-def take(table: Array, *indices: Array) -> Array:
+def look_up(table: Array, *indices: Array) -> Array:
     """Indexing without bounds checks, which cost as much as the look-up."""
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -27,26 +27,26 @@ def column_peaks(log_table: Array) -> Array:
         half = (len(log_table) + 1) // 2
         first, last = log_table[:half], log_table[-half:]
         log_table = lax.select(lax.gt(first, last), first, last)
-    return settle(log_table[0])
+    return materialise_table(log_table[0])
 
 
 def scaled_exp(log_table: Array) -> Array:
     """exp(log_table), with each column scaled so that its largest entry is 1."""
     # Fused with the maximum, the logs would not be vectorised.
-    log_table = settle(log_table)
+    log_table = materialise_table(log_table)
     return jnp.exp(log_table - column_peaks(log_table))
 
 
 def column_log_sums(log_table: Array) -> Array:
     """This is `logsumexp` over a few rows, which XLA would hand to its threaded library too."""
     peaks = jnp.nan_to_num(column_peaks(lax.stop_gradient(log_table)), neginf=0)
-    return jnp.log(reduce(lax.add, _rows(settle(jnp.exp(log_table - peaks))))) + peaks
+    return jnp.log(reduce(lax.add, _rows(materialise_table(jnp.exp(log_table - peaks))))) + peaks
 
 
 def search_tree(log_table: Array) -> Array:
     """This is `tree_of_masses` for exp(log_table)."""
     # Fused with the padding, the exponentials would not be vectorised.
-    return tree_of_masses(settle(scaled_exp(log_table)))
+    return tree_of_masses(materialise_table(scaled_exp(log_table)))
 
 
 def tree_of_masses(masses: Array) -> Array:
@@ -74,11 +74,11 @@ def descend(tree: Array, column: Array, u: Array) -> Array:
 
     def halve(_: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         remaining, row = current
-        pivot = take(flat, row * width + column)
+        pivot = look_up(flat, row * width + column)
         right = remaining >= pivot
         return jnp.where(right, remaining - pivot, remaining), 2 * row + right
 
-    start = u * take(flat, column), jnp.ones(u.shape, jnp.int32)
+    start = u * look_up(flat, column), jnp.ones(u.shape, jnp.int32)
     return lax.fori_loop(0, size.bit_length() - 1, halve, start)[1] - size
 
 

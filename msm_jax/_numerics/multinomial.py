@@ -46,7 +46,7 @@ def in_turn(seed: Array, counts: Array, chances: Array, order: Array) -> Array:
     chances = chances[order]
     later = lax.scan(lambda total, x: (total + x, total), 0 * chances[0], chances, reverse=True)[1]
 
-    def take(current: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def share_out(current: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         turn, left, shares = current
         share = binomial(variates.split(seed, 1, turn)[0], left, chances[turn], later[turn])
         return (
@@ -56,7 +56,7 @@ def in_turn(seed: Array, counts: Array, chances: Array, order: Array) -> Array:
         )
 
     start = jnp.int32(0), counts, jnp.zeros(chances.shape, counts.dtype)
-    return lax.while_loop(lambda x: (x[0] < len(order)) & (x[1] > 0).any(), take, start)[2]
+    return lax.while_loop(lambda x: (x[0] < len(order)) & (x[1] > 0).any(), share_out, start)[2]
 
 
 def binomial(seed: Array, counts: Array, odds_for: Array, odds_against: Array) -> Array:

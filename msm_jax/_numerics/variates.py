@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
 
-from msm_jax._numerics.xla import by_platform, materialise, settle
+from msm_jax._numerics.xla import by_platform, materialise, materialise_table
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -150,7 +150,7 @@ def log_gamma(seed: Array, shape: Array) -> Array:
     def attempt(turn: Array) -> Array:
         u = uniform(seed, (2, *shape.shape), shape.dtype, turn)
         # Fused with what follows, the normals would not be vectorised.
-        t = c * settle(to_normal(u[0]))
+        t = c * materialise_table(to_normal(u[0]))
         log_root = jnp.log1p(t)
         # The usual test with its large terms cancelled on paper, for the sake of float32.
         excess = jnp.log(u[1]) - 3 * d * (log_root - t * (1 - t * (0.5 - t / 3)))

@@ -13,6 +13,9 @@ from jax.extend import backend
 
 Tree = TypeVar("Tree")
 
+product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+"""`einsum` that an accelerator may not round to TF32."""
+
 _OWN_LOOPS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 """XLA's own loops measure faster than its library calls on arrays of our size. In JAX 0.10.2 those
 calls can also give a wrong sum over a matrix product of more than 128 KiB a column."""
@@ -49,11 +52,11 @@ def materialise(x: Array) -> Array:
 
     It is a scatter that writes nothing: JAX 0.10 drops `optimization_barrier` before it fuses.
     """
-    return settle(x.ravel()).reshape(x.shape)
+    return materialise_table(x.ravel()).reshape(x.shape)
 
 
 @jax.jit(inline=True)
-def settle(x: Array) -> Array:
+def materialise_table(x: Array) -> Array:
     """`materialise` in the array's own shape: several times faster if its terms are broadcast."""
     return by_platform(_scatter_nothing, lambda x: x, x) if x.ndim else x
 

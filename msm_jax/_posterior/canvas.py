@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from msm_jax._data import scaling
 from msm_jax._data.dataset import Dataset
 from msm_jax._posterior import summaries
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.fit import Fit
 
 _MAX_PANELS = 100
 _LARGE_SHARE, _TALL = 0.02, 0.5

@@ -12,7 +12,7 @@ from msm_jax._data.rounding import FINE
 from msm_jax._data.scaling import quantiles
 from msm_jax._posterior import canvas, summaries
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.fit import Fit
 
 _NAMES = {"pdf": "density", "cdf": "cumulative probability", "sf": "survival", "hazard": "hazard"}
 _FEWEST_CELLS, _MOST_CELLS = 30, 600

@@ -2,19 +2,17 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from msm_jax._data import binning, scaling
-from msm_jax._data.dataset import Dataset
+from msm_jax._data import binning
 from msm_jax._data.structure import Column
-from msm_jax._posterior import conditional, scores
+from msm_jax._posterior import scores
 from msm_jax._posterior.evaluate import DensityDraws, Evaluator, by_tiles
-from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit, Record
+from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.record import Record
 
 LEVELS = (np.arange(20) + 0.5) / 20
 LEAST_DRAWS = 8
@@ -107,34 +105,14 @@ def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return r_hat, np.where(ess > 0, np.minimum(ess, cap), cap)
 
 
-def _spread_rows(data: Dataset, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows at evenly spaced quantiles of y, and their values."""
-    rows = np.flatnonzero((data.count > 0) & (np.isfinite(data.lower) | np.isfinite(data.upper)))
-    values, counts = data.representatives()
-    order = np.argsort(values, kind="stable")
-    ranks = (np.arange(count) + 0.5) / count * counts.sum()
-    chosen = order[np.searchsorted(np.cumsum(counts[order]), ranks)]
-    return rows[chosen], values[chosen]
-
-
 def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """Quantiles of a group's data, and the draws (draws, points) of f there, in the data's units.
+    """This gives quantiles of a group's data, and the draws (draws, points) of f at them.
 
-    Without data they are those of the predictive law. Under covariates each has its own row's.
     Data cannot tell where in a rounding cell its mass lies, so f is averaged over the cell.
     """
-    data, (values, counts) = fit.data, fit.data.representatives(index)
-    if data.covariates is None:
-        law: Any = Predictive(DensityDraws(fit, index))
-        x = (
-            scaling.quantiles(values, counts, LEVELS)
-            if len(values)
-            else data.restore(law.quantiles(LEVELS))
-        )
-    else:
-        rows, x = _spread_rows(data, len(LEVELS))
-        law = conditional.at_fitted(fit, rows)
-    return x, np.exp(law.each_draw(Evaluator.log_spans, *data.cells_of(x))) / data.scaling.scale
+    x, law = fit.at_quantiles(index, LEVELS)
+    logs = law.each_draw(Evaluator.log_spans, *fit.data.cells_of(x))
+    return x, np.exp(logs) / fit.data.scaling.scale
 
 
 def require_draws(fit: Record) -> None:
@@ -165,13 +143,13 @@ def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:
 
     With many rows it is approximate, since the full sum would cost more than the fit: each
     narrow bin of exact values becomes two points with its mean and variance, neighbouring
-    rounding cells are joined, and censored rows, or rows with covariates, are thinned evenly.
+    rounding cells are joined, and the other rows are thinned evenly.
     """
     data, density = fit.data, DensityDraws(fit, group)
     budget = max(32, (128 if data.count.sum() <= 4096 else 512) // data.num_groups)
     present = (data.group == group) & (data.count > 0)
     trace = np.zeros(len(density))
-    pooled = present & data.exact & (data.covariates is None)
+    pooled = present & fit.poolable_rows()
     if (rounded := pooled & (data.width > 0)).any():
         values, counts = data.distinct(rounded)
         lower, upper = data.cells_of(values)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msm_jax._model import priors
-from msm_jax._numerics import checks, heap
+from msm_jax._numerics import binary_tree, checks
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.summaries import at_points
 
 Pair = tuple[int, int]
@@ -46,12 +46,12 @@ def cells(fit: Fit, pair: Pair, prob: float) -> dict[str, np.ndarray]:
         return first - second
 
     cumulative = by_tiles(cdf_differences, edges)
-    first, last = (ends[1:] for ends in heap.leaf_ranges(law.depth))
+    first, last = (ends[1:] for ends in binary_tree.leaf_ranges(law.depth))
     masses = cumulative[:, last] - cumulative[:, first]
     lower, upper = central_interval(masses, prob)
     return {
-        "scale": heap.scales(law.depth)[1:],
-        "position": heap.positions(law.depth)[1:] + 1,
+        "scale": binary_tree.scales(law.depth)[1:],
+        "position": binary_tree.positions(law.depth)[1:] + 1,
         "start": fit.data.restore(edges[first]),
         "end": fit.data.restore(edges[last]),
         "difference": masses.mean(0),

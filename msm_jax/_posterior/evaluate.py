@@ -16,10 +16,10 @@ from jax.scipy.special import logsumexp
 from numpy.typing import ArrayLike
 
 from msm_jax._model import kernels as families
-from msm_jax._model.kernels import Bank, Kernels
+from msm_jax._model.kernels import Kernels, KernelTable
 from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._numerics.threads import parallel_map
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.record import Record
 
 _TILE_DRAWS = 1000
 TILE_POINTS = 32
@@ -29,7 +29,7 @@ Reducer = Callable[[np.ndarray], np.ndarray]
 """Log values of shape (draws, points) -> an array whose last axis is the points."""
 
 
-Tile = tuple[Array, Bank]
+Tile = tuple[Array, KernelTable]
 """The log weights and the kernels of some draws; (draws, K) each."""
 
 
@@ -41,20 +41,24 @@ def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
     """
     lower, upper, in_logs = lower[:, None], upper[:, None], kind in ("log density", "span")
 
-    def add(total: Array, node: tuple[Array, Array, Bank]) -> tuple[Array, None]:
-        weight, log_height, bank = node
+    def add(total: Array, node: tuple[Array, Array, KernelTable]) -> tuple[Array, None]:
+        weight, log_height, kernel_table = node
         if kind == "density":
-            return total + jnp.exp(log_height - bank.falloff(lower)), None
+            return total + jnp.exp(log_height - kernel_table.falloff(lower)), None
         if kind == "log density":
-            return jnp.logaddexp(total, log_height - bank.falloff(lower)), None
+            return jnp.logaddexp(total, log_height - kernel_table.falloff(lower)), None
         if kind == "span":
-            return jnp.logaddexp(total, weight + bank.log_span(lower, upper)), None
-        return total + weight * (bank.tail if kind == "tail" else bank.mean_density)(
-            lower, upper
-        ), None
+            return jnp.logaddexp(total, weight + kernel_table.log_span(lower, upper)), None
+        return total + weight * (
+            kernel_table.tail if kind == "tail" else kernel_table.mean_density
+        )(lower, upper), None
 
-    log_weights, bank = jax.tree.map(jnp.transpose, tile)
-    nodes = log_weights if in_logs else jnp.exp(log_weights), log_weights + bank.log_peak, bank
+    log_weights, kernel_table = jax.tree.map(jnp.transpose, tile)
+    nodes = (
+        log_weights if in_logs else jnp.exp(log_weights),
+        log_weights + kernel_table.log_peak,
+        kernel_table,
+    )
     nothing = jnp.full((len(lower), len(tile[0])), -jnp.inf if in_logs else 0, log_weights.dtype)
     total = lax.scan(add, nothing, nodes)[0]
     return (total if in_logs else jnp.log(total)).T
@@ -102,7 +106,7 @@ class Evaluator(ABC):
 class DensityDraws(Evaluator):
     """Of one group; arrays are (draws, K)."""
 
-    def __init__(self, fit: Fit, index: int) -> None:
+    def __init__(self, fit: Record, index: int) -> None:
         arrays = fit.draws.log_weights[:, :, index], fit.draws.locations, fit.draws.variances
         self.log_weights, locations, variances = (x.reshape(-1, x.shape[-1]) for x in arrays)
         self.variances = variances
@@ -119,10 +123,10 @@ class DensityDraws(Evaluator):
                 for rows in (starts + np.arange(_TILE_DRAWS)) % len(locations)
             ]
 
-    def bank(self) -> Bank:
+    def kernel_table(self) -> KernelTable:
         """Of NumPy arrays."""
-        banks = (bank for _, bank in self._tiles)
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *banks)
+        kernel_tables = (kernel_table for _, kernel_table in self._tiles)
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *kernel_tables)
 
     def log_heights(self) -> np.ndarray:
         """Of the weighted kernels at their modes."""
@@ -164,7 +168,7 @@ class DensityDraws(Evaluator):
 
 @brief_program
 def _tile_of(kernels: Kernels, log_weights: Array, locations: Array, variances: Array) -> Tile:
-    return log_weights, kernels.bank(locations, variances)
+    return log_weights, kernels.kernel_table(locations, variances)
 
 
 @brief_program
@@ -174,23 +178,24 @@ def _log_heights(tile: Tile) -> Array:
 
 @Program
 def _bisect(tile: Tile, bounds: Array, tail: Array, from_above: Array, quick: bool) -> Array:
-    (log_weights, bank), weights = tile, jnp.exp(tile[0])
+    (log_weights, kernel_table), weights = tile, jnp.exp(tile[0])
 
     def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
         z = jnp.sinh(middle)[:, None]
         ends = jnp.where(from_above, z, bounds[0]), jnp.where(from_above, bounds[1], z)
         if quick:
-            log_tail = jnp.log((weights * bank.tail(*ends)).sum(-1))
+            log_tail = jnp.log((weights * kernel_table.tail(*ends)).sum(-1))
         else:
             length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
-            log_tail = logsumexp(log_weights + bank.log_span(*ends), -1)
+            log_tail = logsumexp(log_weights + kernel_table.log_span(*ends), -1)
             log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
         past = (log_tail > jnp.log(tail)) != from_above
         return jnp.where(past, bracket[0], middle), jnp.where(past, middle, bracket[1])
 
     low, high = (
-        jnp.full_like(bank.mode[:, 0], end) for end in jnp.clip(jnp.arcsinh(bounds), -44, 44)
+        jnp.full_like(kernel_table.mode[:, 0], end)
+        for end in jnp.clip(jnp.arcsinh(bounds), -44, 44)
     )
     return jnp.clip(
         jnp.sinh(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (low, high))[1]), *bounds

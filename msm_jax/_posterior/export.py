@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._numerics import heap
+from msm_jax._numerics import binary_tree
 from msm_jax._posterior import diagnostics, scores, summaries
-from msm_jax._posterior.record import Fit, Record
+from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.record import Record
 
 WITHOUT_LIKELIHOOD = "Pass log_likelihood=False; lpml and waic work at any size."
 
@@ -14,7 +15,7 @@ WITHOUT_LIKELIHOOD = "Pass log_likelihood=False; lpml and waic work at any size.
 def mean_scales(fit: Record) -> np.ndarray:
     """(chains, draws, G)."""
     log_weights = fit.draws.log_weights
-    return np.exp(log_weights) @ heap.scales(heap.depth_of(log_weights.shape[-1]))
+    return np.exp(log_weights) @ binary_tree.scales(binary_tree.depth_of(log_weights.shape[-1]))
 
 
 def from_groups(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, Any]) -> Any:

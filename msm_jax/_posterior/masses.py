@@ -9,8 +9,8 @@ from scipy.special import expit, logit
 from msm_jax._data import inputs
 from msm_jax._numerics import checks
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles
+from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit
 
 _CELLS, _POINTS_IN_CELL = 512, 32
 

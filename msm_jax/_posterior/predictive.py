@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Protocol
 
 import jax
 import numpy as np
 
 from msm_jax._numerics.pytrees import take
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, log_mean
-from msm_jax._posterior.panels import FLOOR, Panels
+from msm_jax._posterior.interpolant import FLOOR, Interpolant
 
 _REACH = 44.0
 """In asinh units: as far as a float32 can be squared."""
@@ -20,27 +21,55 @@ _LEAST_TRUSTED = 1e20 * FLOOR
 _KERNELS_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**14
 
 
-class Predictive:
-    """Its methods take 1-D arrays. With `interpolate`, even a few points use the interpolant."""
+class Law(Protocol):
+    """This is a predictive law on the standardised scale. Its methods take 1-D arrays."""
+
+    def logpdf(self, z: np.ndarray) -> np.ndarray: ...
+
+    def logcdf(self, z: np.ndarray) -> np.ndarray: ...
+
+    def logsf(self, z: np.ndarray) -> np.ndarray: ...
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray: ...
+
+    def draw_quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """This gives each draw's quantiles, shape (draws, levels)."""
+
+    def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+        """This joins the results of `evaluate(draws, *columns)` on a few points at a time."""
+
+    def sample(self, generator: np.random.Generator, size: int) -> np.ndarray: ...
+
+
+class Predictive(Law):
+    """This is the law of one group. With `interpolate`, even a few points use the interpolant."""
 
     def __init__(self, density: DensityDraws, interpolate: bool = False) -> None:
         self._density, self._interpolate = density, interpolate
 
     @cached_property
-    def _panels(self) -> list[Panels]:
+    def _interpolants(self) -> list[Interpolant]:
         density = self._density
-        log_heights, bank = density.log_heights() - np.log(len(density)).item(), density.bank()
-        arrays = jax.tree.map(np.ravel, (log_heights, bank, np.sqrt(density.variances)))
+        log_heights, kernel_table = (
+            density.log_heights() - np.log(len(density)).item(),
+            density.kernel_table(),
+        )
+        arrays = jax.tree.map(np.ravel, (log_heights, kernel_table, np.sqrt(density.variances)))
         cuts = range(0, log_heights.size, _KERNELS_AT_ONCE)
         parts = (take(slice(first, first + _KERNELS_AT_ONCE), arrays) for first in cuts)
-        return [Panels.of(logs, bank, sds, density.bounds) for logs, bank, sds in parts]
+        return [
+            Interpolant.of(logs, kernel_table, sds, density.bounds)
+            for logs, kernel_table, sds in parts
+        ]
 
     def _summed(self, method: Callable, z: np.ndarray) -> np.ndarray:
         pieces = np.array_split(z, 1 + len(z) // _POINTS_AT_ONCE)
-        return np.concatenate([sum(method(x, piece) for x in self._panels) for piece in pieces], -1)
+        return np.concatenate(
+            [sum(method(x, piece) for x in self._interpolants) for piece in pieces], -1
+        )
 
     def _tails(self, z: np.ndarray) -> np.ndarray:
-        tails = np.maximum(self._summed(Panels.tails, z), 0)
+        tails = np.maximum(self._summed(Interpolant.tails, z), 0)
         return tails / tails.sum(0)
 
     def _logs(self, z: np.ndarray, fewest: int, quick: Callable, each_draw: Callable) -> np.ndarray:
@@ -58,7 +87,7 @@ class Predictive:
         return self._logs(
             z,
             _FEWEST_FOR_DENSITIES,
-            partial(self._summed, Panels.density),
+            partial(self._summed, Interpolant.density),
             self._density.log_densities,
         )
 
@@ -76,24 +105,24 @@ class Predictive:
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """These points and masses give the mean of any smooth function."""
-        parts = zip(*(panels.quadrature() for panels in self._panels), strict=True)
+        parts = zip(*(pieces.quadrature() for pieces in self._interpolants), strict=True)
         z, masses = map(np.concatenate, parts)
         return z, masses / masses.sum()
 
     def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
-        """Join the results of `evaluate(draws, *columns)` on a few points at a time."""
         return by_tiles(partial(evaluate, self._density), *columns)
 
     def draw_quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """(draws, levels)."""
         z = np.array([self._density.quantiles(float(level)) for level in levels])
         return z.reshape(len(levels), len(self._density)).T
 
     def sample(self, generator: np.random.Generator, size: int) -> np.ndarray:
         weights = np.exp(self._density.log_weights, dtype=np.float64).ravel()
         chosen = generator.choice(len(weights), size=size, p=weights / weights.sum())
-        bank = jax.tree.map(lambda x: x.ravel()[chosen].astype(np.float64), self._density.bank())
-        return self._density.kernels.sample(generator, bank)
+        kernel_table = jax.tree.map(
+            lambda x: x.ravel()[chosen].astype(np.float64), self._density.kernel_table()
+        )
+        return self._density.kernels.sample(generator, kernel_table)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
         """Each is found from its nearer tail."""

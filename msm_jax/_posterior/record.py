@@ -6,15 +6,9 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from msm_jax._data import labels, tables
-from msm_jax._data.dataset import Dataset
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import checks
 
 MAX_STORED_NUMBERS = 2**31
-
-Place = int | np.ndarray
-"""Which density is meant: a group's index, or the values (..., p) of some rows of covariates."""
 
 
 class Draws(NamedTuple):
@@ -28,7 +22,7 @@ class Draws(NamedTuple):
     """(..., K)."""
     hyperparameters: dict[str, Any]
     effects: Any = None
-    """The `Effects` of covariates. The rest is then the law of the residuals, before any gate."""
+    """What else an extension of the model draws."""
 
 
 class Origin(NamedTuple):
@@ -67,40 +61,3 @@ class Record:
         """Refuse a result that would hold too many numbers for each draw."""
         if (numbers := self.shape[0] * self.shape[1] * columns) > MAX_STORED_NUMBERS // 2:
             raise ValueError(f"{what} would need {8 * numbers / 1e9:.0f} GB. {remedy}")
-
-
-@dataclass(frozen=True, eq=False)
-class Fit(Record):
-    """Functions of a fit take a group's index or a `Place`, which its methods find."""
-
-    data: Dataset
-
-    def index(self, group: Any) -> int:
-        names = self.data.labels
-        if names is None:
-            if group is not None:
-                raise ValueError(f"group={group!r} was given, but this fit has no groups.")
-            return 0
-        label = labels.plain(group)
-        if isinstance(label, np.ndarray | list) or label not in names:
-            cause = "This fit has groups" if group is None else f"group={group!r} is unknown"
-            raise ValueError(f"{cause}; pass group= as one of {checks.listing(names)}.")
-        return names.index(label)
-
-    def place(self, group: Any, covariates: Any, paired: Any = None) -> Place:
-        """This finds the density that is meant. Rows follow the labels of the `paired` points."""
-        index, fitted = self.index(group), self.data.covariates
-        if fitted is None and covariates is None:
-            return index
-        if fitted is None:
-            raise ValueError("covariates= was given, but this fit has no covariates.")
-        if covariates is None:
-            raise ValueError(
-                "This density changes with covariates; pass covariates= as rows of "
-                f"{checks.listing(fitted.table.names)}."
-            )
-        return tables.match(fitted.table, covariates, paired)
-
-    def indices(self, group: Any) -> list[int]:
-        """Of one group, or of all."""
-        return list(range(self.data.num_groups)) if group is None else [self.index(group)]

@@ -5,8 +5,8 @@ from scipy.special import expit, logit
 
 from msm_jax._numerics import checks
 from msm_jax._posterior.evaluate import DensityDraws
+from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit
 
 _QUANTILES, _STEPS_BETWEEN = 1024, 8
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.stats import rv_continuous
 
 from msm_jax._posterior.evaluate import DensityDraws
+from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit
 
 
 def frozen(fit: Fit, index: int) -> Any:

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from msm_jax._posterior import conditional
-from msm_jax._posterior.evaluate import DensityDraws, Evaluator, Reducer, log_mean
-from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.evaluate import Evaluator, Reducer, log_mean
+from msm_jax._posterior.fit import Fit
 
 NO_ROWS = (
     "A conditional, or a density inside a NumPyro model, has no rows of its own. Use the joint "
@@ -42,14 +40,7 @@ def by_row(fit: Fit, index: int, rows: np.ndarray, reduce: Reducer = lambda x: x
     ) -> np.ndarray:
         return reduce(draws.log_spans(lower, upper) + offset)
 
-    if data.covariates is not None:
-        return conditional.at_fitted(fit, rows).each_draw(evaluate, lower, upper, offset)
-    # Sorting by length keeps exact values together, in tiles that take the quick path.
-    distinct, inverse = np.unique(
-        np.stack([length > 0, lower, upper, offset], 1), axis=0, return_inverse=True
-    )
-    law = Predictive(DensityDraws(fit, index))
-    return law.each_draw(evaluate, *distinct.T[1:])[..., inverse.ravel()]
+    return fit.at_rows(index, rows, evaluate, lower, upper, offset)
 
 
 def log_cpo(log_likelihood: np.ndarray) -> np.ndarray:

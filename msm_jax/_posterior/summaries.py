@@ -10,23 +10,13 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from msm_jax._data import containers, inputs
-from msm_jax._numerics import checks, heap
-from msm_jax._posterior import conditional
-from msm_jax._posterior.conditional import Conditional
-from msm_jax._posterior.evaluate import DensityDraws, Evaluator, Reducer, by_tiles, central_interval
-from msm_jax._posterior.predictive import Predictive
-from msm_jax._posterior.record import Fit, Place, Record
+from msm_jax._numerics import binary_tree, checks
+from msm_jax._posterior.evaluate import Evaluator, Reducer, by_tiles, central_interval
+from msm_jax._posterior.fit import Fit, Place
+from msm_jax._posterior.predictive import Law
+from msm_jax._posterior.record import Record
 
 CURVES = ("pdf", "cdf", "sf", "hazard")
-
-
-Law = Predictive | Conditional
-
-
-def _law(fit: Fit, place: Place, shape: tuple[int, ...]) -> Law:
-    if isinstance(place, int):
-        return Predictive(DensityDraws(fit, place))
-    return conditional.at(fit, place, shape)
 
 
 def _shape_with(place: Place, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -45,7 +35,7 @@ def _shaped(
 ) -> np.ndarray:
     """`evaluate` takes 1-D points, and returns them on its last axis."""
     shape = _shape_with(place, points.shape)
-    values = evaluate(_law(fit, place, shape), np.broadcast_to(points, shape).flatten())
+    values = evaluate(fit.law(place, shape), np.broadcast_to(points, shape).flatten())
     return values.reshape(values.shape[:-1] + shape)[()]
 
 
@@ -140,7 +130,7 @@ def generator_and_shape(
 def sample(fit: Fit, place: Place, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
     generator, sizes = generator_and_shape(seed, shape)
     sizes += np.shape(place)[:-1]
-    z = _law(fit, place, sizes).sample(generator, math.prod(sizes))
+    z = fit.law(place, sizes).sample(generator, math.prod(sizes))
     return fit.data.restore(z.reshape(sizes))
 
 
@@ -155,7 +145,7 @@ def node_weights(fit: Record, index: int) -> np.ndarray:
 
 def scale_weights(fit: Record, index: int) -> np.ndarray:
     weights = node_weights(fit, index)
-    return np.bincount(heap.scales(heap.depth_of(len(weights))), weights)
+    return np.bincount(binary_tree.scales(binary_tree.depth_of(len(weights))), weights)
 
 
 def mean_scale(fit: Record, index: int) -> float:

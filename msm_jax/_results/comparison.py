@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from msm_jax._posterior import differences
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.fit import Fit
 
 
 class Comparison:

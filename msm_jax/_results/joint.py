@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from msm_jax._multivariate.posterior import basins, derived, evaluate
+from msm_jax._multivariate.posterior import convergence as joint_checks
+from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import checks
+from msm_jax._numpyro.collect import collect
 from msm_jax._posterior import scores, summaries
+from msm_jax._posterior.basins import Clusters
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.evaluate import central_interval, log_mean
-from msm_jax._posterior.humps import Clusters
-from msm_jax._posterior.joint import checks as joint_checks
-from msm_jax._posterior.joint import derived, evaluate, humps
-from msm_jax._posterior.joint.record import JointFit
-from msm_jax._ppl.collect import collect
 from msm_jax._results.posterior import wrap
 from msm_jax._results.result import Result
 
@@ -89,7 +89,7 @@ class JointPosterior(Result[JointFit]):
 
         A hump needs a valley all around it, and `min_mass` of the probability.
         """
-        return humps.clusters(self._fit, min_mass)
+        return basins.clusters(self._fit, min_mass)
 
     def lpml(self) -> float:
         """Log pseudo-marginal likelihood: the sum of log CPO. Higher is better."""
@@ -111,7 +111,7 @@ class JointPosterior(Result[JointFit]):
         Returns the Matplotlib axes. Above two columns that is a (d, d) grid of the pairs, with
         each column's own density on its diagonal. For fewer, plot a `marginal`.
         """
-        from msm_jax._posterior.joint import contours
+        from msm_jax._multivariate.posterior import contours
 
         return contours.plot(self._fit, probs, ax, color)
 
@@ -123,10 +123,10 @@ class JointPosterior(Result[JointFit]):
         Warns:
             UserWarning: If its log density is off by over 0.02 within the central 99%.
         """
-        from msm_jax._ppl import predictive
+        from msm_jax._results import reduced_law
 
         with jax.ensure_compile_time_eval():
-            return predictive.of_several_variables(self._fit)
+            return reduced_law.of_several_variables(self._fit)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""

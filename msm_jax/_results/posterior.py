@@ -11,19 +11,12 @@ from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
 from msm_jax._numerics import checks
-from msm_jax._posterior import (
-    conditional,
-    diagnostics,
-    humps,
-    masses,
-    regions,
-    scores,
-    summaries,
-)
+from msm_jax._numpyro.collect import collect
+from msm_jax._posterior import basins, diagnostics, masses, regions, scores, summaries
+from msm_jax._posterior.basins import Clusters, Modes
 from msm_jax._posterior.diagnostics import Diagnostics
-from msm_jax._posterior.humps import Clusters, Modes
-from msm_jax._posterior.record import Fit
-from msm_jax._ppl.collect import collect
+from msm_jax._posterior.fit import Fit
+from msm_jax._regression.posterior.fit import RegressionFit
 from msm_jax._results.comparison import Comparison
 from msm_jax._results.result import Result
 
@@ -121,7 +114,7 @@ class Posterior(Result[Fit]):
         It is the highest-density region of the predictive law, as (k, 2) intervals from left to
         right. `covariates` is one row.
         """
-        fit, index = conditional.single(self._fit, self._fit.place(group, covariates), "region")
+        fit, index = self._fit.one_density(self._fit.place(group, covariates), "region")
         return regions.highest_density(fit, index, prob)
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
@@ -146,7 +139,7 @@ class Posterior(Result[Fit]):
         place, size = self._fit.place(group, covariates), self._fit.data.count.sum()
         tail = masses.default_tail(size) if tail is None and covariates is not None else tail
         summarise = partial(masses.expectation_draws, fn=fn, tail=tail)
-        return conditional.for_each(self._fit, place, summarise, axis=2)
+        return self._fit.for_each(place, summarise, axis=2)
 
     def modes(
         self,
@@ -165,8 +158,8 @@ class Posterior(Result[Fit]):
                 default is 0.015, or 1 / n if that is more, and falls as 1 / sqrt(n) from n = 500.
             smoothing: Scales the slight blur that each draw gets first. 0 turns it off.
         """
-        fit, index = conditional.single(self._fit, self._fit.place(group, covariates), "modes")
-        return humps.modes(fit, index, prob, min_mass, smoothing)
+        fit, index = self._fit.one_density(self._fit.place(group, covariates), "modes")
+        return basins.modes(fit, index, prob, min_mass, smoothing)
 
     def clusters(
         self, *, group: Any = None, min_mass: float | None = None, smoothing: float = 1.0
@@ -175,7 +168,12 @@ class Posterior(Result[Fit]):
 
         Without `group`, every row is labelled, by the humps of the groups' pooled density.
         """
-        return humps.clusters(self._fit, self._fit.indices(group), min_mass, smoothing)
+        if isinstance(self._fit, RegressionFit):
+            raise ValueError(
+                "Under covariates each row has a density of its own, so the rows share no modes. "
+                "Use modes(covariates=one_row), or fit without covariates."
+            )
+        return basins.clusters(self._fit, self._fit.indices(group), min_mass, smoothing)
 
     def sample(
         self,
@@ -201,15 +199,11 @@ class Posterior(Result[Fit]):
 
     def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Posterior mean of the total weight at each scale, shape (depth + 1,)."""
-        return conditional.for_each(
-            self._fit, self._fit.place(group, covariates), summaries.scale_weights
-        )
+        return self._fit.for_each(self._fit.place(group, covariates), summaries.scale_weights)
 
     def mean_scale(self, *, group: Any = None, covariates: Any = None) -> Any:
         """Posterior mean of the scale at which a new observation stops."""
-        return conditional.for_each(
-            self._fit, self._fit.place(group, covariates), summaries.mean_scale
-        )
+        return self._fit.for_each(self._fit.place(group, covariates), summaries.mean_scale)
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
         """R-hat and ESS of the density at 20 data quantiles, and of the log likelihood.
@@ -247,13 +241,19 @@ class Posterior(Result[Fit]):
         density, `along` one covariate or along each. The others are held at typical values, or at
         the one row in `covariates`. With `covariates` alone, it draws a curve for each row.
         """
-        from msm_jax._posterior import curves, slices
+        from msm_jax._posterior import curves
 
         checks.probability(prob)
         checks.one_of("of", of, summaries.CURVES)
-        if along is not None or covariates is not None or self._fit.data.covariates is not None:
+        if isinstance(self._fit, RegressionFit):
+            from msm_jax._regression.posterior import slices
+
             self._fit.index(group)
             return slices.plot(self._fit, along, covariates, ax, of, prob, label, color)
+        if along is not None or covariates is not None:
+            raise ValueError(
+                "This fit has no covariates, so it takes neither along= nor covariates=."
+            )
         return curves.plot(self._fit, self._fit.indices(group), ax, of, prob, label, color)
 
     def plot_tree(self, *, group: Any = None, covariates: Any = None, ax: Any = None) -> Any:
@@ -261,8 +261,8 @@ class Posterior(Result[Fit]):
         from msm_jax._posterior import plots
 
         fit = self._fit
-        if covariates is not None or fit.data.covariates is not None:
-            fit, _ = conditional.single(fit, fit.place(group, covariates), "plot_tree")
+        if covariates is not None or isinstance(fit, RegressionFit):
+            fit, _ = fit.one_density(fit.place(group, covariates), "plot_tree")
         return plots.plot_tree(fit, fit.indices(group), ax)
 
     def to_scipy(self, *, group: Any = None, covariates: Any = None) -> Any:
@@ -273,7 +273,7 @@ class Posterior(Result[Fit]):
         from msm_jax._posterior import scipy_law
 
         place = self._fit.place(group, covariates)
-        return scipy_law.frozen(*conditional.single(self._fit, place, "to_scipy"))
+        return scipy_law.frozen(*self._fit.one_density(place, "to_scipy"))
 
     def to_numpyro(self, *, group: Any = None, covariates: Any = None) -> Distribution:
         """This gives the predictive law as a NumPyro distribution, for `jit`, `grad` and NUTS.
@@ -283,11 +283,11 @@ class Posterior(Result[Fit]):
         Warns:
             UserWarning: If its log density is off by over 0.02 within the central 99%.
         """
-        from msm_jax._ppl import predictive
+        from msm_jax._results import reduced_law
 
         place = self._fit.place(group, covariates)
         with jax.ensure_compile_time_eval():
-            return predictive.of_one_variable(*conditional.single(self._fit, place, "to_numpyro"))
+            return reduced_law.of_one_variable(*self._fit.one_density(place, "to_numpyro"))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""

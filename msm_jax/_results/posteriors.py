@@ -2,28 +2,20 @@
 
 import os
 from collections.abc import Callable, Iterator
-from functools import wraps
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import parallel_map
-from msm_jax._posterior import files
 from msm_jax._posterior.diagnostics import Diagnostics
-from msm_jax._results.joint import wrap
+from msm_jax._results import saving
+from msm_jax._results.joint import JointPosterior, wrap
 from msm_jax._results.posterior import Posterior
-
-
-def _for_all(method: Callable) -> Callable:
-    @wraps(method)
-    def stacked(self: "Posteriors", *args: Any, **kwargs: Any) -> Any:
-        return stack(parallel_map(lambda post: method(post, *args, **kwargs), self._each()))
-
-    return stacked
 
 
 class Posteriors:
@@ -35,21 +27,88 @@ class Posteriors:
     def __init__(self, members: list[Posterior]) -> None:
         self._members = members
 
-    pdf = _for_all(Posterior.pdf)
-    logpdf = _for_all(Posterior.logpdf)
-    cdf = _for_all(Posterior.cdf)
-    sf = _for_all(Posterior.sf)
-    logsf = _for_all(Posterior.logsf)
-    quantile = _for_all(Posterior.quantile)
-    pdf_draws = _for_all(Posterior.pdf_draws)
-    quantile_draws = _for_all(Posterior.quantile_draws)
-    band = _for_all(Posterior.band)
-    hazard = _for_all(Posterior.hazard)
-    expectation_draws = _for_all(Posterior.expectation_draws)
-    lpml = _for_all(Posterior.lpml)
-    waic = _for_all(Posterior.waic)
-    scale_weights = _for_all(Posterior.scale_weights)
-    mean_scale = _for_all(Posterior.mean_scale)
+    def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.pdf` of each, shape (data sets, *x.shape)."""
+        return self._stacked(lambda post: post.pdf(x, group=group, covariates=covariates))
+
+    def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.logpdf` of each, shape (data sets, *x.shape)."""
+        return self._stacked(lambda post: post.logpdf(x, group=group, covariates=covariates))
+
+    def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.cdf` of each, shape (data sets, *x.shape)."""
+        return self._stacked(lambda post: post.cdf(x, group=group, covariates=covariates))
+
+    def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.sf` of each, shape (data sets, *x.shape)."""
+        return self._stacked(lambda post: post.sf(x, group=group, covariates=covariates))
+
+    def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.logsf` of each, shape (data sets, *x.shape)."""
+        return self._stacked(lambda post: post.logsf(x, group=group, covariates=covariates))
+
+    def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.hazard` of each, shape (data sets, *x.shape)."""
+        return self._stacked(lambda post: post.hazard(x, group=group, covariates=covariates))
+
+    def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.quantile` of each, shape (data sets, *q.shape)."""
+        return self._stacked(lambda post: post.quantile(q, group=group, covariates=covariates))
+
+    def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives each draw's density, shape (data sets, chains, draws, *x.shape)."""
+        return self._stacked(lambda post: post.pdf_draws(x, group=group, covariates=covariates))
+
+    def quantile_draws(
+        self, q: ArrayLike, *, group: Any = None, covariates: Any = None
+    ) -> np.ndarray:
+        """This gives each draw's quantiles, shape (data sets, chains, draws, *q.shape)."""
+        return self._stacked(
+            lambda post: post.quantile_draws(q, group=group, covariates=covariates)
+        )
+
+    def band(
+        self,
+        x: ArrayLike,
+        prob: float = 0.95,
+        *,
+        group: Any = None,
+        covariates: Any = None,
+        of: str = "pdf",
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """This gives `Posterior.band` of each: (lower, upper), of shape (data sets, *x.shape)."""
+        return self._stacked(
+            lambda post: post.band(x, prob, group=group, covariates=covariates, of=of)
+        )
+
+    def expectation_draws(
+        self,
+        fn: Callable[[np.ndarray], ArrayLike],
+        *,
+        group: Any = None,
+        covariates: Any = None,
+        tail: float | None = None,
+    ) -> np.ndarray:
+        """This gives `Posterior.expectation_draws` of each, shape (data sets, chains, draws)."""
+        return self._stacked(
+            lambda post: post.expectation_draws(fn, group=group, covariates=covariates, tail=tail)
+        )
+
+    def lpml(self, *, group: Any = None) -> np.ndarray:
+        """This gives `Posterior.lpml` of each, shape (data sets,)."""
+        return self._stacked(lambda post: post.lpml(group=group))
+
+    def waic(self, *, group: Any = None) -> np.ndarray:
+        """This gives `Posterior.waic` of each, shape (data sets,)."""
+        return self._stacked(lambda post: post.waic(group=group))
+
+    def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives the mean weight at each scale, shape (data sets, depth + 1)."""
+        return self._stacked(lambda post: post.scale_weights(group=group, covariates=covariates))
+
+    def mean_scale(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """This gives `Posterior.mean_scale` of each, shape (data sets,)."""
+        return self._stacked(lambda post: post.mean_scale(group=group, covariates=covariates))
 
     @property
     def groups(self) -> tuple[Any, ...] | None:
@@ -95,7 +154,10 @@ class Posteriors:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all the fits to one `.npz` file, atomically. Read it back with `msm.load`."""
-        files.write_many(path, [post._fit for post in self])
+        saving.write_many(path, [post._fit for post in self])
+
+    def _stacked(self, summarise: Callable[[Posterior], Any]) -> Any:
+        return stack(parallel_map(summarise, self._each()))
 
     def _each(self) -> list[Posterior]:
         if not self._members:
@@ -108,7 +170,13 @@ class Posteriors:
     def __iter__(self) -> Iterator[Posterior]:
         return iter(self._members)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int | np.integer) -> Posterior: ...
+
+    @overload
+    def __getitem__(self, index: slice | list | np.ndarray) -> "Posteriors": ...
+
+    def __getitem__(self, index: Any) -> "Posterior | Posteriors":
         """One `Posterior` for an int; `Posteriors` for a slice, a list of indices or a mask."""
         chosen = np.arange(len(self))[index]
         if chosen.ndim == 0:
@@ -119,7 +187,7 @@ class Posteriors:
         return f"Posteriors of {len(self)} data sets; index it for one Posterior"
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Posterior | JointPosterior | Posteriors:
     """Read the posterior, of whatever class, that `save` wrote. Nothing is unpickled."""
-    saved = files.read(path)
+    saved = saving.read(path)
     return Posteriors(list(map(Posterior, saved))) if isinstance(saved, list) else wrap(saved)

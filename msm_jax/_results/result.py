@@ -6,10 +6,11 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from msm_jax._model.priors import Prior
-from msm_jax._posterior import describe, files, summaries
+from msm_jax._multivariate.posterior.record import JointFit
+from msm_jax._posterior import describe, summaries
 from msm_jax._posterior.diagnostics import Diagnostics
-from msm_jax._posterior.joint.record import JointFit
-from msm_jax._posterior.record import Fit
+from msm_jax._posterior.fit import Fit
+from msm_jax._results import saving
 
 Kind = TypeVar("Kind", Fit, JointFit)
 
@@ -31,10 +32,10 @@ class Result(Generic[Kind]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
-        files.write(path, self._fit)
+        saving.write(path, self._fit)
 
     def __repr__(self) -> str:
-        return describe.as_text(self._fit, self._known_diagnostics)
+        return describe.as_text(type(self).__name__, self._fit, self._known_diagnostics)
 
     def _repr_html_(self) -> str:
-        return describe.as_html(self._fit, self._known_diagnostics)
+        return describe.as_html(type(self).__name__, self._fit, self._known_diagnostics)

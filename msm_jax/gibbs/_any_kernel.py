@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from msm_jax._model import sticks
-from msm_jax._numerics import checks, heap, variates
+from msm_jax._numerics import binary_tree, checks, variates
 from msm_jax._numerics.categorical import draw_columns
 from msm_jax.gibbs._weights.beta import posterior_shapes
 
@@ -28,7 +28,7 @@ def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
 def update_weights(key: Array, nodes: Array, shapes: sticks.StickShapes) -> Array:
     """Draw log weights (K,) given the observations' nodes (n,) and the prior `sticks.shapes`."""
     size = 2 * shapes.a.shape[-1] + 1
-    message = f"nodes must be whole numbers below {size}, at depth {heap.depth_of(size)}"
+    message = f"nodes must be whole numbers below {size}, at depth {binary_tree.depth_of(size)}"
     checks.require(nodes, lambda x: np.isin(x, np.arange(size)), message)
     count = jnp.zeros(size, jnp.int32).at[nodes].add(1)
     return sticks.log_weights(*sticks.sample(key, posterior_shapes(shapes, count)))

@@ -7,7 +7,6 @@ from jax import Array, lax
 from numpyro.distributions import biject_to
 
 from msm_jax._model import priors
-from msm_jax._model.joint_prior import JointPrior
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
 from msm_jax.gibbs._parts import Parts
@@ -47,7 +46,7 @@ def update_hyperparameters(
         kernels = parts.kernel_law(fixed, effects)
         densities = kernels.variance_log_kernel(statistic) + kernels.variance_log_normaliser()
         targets = [*log_marginals(fixed), jnp.where(occupied, densities, 0).sum()]
-        if "spike" in laws and isinstance(kernels, JointPrior):
+        if "spike" in laws:
             targets[block_of["spike"]] += kernels.shape_log_density()
         for i, (name, law) in enumerate(laws.items()):
             jacobian = transforms[name].log_abs_det_jacobian(free[i], candidate[name])

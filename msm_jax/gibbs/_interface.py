@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import checks, heap, variates
+from msm_jax._numerics import binary_tree, checks, variates
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._observations import ABSENT, ALLOCATIONS, exact_values, points_of
 from msm_jax.gibbs._parts import Parts
@@ -60,7 +60,7 @@ def step(
     prior, values = priors.single(prior), _as_values(y)
     chosen = _sweep.moves_for(prior, len(values), allocation, moves)
     num_groups, size = state.stop.shape[-2], state.locations.shape[-1]
-    if size != heap.num_nodes(priors.depth_of(prior)) or set(state.hyperparameters) != set(
+    if size != binary_tree.num_nodes(priors.depth_of(prior)) or set(state.hyperparameters) != set(
         priors.hyperpriors(prior)
     ):
         raise ValueError("state was made for another depth or other learned hyperparameters.")

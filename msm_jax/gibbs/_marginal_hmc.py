@@ -23,9 +23,9 @@ from msm_jax._model import coordinates, priors
 from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
-from msm_jax._numerics import heap, variates
-from msm_jax._numerics.arrow import Arrow, product
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics import binary_tree, variates
+from msm_jax._numerics.arrowhead import ArrowheadRoot
+from msm_jax._numerics.xla import materialise, product
 from msm_jax.gibbs._parts import Parts
 
 _ROUGH = 0.35
@@ -120,7 +120,7 @@ def _log_rest(
     """The log densities of the kernels that move, of the anchor, and of the auxiliary totals."""
     locations, log_slopes = coordinates.to_locations(law, at[-2], anchor.nodes)
     of_kernels = law.location_log_density(locations) + log_slopes
-    of_kernels += law.variance_log_kernel(at[-1], heap.scale_of(anchor.nodes))
+    of_kernels += law.variance_log_kernel(at[-1], binary_tree.scale_of(anchor.nodes))
     tether = (((at - anchor.centre) / anchor.sd) ** 2).sum()
     return of_kernels.sum() - (tether + ((totals + 1) * log_totals**2).sum()) / 2
 
@@ -131,7 +131,7 @@ def _kinetic_gain(first: Array, last: Array) -> Array:
 
 def _guide(
     parts: Parts, fixed: Prior, counts: Array, mixture: Mixture, old: Array, anchor: _Anchor
-) -> tuple[Callable[[Array], Array], Arrow]:
+) -> tuple[Callable[[Array], Array], ArrowheadRoot]:
     """The gradient of a stand-in for the log target at a displacement, and the metric."""
     nodes, (lower, upper, _) = anchor.nodes, parts.observations.coarse()
     family, fixed, counts, lower, upper, old, locations, centre, sd = cast(
@@ -145,7 +145,9 @@ def _guide(
     )
 
     def table_of(locations: Array, log_variances: Array) -> Array:
-        return family.bank(locations, jnp.exp(log_variances)).column().rough_span(lower, upper)
+        return (
+            family.kernel_table(locations, jnp.exp(log_variances)).column().rough_span(lower, upper)
+        )
 
     def located(places: Array) -> Array:
         return coordinates.to_locations(law, places, nodes)[0]
@@ -178,7 +180,7 @@ def _guide(
     shares = weights[..., None] * (jnp.sqrt(counts) / (background + _mix(weights, table)))[:, None]
     shared = shares[:, None] * (jnp.stack(slopes) * sd[-2:, :, None])
     shared = shared.reshape(len(counts), -1, counts.shape[1])
-    return force, Arrow.of_scores(shares * table * sd[:-2, :, None], shared)
+    return force, ArrowheadRoot.of_scores(shares * table * sd[:-2, :, None], shared)
 
 
 def _mix(weights: Array, table: Array) -> Array:
@@ -186,7 +188,7 @@ def _mix(weights: Array, table: Array) -> Array:
 
 
 def _leapfrog(
-    force: Callable[[Array], Array], metric: Arrow, sd: Array, momentum: Array, step: Array
+    force: Callable[[Array], Array], metric: ArrowheadRoot, sd: Array, momentum: Array, step: Array
 ) -> tuple[Array, Array]:
     """The displacement and the last momentum. Drifts come first and last, to save a gradient."""
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import heap, variates
+from msm_jax._numerics import binary_tree, variates
 from msm_jax.gibbs._parts import Parts
 
 _METROPOLIS_STEPS = 6
@@ -17,7 +17,7 @@ _METROPOLIS_STEPS = 6
 def draw_parameters(
     seed: Array,
     parts: Parts,
-    clusters: Clusters,
+    clusters: ClusterStatistics,
     fixed: Prior,
     locations: Array,
     variances: Array,
@@ -40,7 +40,7 @@ def draw_parameters(
 def _walk_kernels(
     seed: Array,
     parts: Parts,
-    clusters: Clusters,
+    clusters: ClusterStatistics,
     law: KernelPrior,
     locations: Array,
     variances: Array,
@@ -53,7 +53,7 @@ def _walk_kernels(
     nodes, everyone = parts.observations.walkers(clusters), (locations, variances)
     (lower, upper), scales = law.cells(), None
     if nodes is not None:
-        clusters, scales = clusters.at(nodes), heap.scale_of(nodes)
+        clusters, scales = clusters.at(nodes), binary_tree.scale_of(nodes)
         lower, upper, locations, variances = (x[nodes] for x in (lower, upper, *everyone))
     precision = lax.rsqrt(clusters.size() + 1)
 

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model import kernels, priors
-from msm_jax._model.clusters import Clusters
-from msm_jax._model.joint_prior import JointPrior
-from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.clusters import ClusterStatistics
+from msm_jax._model.kernel_prior import KernelLaw
 from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
@@ -21,14 +20,11 @@ from msm_jax.gibbs._weights import Weights
 
 Kind = TypeVar("Kind", bound=Clustered)
 
-KernelLaw = KernelPrior | JointPrior
-"""The sweep asks the same of both. Their arrays hold the nodes on the last axis."""
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Parts(Generic[Kind]):
-    """`Regression` extends it for covariates, and `Joint` for kernels of several variables."""
+    """These are what a sweep knows of the model and the data. An extension subclasses it."""
 
     weights: Weights = field(metadata={"static": True})
     kernels: Kernels
@@ -53,23 +49,23 @@ class Parts(Generic[Kind]):
     def first_effects(self, seed: Array, size: int, fixed: Prior) -> Any:
         return None
 
-    def reseated(self, effects: Any, source: Array) -> Any:
+    def relabelled(self, effects: Any, source: Array) -> Any:
         return effects
 
     def drawn(self, effects: Any) -> Any:
-        """What a draw keeps of them."""
+        """This is what a stored draw keeps of the state's `effects`."""
         return effects
 
     def assign(
         self: "Parts", seed: Array, mixture: Mixture, state: State, fixed: Prior
-    ) -> tuple[State, "Parts", Clusters]:
+    ) -> tuple[State, "Parts", ClusterStatistics]:
         """The allocation: the state and the parts as it leaves them, and the clusters."""
         clusters, nodes = self.allocate(seed, mixture, state.nodes)
         return state._replace(nodes=nodes), self, clusters
 
     def allocate(
         self: "Parts", seed: Array, mixture: Mixture, nodes: Array | None = None
-    ) -> tuple[Clusters, Array | None]:
+    ) -> tuple[ClusterStatistics, Array | None]:
         """Draw every observation's node, given a mixture with (G, K) weights."""
         return self.observations.allocate(seed, self.kernels, self._components(mixture), nodes)
 
@@ -79,10 +75,12 @@ class Parts(Generic[Kind]):
         return self.observations.log_ratio(self._components(pair), jnp.asarray(skip))
 
     def _components(self, mixture: Mixture) -> Components:
-        bank = self.kernels.bank(mixture.locations, mixture.variances)
-        return Components(self.weights, mixture.log_weights.mT, bank)
+        kernel_table = self.kernels.kernel_table(mixture.locations, mixture.variances)
+        return Components(self.weights, mixture.log_weights.mT, kernel_table)
 
-    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
         """Of each cluster under its own kernel, up to a constant; (..., K)."""
         return self.observations.cluster_log_likelihood(
             self.kernels, clusters, locations, variances

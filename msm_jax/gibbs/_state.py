@@ -29,7 +29,7 @@ class State(NamedTuple):
     nodes: Array | None = None
     """The node of each observation, kept for the slice allocation alone."""
     effects: Any = None
-    """What else a fit with covariates, or of several variables, has to remember."""
+    """What else an extension of the model has to remember."""
     heading: Array | None = None
     """The direction that marginal HMC keeps from one move to the next, (2, G + 2, K)."""
 

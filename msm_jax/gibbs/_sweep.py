@@ -7,33 +7,33 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model import priors, sticks
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
-from msm_jax._numerics import checks, heap, variates
+from msm_jax._numerics import binary_tree, checks, variates
 from msm_jax._numerics.xla import when
+from msm_jax.gibbs._birth_death.runs import birth_death
 from msm_jax.gibbs._hyperparameters import update_hyperparameters
+from msm_jax.gibbs._label_switching import switch_labels
 from msm_jax.gibbs._marginal_hmc import marginal_hmc
 from msm_jax.gibbs._observations import ALLOCATIONS
 from msm_jax.gibbs._parameters import draw_parameters
 from msm_jax.gibbs._parts import Parts
-from msm_jax.gibbs._reseat import reseat
 from msm_jax.gibbs._state import Info, State
-from msm_jax.gibbs._trades.runs import trade
 
-FEWEST_FOR_TRADES = 1024
-"""Observations. With fewer, trades cost more time than they save (`benchmarks.moves`)."""
+FEWEST_FOR_BIRTH_DEATH = 1024
+"""Observations. With fewer, these moves cost more time than they save (`benchmarks.moves`)."""
 
-RESEAT_PERIOD = 4
-"""Sweeps between two rounds of reseating and hyperparameters."""
+LABEL_SWITCHING_PERIOD = 4
+"""Sweeps between two rounds of label switching and hyperparameters."""
 
-TRADES, MOST_TRADES = 128, 1024
-"""The fewest and the most in a run."""
+FEWEST_PROPOSALS, MOST_PROPOSALS = 128, 1024
+"""In one run of birth-death moves."""
 
-_OBSERVATIONS_PER_TRADE = 160
-"""For each sweep. Trades cost the same at any n, so more keep pace with the rest of the sweep."""
+_OBSERVATIONS_PER_PROPOSAL = 160
+"""For each sweep. A proposal costs the same at any n, so more keep pace with the allocation."""
 
-_WARMING_TRADE_PERIOD = 4
+_WARMING_BIRTH_DEATH_PERIOD = 4
 
 FEWEST_FOR_HMC = 8192
 """Observations. With fewer, Gibbs steps cross the posterior as cheaply (`benchmarks.moves`)."""
@@ -42,8 +42,8 @@ FEWEST_FOR_HMC = 8192
 class Moves(NamedTuple):
     """Which of the optional moves a sweep makes."""
 
-    reseats: bool
-    trades: bool
+    label_switching: bool
+    birth_death: bool
     hmc_kernels: int = 0
     """How many kernels marginal HMC moves."""
 
@@ -60,7 +60,7 @@ def moves_for(
         raise ValueError("allocation='slice' needs each value's last node, so it allows no moves.")
     if wanted is None:
         wanted = allocation != "slice" and bool(priors.hyperpriors(prior))
-    return Moves(wanted, wanted and size > FEWEST_FOR_TRADES)
+    return Moves(wanted, wanted and size > FEWEST_FOR_BIRTH_DEATH)
 
 
 def inexact_sweeps(num_warmup: int) -> int:
@@ -69,10 +69,10 @@ def inexact_sweeps(num_warmup: int) -> int:
 
 
 def start(seed: Array, parts: Parts, prior: Prior, hmc: bool = False) -> State:
-    """A random state with weight at every scale, so that no feature of the data is out of reach."""
+    """This draws a state with weight at every scale, so that any feature is within reach."""
     seeds, dtype, prior = variates.split(seed, 3), parts.dtype, cast(prior, parts.dtype)
     values = cast(priors.sample_hyperparameters(seeds[0], prior), dtype)
-    fixed, size = priors.with_values(prior, values), heap.num_nodes(priors.depth_of(prior))
+    fixed, size = priors.with_values(prior, values), binary_tree.num_nodes(priors.depth_of(prior))
     effects = parts.first_effects(seeds[2], size, fixed)
     law = parts.kernel_law(fixed, effects)
     u = variates.uniform(seeds[1], (law.dim + 1 + 2 * parts.weights.num_groups, size), dtype)
@@ -86,13 +86,14 @@ def start(seed: Array, parts: Parts, prior: Prior, hmc: bool = False) -> State:
 def sweep(
     seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
 ) -> tuple[State, Info]:
-    """A sweep makes trades, HMC, the allocation, then `renew`. It is exact unless `warming`.
+    """A sweep makes birth-death moves, HMC and the allocation, and then updates the parameters.
 
-    Where HMC costs less than an allocation, most sweeps end after it, and report no counts.
+    It is exact unless `warming`. Where HMC costs less than an allocation, most sweeps end after
+    it, and report no counts.
     """
     seeds = variates.split(seed, 6)
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
-    mixture = traded(seeds[0], state, parts, prior, moves, warming)
+    mixture = after_birth_death(seeds[0], state, parts, prior, moves, warming)
     if size := min(moves.hmc_kernels, len(state.locations)):
         assert state.heading is not None
         mixture, heading = when(
@@ -105,7 +106,7 @@ def sweep(
 
     def gibbs_steps(_: object = None) -> tuple[State, Info]:
         assigned = parts.assign(seeds[1], mixture, state, fixed)
-        return renew(seeds[2:5], *assigned, prior, moves, warming)
+        return update_parameters(seeds[2:5], *assigned, prior, moves, warming)
 
     if not moves.hmc_kernels or parts.observations.periods.allocation == 1:
         return gibbs_steps()
@@ -116,35 +117,44 @@ def sweep(
     return when(due, gibbs_steps, (moved, no_counts))
 
 
-def traded(
+def after_birth_death(
     seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
 ) -> Mixture:
-    """The state's mixture, with (G, K) weights, after any trades that are due."""
+    """This is the state's mixture, with (G, K) weights, after the birth-death moves if due."""
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
     mixture = Mixture(state.log_weights, state.locations, state.variances)
     seeds = variates.split(seed, 2)
 
-    def run_trades(current: Mixture) -> Mixture:
+    def run_birth_death(current: Mixture) -> Mixture:
         size = parts.observations.coarse().counts.sum(dtype=jnp.int32)
-        count = size // _OBSERVATIONS_PER_TRADE * parts.observations.periods.trades
-        return trade(seeds[0], parts, fixed, current, jnp.clip(count, TRADES, MOST_TRADES), warming)
+        count = size // _OBSERVATIONS_PER_PROPOSAL * parts.observations.periods.birth_death
+        return birth_death(
+            seeds[0],
+            parts,
+            fixed,
+            current,
+            jnp.clip(count, FEWEST_PROPOSALS, MOST_PROPOSALS),
+            warming,
+        )
 
-    if moves.trades and parts.weights.tradeable:
-        period = jnp.where(warming, _WARMING_TRADE_PERIOD, parts.observations.periods.trades)
-        mixture = when(state.sweeps % period == 0, run_trades, mixture)
+    if moves.birth_death and parts.weights.allows_birth_death:
+        period = jnp.where(
+            warming, _WARMING_BIRTH_DEATH_PERIOD, parts.observations.periods.birth_death
+        )
+        mixture = when(state.sweeps % period == 0, run_birth_death, mixture)
     return mixture
 
 
-def renew(
+def update_parameters(
     seeds: Sequence[Array],
     state: State,
     parts: Parts,
-    clusters: Clusters,
+    clusters: ClusterStatistics,
     prior: Prior,
     moves: Moves,
     warming: Array,
 ) -> tuple[State, Info]:
-    """Reseating, hyperparameters, then sticks and kernels, given the clusters; a seed for each.
+    """This switches labels, then updates hyperparameters, then sticks and kernels; a seed each.
 
     The first two integrate out the sticks and the empty nodes, which is valid because the last
     step draws all of those afresh. So may any move between the allocation and this.
@@ -153,18 +163,22 @@ def renew(
     fixed = priors.with_values(prior, state.hyperparameters)
     laws = parts.weights.law(fixed), parts.kernel_law(fixed, state.effects)
 
-    def run_collapsed(current: tuple[Clusters, Array, Array, dict[str, Array], Any]) -> tuple:
+    def run_collapsed(
+        current: tuple[ClusterStatistics, Array, Array, dict[str, Array], Any],
+    ) -> tuple:
         clusters, locations, variances, values, effects = current
-        if moves.reseats:
-            source, locations = reseat(seeds[0], parts, clusters, *laws, locations, variances)
+        if moves.label_switching:
+            source, locations = switch_labels(
+                seeds[0], parts, clusters, *laws, locations, variances
+            )
             clusters, variances = clusters.at(source), variances[..., source]
-            effects = parts.reseated(effects, source)
+            effects = parts.relabelled(effects, source)
         values = update_hyperparameters(
             seeds[1], parts, prior, values, clusters.chosen(), variances, effects
         )
         return clusters, locations, variances, values, effects
 
-    due = (state.sweeps % RESEAT_PERIOD == 0) | (warming & moves.trades)
+    due = (state.sweeps % LABEL_SWITCHING_PERIOD == 0) | (warming & moves.birth_death)
     current = clusters, state.locations, state.variances, state.hyperparameters, state.effects
     clusters, locations, variances, values, effects = when(due, run_collapsed, current)
     fixed = priors.with_values(prior, values)

@@ -3,10 +3,10 @@
 from typing import Any
 
 from msm_jax._model.kernels.normal import Normal
-from msm_jax._model.kernels.protocol import Bank, Kernels
+from msm_jax._model.kernels.protocol import Kernels, KernelTable
 from msm_jax._model.kernels.truncated import Truncated
 
-__all__ = ["Bank", "Kernels", "Normal", "Truncated", "choose"]
+__all__ = ["KernelTable", "Kernels", "Normal", "Truncated", "choose"]
 
 
 def choose(bounds: Any = None) -> Kernels:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
-from msm_jax._model.kernels.bells import Bells, clusters_of
+from msm_jax._model.kernels.normal_table import NormalTable, clusters_of
 from msm_jax._model.kernels.protocol import Kernels
 from msm_jax._numerics import variates
 from msm_jax._numerics.variates import Recipe
@@ -19,23 +19,25 @@ from msm_jax._numerics.variates import Recipe
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Normal(Kernels):
-    def bank(self, locations: Array, variances: Array) -> Bells:
-        return Bells.of(locations, jnp.sqrt(variances), jnp.zeros_like(locations))
+    def kernel_table(self, locations: Array, variances: Array) -> NormalTable:
+        return NormalTable.of(locations, jnp.sqrt(variances), jnp.zeros_like(locations))
 
-    def clusters(self, counts: Array, modes: Array, sums: Array) -> Clusters:
+    def clusters(self, counts: Array, modes: Array, sums: Array) -> ClusterStatistics:
         return clusters_of(counts, modes, sums)
 
-    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
-        return self.bank(locations, variances).log_likelihood(clusters)
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
+        return self.kernel_table(locations, variances).log_likelihood(clusters)
 
-    def sample(self, generator: np.random.Generator, bank: Bells) -> np.ndarray:
-        return generator.normal(bank.centre, bank.sd, np.shape(bank.sd))
+    def sample(self, generator: np.random.Generator, kernel_table: NormalTable) -> np.ndarray:
+        return generator.normal(kernel_table.centre, kernel_table.sd, np.shape(kernel_table.sd))
 
     def conditional(
         self,
         seeds: Sequence[Array],
         law: KernelPrior,
-        clusters: Clusters,
+        clusters: ClusterStatistics,
         locations: Array,
         variances: Array,
     ) -> Recipe:
@@ -67,7 +69,11 @@ class Normal(Kernels):
 
 
 def _draw_locations(
-    seeds: Sequence[Array], law: KernelPrior, clusters: Clusters, precision: Array, variances: Array
+    seeds: Sequence[Array],
+    law: KernelPrior,
+    clusters: ClusterStatistics,
+    precision: Array,
+    variances: Array,
 ) -> Array:
     """Under a normal G0 of this precision; an empty node's comes from the prior."""
     size = clusters.size()

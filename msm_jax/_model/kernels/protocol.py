@@ -1,6 +1,6 @@
 """What the sweep, SVI and the summaries ask of a family of kernels.
 
-A family and its banks are pytrees. Methods with a body here are defaults, to override for speed.
+A family and its tables are pytrees. Methods with a body here are defaults, to override for speed.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
-from msm_jax._numerics.categorical import take
+from msm_jax._numerics.categorical import look_up
 from msm_jax._numerics.variates import Recipe
 
 
-class Bank(Protocol):
+class KernelTable(Protocol):
     """Kernels at given parameters. Its arrays share one shape, and broadcast against values."""
 
     @property
@@ -63,22 +63,24 @@ class Bank(Protocol):
 
     def at(self, nodes: Array) -> Self:
         """Some of K kernels."""
-        return jax.tree.map(lambda x: take(x, nodes), self)
+        return jax.tree.map(lambda x: look_up(x, nodes), self)
 
 
 class Kernels(Protocol):
     """A family whose members have a location and a variance, under `KernelPrior`."""
 
-    def bank(self, locations: Array, variances: Array) -> Bank: ...
+    def kernel_table(self, locations: Array, variances: Array) -> KernelTable: ...
 
-    def clusters(self, counts: Array, modes: Array, sums: Array) -> Clusters:
-        """From the (G, K) counts, and the (K, S) sums of `Bank.statistics` under those modes."""
+    def clusters(self, counts: Array, modes: Array, sums: Array) -> ClusterStatistics:
+        """This takes (G, K) counts, and (K, S) sums of the `statistics` under those modes."""
 
-    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
         """Of each cluster under its own kernel, up to a constant; (..., K)."""
 
-    def sample(self, generator: np.random.Generator, bank: Any) -> np.ndarray:
-        """One value from each kernel of a bank of NumPy arrays, in float64."""
+    def sample(self, generator: np.random.Generator, kernel_table: Any) -> np.ndarray:
+        """One value from each kernel of a table of NumPy arrays, in float64."""
 
     def in_units(self, convert: Callable[[Array], Array]) -> Self:
         """The family for values after an increasing affine map, which may differ by row."""
@@ -88,7 +90,7 @@ class Kernels(Protocol):
         self,
         seeds: Sequence[Array],
         law: KernelPrior,
-        clusters: Clusters,
+        clusters: ClusterStatistics,
         locations: Array,
         variances: Array,
     ) -> Recipe | None:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax._model.clusters import Clusters
-from msm_jax._model.kernels.bells import Bells, clusters_of
+from msm_jax._model.clusters import ClusterStatistics
+from msm_jax._model.kernels.normal_table import NormalTable, clusters_of
 from msm_jax._model.kernels.protocol import Kernels
 from msm_jax._numerics.special import normal_log_mass
 
@@ -21,7 +21,7 @@ exponential, so a density can slope at the edge; much further out it would be a 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Truncated(Kernels):
-    """Its banks hold only for values and spans within the bounds."""
+    """Its tables hold only for values and spans within the bounds."""
 
     bounds: Array
     """(2, ...), of which one may be infinite."""
@@ -29,22 +29,26 @@ class Truncated(Kernels):
     def in_units(self, convert: Callable[[Array], Array]) -> "Truncated":
         return Truncated(jnp.stack([convert(end) for end in self.bounds]))
 
-    def bank(self, locations: Array, variances: Array) -> Bells:
+    def kernel_table(self, locations: Array, variances: Array) -> NormalTable:
         (lower, upper), sds = self.bounds, jnp.sqrt(variances)
         low, high = (jnp.where(jnp.isinf(end), 0, end) for end in (lower, upper))
         modes = jnp.where(jnp.isinf(lower), locations, jnp.maximum(locations, low - _REACH * sds))
         modes = jnp.where(jnp.isinf(upper), modes, jnp.minimum(modes, high + _REACH * sds))
-        return Bells.of(modes, sds, normal_log_mass(lower, upper, modes, sds))
+        return NormalTable.of(modes, sds, normal_log_mass(lower, upper, modes, sds))
 
-    def clusters(self, counts: Array, modes: Array, sums: Array) -> Clusters:
+    def clusters(self, counts: Array, modes: Array, sums: Array) -> ClusterStatistics:
         return clusters_of(counts, modes, sums)
 
-    def log_likelihood(self, clusters: Clusters, locations: Array, variances: Array) -> Array:
-        return self.bank(locations, variances).log_likelihood(clusters)
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
+        return self.kernel_table(locations, variances).log_likelihood(clusters)
 
-    def sample(self, generator: np.random.Generator, bank: Bells) -> np.ndarray:
+    def sample(self, generator: np.random.Generator, kernel_table: NormalTable) -> np.ndarray:
         from scipy.stats import truncnorm
 
-        low, high = ((bound - bank.centre) / bank.sd for bound in np.asarray(self.bounds))
-        level = generator.uniform(size=np.shape(bank.sd))
-        return bank.centre + bank.sd * truncnorm.ppf(level, low, high)
+        low, high = (
+            (bound - kernel_table.centre) / kernel_table.sd for bound in np.asarray(self.bounds)
+        )
+        level = generator.uniform(size=np.shape(kernel_table.sd))
+        return kernel_table.centre + kernel_table.sd * truncnorm.ppf(level, low, high)

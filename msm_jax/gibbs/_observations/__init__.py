@@ -1,18 +1,18 @@
 """The kinds of observations. `protocol.py` says what one must do, and each has a file."""
 
+from msm_jax.gibbs._observations.binned import Binned
 from msm_jax.gibbs._observations.exact import Exact
 from msm_jax.gibbs._observations.imputed import Imputed
 from msm_jax.gibbs._observations.mixed import Mixed
 from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, num_bins, points_of
 from msm_jax.gibbs._observations.protocol import ABSENT, Clustered, Components, Observations, Spans
-from msm_jax.gibbs._observations.rowwise import Rowwise
 from msm_jax.gibbs._observations.sliced import Sliced
-from msm_jax.gibbs._observations.tallied import Tallied
 
 __all__ = [
     "ABSENT",
     "ALLOCATIONS",
     "SMALL_CAPACITY",
+    "Binned",
     "Clustered",
     "Components",
     "Exact",
@@ -20,10 +20,8 @@ __all__ = [
     "Mixed",
     "Observations",
     "Points",
-    "Rowwise",
     "Sliced",
     "Spans",
-    "Tallied",
     "exact_values",
     "num_bins",
     "points_of",

@@ -7,8 +7,8 @@ from jax import Array, lax
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent
-from msm_jax._numerics.categorical import descend, draw_columns, scaled_exp, take, tree_of_masses
-from msm_jax._numerics.xla import settle
+from msm_jax._numerics.categorical import descend, draw_columns, look_up, scaled_exp, tree_of_masses
+from msm_jax._numerics.xla import materialise_table
 from msm_jax.gibbs._observations.protocol import ABSENT, Components, Spans
 
 _CACHED_COLUMNS = 64
@@ -70,26 +70,29 @@ def chunked(components: Components) -> Allocator:
     return allocate
 
 
-def binned(components: Components, bins: Spans) -> Allocator:
+def by_envelope(components: Components, bins: Spans) -> Allocator:
     """Rejection sampling from a table of each kernel's largest value in each bin.
 
     The few rejected values get a direct draw, so the result is exact and needs no memory of the
     last sweep. The cost is O(n log K + G B K) plus O(K) for each rejection.
     """
-    kernels = components.bank.column()
+    kernels = components.kernel_table.column()
     least = kernels.falloff(jnp.clip(kernels.mode, bins.lower, bins.upper))
     heights = components.log_heights()
     # The groups share the exponentials. Where their product underflows, every value is rejected.
-    envelope = settle(scaled_exp(heights))[:, :, None] * settle(scaled_exp(-least))[:, None, :]
+    envelope = (
+        materialise_table(scaled_exp(heights))[:, :, None]
+        * materialise_table(scaled_exp(-least))[:, None, :]
+    )
     tree = tree_of_masses(envelope.reshape(len(least), -1))
 
     def allocate(seed: Array, value: Array, group: Array, bin_index: Array) -> Array:
         u = variates.uniform(seed, (2, len(value)), value.dtype)
         column = jnp.maximum(group, 0) * len(bins.lower) + bin_index
         nodes = descend(tree, column, u[0])
-        falloff = components.bank.at(nodes).falloff(value)
-        acceptance = jnp.exp(take(least.ravel(), nodes * len(bins.lower) + bin_index) - falloff)
-        acceptance = jnp.where(take(tree[0], column) > _LEAST_ENVELOPE, acceptance, 0)
+        falloff = components.kernel_table.at(nodes).falloff(value)
+        acceptance = jnp.exp(look_up(least.ravel(), nodes * len(bins.lower) + bin_index) - falloff)
+        acceptance = jnp.where(look_up(tree[0], column) > _LEAST_ENVELOPE, acceptance, 0)
         rejected = (u[1] > acceptance) & (group != ABSENT)
         # Given a rejection, u[1] is uniform above the acceptance: rescaling saves a third draw.
         fresh = (u[1] - acceptance) / (1 - acceptance)

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from msm_jax._model.kernels import Bank
+from msm_jax._model.kernels import KernelTable
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent, fold_blocks
-from msm_jax._numerics.xla import settle
+from msm_jax._numerics.xla import materialise_table
 from msm_jax.gibbs._observations import allocators
 from msm_jax.gibbs._observations.listed import Listed, Sums
 from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, block_size
@@ -47,26 +47,28 @@ class Exact(Listed):
         def add_by(allocate: allocators.Allocator) -> Callable:
             def add(sums: Sums, number: Array, block: tuple[Array, Array, Array]) -> Sums:
                 seeds = variates.split(seed, 2, number)
-                return sums.add(seeds[1], components.bank, allocate(seeds[0], *block), *block[:2])
+                return sums.add(
+                    seeds[1], components.kernel_table, allocate(seeds[0], *block), *block[:2]
+                )
 
             return add
 
-        binned = partial(allocators.binned, components, points.bins)
+        by_envelope = partial(allocators.by_envelope, components, points.bins)
         direct = allocators.direct(components)
         if self.allocation == "auto":
             columns = components.weights.num_groups * len(points.bins.counts)
             table_pays = self.capacity > max(SMALL_CAPACITY, 4 * columns)
-            add = add_by(binned() if table_pays else allocators.chunked(components))
+            add = add_by(by_envelope() if table_pays else allocators.chunked(components))
             at_once = add_by(direct)
         else:
-            add, at_once = add_by(binned() if self.allocation == "binned" else direct), None
+            add, at_once = add_by(by_envelope() if self.allocation == "binned" else direct), None
         size, stop = block_size(self.capacity), extent(points.group != ABSENT)
         return fold_blocks(add, sums, points[:3], size, stop, at_once)
 
     def log_ratio(self, pair: Components, skip: Array) -> Array:
         def add(total: Array, _: Array, block: tuple[Array, Array]) -> Array:
             value, group = block
-            before, after = settle(jnp.exp(pair.of_values(value, group))).sum(1)
+            before, after = materialise_table(jnp.exp(pair.of_values(value, group))).sum(1)
             return total + jnp.where(group == ABSENT, 0, jnp.log(after / before)).sum()
 
         value, group = self.points[:2]
@@ -75,7 +77,9 @@ class Exact(Listed):
         stop = jnp.where(skip, 0, extent(group != ABSENT))
         return fold_blocks(add, jnp.zeros((), value.dtype), arrays, _RATIO_BLOCK, stop)
 
-    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
+    def log_likelihood_estimate(
+        self, seed: Array, log_weights: Array, kernel_table: KernelTable
+    ) -> Array:
         """From one value in each bin, weighted by its count. It relies on sorted values.
 
         Neighbouring values have nearly the same gradient, so this has far less noise than a simple
@@ -84,5 +88,5 @@ class Exact(Listed):
         count = self.points.bins.counts
         u = variates.uniform(seed, count.shape, log_weights.dtype)
         chosen = jnp.cumsum(count) - 1 - (u * count.astype(u.dtype)).astype(count.dtype)
-        log_kernels = bank.column().log_density(self.points.value[jnp.maximum(chosen, 0)])
+        log_kernels = kernel_table.column().log_density(self.points.value[jnp.maximum(chosen, 0)])
         return (count.astype(u.dtype) * logsumexp(log_weights[:, None] + log_kernels, 0)).sum()

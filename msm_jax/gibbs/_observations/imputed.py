@@ -8,7 +8,7 @@ from jax import Array
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent, fold_blocks
-from msm_jax._numerics.categorical import descend, search_tree, take
+from msm_jax._numerics.categorical import descend, look_up, search_tree
 from msm_jax.gibbs._observations.listed import Listed, Sums
 from msm_jax.gibbs._observations.protocol import ABSENT, Components
 from msm_jax.gibbs._observations.spanned import Spanned
@@ -28,15 +28,18 @@ class Imputed(Spanned, Listed):
 
     def add_to(self, seed: Array, sums: Sums, components: Components) -> Sums:
         """Draw the node of each observation given its span, then its value given the node."""
-        tree, bank = search_tree(components.of_spans(self.spans, self.group)), components.bank
+        tree, kernel_table = (
+            search_tree(components.of_spans(self.spans, self.group)),
+            components.kernel_table,
+        )
 
         def add(sums: Sums, number: Array, copies: Array) -> Sums:
             seeds, row = variates.split(seed, 3, number), jnp.maximum(copies, 0)
             nodes = descend(tree, row, variates.uniform(seeds[0], row.shape, tree.dtype))
-            ends = (take(end, row) for end in self.spans[:2])
-            value = bank.at(nodes).draw_within(seeds[1], *ends)
-            group = jnp.where(copies == ABSENT, ABSENT, take(self.group, row))
-            return sums.add(seeds[2], bank, nodes, value, group)
+            ends = (look_up(end, row) for end in self.spans[:2])
+            value = kernel_table.at(nodes).draw_within(seeds[1], *ends)
+            group = jnp.where(copies == ABSENT, ABSENT, look_up(self.group, row))
+            return sums.add(seeds[2], kernel_table, nodes, value, group)
 
         # Longer blocks save overhead, and waste more on padding.
         size = 2 * BLOCK if self.capacity % (8 * BLOCK) == 0 else min(self.capacity, BLOCK)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
-from msm_jax._model.kernels import Bank, Kernels
+from msm_jax._model.kernels import Kernels, KernelTable
 from msm_jax._numerics import variates
 from msm_jax._numerics.variates import Recipe
 from msm_jax._numerics.xla import sum_by
@@ -18,26 +18,30 @@ from msm_jax.gibbs._observations.protocol import ABSENT, Components, Observation
 
 
 class Sums(NamedTuple):
-    """Counts (G K,), which as integers are exact, and sums (K, S) of `Bank.statistics`."""
+    """Counts (G K,), which as integers are exact, and sums (K, S) of `KernelTable.statistics`."""
 
     counts: Array
     statistics: Array
 
     @classmethod
-    def none(cls, num_groups: int, bank: Bank) -> Self:
-        like = jax.eval_shape(bank.statistics, jnp.zeros(2, jnp.uint32), bank.mode)
-        return cls(jnp.zeros(num_groups * len(bank.mode), jnp.int32), jnp.zeros_like(like))
+    def none(cls, num_groups: int, kernel_table: KernelTable) -> Self:
+        like = jax.eval_shape(kernel_table.statistics, jnp.zeros(2, jnp.uint32), kernel_table.mode)
+        return cls(jnp.zeros(num_groups * len(kernel_table.mode), jnp.int32), jnp.zeros_like(like))
 
-    def add(self, seed: Array, bank: Bank, nodes: Array, value: Array, group: Array) -> "Sums":
-        size, present = len(bank.mode), group != ABSENT
+    def add(
+        self, seed: Array, kernel_table: KernelTable, nodes: Array, value: Array, group: Array
+    ) -> "Sums":
+        size, present = len(kernel_table.mode), group != ABSENT
         cell = jnp.where(present, group * size + nodes, len(self.counts))
         count = jax.ops.segment_sum(jnp.ones_like(nodes), cell, len(self.counts))
-        terms = bank.at(nodes).statistics(seed, value)
+        terms = kernel_table.at(nodes).statistics(seed, value)
         totals = sum_by(terms, jnp.where(present, nodes, size), size)
         return Sums(self.counts + count, self.statistics + totals)
 
-    def clusters(self, kernels: Kernels, bank: Bank) -> Clusters:
-        return kernels.clusters(self.counts.reshape(-1, len(bank.mode)), bank.mode, self.statistics)
+    def clusters(self, kernels: Kernels, kernel_table: KernelTable) -> ClusterStatistics:
+        return kernels.clusters(
+            self.counts.reshape(-1, len(kernel_table.mode)), kernel_table.mode, self.statistics
+        )
 
 
 class Listed(Observations):
@@ -48,13 +52,13 @@ class Listed(Observations):
 
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
-    ) -> tuple[Clusters, Array | None]:
-        sums = Sums.none(components.weights.num_groups, components.bank)
+    ) -> tuple[ClusterStatistics, Array | None]:
+        sums = Sums.none(components.weights.num_groups, components.kernel_table)
         sums = self.add_to(variates.split(seed, 1)[0], sums, components)
-        return sums.clusters(kernels, components.bank), nodes
+        return sums.clusters(kernels, components.kernel_table), nodes
 
     def cluster_log_likelihood(
-        self, kernels: Kernels, clusters: Clusters, locations: Array, variances: Array
+        self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
     ) -> Array:
         return kernels.log_likelihood(clusters, locations, variances)
 
@@ -63,7 +67,7 @@ class Listed(Observations):
         seeds: Sequence[Array],
         kernels: Kernels,
         law: KernelPrior,
-        clusters: Clusters,
+        clusters: ClusterStatistics,
         locations: Array,
         variances: Array,
     ) -> Recipe | None:

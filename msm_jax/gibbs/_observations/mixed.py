@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from msm_jax._model.kernels import Bank
+from msm_jax._model.kernels import KernelTable
 from msm_jax._numerics import variates
 from msm_jax.gibbs._observations.listed import Listed, Sums
 from msm_jax.gibbs._observations.protocol import Components, Spans
@@ -36,7 +36,9 @@ class Mixed(Listed):
     def log_ratio(self, pair: Components, skip: Array) -> Array:
         return self.first.log_ratio(pair, skip) + self.second.log_ratio(pair, skip)
 
-    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
+    def log_likelihood_estimate(
+        self, seed: Array, log_weights: Array, kernel_table: KernelTable
+    ) -> Array:
         seeds = variates.split(seed, 2)
-        first = self.first.log_likelihood_estimate(seeds[0], log_weights, bank)
-        return first + self.second.log_likelihood_estimate(seeds[1], log_weights, bank)
+        first = self.first.log_likelihood_estimate(seeds[0], log_weights, kernel_table)
+        return first + self.second.log_likelihood_estimate(seeds[1], log_weights, kernel_table)

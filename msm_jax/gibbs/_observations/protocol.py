@@ -5,9 +5,9 @@ from typing import NamedTuple, Protocol, Self
 
 from jax import Array
 
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
-from msm_jax._model.kernels import Bank, Kernels
+from msm_jax._model.kernels import Kernels, KernelTable
 from msm_jax._numerics.variates import Recipe
 from msm_jax.gibbs._weights import Weights
 
@@ -26,7 +26,7 @@ class Spans(NamedTuple):
 class Periods(NamedTuple):
     """A sampler makes each of its costly moves once in so many sweeps."""
 
-    trades: int = 16
+    birth_death: int = 16
     hmc: int = 4
     allocation: int = 1
     """Without HMC it is made in every sweep."""
@@ -38,19 +38,21 @@ class Components(NamedTuple):
     weights: Weights
     log_weights: Array
     """(K, G)."""
-    bank: Bank
+    kernel_table: KernelTable
 
     def log_heights(self) -> Array:
         """Of the weighted kernels at their modes; (K, G)."""
-        return self.log_weights + self.bank.log_peak[..., None]
+        return self.log_weights + self.kernel_table.log_peak[..., None]
 
     def of_values(self, value: Array, group: Array) -> Array:
         """log(weight x kernel), shape (K, n)."""
-        return self.weights.by_row(self.log_heights(), group) - self.bank.column().falloff(value)
+        return self.weights.by_row(self.log_heights(), group) - self.kernel_table.column().falloff(
+            value
+        )
 
     def of_spans(self, spans: Spans, group: Array) -> Array:
         """log(weight x kernel), shape (K, U)."""
-        log_kernels = self.bank.column().log_span(spans.lower, spans.upper)
+        log_kernels = self.kernel_table.column().log_span(spans.lower, spans.upper)
         return self.weights.by_row(self.log_weights, group) + log_kernels
 
 
@@ -62,7 +64,7 @@ class Clustered(Protocol):
         """An upper bound on the number of observations, known before they are."""
 
     def cluster_log_likelihood(
-        self, kernels: Kernels, clusters: Clusters, locations: Array, variances: Array
+        self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
     ) -> Array:
         """Of each cluster under its own kernel, up to a constant; (..., K)."""
 
@@ -74,7 +76,7 @@ class Clustered(Protocol):
         """What `allocate` needs to remember, at the start of a chain."""
         return None
 
-    def walkers(self, clusters: Clusters) -> Array | None:
+    def walkers(self, clusters: ClusterStatistics) -> Array | None:
         """The nodes whose kernels take Metropolis steps, if not all of them."""
         return None
 
@@ -83,7 +85,7 @@ class Clustered(Protocol):
         seeds: Sequence[Array],
         kernels: Kernels,
         law: KernelPrior,
-        clusters: Clusters,
+        clusters: ClusterStatistics,
         locations: Array,
         variances: Array,
     ) -> Recipe | None:
@@ -106,7 +108,7 @@ class Observations(Clustered, Protocol):
 
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
-    ) -> tuple[Clusters, Array | None]:
+    ) -> tuple[ClusterStatistics, Array | None]:
         """Draw every observation's node. `nodes` is what the last call returned."""
 
     def log_ratio(self, pair: Components, skip: Array) -> Array:
@@ -116,5 +118,7 @@ class Observations(Clustered, Protocol):
         With `skip` the result is not used, and the work may be left undone.
         """
 
-    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
+    def log_likelihood_estimate(
+        self, seed: Array, log_weights: Array, kernel_table: KernelTable
+    ) -> Array:
         """Unbiased, for one mixture (K,), at a cost that ignores the number of observations."""

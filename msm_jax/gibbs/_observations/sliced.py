@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from msm_jax._model.clusters import Clusters
+from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernels import Kernels
-from msm_jax._numerics import heap, variates
+from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.blocks import extent, fold_blocks
 from msm_jax._numerics.categorical import draw_columns
 from msm_jax.gibbs._observations.exact import Exact
@@ -26,26 +26,30 @@ class Sliced(Exact):
 
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
-    ) -> tuple[Clusters, Array]:
-        size, bank, (value, group) = block_size(self.capacity), components.bank, self.points[:2]
+    ) -> tuple[ClusterStatistics, Array]:
+        size, kernel_table, (value, group) = (
+            block_size(self.capacity),
+            components.kernel_table,
+            self.points[:2],
+        )
 
         def add(total: tuple[Sums, Array], number: Array, block: tuple[Array, ...]) -> tuple:
             seeds = variates.split(variates.split(seed, 1)[0], 2, number)
             drawn = by_slice(seeds[0], components, *block)
-            sums = total[0].add(seeds[1], bank, drawn, *block[:2])
+            sums = total[0].add(seeds[1], kernel_table, drawn, *block[:2])
             return sums, lax.dynamic_update_slice_in_dim(total[1], drawn, number * size, 0)
 
-        start = Sums.none(components.weights.num_groups, bank), nodes
+        start = Sums.none(components.weights.num_groups, kernel_table), nodes
         sums, drawn = fold_blocks(add, start, (value, group, nodes), size, extent(group != ABSENT))
-        return sums.clusters(kernels, bank), drawn
+        return sums.clusters(kernels, kernel_table), drawn
 
 
 def by_slice(
     seed: Array, components: Components, value: Array, group: Array, nodes: Array
 ) -> Array:
     """One slice variable for each value, under the weight of its last scale."""
-    depth = heap.depth_of(len(components.log_weights))
-    scales = heap.scales(depth)
+    depth = binary_tree.depth_of(len(components.log_weights))
+    scales = binary_tree.scales(depth)
     at_scale = scales == jnp.arange(depth + 1)[:, None]
     scale_weights = logsumexp(jnp.where(at_scale[:, None], components.log_weights.T, -jnp.inf), -1)
     own = scale_weights[scales][:, jnp.maximum(group, 0)]

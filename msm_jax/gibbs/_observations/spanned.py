@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from msm_jax._model.kernels import Bank
-from msm_jax._numerics.xla import settle
+from msm_jax._model.kernels import KernelTable
+from msm_jax._numerics.xla import materialise_table
 from msm_jax.gibbs._observations.protocol import Components, Observations, Spans
 
 
@@ -24,13 +24,15 @@ class Spanned(Observations):
         return jnp.where(self.group == jnp.arange(num_groups)[:, None], self.spans.counts, 0)
 
     def log_ratio(self, pair: Components, skip: Array) -> Array:
-        kernels = settle(pair.bank.column().mean_density(*self.spans[:2]))
+        kernels = materialise_table(pair.kernel_table.column().mean_density(*self.spans[:2]))
         weights = pair.weights.by_row(jnp.exp(pair.log_weights), self.group)
         before, after = (weights * kernels).sum(1)
         return self._total(jnp.log(after / before))
 
-    def log_likelihood_estimate(self, seed: Array, log_weights: Array, bank: Bank) -> Array:
-        log_kernels = bank.column().log_span(*self.spans[:2])
+    def log_likelihood_estimate(
+        self, seed: Array, log_weights: Array, kernel_table: KernelTable
+    ) -> Array:
+        log_kernels = kernel_table.column().log_span(*self.spans[:2])
         return self._total(logsumexp(log_weights[:, None] + log_kernels, 0))
 
     def _total(self, terms: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._model.sticks import StickShapes
-from msm_jax._numerics import heap
+from msm_jax._numerics import binary_tree
 from msm_jax._numerics.special import log_gamma_gain, log_gamma_ratios
 from msm_jax._numerics.variates import Recipe
 from msm_jax.gibbs._weights import simplex
@@ -21,7 +21,7 @@ def branch_counts(count: Array) -> Array:
 
     These are what the stick shapes (a, b, c, d) gain, in that order.
     """
-    reach = heap.subtree_sums(count)
+    reach = binary_tree.subtree_sums(count)
     left, right = reach[..., 1::2], reach[..., 2::2]
     return jnp.stack([count[..., : left.shape[-1]], left + right, right, left])
 
@@ -45,7 +45,7 @@ class BetaLaw(WeightLaw):
         shapes = jnp.stack(posterior_shapes(self.shapes, counts))
         return Recipe([shapes], lambda logs: (logs[0] - logs[1], logs[2] - logs[3]))
 
-    def seating_scores(self, reach: Array, moving: Array, path: Array) -> Array:
+    def node_scores(self, reach: Array, moving: Array, path: Array) -> Array:
         node, child = path[:, :-1], path[:, 1:]
         a, b, c, d = (shape[node] for shape in self.shapes)
         passing = reach[:, 2 * node + 1] + reach[:, 2 * node + 2]
@@ -61,7 +61,7 @@ class BetaLaw(WeightLaw):
             stop - arrive, [(0, 0), (0, 1)]
         )
 
-    def trade_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
+    def pair_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
         return simplex.pair_log_ratio(self.shapes, weights, pair, changed)
 
     def log_ratio(self, before: Array, after: Array) -> Array:
@@ -75,9 +75,9 @@ class BetaSticks(Weights):
     """Each group has its own sticks, from one prior."""
 
     def start(self, noise: Array) -> tuple[Array, Array]:
-        inner, depth = noise.shape[1] // 2, heap.depth_of(noise.shape[1])
+        inner, depth = noise.shape[1] // 2, binary_tree.depth_of(noise.shape[1])
         stop, right = noise[:, :inner].reshape(2, self.num_groups, inner)
-        scales_below = jnp.asarray(depth - heap.scales(depth)[:inner], noise.dtype)
+        scales_below = jnp.asarray(depth - binary_tree.scales(depth)[:inner], noise.dtype)
         return stop - jnp.log(scales_below), right / 2
 
     def law(self, fixed: Prior) -> BetaLaw:

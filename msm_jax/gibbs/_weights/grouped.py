@@ -14,7 +14,7 @@ _FEW_GROUPS = 8
 @dataclass(frozen=True)
 class Grouped(BetaSticks):
     count: int
-    tradeable = False
+    allows_birth_death = False
 
     @property
     def num_groups(self) -> int:

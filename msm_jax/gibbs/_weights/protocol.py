@@ -15,14 +15,14 @@ class WeightLaw(Protocol):
     def conditional(self, counts: Array) -> Recipe:
         """For (logit S, logit R), given the (G, K) counts at the nodes."""
 
-    def seating_scores(self, reach: Array, moving: Array, path: Array) -> Array:
-        """Log prior probability, up to a constant, of seating a cluster at each node of a path.
+    def node_scores(self, reach: Array, moving: Array, path: Array) -> Array:
+        """Log prior probability, up to a constant, of a cluster at each node of a path.
 
         `reach` (G, K) counts the others that reach each node, `moving` (G, 1) the cluster's
         members, and `path` (2, D + 1) runs from the root to a leaf. The nodes are taken as free.
         """
 
-    def trade_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
+    def pair_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
         """Log ratio of the densities of (K,) weights, when `pair` (2, M) takes `changed`.
 
         `changed` is (2, 2, M): before and after, of each member of the pair.
@@ -43,8 +43,8 @@ class Weights(Protocol):
     def num_groups(self) -> int: ...
 
     @property
-    def tradeable(self) -> bool:
-        """Whether all the observations share one vector of weights, as trades need."""
+    def allows_birth_death(self) -> bool:
+        """Whether all the observations share one vector of weights, as birth-death needs."""
 
     def start(self, noise: Array) -> tuple[Array, Array]:
         """(logit S, logit R) with weight at every scale, from (2 G, K) normal noise."""

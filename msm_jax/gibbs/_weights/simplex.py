@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._model.sticks import StickShapes
-from msm_jax._numerics import heap
-from msm_jax._numerics.arrow import product
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics import binary_tree
+from msm_jax._numerics.xla import materialise, product
 
 
 def _powers(shapes: StickShapes) -> tuple[Array, Array, Array]:
@@ -20,7 +19,7 @@ def _powers(shapes: StickShapes) -> tuple[Array, Array, Array]:
 
 def log_ratio(shapes: StickShapes, before: Array, after: Array) -> Array:
     own, beneath, both = _powers(shapes)
-    reach = heap.subtree_log_sums(jnp.stack([before, after]))
+    reach = binary_tree.subtree_log_sums(jnp.stack([before, after]))
     below = jnp.logaddexp(reach[..., 1::2], reach[..., 2::2])
     terms = own * (after - before) + both * (reach[1] - reach[0])
     return terms.sum() + (beneath[: below.shape[-1]] * (below[1] - below[0])).sum()
@@ -29,9 +28,9 @@ def log_ratio(shapes: StickShapes, before: Array, after: Array) -> Array:
 def near(shapes: StickShapes, others: Array, nodes: Array) -> Callable[[Array], Array]:
     own, beneath, both = _powers(shapes)
     everyone, inner = lax.iota(jnp.int32, len(own)), len(own) // 2
-    under = heap.is_above(everyone, nodes[:, None])
+    under = binary_tree.is_above(everyone, nodes[:, None])
     members = jnp.hstack([under[:, :inner], under | (everyone == nodes[:, None])]).astype(own.dtype)
-    reach = heap.subtree_sums(others)
+    reach = binary_tree.subtree_sums(others)
     rest = jnp.hstack([reach[:, 1::2] + reach[:, 2::2], reach]) + 1e-30
     powers, own = jnp.append(beneath[:inner], both), own[nodes]
 
@@ -51,10 +50,10 @@ def pair_log_ratio(shapes: StickShapes, weights: Array, pair: Array, changed: Ar
     from its parts, since a subtraction could cancel.
     """
     size, (a, b, c, d) = len(weights), shapes
-    depth = heap.depth_of(size)
+    depth = binary_tree.depth_of(size)
     powers = jnp.pad(jnp.stack([a - 1, b - c - d, 1 - a - b]), [(0, 0), (0, size - len(a))])
     as_child = jnp.pad(jnp.stack([d, c], -1).ravel() - 1, (1, 0))
-    reach = heap.subtree_sums(weights)
+    reach = binary_tree.subtree_sums(weights)
     left, right = reach[1::2], reach[2::2]
     sibling, beneath = (
         jnp.pad(jnp.stack([right, left], -1).ravel(), (1, 0)),
@@ -62,9 +61,9 @@ def pair_log_ratio(shapes: StickShapes, weights: Array, pair: Array, changed: Ar
     )
     table = materialise(jnp.stack([weights, sibling, beneath, powers[1], powers[2] + as_child]))
 
-    paths = heap.lineage(pair, depth)
+    paths = binary_tree.lineage(pair, depth)
     own, side, below, beneath_power, subtree_power = materialise(table[:, jnp.maximum(paths, 0)])
-    level, last = lax.iota(jnp.int32, depth + 1), heap.scale_of(pair)[..., None]
+    level, last = lax.iota(jnp.int32, depth + 1), binary_tree.scale_of(pair)[..., None]
     own = jnp.where(level < last, own, 0)
     parts = jnp.where(level <= last, own + side, 0)
     rest = jnp.where(level[:, None] < level, parts[..., None, :], 0).sum(-1)

@@ -10,7 +10,7 @@ from msm_jax.gibbs._weights.beta import BetaSticks
 @dataclass(frozen=True)
 class Single(BetaSticks):
     num_groups = 1
-    tradeable = True
+    allows_birth_death = True
 
     def by_row(self, table: Array, group: Array) -> Array:
         return table

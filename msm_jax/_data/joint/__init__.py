@@ -1,1 +1,0 @@
-"""Tables of several variables: reading them, whitening them, and laying them out for the sweep."""

@@ -1,0 +1,135 @@
+"""Normal curves, each scaled up by the share of it that lies inside the support."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._model.clusters import ClusterStatistics
+from msm_jax._model.kernels.protocol import KernelTable
+from msm_jax._numerics import variates
+from msm_jax._numerics.special import LOG_SQRT_2PI, normal_log_span
+from msm_jax._numerics.xla import materialise
+
+_THINNEST = 0.004
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NormalTable(KernelTable):
+    centre: Array
+    sd: Array
+    rate: Array
+    """1 / (sd sqrt 2), kept so that no value needs a division."""
+    log_inside: Array
+
+    @classmethod
+    def of(cls, modes: Array, sds: Array, log_inside: Array) -> Self:
+        return cls(*jnp.broadcast_arrays(modes, sds, math.sqrt(0.5) / sds, log_inside))
+
+    @property
+    def mode(self) -> Array:
+        return self.centre
+
+    @property
+    def log_peak(self) -> Array:
+        return -self.log_inside - jnp.log(self.sd) - LOG_SQRT_2PI
+
+    def falloff(self, values: Array) -> Array:
+        return (self.rate * (values - self.centre)) ** 2
+
+    def log_span(self, lower: Array, upper: Array) -> Array:
+        return normal_log_span(lower, upper, self.centre, self.sd) - self.log_inside
+
+    def draw_within(self, seed: Array, lower: Array, upper: Array) -> Array:
+        return variates.truncated_normal(seed, self.centre, self.sd, lower, upper)
+
+    def statistics(self, seed: Array, values: Array) -> Array:
+        """Centring keeps the squares from cancelling in float32."""
+        offset = values - self.centre
+        return jnp.stack([offset, offset**2], -1)
+
+    def mean_density(self, lower: Array, upper: Array) -> Array:
+        """A difference of tails. Only float64 has digits to spare for that."""
+        if self.sd.dtype != jnp.float64:
+            return jnp.exp(self.log_span(lower, upper))
+        rate, height, centre = self._factors()
+        length = upper - lower
+        margin = jnp.maximum(1e-6 - length * rate, 0) / 2
+        near = jnp.maximum(lower - centre, centre - upper) * rate - margin
+        width = length * rate + 2 * margin
+        far = jnp.where(jnp.isinf(length), jnp.inf, near + width)
+        mass = lax.erfc(near) - lax.erfc(jnp.minimum(far, 30))
+        return height * mass * jnp.where(jnp.isinf(length), 1, rate / width)
+
+    def rough_span(self, lower: Array, upper: Array) -> Array:
+        """It widens very narrow spans, and is blind to wide ones in the far tails."""
+        rate, height, centre = self._factors()
+        unbounded, (lower, upper) = (
+            jnp.isinf(upper - lower),
+            jnp.clip(jnp.stack([lower, upper]), -1e6, 1e6),
+        )
+        # An open span asks for its mass, and so is taken as 1 long.
+        lengths = jnp.where(unbounded, 1, upper - lower)
+        return height * rate * _mean_gaussian(centre, rate, lower, upper, lengths)
+
+    def _factors(self) -> Array:
+        return materialise(jnp.stack([self.rate, 0.5 * jnp.exp(-self.log_inside), self.centre]))
+
+    def tail(self, lower: Array, upper: Array) -> Array:
+        distance = jnp.where(lower == -jnp.inf, self.centre - upper, lower - self.centre)
+        return 0.5 * jnp.exp(-self.log_inside) * lax.erfc(distance * self.rate)
+
+    def log_likelihood(self, clusters: ClusterStatistics) -> Array:
+        size = clusters.size()
+        squares = clusters.detail + size * (clusters.mean - self.centre) ** 2
+        return -size * (jnp.log(self.sd) + self.log_inside) - squares * self.rate**2
+
+
+def _ends(centre: Array, rate: Array, lower: Array, upper: Array, length: Array) -> tuple:
+    """In the kernel's own units: both ends, one over the length, and exp(-x^2) at the ends."""
+    margin = jnp.maximum(_THINNEST - (upper - lower) * rate, 0) / 2
+    low, high = (lower - centre) * rate - margin, (upper - centre) * rate + margin
+    heights = (jnp.exp(-jnp.minimum(x * x, 80)) for x in (low, high))
+    return low, high, 1 / (length * rate + 2 * margin), *heights
+
+
+def _mean_from(low: Array, high: Array, inverse: Array, first: Array, last: Array) -> Array:
+    """The trapezium rule with two corrections, where a difference of `erf` would cancel."""
+    width = jnp.minimum(high - low, 1)
+
+    def term(x: Array, sign: float) -> Array:
+        x = jnp.clip(x, -9, 9)
+        return 1 + sign * width * x * (1 / 3 - width**2 * (2 * x * x - 3) / 90)
+
+    thin = (first * term(low, -1) + last * term(high, 1)) / math.sqrt(math.pi)
+    return jnp.maximum(jnp.where(width < 0.3, thin, (lax.erf(high) - lax.erf(low)) * inverse), 0)
+
+
+@jax.custom_jvp
+def _mean_gaussian(centre: Array, rate: Array, lower: Array, upper: Array, length: Array) -> Array:
+    """The integral of 2 exp(-x^2) / sqrt(pi) over a span, divided by its length."""
+    return _mean_from(*_ends(centre, rate, lower, upper, length))
+
+
+@_mean_gaussian.defjvp
+def _mean_gaussian_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By hand, so that the slopes share their exponentials, which measures 3 times faster."""
+    rate, (low, high, inverse, first, last) = primals[1], _ends(*primals)
+    first, last = materialise(first), materialise(last)
+    mean = materialise(_mean_from(low, high, inverse, first, last))
+    factor = 2 / math.sqrt(math.pi) * inverse
+    along_centre, along_log_rate = (
+        (first - last) * factor,
+        (high * last - low * first) * factor - mean,
+    )
+    return mean, along_centre * (rate * tangents[0]) + along_log_rate * (tangents[1] / rate)
+
+
+def clusters_of(counts: Array, modes: Array, sums: Array) -> ClusterStatistics:
+    """The detail is each cluster's sum of squares about its mean."""
+    shift = sums[:, 0] / jnp.maximum(counts.sum(0), 1).astype(modes.dtype)
+    return ClusterStatistics(counts, modes + shift, jnp.maximum(sums[:, 1] - shift * sums[:, 0], 0))

@@ -1,0 +1,1 @@
+"""All that several variables add: their tables, kernels, moves, summaries, plots and file."""

@@ -1,0 +1,1 @@
+"""Multivariate normal kernels and their prior."""

@@ -1,0 +1,1 @@
+"""The moves of multivariate kernels. `sweep.py` orders them."""

@@ -1,0 +1,128 @@
+"""What a sweep over rows of several variables does between its sticks and its kernels."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._model.clusters import ClusterStatistics
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
+from msm_jax._multivariate.model import normal_kernels
+from msm_jax._multivariate.model.joint_prior import JointPrior, Shared
+from msm_jax._multivariate.moves import imputation, moment_matching, shared_shape, split_merge
+from msm_jax._multivariate.moves.observations import UNALLOCATED, Vectors
+from msm_jax._multivariate.moves.pairs import Partition
+from msm_jax._numerics import variates
+from msm_jax._numerics.xla import when
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._state import State
+from msm_jax.gibbs._weights import Single, WeightLaw
+
+SPLIT_PERIOD = 4
+_MOST_SPLITS = 4
+"""Attempts in each period. Each further variable gets one, as Gibbs steps then do less."""
+
+
+class Members(NamedTuple):
+    """The `effects` of a state. Set `nodes` to None where the rows change between sweeps."""
+
+    shared: Shared
+    nodes: Array | None
+    values: Array | None = None
+    """(d, n), if any are imputed."""
+    offsets: Array | None = None
+    """(r, n): of rounded values, from the middles of their cells."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Joint(Parts[Vectors]):
+    @classmethod
+    def of(cls, rows: Vectors) -> "Joint":
+        no_family: Any = None
+        return cls(Single(), no_family, rows)
+
+    def kernel_law(self, fixed: Prior, effects: Members) -> JointPrior:
+        return JointPrior.of(fixed, effects.shared)
+
+    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Members:
+        rows = self.observations
+        shared = Shared.none(len(rows.values), self.dtype)
+        return Members(
+            shared._replace(pooling=shared.pooling + (fixed.spike is not None)),
+            jnp.full(rows.capacity, UNALLOCATED, jnp.int32),
+            None if rows.gaps is None and rows.rounded is None else jnp.asarray(rows.values),
+            None if rows.rounded is None else jnp.zeros_like(rows.rounded.widths),
+        )
+
+    def relabelled(self, effects: Members, source: Array) -> Members:
+        if effects.nodes is None:
+            return effects
+        new_nodes = jnp.full(len(source) + 1, UNALLOCATED, jnp.int32)
+        new_nodes = new_nodes.at[source].set(lax.iota(jnp.int32, len(source)))
+        return effects._replace(nodes=new_nodes[effects.nodes])
+
+    def drawn(self, effects: Members) -> Shared:
+        return effects.shared
+
+    def assign(
+        self, seed: Array, mixture: Mixture, state: State, fixed: Prior
+    ) -> tuple[State, Parts, ClusterStatistics]:
+        """Nodes and imputed values; then, if due, splits, covariances and what those share."""
+        seeds, rows = variates.split(seed, 7), self.observations
+        mixture = mixture._replace(log_weights=mixture.log_weights[0])
+        shared, nodes, values, offsets = state.effects
+        values, law = rows.values if values is None else values, JointPrior.of(fixed, shared)
+        nodes = rows.allocate(seeds[0], mixture, values, nodes)
+        if rows.gaps is not None:
+            values, nodes = imputation.fill_gaps(seeds[1], rows.gaps, mixture, values, nodes)
+        if rows.rounded is not None:
+            values, offsets = imputation.move_within_cells(
+                seeds[2], rows.rounded, mixture, values, nodes, offsets
+            )
+
+        def split(current: tuple[Array, Array]) -> tuple[Array, Array]:
+            counts = jnp.zeros(len(mixture.log_weights), jnp.int32).at[nodes].add(nodes >= 0)
+            start = Partition(current[0], counts, current[1], mixture.variances)
+            end = _repartition(seeds[3], values, self.weights.law(fixed), law, start)
+            return end.nodes, end.locations
+
+        due = state.sweeps % SPLIT_PERIOD == 0
+        nodes, locations = when(due, split, (nodes, mixture.locations))
+        clusters = rows.clusters(values, nodes, locations)
+
+        def share(_: tuple[Array, Shared]) -> tuple[Array, Shared]:
+            shapes, finish = normal_kernels.factors_given(seeds[4], law, clusters)
+            factors = finish(variates.log_gamma(seeds[5], *shapes), locations)
+            return factors, shared_shape.update_shared(seeds[6], law, clusters.size() > 0, factors)
+
+        factors, shared = when(due, share, (mixture.variances, shared))
+        effects = Members(
+            shared,
+            None if state.effects.nodes is None else nodes,
+            None if state.effects.values is None else values,
+            offsets,
+        )
+        state = state._replace(locations=locations, variances=factors, effects=effects)
+        return state, self, clusters
+
+
+def _repartition(
+    seed: Array, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
+) -> Partition:
+    """The result has no factors, since the later moves integrate them out."""
+
+    def attempt(turn: Array, partition: Partition) -> Partition:
+        return split_merge.split_or_merge(
+            variates.split(seed, 2, turn)[1], values, sticks, law, partition
+        )
+
+    partition = moment_matching.divide_or_unite(
+        variates.split(seed, 1)[0], values, sticks, law, partition
+    )
+    return lax.fori_loop(
+        0, min(law.dim - 1, _MOST_SPLITS), attempt, partition._replace(factors=None)
+    )

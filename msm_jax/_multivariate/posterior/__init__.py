@@ -1,0 +1,1 @@
+"""Summaries, plots and the saved form of a fit of several variables."""

@@ -1,0 +1,1 @@
+"""What a model uses: the laws, and the sites that `density` adds."""

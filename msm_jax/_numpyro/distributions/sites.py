@@ -1,0 +1,239 @@
+"""The prior as ordinary NumPyro sites, and the passage between their values and a sweep's state."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar, overload
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from msm_jax._model import coordinates, priors, sticks
+from msm_jax._model.coordinates import Free
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior, cast
+from msm_jax._multivariate.model.joint_prior import MAX_COLUMNS
+from msm_jax._numerics import binary_tree, checks, variates
+from msm_jax._numpyro.distributions import joint_sites
+from msm_jax._numpyro.distributions.joint_mixture import JointMixture
+from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
+from msm_jax.gibbs._state import State
+
+MARK = "msm_jax"
+"""The key, in a site's `infer`, of its (`DensityRecord`, role)."""
+
+_NEEDS_A_MODEL = (
+    "msm.density must run in a model that NumPyro has seeded: under MCMC, SVI, Predictive or "
+    "`with numpyro.handlers.seed(rng_seed=0)`. To fit a column of numbers, use msm.fit."
+)
+
+
+@dataclass(eq=False)
+class DensityRecord:
+    """What one call of `density` leaves in a trace, for our kernel and our guide to find."""
+
+    prior: Prior
+    num_groups: int | None
+    dim: int | None = None
+    values: dict[str, Array] = field(default_factory=dict)
+    """By role, what `numpyro.sample` returned. A handler may make it differ from the site's."""
+    mixture: Mixture | None = None
+
+
+class _Coordinate(Distribution):
+    """The prior of one field of `Free`, standardised, at given hyperparameters."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.real_vector
+    pytree_data_fields = ("fixed",)
+    pytree_aux_fields = ("role",)
+
+    def __init__(self, fixed: Prior, role: str, batch_shape: tuple[int, ...]) -> None:
+        self.fixed, self.role = fixed, role
+        size = binary_tree.num_nodes(priors.depth_of(fixed))
+        super().__init__(batch_shape, (size // 2 if role in ("stop", "right") else size,))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return _sample(key, self.fixed, self.role, self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        log_prob = _log_prob(value, self.fixed, self.role)
+        return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
+
+
+def _gamma_shapes(fixed: Prior, role: str) -> tuple[Array | None, Array]:
+    """Each coordinate but the location is the log of a ratio of gamma variates."""
+    (a, b, c, d), law = priors.stick_shapes(fixed), priors.kernel_prior(fixed)
+    return {"stop": (a, b), "right": (c, d), "variance": (law.spike, law.k)}[role]
+
+
+# These are jitted because NumPyro runs a model eagerly several times before it compiles it.
+@partial(jax.jit, static_argnames=("role", "shape"))
+def _sample(key: Array, fixed: Prior, role: str, shape: tuple[int, ...]) -> Array:
+    seed, law = variates.seed_from(key), priors.kernel_prior(fixed)
+    if role == "location":
+        u = variates.uniform(seed, shape, law.centre.dtype)
+        return coordinates.from_locations(law, law.locations_at(u, 1 - u))
+    top, bottom = _gamma_shapes(fixed, role)
+    shapes = jnp.stack([jnp.broadcast_to(x, shape) for x in (bottom, top) if x is not None])
+    gammas = variates.log_gamma(seed, shapes)
+    mean, sd = coordinates.log_ratio_moments(top, bottom)
+    return (gammas[1:].sum(0) - gammas[0] - mean) / sd
+
+
+@partial(jax.jit, static_argnames="role")
+def _log_prob(value: Array, fixed: Prior, role: str) -> Array:
+    if role == "location":
+        return coordinates.location_log_density(priors.kernel_prior(fixed), value).sum(-1)
+    top, bottom = _gamma_shapes(fixed, role)
+    mean, sd = coordinates.log_ratio_moments(top, bottom)
+    return (coordinates.log_ratio_log_density(mean + sd * value, top, bottom) + jnp.log(sd)).sum(-1)
+
+
+def _unstandardise(fixed: Prior, values: dict[str, Array]) -> Free:
+    shift, scale = coordinates.standardisation(fixed)
+    return Free(
+        *(m + s * values[role] for role, m, s in zip(Free._fields, shift, scale, strict=True))
+    )
+
+
+@jax.jit
+def _mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
+    return coordinates.to_mixture(fixed, _unstandardise(fixed, values))
+
+
+def to_logits(fixed: Prior, values: dict[str, Array]) -> tuple[Array, Array]:
+    """Of the sticks, from the values of their sites."""
+    shift, scale = coordinates.standardisation(fixed)
+    return shift.stop + scale.stop * values["stop"], shift.right + scale.right * values["right"]
+
+
+def from_logits(fixed: Prior, stop: Array, right: Array) -> dict[str, Array]:
+    shift, scale = coordinates.standardisation(fixed)
+    return {"stop": (stop - shift.stop) / scale.stop, "right": (right - shift.right) / scale.right}
+
+
+@jax.jit
+def _joint_mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
+    law = joint_sites.law_at(fixed, len(values["location"]), values)
+    log_weights = sticks.log_weights(*to_logits(fixed, values))
+    return Mixture(log_weights, *joint_sites.to_kernels(law, values))
+
+
+def _checked_dim(dim: int, num_groups: int | None) -> int:
+    if not 2 <= checks.integer("dim", dim, minimum=1) <= MAX_COLUMNS:
+        raise ValueError(
+            f"dim must be from 2 to {MAX_COLUMNS}, but got {dim}. For one variable, leave it out."
+        )
+    if num_groups is not None:
+        raise ValueError(
+            f"A density with dim={dim} cannot have num_groups. Make one density for each group."
+        )
+    return int(dim)
+
+
+@overload
+def density(
+    name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: None = None
+) -> MultiscaleMixture: ...
+
+
+@overload
+def density(
+    name: str, prior: Prior | None = None, *, num_groups: None = None, dim: int
+) -> JointMixture: ...
+
+
+def density(
+    name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: int | None = None
+) -> MultiscaleMixture | JointMixture:
+    """Put an unknown density into a NumPyro model, and return it as a distribution.
+
+    It adds the latent sites `{name}_stop`, `{name}_right`, `{name}_location` and
+    `{name}_variance`, and one such as `{name}_alpha` for each learned hyperparameter. The prior
+    suits values of about mean 0 and sd 1; use `affine` for other units.
+
+    With `num_groups`, the result has that batch shape: each group has its own weights over shared
+    kernels, and `select` gives each observation its group's law.
+
+    With `dim`, from 2 to 20, it is the joint density of that many variables, with event shape
+    (dim,) and the prior of `fit_joint`. Unless `spike` is None, that adds the sites `{name}_shape`
+    and `{name}_pooling`. Such a law has `affine`, but no groups, cdf, rounding or censoring.
+    """
+    prior = Prior.joint() if prior is None and dim is not None else prior
+    prior = cast(priors.single(prior), jnp.result_type(float))
+    groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
+    record = DensityRecord(
+        prior, num_groups, None if dim is None else _checked_dim(dim, num_groups)
+    )
+
+    def sample(role: str, law: Distribution) -> Array:
+        try:
+            value = numpyro.sample(f"{name}_{role}", law, infer={MARK: (record, role)})
+        except (AssertionError, TypeError) as error:
+            # Without a key NumPyro fails with no message, and it offers no way to ask beforehand.
+            error.add_note(_NEEDS_A_MODEL)
+            raise
+        if jnp.shape(value) != law.shape():
+            raise ValueError(
+                f"The site {name}_{role} has shape {jnp.shape(value)}, not {law.shape()}. Call "
+                "msm.density outside any plate; for a density in each group, pass num_groups=."
+            )
+        record.values[role] = value
+        return value
+
+    learned = {role: sample(role, law) for role, law in priors.hyperpriors(prior).items()}
+    fixed = priors.with_values(prior, learned)
+    if record.dim is not None:
+        values = {role: sample(role, _Coordinate(fixed, role, ())) for role in ("stop", "right")}
+        values |= joint_sites.sample(sample, fixed, record.dim)
+        record.mixture = _joint_mixture(fixed, values)
+        return JointMixture(*record.mixture)
+    batches = Free(groups, groups, (), ())  # type: ignore[arg-type]
+    values = {
+        role: sample(role, _Coordinate(fixed, role, batch).to_event(len(batch)))
+        for role, batch in batches._asdict().items()
+    }
+    record.mixture = _mixture(fixed, values)
+    return MultiscaleMixture(*record.mixture, _group=jnp.arange(*groups) if groups else None)
+
+
+def density_sites(model_trace: dict[str, Any]) -> list[str]:
+    """Names of the latent sites that `density` added to a trace.
+
+    Pass this function as the sites of an `MSMGibbs` block in NumPyro's `Gibbs`.
+    """
+    marked = (site for site in model_trace.values() if MARK in (site.get("infer") or {}))
+    return [site["name"] for site in marked if not site["is_observed"]]
+
+
+def to_state(prior: Prior, values: dict[str, Array], sweeps: Array) -> State:
+    """A sweep's state from the values of the sites, by role."""
+    learned = {name: values[name] for name in priors.hyperpriors(prior)}
+    fixed = priors.with_values(prior, learned)
+    free, law = _unstandardise(fixed, values), priors.kernel_prior(fixed)
+    _, locations, variances = coordinates.to_mixture(fixed, free)
+    logits = jnp.atleast_2d(free.stop), jnp.atleast_2d(free.right)
+    return State(*logits, jnp.clip(locations, *law.cells()), variances, learned, sweeps)
+
+
+def free_of(law: KernelPrior, state: State) -> Free:
+    places = coordinates.from_locations(law, state.locations)
+    return Free(state.stop, state.right, places, jnp.log(state.variances))
+
+
+def to_values(
+    prior: Prior, free: Free, learned: dict[str, Array], grouped: bool
+) -> tuple[dict[str, Array], Array]:
+    """The values of the sites by role, and the log Jacobian of `free` with respect to them."""
+    shift, scale = coordinates.standardisation(priors.with_values(prior, learned))
+    if not grouped:
+        free = free._replace(stop=free.stop[0], right=free.right[0])
+    parts = list(zip(Free._fields, free, shift, scale, strict=True))
+    log_jacobian = jnp.stack(
+        [jnp.broadcast_to(jnp.log(s), x.shape).sum() for _, x, _, s in parts]
+    ).sum()
+    return {role: (x - m) / s for role, x, m, s in parts} | learned, log_jacobian

@@ -1,0 +1,1 @@
+"""The moves of `MSMGibbs`. `interweaving.py` orders them."""

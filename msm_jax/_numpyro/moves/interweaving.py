@@ -1,0 +1,271 @@
+"""Interweave the densities' sweeps with moves of the user's sites."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from msm_jax._model.priors import Prior, centre_and_spread
+from msm_jax._numerics import variates
+from msm_jax._numerics.xla import when
+from msm_jax._numpyro.moves import latents, ridge
+from msm_jax._numpyro.moves.latents import Attribution, Block
+from msm_jax._numpyro.moves.tuning import Tuning
+from msm_jax._numpyro.tracing.allocation import Allocation
+from msm_jax._numpyro.tracing.model import Density, Model, ModelLayout, Reading, Values
+from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._state import State
+
+_RIDGE_PERIOD = 3
+"""Rounds from one move along a ridge to the next. A step has a multiple of them."""
+
+_FEWEST_WITH_LATENTS, _WITH_SLOW_LATENTS, _MOST_ROUNDS = 6, 15, 39
+_EFFORT_FOR_LATENTS = 12
+"""Rounds x what the data say of one draw, over what its prior says. Where they say little, the
+draws and the density follow each other in short steps."""
+
+_WORK_BUDGET = 50_000
+"""Rounds x values in one step, past which slow ridges get no more rounds."""
+
+_EFFORT = 0.0165
+"""Rounds x (acceptance of shifts)^3. Many clusters make shifts rare, and are slow to merge."""
+
+_EFFORT_FOR_MODES = 7
+"""Rounds over sharpness^2. Well-parted modes accept shifts, and yet drift back to their nodes."""
+
+_MEMORY = 50
+"""How many steps of the warm-up the likelihood's curvature is averaged over."""
+
+
+class Clock(NamedTuple):
+    step: Array
+    num_warmup: int
+
+    @property
+    def adapting(self) -> Array:
+        return self.step < self.num_warmup
+
+    @property
+    def warming(self) -> Array:
+        """Whether the sweep may be inexact."""
+        return self.step < _sweep.inexact_sweeps(self.num_warmup)
+
+
+class Interwoven(NamedTuple):
+    """The interwoven densities just after an allocation, and what moves with them."""
+
+    states: dict[str, State]
+    allocations: dict[str, Allocation]
+    log_weights: dict[str, Array]
+    position: Values
+    tuning: Tuning
+
+
+def site_values(density: Density, state: State, prior: Prior) -> Values:
+    values = density.form.values(prior, state)
+    return {name: values[role] for role, name in density.own.items()}
+
+
+def _state_of(model: Model, name: str, prior: Prior, sweeps: Array) -> State:
+    density = model.layout.densities[name]
+    values = {role: model.own[site] for role, site in density.own.items()}
+    return density.form.state(prior, values, sweeps)
+
+
+def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Model:
+    """Plain sweeps of each density that is not interwoven."""
+    layout, at, own = model.layout, model.read(position), dict(model.own)
+
+    def swept(number: int, name: str, density: Density) -> Values:
+        prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
+        moves, count = density.form.moves(prior, parts), density.form.plain_sweeps
+
+        def sweep(state: State, seed: Array) -> tuple[State, None]:
+            return _sweep.sweep(seed, state, parts, prior, moves, clock.warming)[0], None
+
+        first = _state_of(model, name, prior, count * clock.step)
+        last, _ = lax.scan(sweep, first, jnp.stack(variates.split(seed, count, number)))
+        return site_values(density, last, prior)
+
+    for number, (name, density) in enumerate(layout.densities.items()):
+        if name not in layout.interwoven:
+            own |= swept(number, name, density)
+    return dataclasses.replace(model, own=own)
+
+
+def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) -> Array:
+    """A step has more rounds where latent draws or ridges are slow to move."""
+    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _RIDGE_PERIOD
+    affordable = _WORK_BUDGET / sum(math.prod(x.shape) for x in layout.densities.values())
+    rates = [ridges.acceptance[ridge.SHIFT :: 2].min() for ridges in tuning.ridges.values()]
+    needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 3
+    for ridges in tuning.ridges.values():
+        for_modes = 3 + _EFFORT_FOR_MODES * ridges.sharpness**2
+        needed = jnp.maximum(needed, jnp.where(ridges.level.any(), for_modes, 0))
+    for name in layout.with_latents:
+        curvature = jnp.maximum(tuning.information[name], 0).mean(where=layout.members(name))
+        ratio = curvature * centre_and_spread(priors[name])[1] ** 2
+        needed = jnp.fmax(needed, jnp.minimum(_EFFORT_FOR_LATENTS / ratio, _WITH_SLOW_LATENTS))
+    # The mode at the prior's centre splits into many clusters, which hold it there until they
+    # merge. Clusters of latent draws are the slowest to do so.
+    for name in filter(tuning.ridges.__contains__, layout.with_latents):
+        level = tuning.ridges[name].level[ridge.SHIFT :: 2].any()
+        needed = jnp.maximum(needed, jnp.where(level, _WITH_SLOW_LATENTS, 0))
+    rounds = jnp.maximum(jnp.minimum(needed, min(_MOST_ROUNDS, affordable)), fewest)
+    return _RIDGE_PERIOD * jnp.round(rounds / _RIDGE_PERIOD).astype(jnp.int32)
+
+
+def interweave(
+    seed: Array, model: Model, position: Values, tuning: Tuning, clock: Clock
+) -> Interwoven:
+    """This makes several sweeps with moves after each allocation, and allocates again for NUTS."""
+    layout, reference = model.layout, model.read(tuning.reference)
+    rounds = num_rounds(layout, tuning, reference.priors)
+    blocks, attributions = latents.blocks_of(layout), list(tuning.attributions)
+    for number, block in enumerate(blocks):
+        # A run that is resumed on more data has more terms.
+        attribute = partial(latents.attribute, model, block)
+        if jax.eval_shape(attribute, reference).owner.shape != attributions[number].owner.shape:
+            attributions[number] = attribute(reference)
+
+    def turn(number: Array, chain: Interwoven) -> Interwoven:
+        seeds = variates.split(seed, 4, number)
+        ridge_moves = rounds // _RIDGE_PERIOD
+        kind = (clock.step * ridge_moves + number // _RIDGE_PERIOD) % 2
+
+        def move_along(chain: Interwoven) -> Interwoven:
+            return _move_along_ridges(seeds[2], model, chain, reference, kind, ridge_moves, clock)
+
+        def advance(chain: Interwoven) -> Interwoven:
+            chain = _move_latents(seeds[1], model, chain, blocks, attributions)
+            if tuning.ridges:
+                chain = when(number % _RIDGE_PERIOD == 0, move_along, chain)
+            return _update_parameters(seeds[3], model, chain, number, clock)
+
+        # One copy of the allocation serves the rounds and NUTS, which spares the compiler.
+        return when(number < rounds, advance, _allocate(seeds[0], model, chain, number, clock))
+
+    states = {
+        name: _state_of(model, name, reference.priors[name], jnp.int32(0))
+        for name in layout.interwoven
+    }
+    allocations = {
+        name: density.form.allocation.of(states[name], jnp.zeros(density.size, jnp.int32))
+        for name, density in layout.densities.items()
+        if name in states
+    }
+    weights = {name: state.log_weights for name, state in states.items()}
+    chain = Interwoven(states, allocations, weights, position, tuning)
+    chain = lax.fori_loop(jnp.int32(0), rounds + 1, turn, chain)
+    return _learn_information(variates.split(seed, 6)[5], model, chain, blocks, clock)
+
+
+def _allocate(
+    seed: Array, model: Model, chain: Interwoven, number: Array, clock: Clock
+) -> Interwoven:
+    at, allocations, weights = model.read(chain.position), {}, {}
+    for index, (name, state) in enumerate(chain.states.items()):
+        seeds, use, prior = variates.split(seed, 2, index), at.uses[name], at.priors[name]
+        density = model.layout.densities[name]
+        parts = use.parts(density.num_groups)
+        moves = density.form.moves(prior, parts)
+        # Birth-death is costly, so only the first round of every few steps has it.
+        count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
+        mixture = _sweep.after_birth_death(seeds[0], count, parts, prior, moves, clock.warming)
+        nodes = use.allocate(seeds[1], mixture)
+        after_birth_death = state._replace(locations=mixture.locations, variances=mixture.variances)
+        allocations[name] = density.form.allocation.of(after_birth_death, nodes)
+        weights[name] = mixture.log_weights
+    return chain._replace(allocations=allocations, log_weights=weights)
+
+
+def _move_latents(
+    seed: Array,
+    model: Model,
+    chain: Interwoven,
+    blocks: list[Block],
+    attributions: list[Attribution],
+) -> Interwoven:
+    """All the redraws come first, since they need the sticks that the other move integrates out."""
+    seeds, pairs = (
+        variates.split(seed, 2 * len(blocks)),
+        list(zip(blocks, attributions, strict=True)),
+    )
+    position, allocations = chain.position, chain.allocations
+    for own_seed, (block, attribution) in zip(seeds, pairs, strict=False):
+        weights = chain.log_weights[block.density]
+        position, allocation = latents.redraw(
+            own_seed, model, block, attribution, position, allocations, weights
+        )
+        allocations = allocations | {block.density: allocation}
+    for own_seed, (block, attribution) in zip(seeds[len(blocks) :], pairs, strict=True):
+        curvatures = chain.tuning.curvatures(block.density, position)
+        position, allocation = latents.non_centred_step(
+            own_seed, model, block, attribution, position, allocations, curvatures
+        )
+        allocations = allocations | {block.density: allocation}
+    return chain._replace(position=position, allocations=allocations)
+
+
+def _move_along_ridges(
+    seed: Array,
+    model: Model,
+    chain: Interwoven,
+    reference: Reading,
+    kind: Array,
+    ridge_moves: Array,
+    clock: Clock,
+) -> Interwoven:
+    """Shift or stretch each density along each of its axes."""
+    rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
+
+    def move_along(number: int, name: str, axis: Array, chain: Interwoven) -> Interwoven:
+        own_seed = variates.split(seed, number + 1, axis)[number]
+        own_kind, ridges = 2 * axis + kind, chain.tuning.ridges[name]
+        position, allocation, progress = ridge.move_along(
+            own_seed, model, name, own_kind, ridges, reference, chain.position, chain.allocations
+        )
+        sharpness = allocation.sharpness(model.read(position).uses[name])
+        ridges = ridge.adapt(ridges, own_kind, progress, sharpness, rate, ridge_moves)
+        tuning = chain.tuning._replace(ridges=chain.tuning.ridges | {name: ridges})
+        allocations = chain.allocations | {name: allocation}
+        return chain._replace(position=position, allocations=allocations, tuning=tuning)
+
+    for number, name in enumerate(chain.tuning.ridges):
+        dim = model.layout.densities[name].form.dim
+        chain = lax.fori_loop(0, dim, partial(move_along, number, name), chain)
+    return chain
+
+
+def _update_parameters(
+    seed: Array, model: Model, chain: Interwoven, sweeps: Array, clock: Clock
+) -> Interwoven:
+    at, states = model.read(chain.position), {}
+    for number, (name, allocation) in enumerate(chain.allocations.items()):
+        seeds, use, prior = variates.split(seed, 4, number), at.uses[name], at.priors[name]
+        density = model.layout.densities[name]
+        parts, groups = use.parts(density.num_groups), density.num_groups
+        state = chain.states[name]._replace(sweeps=sweeps)
+        state, clusters = allocation.gathered(seeds[0], use, prior, groups, state)
+        moves = density.form.moves(prior, parts)
+        states[name], _ = _sweep.update_parameters(
+            seeds[1:], state, parts, clusters, prior, moves, clock.warming
+        )
+    return chain._replace(states=states)
+
+
+def _learn_information(
+    seed: Array, model: Model, chain: Interwoven, blocks: list[Block], clock: Clock
+) -> Interwoven:
+    at, averages = model.read(chain.position), dict(chain.tuning.information)
+    rate = jnp.where(clock.adapting, 1 / jnp.minimum(clock.step + 2, _MEMORY).astype(float), 0)
+    for own_seed, block in zip(variates.split(seed, len(blocks)), blocks, strict=True):
+        seen = latents.information(own_seed, model, block, at, chain.allocations)
+        seen *= jnp.exp(2 * chain.tuning.log_stretch(block.density, chain.position))
+        old = averages[block.density]
+        averages[block.density] = jnp.where(block.members, old + rate * (seen - old), old)
+    return chain._replace(tuning=chain.tuning._replace(information=averages))

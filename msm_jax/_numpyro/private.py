@@ -1,0 +1,30 @@
+"""All that we need of NumPyro and that it does not make public.
+
+`tests/unit/numpyro/test_private.py` checks each of these against the installed version.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpyro.distributions import MaskedDistribution
+from numpyro.distributions.batch_util import promote_batch_shape
+
+
+def mask_of(law: MaskedDistribution) -> Any:
+    """A bool, or an array of the law's batch shape."""
+    return law._mask
+
+
+def run_arguments(mcmc: Any) -> tuple[tuple, dict[str, Any]]:
+    """What the last run passed to the model."""
+    return mcmc._args, mcmc._kwargs
+
+
+def scan_step(site: dict[str, Any]) -> Any:
+    """The number of the current step for a site inside the body of a `scan`, and otherwise None."""
+    return site["infer"].get("_scan_current_index")
+
+
+def after_scan(family: type, restore: Callable[[Any], Any]) -> None:
+    """Have `scan` call `restore` on a law of this family, once it has stacked the steps' arrays."""
+    promote_batch_shape.register(family, restore)

@@ -1,0 +1,78 @@
+"""The rows that a model draws from a density of several variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._model.mixture import Mixture
+from msm_jax._multivariate.model import matrices
+from msm_jax._multivariate.moves.observations import UNALLOCATED, Vectors
+from msm_jax._multivariate.moves.sweep import Joint
+from msm_jax._numerics.special import LOG_SQRT_2PI
+from msm_jax._numpyro.tracing.uses import Use
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Allocated(Vectors):
+    """Rows whose allocation is over, so that `Joint.assign` only makes the moves that follow it."""
+
+    def allocate(self, seed: Array, mixture: Mixture, values: Array, nodes: Array | None) -> Array:
+        assert nodes is not None
+        return nodes
+
+
+class JointUse(Use):
+    """n exact rows. `group` is (n,), and the other fields are (d, n).
+
+    Where `Use` takes locations (..., n) and variances, this takes locations (d, ..., n) and the
+    factors (d, d, ..., n) of the precisions.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, flat: Use, dim: int) -> Self:
+        """From the use of their n d numbers, row after row."""
+        lower, loc, scale = (x.reshape(-1, dim).T for x in (flat.lower, flat.loc, flat.scale))
+        return cls(lower, None, loc, scale, flat.group[::dim])
+
+    def columns(self) -> Sequence[Use]:
+        arrays = zip(self.lower, self.loc, self.scale, strict=True)
+        return [Use(lower, None, loc, scale, self.group) for lower, loc, scale in arrays]
+
+    def flat(self) -> Use:
+        lower, loc, scale = (x.ravel() for x in (self.lower, self.loc, self.scale))
+        return Use(lower, None, loc, scale, jnp.tile(self.group, len(self.lower)))
+
+    def unit_variance(self) -> Array:
+        return jnp.eye(len(self.lower), dtype=self.lower.dtype)[..., None]
+
+    def axis_variances(self, variances: Array) -> Array:
+        return 1 / matrices.total(variances**2)
+
+    def log_kernels(self, locations: Array, variances: Array) -> Array:
+        values = jnp.expand_dims(self.points(), range(1, locations.ndim - 1))
+        squares = matrices.total(matrices.apply(variances, values - locations) ** 2)
+        return matrices.log_diagonal(variances) - squares / 2 - len(values) * LOG_SQRT_2PI
+
+    def log_scale(self) -> Array:
+        return jnp.log(self.scale).sum(0)
+
+    def _order(self) -> Array:
+        """The sweep takes masked rows as padding, which comes last."""
+        return jnp.argsort(~self.present, stable=True)
+
+    def _rows(self, kind: type[Vectors]) -> Joint:
+        return Joint.of(kind(self.points()[:, self._order()], self.present.sum(dtype=jnp.int32)))
+
+    def parts(self, num_groups: int) -> Joint:
+        return self._rows(Vectors)
+
+    def allocated(self, nodes: Array) -> tuple[Joint, Array]:
+        """Parts that keep the rows at these nodes, and the nodes in the order of those parts."""
+        return self._rows(_Allocated), jnp.where(self.present, nodes, UNALLOCATED)[self._order()]

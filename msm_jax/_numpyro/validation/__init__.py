@@ -1,0 +1,1 @@
+"""Refusals and warnings, from a model's form and from its numbers."""

@@ -1,1 +1,0 @@
-"""Summaries of a density of several variables."""

@@ -1,1 +1,0 @@
-"""The bridge to NumPyro models. The public names are in `msm_jax`."""

@@ -1,0 +1,1 @@
+"""From a table of covariates to the columns that a sweep reads."""

@@ -1,0 +1,109 @@
+"""The covariates of one data set, with their columns and a pilot fit."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from msm_jax._data.options import Options
+from msm_jax._data.scaling import Scaling
+from msm_jax._regression.data import basis, oscillation, pilot, tables
+from msm_jax._regression.data.basis import Basis
+from msm_jax._regression.data.pilot import Pilot
+from msm_jax._regression.data.tables import Table
+
+MAX_ROWS = 1_000_000
+_MAX_ENTRIES = 2**27
+_MOST_CYCLES = 40
+
+_REFUSED = {
+    "groups": "Add the labels to the covariates, as a column of text or a categorical.",
+    "sampling_weights": "Add the variables that the weights were made from to the covariates.",
+    "method": "Use method='gibbs'.",
+    "allocation": "Leave it out.",
+    "bins": "Rows that differ in their covariates cannot share a bin; leave it out.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    table: Table
+    bases: tuple[Basis, ...]
+    amplitude: float
+    """The spread of y, in units of that of its residuals."""
+    start: Pilot | None = None
+    """A saved fit does not keep it."""
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """How many columns the kernels share, and how many each has."""
+        own = basis.own_columns(self.bases)
+        return len(own), int(own.sum())
+
+
+def check_options(options: Options) -> None:
+    """Refuse what does not combine with covariates."""
+    for name, remedy in _REFUSED.items():
+        given, usual = getattr(options, name), getattr(Options(), name)
+        if given is not None and not (isinstance(given, str) and given == usual):
+            raise ValueError(f"{name}= does not combine with covariates=. {remedy}")
+
+
+def read(given: Any, y: np.ndarray, count: np.ndarray, overall: Scaling) -> Covariates:
+    """`y` has a value to stand for each row, or NaN if the row should not guide the pilot."""
+    table = tables.read(given, len(y))
+    if (total := int(count.sum())) > MAX_ROWS:
+        raise ValueError(
+            f"A fit with covariates takes up to {MAX_ROWS:,} values, counting weights, but got "
+            f"{total:,}. Fit a random subsample."
+        )
+    rows = np.repeat(np.arange(len(y)), count)
+    bases = basis.choose(table._replace(values=table.values[rows]))
+    terms = basis.terms(bases)[0]
+    if len(terms) * total > _MAX_ENTRIES:
+        raise ValueError(
+            f"covariates expands to {len(terms):,} columns, too many for {total:,} values. Merge "
+            "rare categories, or fit a random subsample."
+        )
+    rows = rows[~np.isnan(y[rows])]
+    if len(rows) > pilot.MOST_ROWS:
+        rows = np.random.default_rng(0).choice(rows, pilot.MOST_ROWS, replace=False)
+    sample = table._replace(values=table.values[rows])
+    columns = basis.columns(bases, sample.values)
+    start = pilot.fit(y[rows], columns, terms, overall)
+    residuals = start.scaling.standardise(y[rows]) - start.trend @ columns
+    room = _MAX_ENTRIES // total - len(terms)
+    if finer := _finer_bases(table, sample, bases, np.clip(residuals, -3, 3), room):
+        bases = tuple(finer.get(number, usual) for number, usual in enumerate(bases))
+        start = pilot.fit(
+            y[rows], basis.columns(bases, sample.values), basis.terms(bases)[0], overall
+        )
+    return Covariates(table, bases, overall.scale / start.scaling.scale, start)
+
+
+def _finer_bases(
+    table: Table, sample: Table, bases: tuple[Basis, ...], residuals: np.ndarray, room: int
+) -> dict[int, Basis]:
+    """These replace the bases of covariates along which the pilot's residuals oscillate.
+
+    The residuals are of the rows in `sample`, and there is `room` for so many more columns.
+    """
+    finer = {}
+    for number, (usual, x) in enumerate(zip(bases, table.values.T, strict=True)):
+        if not usual.numeric or len(usual.table) < 3:
+            continue
+        places = np.interp(sample.values[:, number], *basis.warp(x))
+        if not (order := oscillation.half_cycles(places, residuals, len(usual.table) - 2)):
+            continue
+        count = order + 8 + order // 6
+        if order <= 2 * _MOST_CYCLES and count <= room:
+            finer[number], room = basis.oscillating(usual, x, count), room - count
+        else:
+            warnings.warn(
+                f"y goes up and down about {order // 2} times along the covariate "
+                f"{table.names[number]!r}, faster than its curves can bend, so the fit takes that "
+                "for noise. Add its phase as a covariate (x % period), or fit a shorter range.",
+                stacklevel=2,
+            )
+    return finer

@@ -1,0 +1,83 @@
+"""Lay a data set with covariates out as the parts of a sweep."""
+
+from typing import Any
+
+import numpy as np
+
+from msm_jax._data.packing import table_capacity
+from msm_jax._data.rows import Prepared
+from msm_jax._model import kernels
+from msm_jax._regression.data import basis
+from msm_jax._regression.data.covariates import Covariates
+from msm_jax._regression.data.dataset import covariates_of
+from msm_jax._regression.model.spike_and_slab import Columns, Design
+from msm_jax._regression.moves.observations import Rowwise
+from msm_jax._regression.moves.sweep import Regression
+from msm_jax.gibbs._weights import Single
+
+_STAY = 0.25
+"""The chance that a kernel ignores the covariates, if heaps hold a hundredth of y."""
+
+_MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
+_MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
+
+
+def needs_float64(prepared: Prepared) -> bool:
+    """Whether the trend would be pinned too sharply for float32."""
+    amplitude, size = covariates_of(prepared).amplitude, len(prepared.rows.counts)
+    return amplitude > _MOST_SINGLE_AMPLITUDE or size * amplitude**2 > _MOST_SINGLE_INFORMATION
+
+
+def widths(found: Covariates) -> tuple[int, int]:
+    """These are the shared and own columns that a sweep sees, with their padding."""
+    shared, own = found.widths
+    return _up_to_multiple(shared, 8), _up_to_multiple(own, 8)
+
+
+def _up_to_multiple(size: int, step: int) -> int:
+    return -(-size // step) * step
+
+
+def _widened(array: np.ndarray, *shape: int) -> np.ndarray:
+    return np.pad(array, [(0, new - old) for old, new in zip(array.shape, shape, strict=True)])
+
+
+def both_ways(columns: np.ndarray) -> Columns:
+    return Columns(columns, columns.T.copy() if columns.size <= _MOST_TRANSPOSED else None)
+
+
+def pack(prepared: Prepared, dtype: Any) -> Regression:
+    data, (lower, upper, _, counts) = prepared[:2]
+    found, bounds = covariates_of(prepared), data.standard_bounds()
+    assert found.start is not None
+    padding = 0, table_capacity(len(counts)) - len(counts)
+    width, own_width = widths(found)
+    columns = np.zeros((width, len(counts) + padding[1]), dtype)
+    rows = np.repeat(np.arange(len(data.count)), data.count)
+    for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
+        columns[: found.widths[0], block] = basis.columns(
+            found.bases, found.table.values[rows[block]]
+        )
+    own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
+    heaped = data.count[np.isin(data.lower, data.rounding.heaps)].sum() >= 0.01 * len(counts)
+    own_terms = terms[own] * terms[own][1:].any(0)
+    count = _up_to_multiple(terms.shape[1], 8)
+    rest = (
+        _widened(terms, width, count),
+        _widened(own_terms, own_width, count),
+        _widened(covariate, count, _up_to_multiple(covariate.shape[1], 4)),
+        np.log(found.amplitude),
+        _STAY * heaped,
+        _widened(found.start.trend, width),
+        _widened(found.start.sizes, count),
+    )
+    arrays = (np.asarray(x, dtype) for x in rest)
+    own_columns = _widened(columns[np.flatnonzero(own)], own_width, columns.shape[1])
+    ends: Any = [np.pad(end, padding, "edge").astype(dtype) for end in (lower, upper)]
+    present: Any = np.pad(counts > 0, padding)
+    return Regression(
+        Single(),
+        kernels.choose(None if bounds is None else bounds.astype(dtype)),
+        Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
+        Design(both_ways(columns), both_ways(own_columns), *arrays),
+    )

@@ -1,0 +1,1 @@
+"""How covariates change a mixture, and the prior of those effects."""

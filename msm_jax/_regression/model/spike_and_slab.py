@@ -1,0 +1,201 @@
+"""The spike-and-slab prior of the covariates' effects.
+
+A curve is a sum of T terms: a covariate's line, its bends, its categories, or its products with
+the others. A term is 0, or it is included with a lognormal size, and then its coefficients are
+normal with that sd. Its chance of inclusion is learned for each role, and is far less if its
+covariate is not active.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from msm_jax._numerics import variates
+from msm_jax._numerics.xla import product
+from msm_jax._regression.model.effects import Effects, predict
+
+ROLES = TREND, SPREAD, SLOPES, GATES = range(4)
+CHANCES = np.array([0.02, 0.1, 0.3, 0.6, 0.9])
+"""That a term of an active covariate is included. Each role has one, and all are equally likely."""
+
+EXCLUDED_FACTOR = 0.02
+
+_BLOCK = 1024
+
+_LOG_SIZES = np.log([0.4, 0.25, 0.25, 0.6])
+"""Sharper gates and freer slopes would rival the trend and the spread, and trap the chains."""
+
+_LOG_SIZE_SDS = np.array([1.2, 0.8, 1.0, 0.6])
+_POWERS_OF_AMPLITUDE = np.array([0.7, 0, 0.3, 0])
+
+
+class Columns(NamedTuple):
+    """(P, n) and, unless that is large, its transpose, with which `gram` measures twice as fast."""
+
+    table: Any
+    by_row: Any
+
+    def predict(self, coefficients: Array) -> Array:
+        return predict(coefficients, self.table)
+
+    def gram(self, weights: Array) -> Array:
+        """Its diagonal is raised a little, so that collinear columns have a Cholesky factor."""
+        if self.by_row is None:
+            matrix = self._gram_by_blocks(weights)
+        else:
+            matrix = product("pn,nq->pq", self.table * weights, self.by_row)
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * identity)
+
+    def _gram_by_blocks(self, weights: Array) -> Array:
+        """With no second table in memory."""
+        size = math.gcd(len(weights), _BLOCK)
+
+        def add(number: Array, total: Array) -> Array:
+            table, own = (
+                lax.dynamic_slice_in_dim(x, number * size, size, -1) for x in (self.table, weights)
+            )
+            return total + product("pn,qn->pq", table * own, table)
+
+        empty = jnp.zeros((len(self.table),) * 2, weights.dtype)
+        return lax.fori_loop(0, len(weights) // size, add, empty)
+
+
+class Design(NamedTuple):
+    """The columns of n rows. The first column of each table is 1, and all padding is 0."""
+
+    shared: Columns
+    """P of them, for the trend and the spread."""
+    own: Columns
+    """Q of them, for each kernel's slopes and gate."""
+    shared_terms: Any
+    """(P, T): each column's share of a term's variance. The first column belongs to all."""
+    own_terms: Any
+    """(Q, T)."""
+    covariate: Any
+    """(T, p): 1 where a term belongs to a covariate. A product may belong to two."""
+    log_amplitude: Any
+    """Of the spread of y over that of its residuals."""
+    stay: Any
+    """The chance that a kernel does not follow the covariates."""
+    pilot: Any
+    """(P,): a trend to start from."""
+    pilot_sizes: Any
+    """(T,), with 0 for a term that starts excluded."""
+
+
+class Curve(NamedTuple):
+    """Its coefficients are `CurveLaw.sds` x `noise`."""
+
+    noise: Array
+    """(..., P) standard normals."""
+    sizes: Array
+    """(..., T) standard normals."""
+    included: Array
+    """(..., T) booleans."""
+
+
+def has_columns(terms: Array) -> Array:
+    return (terms[1:] > 0).any(0)
+
+
+class CurveLaw(NamedTuple):
+    terms: Array
+    log_size: Array
+    log_size_sd: Array
+    least_variances: Array
+    chances: Array
+    """(T,)."""
+
+    @property
+    def usable(self) -> Array:
+        """(T,). A term that has no column in this role, such as padding, is never included."""
+        return has_columns(self.terms)
+
+    def sds(self, sizes: Array, included: Array) -> Array:
+        variances = jnp.where(included, jnp.exp(2 * (self.log_size + self.log_size_sd * sizes)), 0)
+        return jnp.sqrt((variances[..., None, :] * self.terms).sum(-1) + self.least_variances)
+
+    def coefficients(self, curve: Curve) -> Array:
+        return self.sds(curve.sizes, curve.included) * curve.noise
+
+    def sample(self, seed: Array, shape: tuple[int, ...] = ()) -> Curve:
+        width, count = self.terms.shape
+        u = variates.uniform(seed, (*shape, width + 2 * count), self.terms.dtype)
+        normals = variates.to_normal(u[..., :-count])
+        included = (u[..., -count:] < self.chances) & self.usable
+        return Curve(normals[..., :width], normals[..., width:], included)
+
+
+class Latents(NamedTuple):
+    """What a chain keeps of the covariates. Slopes, gates and `follows` lead with the K nodes."""
+
+    trend: Curve
+    spread: Curve
+    slopes: Curve
+    gates: Curve
+    follows: Array
+    active: Array
+    """(p,) booleans."""
+    chances: Array
+    """(4,), by role."""
+    values: Array
+    """(n,)."""
+
+
+def chance_active(design: Design) -> Array:
+    """A wide table is expected to have fewer active columns."""
+    return jnp.clip(4 / _num_covariates(design), 0.15, 0.7)
+
+
+def _num_covariates(design: Design) -> Array:
+    """Padding does not count."""
+    return jnp.maximum(design.covariate.max(0).sum(), 1)
+
+
+def inclusion_factors(design: Design, active: Array) -> Array:
+    """(..., T) from (..., p): what multiplies each term's chance of inclusion."""
+    excluded = ((design.covariate > 0) & ~active[..., None, :]).any(-1)
+    return jnp.where(excluded, EXCLUDED_FACTOR, 1).astype(design.covariate.dtype)
+
+
+def curve_laws(design: Design, active: Array, chances: Array) -> list[CurveLaw]:
+    """One for each role."""
+    factors, laws = inclusion_factors(design, active), []
+    for role in ROLES:
+        terms = design.own_terms if role >= SLOPES else design.shared_terms
+        widening = float(_POWERS_OF_AMPLITUDE[role]) * design.log_amplitude
+        # A gate always has a level of its own, so that including a term is a small step.
+        least = jnp.zeros(len(terms), terms.dtype).at[0].set(float(role == GATES))
+        centre, sd = float(_LOG_SIZES[role]) + widening, float(_LOG_SIZE_SDS[role])
+        laws.append(CurveLaw(terms, centre, sd + widening / 2, least, chances[role] * factors))
+    return laws
+
+
+def effects_of(design: Design, latents: Latents) -> Effects:
+    pairs = zip(curve_laws(design, latents.active, latents.chances), latents[:4], strict=True)
+    trend, spread, slopes, gates = (law.coefficients(curve) for law, curve in pairs)
+    return Effects(trend, spread, slopes, gates, latents.follows)
+
+
+def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
+    """The pilot's trend, so that the kernels first meet the residuals; the rest is at random."""
+    seeds, dtype = variates.split(seed, 5), values.dtype
+    active, chances = jnp.ones(design.covariate.shape[1], bool), jnp.full(4, 0.3, dtype)
+    laws = curve_laws(design, active, chances * lax.rsqrt(_num_covariates(design)))
+    included, law = design.pilot_sizes > 0, laws[TREND]
+    sizes = (jnp.log(jnp.where(included, design.pilot_sizes, 1)) - law.log_size) / law.log_size_sd
+    sds, spread = law.sds(sizes, included), laws[SPREAD].sample(seeds[0])
+    return Latents(
+        Curve(design.pilot / jnp.where(sds > 0, sds, jnp.inf), sizes, included),
+        spread._replace(included=jnp.zeros_like(included)),
+        laws[SLOPES].sample(seeds[1], (size,)),
+        laws[GATES].sample(seeds[2], (size,)),
+        variates.uniform(seeds[3], (size,), dtype) > design.stay,
+        active,
+        chances,
+        values,
+    )

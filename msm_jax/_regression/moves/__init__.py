@@ -1,0 +1,1 @@
+"""The moves of the effects. `sweep.py` orders them."""

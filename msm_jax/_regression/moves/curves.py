@@ -1,0 +1,110 @@
+"""Kernels that change with covariates: moves of the trend, slopes and spread, given the nodes."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._model.kernels import Kernels
+from msm_jax._numerics import variates
+from msm_jax._numerics.pytrees import put, take
+from msm_jax._numerics.xla import sum_by
+from msm_jax._regression.model.effects import Placement
+from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
+from msm_jax._regression.moves import laplace
+
+
+class AllocatedRows(NamedTuple):
+    """Each row with its own kernel, and the curves at it; (n,) each."""
+
+    kernels: Kernels
+    values: Array
+    nodes: Array
+    follows: Array
+    """False for padding too."""
+    location: Array
+    variance: Array
+    trend: Array
+    slope: Array
+    log_scale: Array
+
+    def placement(self) -> Placement:
+        return Placement.of(self.follows, self.trend + self.slope, self.log_scale)
+
+    def terms(self, chosen: Array) -> Array:
+        logs = self.placement().log_density(self.kernels, self.location, self.variance, self.values)
+        return jnp.where(chosen, logs, 0)
+
+    def precision(self) -> Array:
+        return jnp.where(self.follows, self.placement().inverse_scale ** 2 / self.variance, 0)
+
+    def caution(self) -> float:
+        """Without bounds, the likelihood of a mean is its own expansion."""
+        return 0 if self.kernels.in_units(jnp.asarray) is self.kernels else 0.7
+
+
+def _steps(law: CurveLaw) -> Array:
+    return 2 + law.usable.sum() // 8
+
+
+def update_trend(
+    seed: Array, curve: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows
+) -> tuple[Curve, AllocatedRows]:
+    likelihood = laplace.Likelihood(
+        columns,
+        lambda trend: rows._replace(trend=trend).terms(rows.follows),
+        columns.gram(rows.precision()),
+    )
+    curve = laplace.update(seed, curve, law, likelihood, _steps(law), rows.caution())
+    return curve, rows._replace(trend=columns.predict(law.coefficients(curve)))
+
+
+def update_spread(
+    seed: Array, curve: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows
+) -> tuple[Curve, AllocatedRows]:
+    likelihood = laplace.Likelihood(
+        columns,
+        lambda log_scale: rows._replace(log_scale=log_scale).terms(rows.follows),
+        columns.gram(jnp.where(rows.follows, 2 + rows.location**2 / rows.variance, 0)),
+    )
+    curve = laplace.update(seed, curve, law, likelihood, _steps(law), 0.5)
+    return curve, rows._replace(log_scale=columns.predict(law.coefficients(curve)))
+
+
+def update_follows(
+    seed: Array, follows: Array, stay: Array, rows: AllocatedRows, present: Array
+) -> tuple[Array, AllocatedRows]:
+    """This is a Gibbs step for whether each of K kernels follows the covariates."""
+    moving, still = (rows._replace(follows=present & flag).terms(present) for flag in (True, False))
+    gains = sum_by(moving - still, rows.nodes, len(follows))
+    u = variates.uniform(seed, follows.shape, gains.dtype)
+    follows = jnp.log(u / (1 - u)) < gains + _prior_log_odds(stay)
+    return follows, rows._replace(follows=follows[rows.nodes] & present)
+
+
+def _prior_log_odds(stay: Array) -> Array:
+    return jnp.log((1 - stay) / stay)
+
+
+def update_slopes(
+    seed: Array, curves: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows, shares: Array
+) -> tuple[Curve, AllocatedRows]:
+    """`shares` (K,) is each node's part of the rows."""
+    seeds, precision = variates.split(seed, 2), rows.precision()
+    steps = 2 if rows.caution() else 1
+
+    def visit(node: Array, carry: tuple) -> tuple:
+        curves, slope = carry
+        members = rows.follows & (rows.nodes == node)
+        likelihood = laplace.Likelihood(
+            columns,
+            lambda slope: rows._replace(slope=slope).terms(members),
+            columns.gram(jnp.where(members, precision, 0)),
+        )
+        own_seed, curve = variates.split(seeds[1], 1, node)[0], take(node, curves)
+        curve = laplace.update(own_seed, curve, law, likelihood, steps, rows.caution())
+        slope = jnp.where(members, columns.predict(law.coefficients(curve)), slope)
+        return put(node, curves, curve), slope
+
+    curves, slope = laplace.for_heavy_nodes(seeds[0], shares, visit, (curves, rows.slope))
+    return curves, rows._replace(slope=slope)

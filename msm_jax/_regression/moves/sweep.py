@@ -1,0 +1,116 @@
+"""The parts of the sweep under covariates. Given their effects, residuals are a plain sample."""
+
+from dataclasses import dataclass, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from msm_jax._model.clusters import ClusterStatistics
+from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
+from msm_jax._numerics import pytrees, variates
+from msm_jax._numerics.categorical import draw_by_mass, look_up, scaled_exp
+from msm_jax._numerics.xla import materialise, materialise_table, when
+from msm_jax._regression.model import spike_and_slab
+from msm_jax._regression.model.effects import Effects, Placement
+from msm_jax._regression.model.spike_and_slab import GATES, SLOPES, SPREAD, TREND, Design, Latents
+from msm_jax._regression.moves import curves, gates, inclusion
+from msm_jax._regression.moves.curves import AllocatedRows
+from msm_jax._regression.moves.observations import Rowwise
+from msm_jax._regression.moves.transfers import transfer
+from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._state import State
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression(Parts[Rowwise]):
+    design: Design
+
+    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Latents:
+        lower, upper = self.observations.lower, self.observations.upper
+        guess = jnp.clip(self.design.shared.predict(self.design.pilot), lower, upper)
+        values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
+        return spike_and_slab.start(seed, self.design, values, size)
+
+    def relabelled(self, effects: Latents, source: Array) -> Latents:
+        own = {name: getattr(effects, name) for name in ("slopes", "gates", "follows")}
+        return effects._replace(**pytrees.take(source, own))
+
+    def drawn(self, effects: Latents) -> Effects:
+        return spike_and_slab.effects_of(self.design, effects)
+
+    def assign(
+        self, seed: Array, mixture: Mixture, state: State, fixed: Prior
+    ) -> tuple[State, Parts, ClusterStatistics]:
+        """This updates gates, weights, nodes, the other curves, rejections and inclusions."""
+        seeds, design, present = variates.split(seed, 8), self.design, self.observations.present
+        laws = self._laws(state.effects)
+        latents, weights, table, rows = self._allocate(seeds[0], mixture, state.effects, fixed)
+        counts = jnp.zeros(len(weights), jnp.int32).at[rows.nodes].add(present)
+        shares = counts.astype(weights.dtype) / present.sum(dtype=weights.dtype)
+
+        follows, rows = when(
+            design.stay > 0,
+            lambda current: curves.update_follows(
+                seeds[7], current[0], design.stay, current[1], present
+            ),
+            (latents.follows, rows),
+        )
+        slopes, rows = curves.update_slopes(
+            seeds[1], latents.slopes, laws[SLOPES], design.own, rows, shares
+        )
+        trend, rows = curves.update_trend(seeds[2], latents.trend, laws[TREND], design.shared, rows)
+        spread, rows = curves.update_spread(
+            seeds[3], latents.spread, laws[SPREAD], design.shared, rows
+        )
+        latents = latents._replace(
+            trend=trend, spread=spread, slopes=slopes, follows=follows, values=rows.values
+        )
+
+        rejected = gates.rejections(seeds[4], weights, table, present)
+        latents = inclusion.update(seeds[5], design, latents, counts > 0, counts + rejected > 0)
+        observations, clusters = self.observations.clustered(
+            seeds[6], self.kernels, mixture[1:], rows.nodes, (rows.values, rows.placement())
+        )
+        parts = replace(self, observations=observations)
+        return state._replace(effects=latents), parts, clusters._replace(rejected=rejected[None])
+
+    def _laws(self, latents: Latents) -> list[spike_and_slab.CurveLaw]:
+        return spike_and_slab.curve_laws(self.design, latents.active, latents.chances)
+
+    def _allocate(
+        self, seed: Array, mixture: Mixture, latents: Latents, fixed: Prior
+    ) -> tuple[Latents, Array, Array, AllocatedRows]:
+        """Move the gates and the weights, then draw each row's node and value."""
+        seeds, design, values = variates.split(seed, 4), self.design, latents.values
+        (log_weights,), locations, variances = mixture
+        effects, present = self.drawn(latents), self.observations.present
+        trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
+        slopes = design.own.predict(effects.slopes)
+        placement = Placement.of(effects.follows[:, None], trend + slopes, log_scale)
+        logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
+        masses = materialise_table(scaled_exp(log_weights[:, None] + logs))
+        gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
+        moved, table = gates.update(
+            seeds[0], latents.gates, gate_law, design.own, weights, masses, present
+        )
+        change = transfer(seeds[3], self.weights.law(fixed), log_weights, masses, table, present)
+
+        u = variates.uniform(seeds[1], values.shape, values.dtype)
+        nodes = draw_by_mass(masses * table * materialise(jnp.exp(change))[:, None], u)
+        follows, location, variance = (look_up(x, nodes) for x in (effects.follows, *mixture[1:]))
+        slope = look_up(slopes, nodes, jnp.arange(len(nodes)))
+        follows &= present
+        rows = AllocatedRows(
+            self.kernels, values, nodes, follows, location, variance, trend, slope, log_scale
+        )
+        own = rows.placement().apply(location, variance)
+        values = self.observations.impute(seeds[2], self.kernels, *own, values)
+        return (
+            latents._replace(gates=moved),
+            jax.nn.softmax(log_weights + change),
+            table,
+            rows._replace(values=values),
+        )

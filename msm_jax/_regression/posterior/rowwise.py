@@ -1,0 +1,152 @@
+"""Compiled sums over the kernels of many draws, at R points that each have their own covariates."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from msm_jax._model.kernels import Kernels
+from msm_jax._numerics.programs import Program
+from msm_jax._numerics.xla import materialise
+from msm_jax._regression.model.effects import Effects, Placement, gate, predict
+
+_BATCH = 50
+_MOST_STEPS = 80
+
+
+class Draw(NamedTuple):
+    """One draw or, with a leading axis, many."""
+
+    log_weights: Any
+    locations: Any
+    variances: Any
+    effects: Effects
+    drift: Any
+    """(p,) standard normals: how the trend goes astray beyond the data, which cannot tell."""
+
+
+class RowColumns(NamedTuple):
+    """Each is (columns, R). Beyond the data, only those of the means go on along their lines."""
+
+    shared: Any
+    own: Any
+    shared_means: Any
+    own_means: Any
+    doubt: Any
+    """(p, R): the sd of the trend's drift along each covariate."""
+
+
+def _placed(draw: Draw, columns: RowColumns) -> tuple[Array, Array, Placement]:
+    """The gates (K, R), their mean under the weights (R,), and where the kernels lie."""
+    effects = draw.effects
+    gates = gate(predict(effects.gates, columns.own))
+    trend = predict(effects.trend, columns.shared_means) + predict(draw.drift, columns.doubt)
+    centres = trend + predict(effects.slopes, columns.own_means)
+    placement = Placement.of(
+        effects.follows[:, None], centres, predict(effects.spread, columns.shared)
+    )
+    return gates, (jnp.exp(draw.log_weights)[:, None] * gates).sum(0), placement
+
+
+@jax.jit
+def mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
+    """Log weights, locations and variances; (draws, K, R) each."""
+
+    def one(draw: Draw) -> tuple[Array, Array, Array]:
+        gates, total, placement = _placed(draw, columns)
+        kernels = placement.apply(draw.locations[:, None], draw.variances[:, None])
+        return draw.log_weights[:, None] + jnp.log(gates / total), *kernels
+
+    return jax.vmap(one)(draws)
+
+
+@jax.jit
+def paired_mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
+    """The same, of draw r at row r; (R, K) each."""
+    singles = (
+        jax.tree.map(lambda x: x[:, None], draws),
+        jax.tree.map(lambda x: x.T[..., None], columns),
+    )
+    return jax.tree.map(lambda x: x[:, 0, :, 0], jax.vmap(mixtures)(*singles))
+
+
+@Program
+def log_spans(
+    kernels: Kernels, draws: Draw, columns: RowColumns, lower: Array, upper: Array, exact: bool
+) -> Array:
+    """As `KernelTable.log_span`; (draws, R)."""
+
+    def one(draw: Draw) -> Array:
+        gates, total, placement = _placed(draw, columns)
+        own = draw.locations[:, None], draw.variances[:, None]
+        if exact:
+            logs = placement.log_density(kernels, *own, lower)
+        else:
+            logs = kernels.kernel_table(*placement.apply(*own)).log_span(lower, upper)
+        return logsumexp(materialise(draw.log_weights[:, None] + logs), 0, gates) - jnp.log(total)
+
+    return lax.map(one, draws, batch_size=_BATCH)
+
+
+@Program
+def means(kernels: Kernels, draws: Draw, columns: RowColumns, bounds: Array) -> Array:
+    """This is each draw's mean, (draws, R). A bound a moves a normal's by its variance x f(a)."""
+    log_weights, locations, variances = mixtures(draws, columns)
+    kernel_table = kernels.kernel_table(locations, variances)
+    low, high = (jnp.exp(kernel_table.log_density(end)) for end in bounds)
+    return (jnp.exp(log_weights) * (kernel_table.mode + variances * (low - high))).sum(1)
+
+
+@Program
+def quantiles(
+    kernels: Kernels,
+    draws: Draw,
+    columns: RowColumns,
+    bounds: Array,
+    tail: Array,
+    from_above: Array,
+    start: Array,
+    pooled: bool,
+) -> Array:
+    """The points that cut off `tail` (R,): of the mean of the draws (R,), or of each (draws, R)."""
+
+    def solve(draws: Draw) -> Array:
+        log_weights, *parameters = mixtures(draws, columns)
+        weights, kernel_table = (
+            jnp.exp(log_weights) / len(log_weights),
+            kernels.kernel_table(*parameters),
+        )
+
+        def beyond(z: Array) -> Array:
+            return kernel_table.tail(
+                jnp.where(from_above, z, -jnp.inf), jnp.where(from_above, jnp.inf, z)
+            )
+
+        outside, heights = (
+            beyond(jnp.where(from_above, bounds[1], bounds[0])),
+            jnp.exp(kernel_table.log_peak),
+        )
+
+        def refine(current: tuple) -> tuple:
+            """Newton's method on the log of the tail, within a bracket that halves if it must."""
+            turn, z, low, high, done = current
+            mass = (weights * (beyond(z) - outside)).sum((0, 1))
+            density = (weights * heights * jnp.exp(-kernel_table.falloff(z))).sum((0, 1))
+            past = (mass > tail) != from_above
+            low, high = jnp.where(past, low, z), jnp.where(past, z, high)
+            moved = z + jnp.where(from_above, 1, -1) * jnp.log(mass / tail) * mass / density
+            trusted = (moved >= low) & (moved <= high) & ((turn < 8) | (turn % 2 == 0))
+            moved = jnp.where(trusted, moved, jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2))
+            error = jnp.where(trusted, jnp.abs(mass / tail - 1) ** 2, 1)
+            tiny = jnp.abs(moved - z) <= 8 * jnp.finfo(z.dtype).eps * (jnp.abs(z) + 1e-3)
+            return turn + 1, jnp.where(done, z, moved), low, high, done | tiny | (error < 1e-7)
+
+        low, high = (jnp.full_like(tail, end) for end in jnp.clip(bounds, -1e18, 1e18))
+        first = jnp.int32(0), jnp.clip(start, low, high), low, high, jnp.zeros(len(tail), bool)
+        return lax.while_loop(lambda x: (x[0] < _MOST_STEPS) & ~x[-1].all(), refine, first)[1]
+
+    if pooled:
+        return solve(draws)
+    return lax.map(solve, jax.tree.map(lambda x: x[:, None], draws))

@@ -1,0 +1,220 @@
+"""Draw a density that changes with covariates: along one of them, or at some rows."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap, to_rgba
+
+from msm_jax._data import labels
+from msm_jax._numerics.checks import listing
+from msm_jax._posterior import canvas, curves, summaries
+from msm_jax._posterior.evaluate import central_interval
+from msm_jax._regression.data import tables
+from msm_jax._regression.data.tables import Table
+from msm_jax._regression.posterior.fit import RegressionFit
+
+_LEVELS = {0.1: "--", 0.5: "-", 0.9: "--"}
+_STEPS, _HEIGHTS = 64, 160
+_DRAWS_FOR_BANDS, _DRAWS_FOR_SHADE, _DRAWS_FOR_DOTS = 240, 120, 16
+_MOST_PANELS, _MOST_CURVES, _MOST_DOTS = 12, 12, 3000
+
+
+def plot(
+    fit: RegressionFit,
+    along: Any,
+    covariates: Any,
+    ax: Any,
+    of: str,
+    prob: float,
+    label: Any,
+    color: Any,
+) -> Any:
+    found = fit.data.covariates
+    if along is None and covariates is not None:
+        return _at_rows(fit, found.table, fit.place(None, covariates), ax, of, prob, label, color)
+    if of != "pdf":
+        raise ValueError(f"To draw of={of!r}, pass some rows as covariates=, and no along=.")
+    names = found.table.names
+    chosen = [number for number, basis in enumerate(found.bases) if len(basis.table)] or [0]
+    if along is not None:
+        if isinstance(name := labels.plain(along), list | np.ndarray) or name not in names:
+            raise ValueError(f"along={along!r} is unknown; pass one of {listing(names)}.")
+        chosen = [names.index(name)]
+    if len(chosen) > _MOST_PANELS:
+        raise ValueError(f"Pass along= as one of the {len(names)} covariates: {listing(names)}.")
+    axes = _panels(len(chosen)) if ax is None else np.ravel(ax)
+    if len(axes) != len(chosen):
+        raise ValueError(f"ax holds {len(axes)} axes for {len(chosen)} covariates; pass along=.")
+    held = _held(found.table, covariates)
+    for panel, number in zip(axes, chosen, strict=True):
+        _along(panel, fit, found.table, number, held, prob, label, color)
+    if label is not None or not axes[0].get_legend():
+        # Above the panel, since the data may fill all of it.
+        size, columns = ("small", 3) if len(axes) == 1 else ("x-small", 2)
+        look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderpad": 0}
+        axes[0].legend(fontsize=size, ncols=columns, **look)
+    return axes[0] if len(axes) == 1 else axes
+
+
+def _panels(count: int) -> np.ndarray:
+    columns = min(count, 2 if count == 4 else 3)
+    rows = math.ceil(count / columns)
+    size = (6.4, 4.2) if count == 1 else (0.6 + 3.4 * columns, 0.3 + 2.8 * rows)
+    return canvas.new_axes(count, columns, size)
+
+
+def _held(table: Table, given: Any) -> np.ndarray:
+    """(p,): the given values, and for the rest the median or the commonest category."""
+    typical = {}
+    for (name, categories), x in zip(table.covariates, table.values.T, strict=True):
+        middle = np.quantile(x, 0.5, method="lower")
+        typical[name] = (
+            middle if categories is None else categories[np.bincount(x.astype(int)).argmax()]
+        )
+    if isinstance(given, dict) and (unknown := [name for name in given if name not in typical]):
+        raise ValueError(
+            f"covariates has {listing(unknown)}, but the fit has {listing(table.names)}."
+        )
+    row = typical if given is None else typical | given if isinstance(given, dict) else given
+    if (values := tables.match(table, row)).size != len(typical):
+        raise ValueError("With along=, covariates must be one row: the values to hold the rest at.")
+    return values.ravel()
+
+
+def _along(
+    ax: Axes,
+    fit: RegressionFit,
+    table: Table,
+    number: int,
+    held: np.ndarray,
+    prob: float,
+    label: Any,
+    color: Any,
+) -> None:
+    (name, categories), seen = table.covariates[number], table.values[:, number]
+    fresh, distinct = not ax.has_data(), np.unique(seen)
+    discrete = categories is not None or len(distinct) <= 2
+    x = distinct if discrete else _grid(seen, len(fit.data.covariates.bases[number].table))
+    rows = np.where(np.arange(len(held)) == number, x[:, None], held)
+    few, levels = fit.thinned(_DRAWS_FOR_BANDS), np.array(list(_LEVELS))[:, None]
+    draws = summaries.quantile_draws(few, rows, levels).reshape(-1, len(levels), len(x))
+    (lower, upper), middle = central_interval(draws, prob), summaries.quantile(few, rows, levels)
+    gap = np.diff(distinct).min() if len(distinct) > 1 else 1.0
+    names = {0.5: label} if label else {0.5: "median", 0.9: "10% and 90%"} if fresh else {}
+    for i, (level, style) in enumerate(_LEVELS.items()):
+        look: dict[str, Any] = {"ls": style, "color": color, "label": names.get(level)}
+        ends = (x[:, None] + gap * np.array([-0.4, 0.4, np.nan])).ravel() if discrete else x
+        curve, *band = (np.repeat(y[i], 3 if discrete else 1) for y in (middle, lower, upper))
+        color = ax.plot(ends, curve, **look)[0].get_color()
+        text = f"{100 * prob:g}% bands" if fresh and not label and level == 0.9 else None
+        ax.fill_between(ends, band[0], band[1], color=color, alpha=0.25, lw=0, label=text)
+    if fresh:
+        low, high = lower.min(), upper.max()
+        places, y = _dots(fit, table, number, held)
+        jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(y)) * gap * discrete
+        shown = (y > low - 1.5 * (high - low)) & (y < high + 1.5 * (high - low))
+        text = "data" if len(held) == 1 else "data, the others held"
+        text += f" ({np.sum(~shown)} off the axis)" * (not shown.all())
+        size = np.clip(3000 / max(len(y), 1), 1.5, 10)
+        ax.scatter((places + jitter)[shown], y[shown], size, "0.15", alpha=0.5, lw=0, label=text)
+        _shade(ax, fit, rows, x, 0.4 * gap * discrete)
+        title = str(name) if table.named else f"covariate {name}"
+        ax.set_xlabel(canvas.axis_label(title, table.units[number]), parse_math=False)
+        ax.set_ylabel(canvas.axis_label(fit.data.name, fit.data.unit), parse_math=False)
+        ax.spines[["top", "right"]].set_visible(False)
+    if discrete:
+        ticks = list(map(str, categories)) if categories else [f"{value:g}" for value in x]
+        # A letter is about 0.09 inches wide.
+        room = ax.bbox.width / ax.figure.dpi / len(x)
+        slanted: Any = {
+            "rotation": 90 if room < 0.25 else 35,
+            "ha": "right",
+            "rotation_mode": "anchor",
+        }
+        crowded = 0.09 * max(map(len, ticks)) > room
+        ax.set_xticks(x, ticks, parse_math=False, **slanted if crowded else {})
+
+
+def _grid(seen: np.ndarray, num_columns: int) -> np.ndarray:
+    """Half by even steps, and half where the data are; more for a curve that oscillates."""
+    count = max(_STEPS // 2 - 1, 2 * num_columns) + 1
+    even = np.linspace(seen.min(), seen.max(), count)
+    return np.union1d(even, np.quantile(seen, np.linspace(0, 1, count)))
+
+
+def _dots(
+    fit: RegressionFit, table: Table, number: int, held: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some uncensored rows. Each keeps its quantile as its other covariates go to `held`."""
+    data = fit.data
+    rows = np.flatnonzero(np.isfinite(data.upper - data.lower) & (data.count > 0))
+    rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]
+    values, y = table.values[rows], data.lower[rows] + (data.upper - data.lower)[rows] / 2
+    if len(held) > 1:
+        few = fit.thinned(_DRAWS_FOR_DOTS)
+        levels = np.clip(np.exp(summaries.logcdf(few, values, y)), 1e-6, 1 - 1e-6)
+        y = summaries.quantile(few, np.where(np.arange(len(held)) == number, values, held), levels)
+    return values[:, number], y
+
+
+def _shade(
+    ax: Axes, fit: RegressionFit, rows: np.ndarray, x: np.ndarray, half_width: float
+) -> None:
+    """The density at each x, relative to its peak there."""
+    limits = ax.get_xlim(), ax.get_ylim()
+    low, high = np.clip(limits[1], *fit.data.support)
+    edges = np.linspace(low, high, _HEIGHTS + 1)
+    cdf = summaries.of_draws(
+        fit.thinned(_DRAWS_FOR_SHADE), rows, edges[:, None], lambda x: x.mean(0), "cdf"
+    )
+    masses = np.maximum(np.diff(cdf, axis=0), 0)
+    masses /= np.maximum(masses.max(0), 1e-30)
+    greys = LinearSegmentedColormap.from_list("density", [to_rgba("0.62", 0), to_rgba("0.62", 1)])
+    look: dict[str, Any] = {
+        "cmap": greys,
+        "vmin": 0,
+        "vmax": 1,
+        "zorder": 0.5,
+        "aspect": "auto",
+        "origin": "lower",
+    }
+    if half_width:
+        for place, column in zip(x, masses.T, strict=True):
+            ax.imshow(
+                column[:, None],
+                extent=(place - half_width, place + half_width, edges[0], edges[-1]),
+                **look,
+            )
+    else:
+        fine = np.array([np.interp(np.linspace(x[0], x[-1], 400), x, row) for row in masses])
+        ax.imshow(fine, extent=(x[0], x[-1], edges[0], edges[-1]), **look)
+    ax.fill_between([], [], color="0.75", lw=0, label="density")
+    ax.set_xlim(limits[0], auto=True)
+    ax.set_ylim(limits[1], auto=True)
+
+
+def _at_rows(
+    fit: RegressionFit,
+    table: Table,
+    place: Any,
+    ax: Any,
+    of: str,
+    prob: float,
+    label: Any,
+    color: Any,
+) -> Any:
+    rows = place.reshape(-1, place.shape[-1])
+    if not 0 < len(rows) <= _MOST_CURVES:
+        raise ValueError(f"plot draws 1 to {_MOST_CURVES} rows, but got {len(rows)}. Use along=.")
+    law, varies = fit.law(rows), np.ptp(rows, 0) > 0
+    for number, row in enumerate(rows):
+        parts = [
+            f"{name}={f'{value:.3g}' if categories is None else categories[int(value)]}"
+            for (name, categories), value, shown in zip(table.covariates, row, varies, strict=True)
+            if shown
+        ]
+        text = ", ".join([label] * bool(label) + parts[:3]).replace("$", r"\$") or None
+        ax = curves.plot(law.plain_fit(number), [0], ax, of, prob, text, color)
+    return ax

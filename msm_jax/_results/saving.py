@@ -1,0 +1,51 @@
+"""Write and read every kind of fit."""
+
+from typing import Any
+
+from msm_jax._multivariate.posterior import files as joint_files
+from msm_jax._multivariate.posterior.record import JointFit
+from msm_jax._posterior import archives, files
+from msm_jax._posterior.archives import Location
+from msm_jax._posterior.files import Archive, Contents
+from msm_jax._posterior.fit import Fit
+from msm_jax._regression.posterior import files as regression_files
+from msm_jax._regression.posterior.fit import RegressionFit
+
+_ONE, _MANY, _JOINT = "posterior", "posteriors", "joint posterior"
+
+
+def _contents(fit: Fit) -> Contents:
+    return regression_files.contents(fit) if isinstance(fit, RegressionFit) else files.contents(fit)
+
+
+def _parse(header: Any, arrays: Any, prefix: str = "") -> Fit:
+    parse = regression_files.parse if header.get("covariates") else files.parse
+    return parse(header, Archive(arrays, prefix))
+
+
+def write(path: Location, fit: Fit | JointFit) -> None:
+    if isinstance(fit, JointFit):
+        archives.write(path, _JOINT, *joint_files.contents(fit))
+    else:
+        archives.write(path, _ONE, *_contents(fit))
+
+
+def write_many(path: Location, fits: list[Fit]) -> None:
+    each = list(map(_contents, fits))
+    arrays = {f"{i}/{name}": x for i, (_, own) in enumerate(each) for name, x in own.items()}
+    archives.write(path, _MANY, {"fits": [header for header, _ in each]}, arrays)
+
+
+def read_one(path: Location) -> Fit:
+    return archives.read(path, {_ONE: _parse})
+
+
+def read(path: Location) -> Fit | JointFit | list[Fit]:
+    def parse_many(header: Any, arrays: Any) -> list[Fit]:
+        return [_parse(header | own, arrays, f"{i}/") for i, own in enumerate(header["fits"])]
+
+    def parse_joint(header: Any, arrays: Any) -> JointFit:
+        return joint_files.parse(header, Archive(arrays))
+
+    parsers: dict[str, Any] = {_ONE: _parse, _MANY: parse_many, _JOINT: parse_joint}
+    return archives.read(path, parsers)

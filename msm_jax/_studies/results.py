@@ -1,0 +1,61 @@
+"""Collect a study's results as they come."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from msm_jax._inference import planning
+from msm_jax._posterior.diagnostics import R_HAT_LIMIT
+from msm_jax._posterior.fit import Fit
+from msm_jax._results.posterior import Posterior
+from msm_jax._studies.checkpoint import Checkpoint
+
+
+class Collector:
+    """This holds the results so far by index, and the data sets whose chains disagree."""
+
+    def __init__(self, summary: Callable[[Posterior], Any] | None, plan: planning.Plan) -> None:
+        self._summary, self._plan = summary, plan
+        self.results: dict[int, Any] = {}
+        self.unmixed: set[int] = set()
+
+    def add(self, index: int, post: Posterior) -> None:
+        if self._plan.goal is not None:
+            found = post.diagnostics()
+            if not found.r_hat.max() <= R_HAT_LIMIT or found.ess.min() < self._plan.min_ess:
+                self.unmixed.add(index)
+        self.results[index] = post if self._summary is None else self._checked(post, index)
+
+    def restore(self, folder: Checkpoint, indices: list[int]) -> None:
+        for index in filter(folder.holds, indices):
+            if self._summary is None:
+                self.add(index, Posterior(folder.fit(index)))
+            else:
+                self.results[index], unmixed = folder.summary(index)
+                self.unmixed |= {index} if unmixed else set()
+
+    def summarise(self, fit: Fit, index: int) -> Any:
+        return self._checked(Posterior(fit), index)
+
+    def _checked(self, post: Posterior, index: int) -> Any:
+        """One summary, checked at once so that a long study does not fail at its very end."""
+        assert self._summary is not None
+        try:
+            result = jax.tree.map(np.array, self._summary(post))
+        except Exception as error:
+            error.add_note(f"It was raised by summary, on data set {index}.")
+            raise
+        if (shapes := _shapes(result)) != (
+            earlier := _shapes(next(iter(self.results.values()), result))
+        ):
+            raise ValueError(
+                f"summary must return the same shapes for every data set, but gave {shapes} for "
+                f"data set {index} after {earlier}."
+            )
+        return result
+
+
+def _shapes(tree: Any) -> Any:
+    return jax.tree.map(np.shape, tree)

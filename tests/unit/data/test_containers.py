@@ -1,0 +1,164 @@
+"""Other libraries' objects are read as they are meant, or refused."""
+
+import astropy.units as u
+import numpy as np
+import pandas as pd
+import pint
+import polars as pl
+import pyarrow as pa
+import pytest
+import xarray as xr
+from astropy.table import QTable
+from astropy.utils.masked import Masked
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+import msm_jax as msm
+from msm_jax._multivariate.data import table as joint_table
+from tests.support import collection_of, quick_fit, read
+
+RNG = np.random.default_rng(0)
+X = RNG.random(100)
+Y = np.sin(6 * X) + 0.2 * RNG.normal(size=100)
+FRAME = pd.DataFrame({"x": X, "y": Y})
+PINT = pint.UnitRegistry()
+UNITS = {"astropy": (u.m, u.km, u.s), "pint": (PINT.m, PINT.km, PINT.s)}
+
+
+def read_joint(table, missing="error"):
+    return joint_table.read(table, missing, "auto", robust=True)
+
+
+def on_rows(values, order=slice(None)):
+    return xr.DataArray(values, {"row": np.arange(len(values))}, "row")[order]
+
+
+@pytest.fixture(scope="module")
+def regression():
+    return quick_fit(FRAME.y, covariates=FRAME[["x"]], num_warmup=100, num_samples=20)
+
+
+@pytest.mark.parametrize("name", ["logpdf", "cdf", "sf", "hazard", "pdf_draws", "band"])
+def test_points_and_their_covariates_are_paired_by_label(regression, name):
+    summary, few = getattr(regression, name), FRAME[:9]
+    expected = summary(Y[:9], covariates=X[:9])
+    np.testing.assert_equal(summary(few.y, covariates=few.sort_values("x")[["x"]]), expected)
+    np.testing.assert_equal(
+        summary(on_rows(Y[:9]), covariates=on_rows(X[:9], np.argsort(X[:9]))), expected
+    )
+    with pytest.raises(ValueError, match="lacks the label"):
+        summary(few.y, covariates=FRAME[1:10])
+
+
+def test_a_frame_of_one_column_is_a_column_and_an_array_broadcasts(regression):
+    few = FRAME[:4]
+    assert regression.logpdf(few[["y"]], covariates=few[["x"]]).shape == (4,)
+    assert regression.logpdf(few[["y"]].to_numpy(), covariates=few[["x"]]).shape == (4, 4)
+
+
+@given(st.permutations(range(100)))
+def test_xarray_columns_are_aligned_in_every_fit(order):
+    y, x = on_rows(Y), on_rows(X, order)
+    np.testing.assert_array_equal(read(y, groups=x > 0.5).group, X > 0.5)
+    np.testing.assert_array_equal(read_joint({"y": y, "x": x}).values, np.c_[Y, X])
+    (each,) = collection_of([y], groups=x > 0.5)
+    np.testing.assert_array_equal(each.group, X > 0.5)
+
+
+@pytest.mark.parametrize(
+    "hide",
+    [
+        lambda values, mask: Masked(values, mask=mask),
+        lambda values, mask: Masked(values * u.m, mask=mask),
+        lambda values, mask: pa.array(values, mask=mask),
+        lambda values, mask: np.ma.array(values, mask=mask),
+    ],
+    ids=["astropy", "astropy's quantity", "arrow", "numpy"],
+)
+def test_hidden_values_are_never_used(hide, galaxy_fit):
+    hidden = hide(np.where(X > 0.9, 999, Y), X > 0.9)
+    calls = [
+        lambda: read(hidden),
+        lambda: read(X, covariates=hidden),
+        lambda: read_joint({"x": X, "y": hidden}),
+        lambda: msm.fit_many([X, hidden]),
+    ]
+    if not hasattr(hidden, "unit"):
+        calls.append(lambda: galaxy_fit.pdf(hidden))
+    for call in calls:
+        with pytest.raises(ValueError, match=f"{np.sum(X > 0.9)} missing"):
+            call()
+    kept = read_joint({"x": X, "y": hidden}, "integrate").values
+    np.testing.assert_array_equal(np.isnan(kept[:, 1]), X > 0.9)
+
+
+@pytest.mark.parametrize("library", UNITS)
+def test_units_are_converted_or_refused(library, tmp_path):
+    metre, kilometre, second = UNITS[library]
+    quick_fit(500 * X * metre).save(tmp_path / "fit.npz")
+    post = msm.load(tmp_path / "fit.npz")
+    assert post.cdf(0.25 * kilometre) == post.cdf(250 * metre) == post.cdf(250)
+    with pytest.raises(ValueError, match="cannot be converted"):
+        post.cdf(250 * second)
+    data = read(500 * X * metre, bounds=(0, 0.6 * kilometre), resolution=0.002 * kilometre)
+    assert (data.bounds, data.resolution) == ((0, 600), 2)
+    ends = msm.Intervals(X * metre, (X + 1) / 1000 * kilometre)
+    np.testing.assert_allclose(ends.upper, X + 1)
+    table = read_joint({"far": X * metre, "long": Y * second})
+    np.testing.assert_allclose(table.match({"far": 1 * kilometre, "long": 2 * second}), [1000, 2])
+
+
+def test_a_unit_that_the_fit_cannot_know_is_not_ignored(galaxy_fit):
+    with pytest.warns(UserWarning, match="the data had no unit"):
+        galaxy_fit.pdf(20 * u.km)
+
+
+def test_a_study_keeps_the_unit_of_its_rows():
+    studied = collection_of(np.stack([X, Y]) * u.m)
+    assert [data.unit for data in studied] == ["m", "m"]
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64"])
+def test_dependent_columns_are_refused_in_any_precision(dtype):
+    shares = np.random.default_rng(0).dirichlet([2, 3, 4], 200).astype(dtype)
+    with pytest.raises(ValueError, match="linear function"):
+        read_joint(shares)
+    assert read_joint(shares[:, :2]).values.shape == (200, 2)
+
+
+@pytest.mark.parametrize("kind", [pa.table, pl.DataFrame, QTable, xr.Dataset])
+def test_every_kind_of_table_gives_the_same_covariates(kind):
+    columns = {"x": X, "town": np.where(Y > 0, "Ayr", "Ely")}
+    expected = read(Y, covariates=columns).covariates.table
+    if kind is xr.Dataset:
+        columns = {name: on_rows(values) for name, values in columns.items()}
+    found = read(Y, covariates=kind(columns)).covariates.table
+    assert found.covariates == expected.covariates
+    np.testing.assert_array_equal(found.values, expected.values)
+
+
+@pytest.mark.parametrize(
+    ("column", "categories"),
+    [
+        (pa.array((X > 0.5) * 7).dictionary_encode(), (0, 7)),
+        (np.where(X > 0.5, "b", "a").astype(np.dtypes.StringDType()), ("a", "b")),
+        (pd.cut(FRAME.x, [0, 0.5, 1]), (pd.Interval(0, 0.5), pd.Interval(0.5, 1))),
+    ],
+)
+def test_categories_stay_categories(column, categories):
+    (covariate,) = read(Y, covariates=column).covariates.table.covariates
+    assert covariate.categories == read(Y, groups=column).labels == categories
+
+
+def test_a_sparse_matrix_is_refused_as_such():
+    with pytest.raises(TypeError, match=r"sparse matrix.*toarray"):
+        read(Y, covariates=sparse.csr_array(X[:, None]))
+
+
+def test_plots_name_their_columns(regression, tmp_path, figures):
+    regression.save(tmp_path / "fit.npz")
+    axes = np.ravel(msm.load(tmp_path / "fit.npz").plot())[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("x", "y")
+    depth = on_rows(Y).rename("depth").assign_attrs(units="m")
+    assert quick_fit(depth).plot().get_xlabel() == "depth (m)"
