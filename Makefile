@@ -1,5 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
+MARKERS ?= slow
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
@@ -16,7 +17,7 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow --durations=40
+	$(PYTEST) -m "$(MARKERS)" --durations=40
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
