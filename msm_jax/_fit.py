@@ -35,7 +35,7 @@ def fit(
     min_ess: float | None = None,
     max_seconds: float | None = None,
 ) -> Posterior:
-    """Estimate the density of a column of numbers.
+    """This estimates the density of a column of numbers.
 
     By default the run is as long as it needs to be: it goes on until `diagnostics()` has an ESS of
     250 and an R-hat of 1.025, up to a budget. Give any of `num_warmup`, `num_samples` or `thinning`
@@ -51,6 +51,7 @@ def fit(
         num_warmup: Sweeps that each chain discards; 500 if not given.
         num_samples: Draws that each chain keeps; 1000 if not given.
         thinning: Sweeps for each kept draw; 1 if not given for a run of fixed length.
+        progress_bar: Whether to show one, in a terminal or in Jupyter.
         groups: A label for each value. Groups get their own weights over shared kernels.
         weights: How many times each row was observed.
         bounds: The ends of the support, with None for an open end.
@@ -68,8 +69,21 @@ def fit(
         max_seconds: Sampling stops after this long, with fewer draws if need be. Compiling and
             checking are not counted. The result then depends on the clock as well as the seed.
 
+    Returns:
+        The draws of the density, with its summaries and plots.
+
+    Raises:
+        ValueError: If values are missing, infinite or all equal, or options do not combine.
+        TypeError: If an argument is not of a kind that can be read.
+
     Warns:
         ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.
+
+    Examples:
+        >>> import msm_jax as msm
+        >>> post = msm.fit(msm.datasets.galaxy(), progress_bar=False)
+        >>> round(float(post.quantile(0.5)))
+        21
     """
     options = Options.among(locals())
     kind = ColumnTask if covariates is None else RegressionTask

@@ -28,7 +28,7 @@ def fit_joint(
     min_ess: float | None = None,
     max_seconds: float | None = None,
 ) -> JointPosterior:
-    """Estimate the joint density of 2 to 20 columns of numbers.
+    """This estimates the joint density of 2 to 20 columns of numbers.
 
     The seed and the length of the run, with `min_ess` and `max_seconds`, are as in `fit`.
 
@@ -38,6 +38,13 @@ def fit_joint(
         missing: "integrate" takes NaN as missing at random, and integrates it out.
         resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
             it from the ties. A list or a dict gives it by column.
+
+    Returns:
+        The draws of the density, with its marginals, conditionals and plots.
+
+    Raises:
+        ValueError: If a column is constant or a linear function of others, or has missing values.
+        TypeError: If the table, or one of its columns, is not numeric.
 
     Warns:
         ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.

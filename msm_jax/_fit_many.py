@@ -56,7 +56,7 @@ def fit_many(
     max_memory: float = 2.5e8,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Any:
-    """Fit each of many data sets, on all local devices and, under `jax.distributed`, all hosts.
+    """This fits many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
     The options are those of `fit`, but for `max_seconds`. Those that are columns may be one for
     each data set, or one for all; `covariates` is one table for all, or a list of tables.
@@ -76,9 +76,20 @@ def fit_many(
     Returns:
         `Posteriors`, or the results of `summary` stacked on a leading axis.
 
+    Raises:
+        ValueError: If a data set is one that `fit` would refuse, named by its index; if the draws
+            would not fit in memory; or if a checkpoint or another host has a different call.
+        RuntimeError: If the call failed on another host.
+
     Warns:
         ConvergenceWarning: Once, naming the data sets whose chains disagree. Runs of a fixed
             length are not checked, which saves time; use `diagnostics()` on those.
+
+    Examples:
+        >>> import msm_jax as msm, numpy as np
+        >>> ys = np.random.default_rng(0).normal(size=(3, 50))
+        >>> msm.fit_many(ys, num_samples=100, progress_bar=False).pdf([0.0, 1.0]).shape
+        (3, 2)
     """
     options = Options.among(locals())
     kind = ColumnTask if covariates is None else RegressionTask

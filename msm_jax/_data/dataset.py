@@ -72,7 +72,7 @@ class Dataset:
         return np.clip(self.scaling.restore(z), *self.support)
 
     def spans(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """What the likelihood knows of each row: standardised ends, within the bounds."""
+        """This gives the standardised ends that the likelihood sees, within the bounds."""
         half, shift = self.width[rows] / 2, self.shift[rows]
         return self.standard_span(
             self.lower[rows] + (shift - half), self.upper[rows] + (shift + half)
@@ -90,7 +90,7 @@ class Dataset:
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Of the distinct values that have one."""
+        """These are the distinct values that have a cell, with its width and shift."""
         chosen = self.width > 0
         values = np.unique(self.lower[chosen])
         if not self.rounding.uneven and not self.rounding.heaps and self.sampling_weights is None:
@@ -139,7 +139,7 @@ class Dataset:
 
 
 def _where(chosen: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
-    """With no copy if all the rows are chosen."""
+    """This selects rows of each column, with no copy if all are chosen."""
     return list(columns) if chosen.all() else [column[chosen] for column in columns]
 
 

@@ -10,7 +10,7 @@ COLUMNS = ("groups", "weights", "sampling_weights", "resolution")
 
 @dataclass(frozen=True)
 class Options:
-    """As the user gave them. `fit` documents each, and whatever reads one checks it."""
+    """These are as the user gave them. `fit` documents each, and whatever reads one checks it."""
 
     seed: Any = 0
     num_chains: int = 4

@@ -24,7 +24,7 @@ _LEAST_COARSE_MASS, _FEW_CELLS = 0.04, 8
 
 
 class Rounding(NamedTuple):
-    """What was assumed."""
+    """This says what was assumed of how the values were recorded."""
 
     unit: float = 0.0
     """The step of the even grid that all the exact values lie on, or 0."""

@@ -59,7 +59,7 @@ def _best_cut(column: Column, first: int, last: int) -> tuple[float, int, int, i
 
 
 def count_peaks(column: Column, most: int = 512) -> int:
-    """How many stretches are denser than both of their neighbours."""
+    """This counts the stretches that are denser than both of their neighbours."""
     ends = cuts(column, most)
     inner = (column.upper[ends[1:-1] - 1] + column.lower[ends[1:-1]]) / 2
     lengths = np.diff(inner, prepend=column.lower[0], append=column.upper[-1])

@@ -47,7 +47,7 @@ class Sizing(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """What all the fits of one call share, and with it one compiled program."""
+    """This is what all the fits of one call share, and with it one compiled program."""
 
     key: Array
     num_chains: int
@@ -72,7 +72,7 @@ class Plan:
 
     @property
     def stored_numbers(self) -> int:
-        """How many numbers one fit keeps."""
+        """This is how many numbers one fit keeps."""
         per_node = self.sizing.numbers_per_node
         return (
             self.num_chains * self.stage.num_samples * per_node * binary_tree.num_nodes(self.depth)

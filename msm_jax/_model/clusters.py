@@ -22,7 +22,7 @@ class ClusterStatistics(NamedTuple):
         return jax.tree.map(lambda x: x[..., nodes], self)
 
     def chosen(self) -> Array:
-        """(G, K): how often the sticks led to each node."""
+        """This counts how often the sticks led to each node; (G, K)."""
         return self.counts if self.rejected is None else self.counts + self.rejected
 
     def size(self) -> Array:

@@ -78,7 +78,7 @@ def check(name: str, law: dist.Distribution) -> None:
 
 
 def shape(value: Any) -> tuple[int, ...]:
-    """Of a batch of hyperparameters. A law's inner arrays may have other shapes."""
+    """This is the shape of a batch of hyperparameters. A law's inner arrays may have others."""
     return value.batch_shape if isinstance(value, dist.Distribution) else np.shape(value)
 
 

@@ -79,7 +79,7 @@ class KernelPrior:
 
     @classmethod
     def of(cls, depth: int, base: str, *values: Any) -> Self:
-        """From (mu0, kappa0, k, lam, decay, spike)."""
+        """This takes the values (mu0, kappa0, k, lam, decay, spike)."""
         dtype = jnp.result_type(float, *(value for value in values if value is not None))
         mu0, kappa0, k, lam, decay = (jnp.asarray(value, dtype) for value in values[:5])
         spike = None if values[5] is None else jnp.asarray(values[5], dtype)
@@ -136,7 +136,7 @@ class KernelPrior:
         return self.log_lam + jnp.asarray(scale, self.log_lam.dtype) * self.log_decay
 
     def variance_statistic(self, variances: Array) -> Array:
-        """What `variance_log_kernel` takes."""
+        """This gives the log variances, which `variance_log_kernel` takes."""
         return jnp.log(variances)
 
     def variance_log_kernel(self, log_variance: Array, scale: Array | None = None) -> Array:
@@ -160,7 +160,7 @@ class KernelPrior:
         return jnp.zeros_like(self.k)
 
     def log_normaliser(self, scale: Array) -> Array:
-        """What turns `location_log_density` plus `variance_log_kernel` into a node's log density.
+        """This completes `location_log_density` plus `variance_log_kernel` to a log density.
 
         A cell of scale s holds 2^-s of G0, so truncating to it multiplies the density by 2^s.
         """
@@ -168,7 +168,7 @@ class KernelPrior:
         return constant + scale.astype(constant.dtype) * math.log(2)
 
     def offsets(self, noise: Array, variances: Array, counts: Array) -> Array:
-        """From normals, the errors of means of `counts` values from each kernel."""
+        """This turns normals into the errors of means of `counts` values from each kernel."""
         return noise * jnp.sqrt(variances / counts)
 
     def first(self, u: Array, noise: Array) -> tuple[Array, Array]:
@@ -177,7 +177,7 @@ class KernelPrior:
         return self.locations_at(u[0], 1 - u[0]), variance_from_log(log_variances)
 
     def recipe(self, seed: Array) -> Recipe:
-        """For locations and variances, each of shape (K,)."""
+        """This describes a prior draw of the locations and variances, each of shape (K,)."""
         log_rate = self.log_rate()
         u = variates.uniform(seed, log_rate.shape, log_rate.dtype)
 

@@ -50,7 +50,7 @@ class ArrowheadRoot(NamedTuple):
 
     @classmethod
     def of_scores(cls, own: Array, shared: Array) -> Self:
-        """For the identity plus the sum of the outer products of G x U scores.
+        """The precision is the identity plus the sum of the outer products of G x U scores.
 
         A score of block g is `own[g, :, u]` (G, M, U) there and `shared[g, :, u]` (G, S M, U) in
         the shared block.

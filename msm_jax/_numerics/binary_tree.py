@@ -46,13 +46,13 @@ def lineage(node: Array, depth: int) -> Array:
 
 
 def is_above(node: Array, other: Array) -> Array:
-    """Whether `node` is a strict ancestor of `other`."""
+    """This says whether `node` is a strict ancestor of `other`."""
     rise = scale_of(other) - scale_of(node)
     return (rise > 0) & ((other + 1) >> jnp.maximum(rise, 0) == node + 1)
 
 
 def on_path_to(node: Array, size: int) -> Array:
-    """(K,): whether each node is `node` or an ancestor of it."""
+    """This flags `node` and its ancestors; (K,)."""
     nodes = lax.iota(jnp.int32, size)
     return (nodes == node) | is_above(nodes, node)
 

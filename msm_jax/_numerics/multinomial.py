@@ -17,7 +17,7 @@ _LARGEST_INVERTED, _INVERSION_TERMS = 10, 32
 
 
 def multinomial(seed: Array, counts: Array, chances: Array, order: Array) -> Array:
-    """(K, U) integers from (U,) counts, with (K, U) chances that need not sum to 1.
+    """This splits (U,) counts into (K, U) integers, by (K, U) chances that need not sum to 1.
 
     `order` should list the likeliest nodes first. It changes only the cost.
     """

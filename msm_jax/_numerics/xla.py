@@ -136,5 +136,5 @@ def _is_known(option: tuple[str, Any]) -> bool:
 
 
 def hasty_jit(function: Callable) -> Callable:
-    """For a large program that runs briefly, and outside any trace: compile it quickly."""
+    """This compiles quickly a large program that runs briefly, and outside any trace."""
     return jax.jit(function, compiler_options=supported(HASTY, default_device()))

@@ -108,7 +108,7 @@ def _scaled(
 
 
 def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draws, JointTable]:
-    """As `_scaled`, for shifts and factors of shape (chains, draws, d)."""
+    """This is `_scaled`, for shifts and factors of shape (chains, draws, d)."""
     dim, dtype = shifts.shape[-1], draws.locations.dtype
     frame = Frame(np.median(shifts, (0, 1)), np.median(factors, (0, 1)), np.eye(dim))
     shifts, factors = frame.whiten(shifts)[..., None], (factors / frame.scales)[..., None]

@@ -16,7 +16,7 @@ def mask_of(law: MaskedDistribution) -> Any:
 
 
 def run_arguments(mcmc: Any) -> tuple[tuple, dict[str, Any]]:
-    """What the last run passed to the model."""
+    """These are the arguments that the last run passed to the model."""
     return mcmc._args, mcmc._kwargs
 
 

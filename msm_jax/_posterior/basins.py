@@ -19,7 +19,7 @@ _DRAWS_FOR_CLUSTERS = 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Modes:
-    """How many modes a density has, and where they lie if it has the likeliest number, k."""
+    """This says how many modes a density has, and where they lie at the likeliest number, k."""
 
     probabilities: np.ndarray
     """`probabilities[j]` is the chance of j modes. It reaches at least to j = 10."""

@@ -91,7 +91,7 @@ def _curve(
 
 
 def _heap_reaches(data: Dataset) -> np.ndarray:
-    """(heaps, 2) in the data's units: where the kernels that make up each heap lie."""
+    """This says where the kernels that make up each heap lie; (heaps, 2), in the data's units."""
     heaps = canvas.large_heaps(data)
     lower, upper = data.cells_of(heaps)
     cells = upper - lower
@@ -102,7 +102,7 @@ def _heap_reaches(data: Dataset) -> np.ndarray:
 
 
 def _in_heaps(fit: Fit) -> np.ndarray:
-    """(heaps, chains, draws, K): which kernels make up each. A kernel belongs to the nearest."""
+    """This flags the kernels of each heap, (heaps, chains, draws, K). Each goes to the nearest."""
     low, high = fit.data.scaling.standardise(_heap_reaches(fit.data)).T[..., None, None, None]
     modes = np.clip(fit.draws.locations, *fit.data.scaling.standardise(np.array(fit.data.support)))
     inside = (modes >= low) & (modes <= high) & (fit.draws.variances < ((high - low) / 3) ** 2)

@@ -89,7 +89,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From traces of shape (chains, draws, quantities), after Vehtari et al. (2021)."""
+    """This takes traces (chains, draws, quantities), and follows Vehtari et al. (2021)."""
     half = traces.shape[1] // 2
     halves = np.concatenate([traces[:, :half], traces[:, -half:]])
     values = np.ascontiguousarray(halves.reshape(-1, traces.shape[-1]).T)
@@ -121,7 +121,7 @@ def require_draws(fit: Record) -> None:
 
 
 def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
-    """Of the densities of the groups with these indices, and of their log likelihood."""
+    """This checks the densities of the groups with these indices, and their log likelihood."""
     require_draws(fit)
     data, names, points, traces, likelihood = fit.data, [], [], [], np.zeros(())
     for index in indices:

@@ -104,7 +104,7 @@ class Evaluator(ABC):
 
 
 class DensityDraws(Evaluator):
-    """Of one group; arrays are (draws, K)."""
+    """These are the draws of one group's density; arrays are (draws, K)."""
 
     def __init__(self, fit: Record, index: int) -> None:
         arrays = fit.draws.log_weights[:, :, index], fit.draws.locations, fit.draws.variances
@@ -124,12 +124,12 @@ class DensityDraws(Evaluator):
             ]
 
     def kernel_table(self) -> KernelTable:
-        """Of NumPy arrays."""
+        """This gives all the draws' kernels, in NumPy arrays."""
         kernel_tables = (kernel_table for _, kernel_table in self._tiles)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *kernel_tables)
 
     def log_heights(self) -> np.ndarray:
-        """Of the weighted kernels at their modes."""
+        """These are the logs of the weighted kernels at their modes."""
         with self._precision():
             return np.concatenate([_log_heights(tile) for tile in self._tiles])[: len(self)]
 

@@ -13,7 +13,7 @@ WITHOUT_LIKELIHOOD = "Pass log_likelihood=False; lpml and waic work at any size.
 
 
 def mean_scales(fit: Record) -> np.ndarray:
-    """(chains, draws, G)."""
+    """This gives each draw's mean scale; (chains, draws, G)."""
     log_weights = fit.draws.log_weights
     return np.exp(log_weights) @ binary_tree.scales(binary_tree.depth_of(log_weights.shape[-1]))
 

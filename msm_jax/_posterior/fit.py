@@ -36,7 +36,7 @@ class Fit(Record):
         return names.index(label)
 
     def indices(self, group: Any) -> list[int]:
-        """Of one group, or of all."""
+        """This gives the index of one group, or of all."""
         return list(range(self.data.num_groups)) if group is None else [self.index(group)]
 
     def place(self, group: Any, covariates: Any, paired: Any = None) -> Place:

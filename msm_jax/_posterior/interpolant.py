@@ -44,7 +44,7 @@ class Interpolant(NamedTuple):
         sds: np.ndarray,
         bounds: tuple[float, float],
     ) -> Self:
-        """For the sum of exp(log height - falloff) over 1-D NumPy arrays of kernels."""
+        """This interpolates the sum of exp(log height - falloff) over 1-D arrays of kernels."""
         with jax.enable_x64(True), xla.on_the_cpu():
             return cls(*_halve(_Bundles(log_heights, kernel_table, sds), bounds))
 
@@ -105,7 +105,7 @@ class _Bundles:
         self.log_height = np.log(extreme(np.add, np.exp(self._log_heights, dtype=float)) + 1e-300)
 
     def falloff(self, distances: np.ndarray) -> np.ndarray:
-        """Of any kernel of the family, at so many of its sds."""
+        """This is the falloff of any kernel of the family, at so many of its sds."""
         kernel_table, sd = self._unit
         return np.asarray(kernel_table.falloff(kernel_table.mode + sd * distances))
 

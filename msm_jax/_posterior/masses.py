@@ -28,7 +28,7 @@ def edges_for(density: DensityDraws, count: int, tail: float) -> np.ndarray:
 
 
 def between(density: DensityDraws, edges: np.ndarray) -> np.ndarray:
-    """(draws, cells)."""
+    """This gives each draw's probability of each cell; (draws, cells)."""
     return np.exp(by_tiles(density.log_masses, edges[:-1], edges[1:]))
 
 

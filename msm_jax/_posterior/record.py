@@ -26,7 +26,7 @@ class Draws(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """How draws were made."""
+    """This says how the draws were made."""
 
     method: str
     thinning: int = 1
@@ -36,7 +36,7 @@ class Origin(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """What fits of one variable and of several have in common."""
+    """Every kind of fit has these: its draws, and all that was assumed."""
 
     draws: Draws
     prior: Prior
@@ -45,7 +45,7 @@ class Record:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(chains, draws)."""
+        """This is (chains, draws)."""
         return self.draws.log_weights.shape[:2]
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ class Record:
         return values.reshape(self.shape + values.shape[1:])
 
     def thinned(self, count: int) -> Self:
-        """With about so many draws in all, or fewer."""
+        """This keeps about so many draws in all, or fewer."""
         step = -(-self.shape[0] * self.shape[1] // count)
         return replace(self, draws=jax.tree.map(lambda x: x[:, ::step], self.draws))
 

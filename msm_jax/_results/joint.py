@@ -49,58 +49,58 @@ class JointPosterior(Result[JointFit]):
         return self._fit.data.names
 
     def pdf(self, points: Any) -> np.ndarray:
-        """The posterior mean density, of shape (...)."""
+        """This gives the posterior mean density, of shape (...)."""
         return np.exp(self.logpdf(points))
 
     def logpdf(self, points: Any) -> np.ndarray:
-        """Log of `pdf`, finite far into the tails."""
+        """This gives the log of `pdf`, which is finite far into the tails."""
         return evaluate.at_points(self._fit, points, log_mean)
 
     def pdf_draws(self, points: Any) -> np.ndarray:
-        """Each draw's density, shape (chains, draws, ...)."""
+        """This gives each draw's density, shape (chains, draws, ...)."""
         x = self._fit.data.match(points)
         self._fit.check_size("pdf_draws", x[..., 0].size, "Pass fewer points, or use band.")
         return self._fit.by_chain(evaluate.at_points(self._fit, x, np.exp))
 
     def band(self, points: Any, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise equal-tailed credible band of the density: (lower, upper)."""
+        """This gives a pointwise equal-tailed credible band of the density: (lower, upper)."""
         checks.probability(prob)
         ends = evaluate.at_points(self._fit, points, lambda x: central_interval(np.exp(x), prob))
         return ends[0], ends[1]
 
     def sample(self, seed: int | Array, shape: int | tuple[int, ...] = ()) -> np.ndarray:
-        """Predictive rows, of shape (*shape, d). For 1000, call `sample(0, 1000)`."""
+        """This draws predictive rows, of shape (*shape, d). For 1000, call `sample(0, 1000)`."""
         generator, shape = summaries.generator_and_shape(seed, shape)
         return evaluate.sample(self._fit, generator, math.prod(shape)).reshape(
             *shape, self._fit.dim
         )
 
     def marginal(self, columns: Any) -> Any:
-        """A `Posterior` of one column, or a `JointPosterior` of a list of several."""
+        """This gives a `Posterior` of one column, or a `JointPosterior` of a list of several."""
         return wrap(derived.marginal(self._fit, derived.positions(self._fit.data, columns)))
 
     def conditional(self, columns: Any, given: Any) -> Any:
-        """As `marginal`, with other columns held at the values in the dict `given`."""
+        """This is `marginal`, with other columns held at the values in the dict `given`."""
         wanted = derived.positions(self._fit.data, columns)
         return wrap(derived.conditional(self._fit, wanted, given))
 
     def clusters(self, *, min_mass: float | None = None) -> Clusters:
-        """A hump of the mean density for each row, with probabilities; the largest hump is first.
+        """This assigns each row to a mode of the mean density, from the largest mode down.
 
         A hump needs a valley all around it, and `min_mass` of the probability.
         """
         return basins.clusters(self._fit, min_mass)
 
     def lpml(self) -> float:
-        """Log pseudo-marginal likelihood: the sum of log CPO. Higher is better."""
+        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better."""
         return float(evaluate.by_row(self._fit, scores.log_cpo).sum())
 
     def waic(self) -> float:
-        """WAIC on the scale of `lpml`, so higher is better."""
+        """This gives WAIC on the scale of `lpml`, so higher is better."""
         return float(evaluate.by_row(self._fit, scores.waic_terms).sum())
 
     def diagnostics(self) -> Diagnostics:
-        """R-hat and ESS of the density at 20 rows, and of the log likelihood."""
+        """This gives R-hat and ESS of the density at 20 rows, and of the log likelihood."""
         if self._known_diagnostics is None:
             self._known_diagnostics = joint_checks.diagnose(self._fit)
         return self._known_diagnostics
@@ -129,7 +129,7 @@ class JointPosterior(Result[JointFit]):
             return reduced_law.of_several_variables(self._fit)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
+        """This gives an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
         return joint_checks.to_arviz(self._fit, log_likelihood)
 
 

@@ -58,37 +58,37 @@ class Posterior(Result[Fit]):
         return self._fit.data.resolution
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """The posterior mean density, shaped like `x`."""
+        """This gives the posterior mean density, shaped like `x`."""
         return np.exp(self.logpdf(x, group=group, covariates=covariates))
 
     def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Log of `pdf`, finite far into the tails."""
+        """This gives the log of `pdf`, which is finite far into the tails."""
         return summaries.logpdf(self._fit, self._fit.place(group, covariates, x), x)
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Predictive P(Y <= x)."""
+        """This gives the predictive P(Y <= x)."""
         return np.exp(summaries.logcdf(self._fit, self._fit.place(group, covariates, x), x))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Predictive P(Y > x), accurate where 1 - cdf would round to 0."""
+        """This gives the predictive P(Y > x), which is accurate where 1 - cdf would round to 0."""
         return np.exp(self.logsf(x, group=group, covariates=covariates))
 
     def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Log of `sf`."""
+        """This gives the log of `sf`."""
         return summaries.logsf(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """The inverse of `cdf`, shaped like `q`."""
+        """This gives the inverse of `cdf`, shaped like `q`."""
         return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Each draw's density, shape (chains, draws, *x.shape)."""
+        """This gives each draw's density, shape (chains, draws, *x.shape)."""
         return summaries.pdf_draws(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """Each draw's quantiles, shape (chains, draws, *q.shape)."""
+        """This gives each draw's quantiles, shape (chains, draws, *q.shape)."""
         return summaries.quantile_draws(self._fit, self._fit.place(group, covariates, q), q)
 
     def band(
@@ -100,7 +100,7 @@ class Posterior(Result[Fit]):
         covariates: Any = None,
         of: str = "pdf",
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
+        """This gives a pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
 
         `of` is "pdf", "cdf", "sf" or "hazard".
         """
@@ -118,7 +118,7 @@ class Posterior(Result[Fit]):
         return regions.highest_density(fit, index, prob)
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """The predictive hazard, `pdf` over `sf`; infinite where none survive."""
+        """This gives the predictive hazard, `pdf` over `sf`, or infinity where none survive."""
         return summaries.hazard(self._fit, self._fit.place(group, covariates, x), x)
 
     def expectation_draws(
@@ -129,7 +129,7 @@ class Posterior(Result[Fit]):
         covariates: Any = None,
         tail: float | None = None,
     ) -> np.ndarray:
-        """The mean of fn(Y) under each draw, shape (chains, draws).
+        """This gives the mean of fn(Y) under each draw, shape (chains, draws).
 
         `fn` takes a 1-D NumPy array, and gives a result for each value; further axes are kept.
         The prior's rare wide kernels would swamp most means, so Y is clamped to its predictive
@@ -150,7 +150,7 @@ class Posterior(Result[Fit]):
         min_mass: float | None = None,
         smoothing: float = 1.0,
     ) -> Modes:
-        """The chance of each number of modes, and their places with intervals of chance `prob`.
+        """This gives the chance of each number of modes, and their places with intervals.
 
         Args:
             min_mass: A bump counts if this much probability lies above the higher of the valleys
@@ -164,7 +164,7 @@ class Posterior(Result[Fit]):
     def clusters(
         self, *, group: Any = None, min_mass: float | None = None, smoothing: float = 1.0
     ) -> Clusters:
-        """A hump of the mean density for each row, with probabilities. `modes` defines a hump.
+        """This assigns each row to a mode of the mean density, as `modes` defines one.
 
         Without `group`, every row is labelled, by the humps of the groups' pooled density.
         """
@@ -183,30 +183,30 @@ class Posterior(Result[Fit]):
         group: Any = None,
         covariates: Any = None,
     ) -> np.ndarray:
-        """Predictive draws. The first argument is the seed: for 1000, call `sample(0, 1000)`.
+        """This makes predictive draws. The seed comes first: for 1000, call `sample(0, 1000)`.
 
         With m rows of covariates, the result has shape (*shape, m).
         """
         return summaries.sample(self._fit, self._fit.place(group, covariates), seed, shape)
 
     def lpml(self, *, group: Any = None) -> float:
-        """Log pseudo-marginal likelihood: the sum of log CPO. Higher is better."""
+        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better."""
         return scores.total(self._fit, self._fit.indices(group), scores.log_cpo)
 
     def waic(self, *, group: Any = None) -> float:
-        """WAIC on the scale of `lpml`, so higher is better. Times -2 gives the deviance scale."""
+        """This gives WAIC on the scale of `lpml`. Times -2, it is on the deviance scale."""
         return scores.total(self._fit, self._fit.indices(group), scores.waic_terms)
 
     def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Posterior mean of the total weight at each scale, shape (depth + 1,)."""
+        """This gives the mean of the total weight at each scale, shape (depth + 1,)."""
         return self._fit.for_each(self._fit.place(group, covariates), summaries.scale_weights)
 
     def mean_scale(self, *, group: Any = None, covariates: Any = None) -> Any:
-        """Posterior mean of the scale at which a new observation stops."""
+        """This gives the posterior mean of the scale at which a new observation stops."""
         return self._fit.for_each(self._fit.place(group, covariates), summaries.mean_scale)
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
-        """R-hat and ESS of the density at 20 data quantiles, and of the log likelihood.
+        """This gives R-hat and ESS of the density at 20 quantiles, and of the log likelihood.
 
         Without `group`, it covers every group.
         """
@@ -217,7 +217,7 @@ class Posterior(Result[Fit]):
         return self._known_diagnostics
 
     def compare(self, first: Any, second: Any) -> Comparison:
-        """How the density of group `first` differs from that of group `second`."""
+        """This shows how the density of group `first` differs from that of group `second`."""
         return Comparison(self._fit, first, second)
 
     def plot(
@@ -290,7 +290,7 @@ class Posterior(Result[Fit]):
             return reduced_law.of_one_variable(*self._fit.one_density(place, "to_numpyro"))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """An `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
+        """This gives an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
         from msm_jax._posterior import export
 
         return export.convert(self._fit, log_likelihood)

@@ -188,6 +188,10 @@ class Posteriors:
 
 
 def load(path: str | os.PathLike[str]) -> Posterior | JointPosterior | Posteriors:
-    """Read the posterior, of whatever class, that `save` wrote. Nothing is unpickled."""
+    """This reads the posterior, of whatever class, that `save` wrote. Nothing is unpickled.
+
+    Raises:
+        ValueError: If the file is damaged, is not a saved fit, or is from a later release.
+    """
     saved = saving.read(path)
     return Posteriors(list(map(Posterior, saved))) if isinstance(saved, list) else wrap(saved)

@@ -39,7 +39,7 @@ class Parts(Generic[Kind]):
         return jax.tree.leaves(self.observations)[0].dtype
 
     def grown(self, sweeps: Array, until: Array | int) -> Self:
-        """For a warm-up whose sweeps are exact from number `until` on."""
+        """This gives the parts that a warm-up sees, whose sweeps are exact from `until` on."""
         progress = jnp.where(sweeps < until, sweeps / jnp.maximum(until, 1), 1)
         return replace(self, observations=self.observations.grown(progress))
 
@@ -70,7 +70,7 @@ class Parts(Generic[Kind]):
         return self.observations.allocate(seed, self.kernels, self._components(mixture), nodes)
 
     def log_ratio(self: "Parts", old: Mixture, new: Mixture, skip: Array | bool = False) -> Array:
-        """Of their likelihoods, with the allocations summed out; see `Observations.log_ratio`."""
+        """This compares two mixtures' likelihoods, as `Observations.log_ratio` does."""
         pair = jax.tree.map(lambda *x: jnp.stack(x), old, new)
         return self.observations.log_ratio(self._components(pair), jnp.asarray(skip))
 
@@ -81,7 +81,7 @@ class Parts(Generic[Kind]):
     def log_likelihood(
         self, clusters: ClusterStatistics, locations: Array, variances: Array
     ) -> Array:
-        """Of each cluster under its own kernel, up to a constant; (..., K)."""
+        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
         return self.observations.cluster_log_likelihood(
             self.kernels, clusters, locations, variances
         )

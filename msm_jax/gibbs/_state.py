@@ -35,7 +35,7 @@ class State(NamedTuple):
 
     @property
     def log_weights(self) -> Array:
-        """(G, K)."""
+        """These are each group's log weights; (G, K)."""
         return sticks.log_weights(self.stop, self.right)
 
     def mixture(self, group: int = 0) -> Mixture:
@@ -44,7 +44,7 @@ class State(NamedTuple):
 
 
 class Info(NamedTuple):
-    """What one sweep did."""
+    """This says what one sweep did."""
 
     counts: Array
     """Observations at each node, shape (G, K)."""

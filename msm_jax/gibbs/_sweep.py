@@ -40,7 +40,7 @@ FEWEST_FOR_HMC = 8192
 
 
 class Moves(NamedTuple):
-    """Which of the optional moves a sweep makes."""
+    """This says which of the optional moves a sweep makes."""
 
     label_switching: bool
     birth_death: bool
@@ -64,7 +64,7 @@ def moves_for(
 
 
 def inexact_sweeps(num_warmup: int) -> int:
-    """How many of the first sweeps may be `warming`. The rest of the warm-up is exact."""
+    """This many of the first sweeps may be `warming`. The rest of the warm-up is exact."""
     return 4 * num_warmup // 5
 
 

@@ -90,7 +90,7 @@ class NormalTable(KernelTable):
 
 
 def _ends(centre: Array, rate: Array, lower: Array, upper: Array, length: Array) -> tuple:
-    """In the kernel's own units: both ends, one over the length, and exp(-x^2) at the ends."""
+    """This gives both ends in the kernel's units, one over the length, and their exp(-x^2)."""
     margin = jnp.maximum(_THINNEST - (upper - lower) * rate, 0) / 2
     low, high = (lower - centre) * rate - margin, (upper - centre) * rate + margin
     heights = (jnp.exp(-jnp.minimum(x * x, 80)) for x in (low, high))

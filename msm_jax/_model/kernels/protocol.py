@@ -37,7 +37,7 @@ class KernelTable(Protocol):
         """A value from each kernel, given that it lies in the span."""
 
     def statistics(self, seed: Array, values: Array) -> Array:
-        """(n, S) terms of each value under its kernel, whose sums go to `Kernels.clusters`.
+        """This gives (n, S) terms of each value, whose sums go to `Kernels.clusters`.
 
         A scale mixture of normals draws its mixing variables here.
         """
@@ -58,7 +58,7 @@ class KernelTable(Protocol):
         return self.log_peak - self.falloff(values)
 
     def column(self) -> Self:
-        """With a new last axis, for a table of kernels by values."""
+        """This adds a last axis, for a table of kernels by values."""
         return jax.tree.map(lambda x: x[..., None], self)
 
     def at(self, nodes: Array) -> Self:
@@ -77,7 +77,7 @@ class Kernels(Protocol):
     def log_likelihood(
         self, clusters: ClusterStatistics, locations: Array, variances: Array
     ) -> Array:
-        """Of each cluster under its own kernel, up to a constant; (..., K)."""
+        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
 
     def sample(self, generator: np.random.Generator, kernel_table: Any) -> np.ndarray:
         """One value from each kernel of a table of NumPy arrays, in float64."""

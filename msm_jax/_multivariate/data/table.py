@@ -68,7 +68,7 @@ class JointTable:
         return self.values + self.shift
 
     def position(self, column: Any) -> int:
-        """Of a column, from its name or, failing that, its number."""
+        """This finds a column by its name or, failing that, its number."""
         name, dim = labels.plain(column), len(self.names)
         if not isinstance(name, list | np.ndarray) and name in self.names:
             return self.names.index(name)
@@ -84,7 +84,7 @@ class JointTable:
         return JointTable(names, self.named, values, width, shift, assumed, frame, units)
 
     def column(self, position: int, scale: Scaling) -> Dataset:
-        """As the data of one variable. A row that misses it keeps its place, with a count of 0."""
+        """This gives one variable's data. A row that misses it stays, with a count of 0."""
         values, missing = self.values[:, position], np.isnan(self.values[:, position])
         return Dataset(
             np.where(missing, -np.inf, values),
@@ -119,7 +119,7 @@ class JointTable:
         return facts
 
     def match(self, points: Any) -> np.ndarray:
-        """(..., d) floats: by name if both sides have names, or else by position."""
+        """This reads (..., d) floats, by name if both sides have names, or else by position."""
         by_name, dim = self.named or isinstance(points, Mapping), len(self.names)
         if containers.is_table(points) or containers.index_of(points, -1) is not None:
             table = containers.table("points", points, dim)

@@ -50,7 +50,7 @@ class Frame(NamedTuple):
         return frame, (basis * signs).T
 
     def open_directions(self, missing: np.ndarray) -> np.ndarray:
-        """(m, d, g): orthonormal bases of what rows with these (m, d) gaps leave open in z.
+        """This gives orthonormal bases (m, d, g) of what rows with (m, d) gaps leave open in z.
 
         A row with fewer than g gaps has columns of zeros at the end.
         """

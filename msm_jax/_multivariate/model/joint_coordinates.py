@@ -17,7 +17,7 @@ from msm_jax._numerics.special import normal_logpdf, stirling_excess
 
 
 def to_locations(law: JointPrior, free: Array) -> Array:
-    """(d, K) -> (d, K)."""
+    """This maps free coordinates to locations within the cells; (d, K) each."""
     axis, nodes = law.sides()
     return coordinates.to_locations(axis, free, nodes)[0]
 
@@ -28,7 +28,7 @@ def from_locations(law: JointPrior, locations: Array) -> Array:
 
 
 def location_log_density(law: JointPrior, free: Array) -> Array:
-    """Of each node's free location; (..., d, K) -> (..., K)."""
+    """This is the log density of each node's free location; (..., d, K) -> (..., K)."""
     axis, nodes = law.sides()
     locations, log_slopes = coordinates.to_locations(axis, free, nodes)
     log_jacobian = (log_slopes + jnp.log(axis.spread)).sum(-2)
@@ -51,7 +51,7 @@ def wishart_from_noise(seed: Array, freedom: Array, dim: int, noise: Array) -> A
 
 
 def wishart_log_density(freedom: Array, dim: int, free: Array) -> Array:
-    """(d (d + 1) / 2, ...) -> (...). Its large terms are cancelled on paper, for float32."""
+    """This takes (d (d + 1) / 2, ...) coordinates. Large terms cancel on paper, for float32."""
     shapes, mean, sd = _gammas(freedom, dim, free)
     excess = jnp.minimum(mean - jnp.log(shapes) + sd * free[:dim], 60)
     gammas = shapes * (excess - jnp.expm1(excess)) - stirling_excess(shapes) + jnp.log(sd)

@@ -27,7 +27,7 @@ def pooling_prior() -> LogNormal:
 
 
 class Shared(NamedTuple):
-    """What the covariances of all the nodes have in common. Without `spike` it is (I, 0)."""
+    """The covariances of all the nodes have these in common. Without `spike` they are (I, 0)."""
 
     shape: Array
     """(d, d): A ~ Wishart with 2 spike + d - 1 degrees of freedom and mean I."""
@@ -40,7 +40,7 @@ class Shared(NamedTuple):
 
 
 def axis_nodes(depth: int, dim: int) -> np.ndarray:
-    """(d, K): the side of each node's cell along each axis, as a node of that axis's own tree.
+    """This gives each node's side along each axis, as a node of that axis's own tree; (d, K).
 
     The split below scale s halves axis s mod d.
     """
@@ -119,17 +119,17 @@ class JointPrior:
         return binary_tree.lineage(leaf + (2**self.depth - 1), self.depth)
 
     def location_log_density(self, location: Array) -> Array:
-        """(..., d, M) -> (..., M)."""
+        """This is the log density of G0, less its scale; (..., d, M) -> (..., M)."""
         return self.line.location_log_density(location).sum(-2)
 
     def log_cell_factor(self, scale: Array) -> Array:
-        """What turns `location_log_density` into the log density at a node of this scale."""
+        """This completes `location_log_density` to the log density at a node of this scale."""
         return scale.astype(self.line.spread.dtype) * math.log(2) - self.dim * jnp.log(
             self.line.spread
         )
 
     def variance_statistic(self, factors: Array) -> Array:
-        """(2, ...): log tr(A P) and log |A P|."""
+        """This gives log tr(A P) and log det(A P); (2, ...)."""
         shape = self.shared.shape.reshape(*self.shared.shape.shape, *(1,) * (factors.ndim - 2))
         trace = (matrices.product(factors, shape) * factors).sum((0, 1))
         log_det = 2 * matrices.log_diagonal(factors) + wishart.log_det(shape)
@@ -154,7 +154,7 @@ class JointPrior:
         return self.variance_log_normaliser() + self.log_cell_factor(scale)
 
     def offsets(self, noise: Array, factors: Array, counts: Array) -> Array:
-        """From (..., d, K) normals, the errors of means of `counts` values from each kernel."""
+        """This turns (..., d, K) normals into errors of means of `counts` values from a kernel."""
         roots = matrices.invert(factors) / jnp.sqrt(counts)
         return matrices.total(roots[:, j] * noise[..., j, None, :] for j in range(self.dim))
 
@@ -165,7 +165,7 @@ class JointPrior:
         return self.locations_at(u, 1 - u), factors
 
     def recipe(self, seed: Array) -> Recipe:
-        """For locations and factors."""
+        """This describes a prior draw of the locations and factors."""
         size, dtype = binary_tree.num_nodes(self.depth), self.freedom.dtype
         u = variates.uniform(seed, (self.dim + 1, self.dim, size), dtype)
 

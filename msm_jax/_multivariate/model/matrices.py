@@ -20,7 +20,7 @@ def total(terms: Any) -> Array:
 
 
 def identity(size: int, like: Array) -> Array:
-    """(size, size, 1, ...), to broadcast against matrices such as `like`."""
+    """This has shape (size, size, 1, ...), to broadcast against matrices such as `like`."""
     return jnp.eye(size, dtype=like.dtype).reshape(size, size, *(1,) * (like.ndim - 2))
 
 
@@ -33,7 +33,7 @@ def diagonal(matrices: Array) -> Array:
 
 
 def moment_terms(vectors: Array) -> Array:
-    """(p, ...): the distinct products of the entries of (1, x), whose sums `moments` takes."""
+    """This gives the (p, ...) distinct products of the entries of (1, x), which `moments` sums."""
     entries = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
     return materialise_table(
         jnp.concatenate([entries[i] * entries[i:] for i in range(len(entries))])
@@ -97,7 +97,7 @@ def whitener(matrices: Array) -> Array:
 
 
 def invert(lower: Array) -> Array:
-    """Of lower triangular matrices."""
+    """This inverts lower triangular matrices."""
     rows = _row_numbers(lower)
 
     def eliminate(row: Any, inverse: Array) -> Array:

@@ -23,7 +23,7 @@ _OVERSHOOT = 0.8
 
 
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
-    """(K, n), of K kernels at (d, n) values."""
+    """This gives the log densities (K, n) of K kernels at (d, n) values."""
     dim = len(values)
     peaks = materialise_table(matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI)
     if dim > _WRITTEN_OUT:
@@ -43,7 +43,7 @@ def scatter_about(clusters: ClusterStatistics, locations: Array) -> Array:
 
 
 def log_likelihood(clusters: ClusterStatistics, locations: Array, factors: Array) -> Array:
-    """Of each cluster, up to what its location does not change; (..., d, K) -> (..., K)."""
+    """This is the part of each cluster's log likelihood that its location changes; (..., K)."""
     errors = (factors * (locations - clusters.mean)[..., None, :, :]).sum(-2)
     return -clusters.size() * (errors**2).sum(-2) / 2
 

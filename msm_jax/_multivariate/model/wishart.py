@@ -18,7 +18,7 @@ def _steps(dim: int, like: Array) -> Array:
 
 
 def gamma_shapes(freedom: Array, dim: int) -> Array:
-    """Of the (d, ...) gamma variates that `factor` needs."""
+    """These are the shapes of the (d, ...) gamma variates that `factor` needs."""
     return freedom / 2 - _steps(dim, freedom)[::-1]
 
 

@@ -46,7 +46,7 @@ class Pair(NamedTuple):
         return (jnp.arange(3) == 2) == self.splitting
 
     def pinned(self, odds: Array) -> Array:
-        """(n,) log odds for the first half, with each anchor sure of its own."""
+        """This makes each anchor sure of its own half, in (n,) log odds for the first."""
         rows = lax.iota(jnp.int32, len(odds))
         odds = jnp.where(rows == self.anchors[1], -jnp.inf, odds)
         return jnp.where(rows == self.anchors[0], jnp.inf, odds)

@@ -69,7 +69,7 @@ def _with_union(pair: ClusterStatistics) -> ClusterStatistics:
 
 
 def _launch(values: Array, pair: Pair, rate: Array, freedom: Array) -> tuple[Array, Array]:
-    """(n,) log odds that a row goes with the first anchor, and the (d, 2) means of the halves.
+    """This gives (n,) log odds that a row goes with the first anchor, and the (d, 2) means.
 
     The odds are quadratic in a row, so each round is two products of a matrix and a vector. Their
     rounding errors do no harm, since any odds make a valid proposal.
@@ -117,7 +117,7 @@ def _locate(
 
 
 def _log_evidence(law: JointPrior, clusters: ClusterStatistics, locations: Array) -> Array:
-    """(3, D + 1): the density of each cluster and its location at each scale.
+    """This is the log density of each cluster and its location at each scale; (3, D + 1).
 
     Terms in proportion to a cluster's size are left out, as the two sides of a split share them.
     It includes the log of the size's factorial, which `node_scores` leaves out.

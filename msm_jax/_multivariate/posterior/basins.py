@@ -66,7 +66,7 @@ def _landmarks(mixtures: Mixture, min_mass: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _peaks(mixtures: Mixture, centres: np.ndarray) -> np.ndarray:
-    """For each landmark, the highest one on its hump. The highest passes are crossed first."""
+    """This finds the highest landmark in each one's basin. The highest passes are crossed first."""
     first, second = np.triu_indices(len(centres), 1)
     shares = np.linspace(0, 1, _STEPS + 2)[1:-1, None, None]
     between = (shares * centres[first] + (1 - shares) * centres[second]).reshape(

@@ -33,7 +33,7 @@ def _watched(fit: JointFit) -> tuple[list[str], np.ndarray, np.ndarray]:
 
 
 def _most_disputed(fit: JointFit, logs: np.ndarray) -> np.ndarray:
-    """Of each four neighbours, the one whose mean differs most between the halves of chains.
+    """This picks, of each four neighbours, the one on which the halves of chains differ most.
 
     In several dimensions chains may disagree about a small region, which 20 fixed rows would miss.
     """
@@ -44,7 +44,7 @@ def _most_disputed(fit: JointFit, logs: np.ndarray) -> np.ndarray:
 
 
 def diagnose(fit: JointFit) -> Diagnostics:
-    """Of the density at 20 rows out of 80, and of the log likelihood of all 80."""
+    """This checks the density at 20 rows out of 80, and the log likelihood of all 80."""
     diagnostics.require_draws(fit)
     names, x, logs = _watched(fit)
     shown = _most_disputed(fit, logs)

@@ -19,7 +19,7 @@ from msm_jax._posterior.record import Draws
 
 
 def positions(table: JointTable, columns: Any) -> list[int]:
-    """Of one column, or of a list of distinct ones."""
+    """This finds one column, or a list of distinct ones."""
     is_name = isinstance(columns, tuple) and columns in table.names
     several = isinstance(columns, list | tuple | range) or np.ndim(columns) == 1
     found = [table.position(x) for x in (columns if several and not is_name else [columns])]

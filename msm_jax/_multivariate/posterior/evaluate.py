@@ -131,7 +131,7 @@ def at_points(fit: JointFit, points: Any, reduce: Reducer = lambda x: x) -> np.n
 
 
 def sample(fit: JointFit, generator: np.random.Generator, size: int) -> np.ndarray:
-    """(size, d) predictive draws."""
+    """This makes (size, d) predictive draws."""
     log_weights, locations, factors = fit.mixtures()
     weights = np.exp(log_weights, dtype=np.float64)
     chosen = generator.choice(weights.size, size, p=weights.ravel() / weights.sum())

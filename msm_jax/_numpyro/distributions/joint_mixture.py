@@ -32,7 +32,7 @@ def _for_one_variable(name: str) -> Any:
 
 @jax.jit
 def _log_density(mixture: Mixture, value: Array) -> Array:
-    """At (..., d) values. The arrays are (..., K), (..., d, K) and (..., d, d, K)."""
+    """This takes (..., d) values, and arrays (..., K), (..., d, K) and (..., d, d, K)."""
     log_weights, locations, factors = mixture
     offsets, dim = value[..., None] - locations, value.shape[-1]
     errors = matrices.total(factors[..., j, :] * offsets[..., j, None, :] for j in range(dim))

@@ -20,7 +20,7 @@ Values = dict[str, Array]
 
 
 def _plain_law(fixed: Prior, dim: int) -> JointPrior:
-    """With nothing shared, which is enough for the locations and for the prior of the shape."""
+    """This law shares nothing, which is enough for the locations and for the prior of the shape."""
     line = priors.kernel_prior(fixed)
     return JointPrior(line, Shared.none(dim, line.k.dtype))
 
@@ -109,7 +109,7 @@ def law_at(fixed: Prior, dim: int, values: Values) -> JointPrior:
 
 
 def to_kernels(law: JointPrior, values: Values) -> tuple[Array, Array]:
-    """(d, K) locations and (d, d, K) factors."""
+    """This gives (d, K) locations and (d, d, K) factors."""
     factors = joint_coordinates.to_factor(law.freedom, law.rate(), values["variance"].T)
     return joint_coordinates.to_locations(law, values["location"]), factors
 

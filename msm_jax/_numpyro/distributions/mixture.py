@@ -36,7 +36,7 @@ def standardise(value: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Array:
 
 
 def span_log_factor(lower: Array, upper: Array, scale: Array) -> Array:
-    """What turns `normal_log_span` of the standardised ends into a log probability or density."""
+    """This completes `normal_log_span` of standardised ends to a log probability or density."""
     unbounded = jnp.isinf(lower) | jnp.isinf(upper)
     length = jnp.where(unbounded | (lower == upper), 1, upper - lower)
     return jnp.where(unbounded, 0, jnp.log(length) - jnp.log(scale))
@@ -133,7 +133,7 @@ class MultiscaleMixture(Distribution):
         return self._lined_up(self.loc), self._lined_up(self.scale)
 
     def _flattened(self) -> "MultiscaleMixture":
-        """The same law, with any stacked axes made part of its batch."""
+        """This gives the same law, with any stacked axes made part of its batch."""
         if not self._stacked_axes():
             return self
         loc, scale = self._units()
@@ -154,7 +154,7 @@ class MultiscaleMixture(Distribution):
         return law._with(loc + scale * law.loc, scale * law.scale, law._group)
 
     def select(self, group: ArrayLike) -> "MultiscaleMixture":
-        """For a density with `num_groups`, the law of each group number in the array `group`."""
+        """This gives the law of each group number in `group`, for a density with `num_groups`."""
         count = len(self.log_weights)
         if self._group is None or self.batch_shape != (count,):
             raise ValueError(

@@ -56,7 +56,7 @@ class Recorded(Distribution):
         return self._of(self.law.affine(loc, scale))
 
     def select(self, group: ArrayLike) -> Self:
-        """For a density with `num_groups`, the law of each group number in the array `group`."""
+        """This gives the law of each group number in `group`, for a density with `num_groups`."""
         return self._of(self.law.select(group))
 
     def expand(self, batch_shape: tuple[int, ...]) -> Self:

@@ -33,7 +33,7 @@ _NEEDS_A_MODEL = (
 
 @dataclass(eq=False)
 class DensityRecord:
-    """What one call of `density` leaves in a trace, for our kernel and our guide to find."""
+    """One call of `density` leaves this in a trace, for our kernel and our guide to find."""
 
     prior: Prior
     num_groups: int | None
@@ -106,7 +106,7 @@ def _mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
 
 
 def to_logits(fixed: Prior, values: dict[str, Array]) -> tuple[Array, Array]:
-    """Of the sticks, from the values of their sites."""
+    """This gives the logits of the sticks from the values of their sites."""
     shift, scale = coordinates.standardisation(fixed)
     return shift.stop + scale.stop * values["stop"], shift.right + scale.right * values["right"]
 

@@ -77,7 +77,7 @@ class Given(NamedTuple):
 
 
 def fingerprint(program: ClosedJaxpr) -> str:
-    """Of a model and its data."""
+    """This names a model and its data."""
     return hashlib.sha256(repr([program.jaxpr, *map(digest, program.consts)]).encode()).hexdigest()
 
 
@@ -149,7 +149,7 @@ class Starter:
             model_values.warn_of_units(self.layout, found.at, found.tuning, found.pulls)
 
     def free(self, key: Array) -> Start:
-        """With no site given."""
+        """This makes a start in which no site is given."""
         zeros = {
             name: np.zeros(x, jnp.result_type(float)) for name, x in self.layout.shapes.items()
         }

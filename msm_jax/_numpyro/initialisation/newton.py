@@ -34,7 +34,7 @@ _PRIOR_DRAWS = 15
 
 
 class Curvature(NamedTuple):
-    """Of the potential, in the coordinates of the position."""
+    """These are second derivatives of the potential, in the coordinates of the position."""
 
     dense: Array
     """(p, p) among the small sites."""
@@ -93,7 +93,7 @@ def units_of(curvature: Curvature) -> Values:
 
 
 def _potential(model: Model, position: Values, shares: Values) -> Callable:
-    """From a displacement to the potential and the new position.
+    """This makes a function from a displacement to the potential and the new position.
 
     Each latent draw also follows its `shares` of any change in its law's loc.
     """
@@ -150,7 +150,7 @@ def _derivatives(
 
 
 def _prior_precisions(model: Model, at: Reading) -> Values:
-    """Of the latent draws under the stand-in laws, by site."""
+    """These are the precisions of the latent draws under the stand-in laws, by site."""
     return {
         site: model.layout.of_site(
             site, at.uses[name].scale * centre_and_spread(at.priors[name])[1]
@@ -168,7 +168,7 @@ def _at_least_the_prior(model: Model, at: Reading, curvature: Curvature) -> Curv
 
 
 def prior_shares(model: Model, at: Reading, diagonal: Values) -> Values:
-    """For each density, the share of each latent draw's precision that is its prior's."""
+    """This gives, by density, the share of each latent draw's precision that is its prior's."""
     layout = model.layout
     shares: Values = {}
     for site, precisions in _prior_precisions(model, at).items():
@@ -227,7 +227,7 @@ def _is_due(layout: ModelLayout, name: str, turn: Array) -> Array:
 def _newton_step(
     seed: Array, layout: ModelLayout, gradient: Values, curvature: Curvature, free: Values
 ) -> tuple[Array, Array]:
-    """In the free coordinates, and with a draw of the noise that the curvature suggests; flat."""
+    """This gives a flat step in the free coordinates, and noise as the curvature suggests."""
     root = whitening(curvature.dense, _small(layout, free).astype(bool))
     units = {name: jnp.where(free[name], x, 0) for name, x in units_of(curvature).items()}
     flat, unravel = ravel_pytree(gradient)
@@ -243,7 +243,7 @@ def _newton_step(
 
 
 def _blind_steps(seed: Array, position: Values, movable: Values) -> Array:
-    """For where the model has no finite density: steps to near here, or to near 0."""
+    """These steps go to near here, or to near 0. They serve where no density is finite."""
     flat, _ = ravel_pytree(position)
     u = variates.uniform(seed, (len(_LENGTHS), len(flat) + 1), flat.dtype)
     steps = 4 * u[:, 1:] - 2 - jnp.where(u[:, :1] < 0.3, flat, 0)

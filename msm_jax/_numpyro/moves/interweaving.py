@@ -51,7 +51,7 @@ class Clock(NamedTuple):
 
     @property
     def warming(self) -> Array:
-        """Whether the sweep may be inexact."""
+        """This says whether the sweep may be inexact."""
         return self.step < _sweep.inexact_sweeps(self.num_warmup)
 
 

@@ -34,7 +34,7 @@ class Block(NamedTuple):
     """(n,) flags over the density's use."""
 
     def read(self, model: Model, at: Reading, values: Array) -> Reading:
-        """With the members at these values on the density's scale."""
+        """This reads the model with the members at these values on the density's scale."""
         use = at.uses[self.density]
         follow = Follow.standard(use, values, self.members & use.present)
         return model.read(at.position, {self.density: follow})
@@ -64,7 +64,7 @@ def blocks_of(layout: ModelLayout) -> list[Block]:
 
 
 def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
-    """From derivatives at fixed points, so that the answer does not depend on the chain's state.
+    """This finds each term's owner by derivatives at fixed points, whatever the chain's state.
 
     For each bit of the values' numbers, one direction moves the values that have it and another
     moves the rest. A term of one value changes along just one of each pair, and so spells out

@@ -198,7 +198,7 @@ def _choices(use: Use, allocation: Allocation, log_weights: Array, drawn: Any) -
 def _latent_coordinates(
     model: Model, tuning: Tuning, at: Reading, allocations: dict[str, Allocation]
 ) -> tuple[dict[str, Follow], Values, dict[str, Array]]:
-    """How the latent draws follow their kernels, their units, and which of them nothing reads.
+    """This gives how latent draws follow their kernels, their units, and which are never read.
 
     A draw follows its kernel's mean as far as the kernel, and not the data, pins it. None of this
     may depend on a coordinate that NUTS moves, so the laws' scales are read at the reference.

@@ -37,7 +37,7 @@ _LONGEST_STEPS = (0.8, 0.4)
 
 
 class Ridges(NamedTuple):
-    """What is known of one density's ridges. Arrays lead with an axis over the kinds."""
+    """This is what is known of one density's ridges. Arrays lead with an axis over the kinds."""
 
     support: Values
     """Which coordinates move: those of a small site one by one, and of a large one together."""
@@ -263,7 +263,7 @@ def _anchor(model: Model, at: Reading, reference: Reading, support: Values) -> R
 
 
 def _lam_log_ratio(prior: priors.Prior, old: Array, new: Array) -> Array:
-    """Of the prior densities of log lam, which stretches with the variances if it is learned."""
+    """This compares the prior densities of log lam, which stretches with the variances."""
     lams = jnp.stack([old, new])
     before, after = prior.lam.log_prob(lams) + jnp.log(lams)
     return jnp.where(prior.lam.support(new), after - before, -jnp.inf)

@@ -44,7 +44,7 @@ class Allocation(NamedTuple):
     def mapped(
         self, prior: Prior, shift: Array, factor: Array, hyperparameters: dict[str, Array]
     ) -> Self:
-        """With the kernels of shift + factor x value, and these hyperparameters."""
+        """This gives the kernels of shift + factor x value, with these hyperparameters."""
         return self._replace(
             locations=shift + factor * self.locations,
             variances=factor**2 * self.variances,
@@ -67,7 +67,7 @@ class Allocation(NamedTuple):
         return new, moved_values, stretch
 
     def _statistics(self, prior: Prior, new: Self) -> tuple[Array, Array]:
-        """Of both sets of variances at the present `lam`, and the log ratio for what they share."""
+        """This gives both sets of log variances at the old `lam`, and a shared log ratio."""
         old_lam, new_lam = (priors.with_values(prior, x.hyperparameters).lam for x in (self, new))
         both = jnp.stack([self.variances, new.variances * (old_lam / new_lam)])
         return jnp.log(both), jnp.zeros(())

@@ -33,14 +33,14 @@ class Scalar:
     """In a step, if the density is not interwoven."""
 
     def use(self, flat: Use) -> Use:
-        """From the use of all its numbers, in the order of the site."""
+        """This shapes the use of all the density's numbers, given in the order of the site."""
         return flat
 
     def moves(self, prior: Prior, parts: Parts) -> _sweep.Moves:
         return _sweep.moves_for(prior, parts.observations.capacity)
 
     def state(self, prior: Prior, values: Values, sweeps: Array) -> State:
-        """From the values of the sites, by role."""
+        """This makes a sweep's state from the values of the sites, by role."""
         return sites.to_state(prior, values, sweeps)
 
     def values(self, prior: Prior, state: State) -> Values:

@@ -37,7 +37,7 @@ class JointUse(Use):
 
     @classmethod
     def of(cls, flat: Use, dim: int) -> Self:
-        """From the use of their n d numbers, row after row."""
+        """This takes the use of the rows' n d numbers, row after row."""
         lower, loc, scale = (x.reshape(-1, dim).T for x in (flat.lower, flat.loc, flat.scale))
         return cls(lower, None, loc, scale, flat.group[::dim])
 

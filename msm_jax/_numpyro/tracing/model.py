@@ -39,13 +39,13 @@ class Density(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the values in its `Use`: (n,), or (d, n)."""
+        """This is the shape of the values in its `Use`: (n,), or (d, n)."""
         return (*self.form.event, self.size)
 
 
 @dataclass(frozen=True)
 class ModelLayout:
-    """What is known of a model without its arrays."""
+    """This is what is known of a model without its arrays."""
 
     densities: dict[str, Density]
     kinds: dict[str, Kind]
@@ -89,7 +89,7 @@ class ModelLayout:
         return sorted(name for name, n in zip(names, totals, strict=True) if n <= _MOST_JOINT)
 
     def members(self, density: str, sites: list[str] | None = None) -> np.ndarray:
-        """Which values of a density's use belong to these sites; by default, the latent ones."""
+        """This flags the values of a density's use at these sites; by default, the latent ones."""
         chosen = np.zeros(self.densities[density].size, bool)
         for name, part in self.densities[density].parts.items():
             chosen[part] = name in (self.drawn if sites is None else sites)
@@ -111,7 +111,7 @@ class ModelLayout:
 
 
 class Follow(NamedTuple):
-    """How latent draws move from their positions, and with their law; shaped as in a `Use`.
+    """This says how latent draws move from their positions, and with their law.
 
     A draw becomes position + shift + on_loc (new loc - loc) + on_scale (new scale - scale).
     """
@@ -188,7 +188,7 @@ class Model:
         follow: dict[str, Follow] | None = None,
         values: Values | None = None,
     ) -> Reading:
-        """At these positions, or with all the ordinary sites at the given `values`."""
+        """This reads the model at these positions, or with the ordinary sites at `values`."""
         read = self._at_values if values else self._at_position
         return read(self.own, position, _still(self.layout) | (follow or {}), values or {})
 

@@ -38,7 +38,7 @@ Chooser = Callable[[Site, Source | None], Latent]
 
 
 class Entry(NamedTuple):
-    """What was read at one site. Terms and uses are flat."""
+    """This is what was read at one site. Terms and uses are flat."""
 
     terms: Array
     """Its part of the log joint, but for the likelihood of its draws from a density."""
@@ -50,7 +50,7 @@ class Entry(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """What is known of a site without its arrays."""
+    """This is what is known of a site without its arrays."""
 
     name: str
     density: str | None
@@ -85,7 +85,7 @@ def _refuse_outer_handler(name: str) -> NoReturn:
 
 
 def position_shape(site: Site, source: Source | None) -> tuple[int, ...]:
-    """At one step, for a site inside a scan."""
+    """This is the shape of a site's position; inside a scan, at one step."""
     shape = site["fn"].shape(site["kwargs"]["sample_shape"])
     if source is not None:
         return source.draw_shape(shape)
@@ -160,7 +160,7 @@ def _any_value(site: Site, role: str) -> Array:
 
 
 def _log_probs(fn: Distribution, value: Any) -> Array:
-    """As finely split as they come, so that each can be traced to one latent value."""
+    """These are as finely split as they come, so that each can be traced to one latent value."""
     while type(fn) is Independent:
         fn = fn.base_dist
     return jnp.asarray(fn.log_prob(value), float)

@@ -62,7 +62,7 @@ class Use(NamedTuple):
         return jnp.log(self.scale)
 
     def ends(self) -> tuple[Array, Array]:
-        """On the density's own scale; 0 for a masked value."""
+        """This gives each value's ends on the density's own scale, or 0 if it is masked."""
 
         def standard(end: Array) -> Array:
             safe = jnp.where(self.present, end, 0)
@@ -90,7 +90,7 @@ class Use(NamedTuple):
     def log_likelihood(
         self, locations: Array, variances: Array, log_weights: Array | None = None
     ) -> Array:
-        """Of each value under one kernel (n,), or with `log_weights` under a mixture (J, n)."""
+        """This scores each value under one kernel (n,), or with `log_weights` a mixture (J, n)."""
         terms = self.log_kernels(locations, variances)
         if log_weights is not None:
             terms, few = log_weights + terms, len(log_weights) <= _FEW_KERNELS
@@ -117,7 +117,7 @@ class Use(NamedTuple):
     def clusters(
         self, seed: Array, nodes: Array, num_groups: int, locations: Array, variances: Array
     ) -> ClusterStatistics:
-        """Given the nodes, with a value drawn inside each interval."""
+        """This sums the values at each node, after drawing one inside each interval."""
         (values, upper), kernel_table = self.ends(), Normal().kernel_table(locations, variances)
         seeds = variates.split(seed, 2)
         if self.upper is not None:
@@ -128,7 +128,7 @@ class Use(NamedTuple):
         return sums.clusters(Normal(), kernel_table)
 
     def parts(self, num_groups: int) -> Parts:
-        """As the sweep takes them."""
+        """This lays the values out for the sweep."""
         lower, upper = self.ends()
         if self.upper is None:
             return Parts.choose(Exact(points_of(lower, self.group, num_groups)), num_groups)

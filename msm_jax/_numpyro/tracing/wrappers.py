@@ -50,7 +50,7 @@ def _is_bijective(layer: Any) -> bool:
 
 
 class Source(NamedTuple):
-    """How a site's value comes from a density: drawn from `law`, then recorded or transformed."""
+    """A site's value is drawn from the density's `law`, and then recorded or transformed."""
 
     density: str
     form: forms.Form

@@ -37,7 +37,7 @@ def placeholders(function: Callable[[], None], key: Array) -> Values:
 
 
 def layout_of(function: Callable[[], None]) -> tuple[ModelLayout, Trace]:
-    """With the trace that it came from, whose arrays are only good for their shapes."""
+    """This also gives the model's trace, whose arrays are only good for their shapes."""
     found = []
 
     def look() -> None:
@@ -63,7 +63,7 @@ def layout_of(function: Callable[[], None]) -> tuple[ModelLayout, Trace]:
 
 
 def checked_layout(function: Callable[[], None]) -> tuple[ModelLayout, ClosedJaxpr]:
-    """With the program that reads the model, whose constants are the model's data."""
+    """This also gives the program that reads the model, whose constants are the model's data."""
     layout, trace = layout_of(function)
     _check_sites(layout, trace)
     own = {

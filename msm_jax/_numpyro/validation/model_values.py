@@ -107,7 +107,7 @@ def _gap_and_spread(use: Any, prior: Prior) -> tuple[float, float]:
 
 
 def warn_of_records(layout: ModelLayout, at: Reading) -> None:
-    """Of values that were rounded, by people or by the floats, and are taken as exact."""
+    """This warns of values that were rounded, by people or by floats, and are taken as exact."""
     for name, use in _observed(layout, at):
         exact = use.present & (use.upper is None or use.lower == use.upper)
         values, counts = np.unique(use.lower[exact], return_counts=True)
@@ -141,7 +141,7 @@ def warn_of_records(layout: ModelLayout, at: Reading) -> None:
 def warn_of_units(
     layout: ModelLayout, at: Reading, tuning: Tuning | None, pulls: dict[str, Array]
 ) -> None:
-    """Of values that reach a density far outside its prior."""
+    """This warns of values that reach a density far outside its prior."""
     columns = (
         (name, axis, use)
         for name in layout.densities
@@ -170,7 +170,7 @@ def warn_of_units(
 
 
 def _misfit(prior: Prior, points: np.ndarray, *, wide: bool, narrow: bool) -> str | None:
-    """How these values are far outside the prior, if they are."""
+    """This says how these values are far outside the prior, if they are."""
     (centre, spread), quartiles = centre_and_spread(prior), np.quantile(points, [0.25, 0.5, 0.75])
     median, sd = quartiles[1], (quartiles[2] - quartiles[0]) / 1.35
     far = abs(median - centre) > FARTHEST * spread or (wide and sd > _WIDEST * spread)

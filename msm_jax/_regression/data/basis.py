@@ -26,7 +26,7 @@ _MOST_PRODUCTS, _MOST_PAIRS, _MOST_CROSSED_CATEGORIES = 45, 10, 6
 
 
 class Basis(NamedTuple):
-    """Of one covariate. For a number, column 0 is its line, and the rest are bends."""
+    """These are one covariate's columns. For a number, the first is its line, and the rest bend."""
 
     knots: np.ndarray
     """(G,), increasing."""
@@ -39,11 +39,11 @@ class Basis(NamedTuple):
     """How many of the first columns are multiplied by those of the other covariates."""
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """(J, n), level beyond the knots."""
+        """This gives the columns (J, n) at x. They are level beyond the knots."""
         return np.reshape([np.interp(x, self.knots, row) for row in self.table], (-1, len(x)))
 
     def excess(self, x: np.ndarray) -> np.ndarray:
-        """How much further its line has gone beyond the knots, in sds of the covariate."""
+        """This is how much further its line has gone beyond the knots, in sds of the covariate."""
         if not (self.numeric and len(self.table)):
             return np.zeros_like(x)
         slope = np.ptp(self.table[0]) / np.ptp(self.knots)
@@ -52,7 +52,7 @@ class Basis(NamedTuple):
 
 @cache
 def _smooth_functions() -> np.ndarray:
-    """On an even grid of [0, 1]: the line, and the eigenvectors of a smoothing spline's prior."""
+    """These are the line and the eigenvectors of a smoothing spline's prior, on [0, 1]."""
     size = 200
     differences = np.diff(np.eye(size), 2, axis=0)
     roughness, vectors = np.linalg.eigh(differences.T @ differences)
@@ -159,7 +159,7 @@ def choose(table: Table) -> tuple[Basis, ...]:
 
 
 def _with_products(bases: list[Basis]) -> tuple[Basis, ...]:
-    """Of lines and categories, or else of lines alone, if there are not too many."""
+    """This adds products of lines and categories, or of lines alone, if they are not too many."""
     for most in (_MOST_CROSSED_CATEGORIES, 0):
         counts = [min(len(x.table), 1) if x.numeric else x.own * (x.own <= most) for x in bases]
         crossed = tuple(x._replace(crossed=count) for x, count in zip(bases, counts, strict=True))
@@ -174,7 +174,7 @@ def _firsts(bases: Sequence[Basis]) -> np.ndarray:
 
 
 def _products(bases: Sequence[Basis]) -> np.ndarray:
-    """(M, 2, 2): the covariate and the column of each of their two factors."""
+    """This gives the covariate and the column of each product's two factors; (M, 2, 2)."""
     firsts = _firsts(bases)
     factors = [(i, firsts[i] + j) for i, basis in enumerate(bases) for j in range(basis.crossed)]
     pairs = [(a, b) for a, b in combinations(factors, 2) if a[0] != b[0]]
@@ -182,14 +182,14 @@ def _products(bases: Sequence[Basis]) -> np.ndarray:
 
 
 def columns(bases: Sequence[Basis], values: np.ndarray) -> np.ndarray:
-    """(P, n) from values (n, p): a 1, each covariate's columns, and then the products."""
+    """This expands values (n, p) to (P, n): a 1, each covariate's columns, and the products."""
     parts = (basis.at(x) for basis, x in zip(bases, values.T, strict=True))
     main, pairs = np.vstack([np.ones(len(values)), *parts]), _products(bases)[..., 1]
     return np.vstack([main, main[pairs[:, 0]] * main[pairs[:, 1]]]) if len(pairs) else main
 
 
 def own_columns(bases: Sequence[Basis]) -> np.ndarray:
-    """(P,) booleans: which columns each kernel has to itself."""
+    """This flags the columns that each kernel has to itself; (P,)."""
     main = (np.arange(len(basis.table)) < basis.own for basis in bases)
     return np.concatenate([[True], *main, np.zeros(len(_products(bases)), bool)])
 
@@ -202,7 +202,7 @@ def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
-    """(P, T): each column's share of a term's variance; and (T, p): 1 at each term's covariates.
+    """This gives each column's share of a term's variance (P, T), and its covariates (T, p).
 
     The products of a pair make a term or, with many pairs, those of a covariate with all others.
     """

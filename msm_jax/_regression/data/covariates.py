@@ -37,7 +37,7 @@ class Covariates:
 
     @property
     def widths(self) -> tuple[int, int]:
-        """How many columns the kernels share, and how many each has."""
+        """This counts the columns that the kernels share, and those that each has."""
         own = basis.own_columns(self.bases)
         return len(own), int(own.sum())
 

@@ -23,7 +23,7 @@ _MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
 
 
 def needs_float64(prepared: Prepared) -> bool:
-    """Whether the trend would be pinned too sharply for float32."""
+    """This says whether the trend would be pinned too sharply for float32."""
     amplitude, size = covariates_of(prepared).amplitude, len(prepared.rows.counts)
     return amplitude > _MOST_SINGLE_AMPLITUDE or size * amplitude**2 > _MOST_SINGLE_INFORMATION
 

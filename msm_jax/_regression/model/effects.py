@@ -71,7 +71,7 @@ class Placement(NamedTuple):
 
 
 def predict(coefficients: Array, columns: Array) -> Array:
-    """(..., P) and (P, n) -> (..., n)."""
+    """This evaluates curves (..., n) from coefficients (..., P) and columns (P, n)."""
     return product("...p,pn->...n", coefficients, columns)
 
 

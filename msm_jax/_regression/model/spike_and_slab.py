@@ -33,7 +33,7 @@ _POWERS_OF_AMPLITUDE = np.array([0.7, 0, 0.3, 0])
 
 
 class Columns(NamedTuple):
-    """(P, n) and, unless that is large, its transpose, with which `gram` measures twice as fast."""
+    """This holds a (P, n) table and, unless large, its transpose, which speeds up `gram`."""
 
     table: Any
     by_row: Any
@@ -51,7 +51,7 @@ class Columns(NamedTuple):
         return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * identity)
 
     def _gram_by_blocks(self, weights: Array) -> Array:
-        """With no second table in memory."""
+        """This forms the Gram matrix with no second table in memory."""
         size = math.gcd(len(weights), _BLOCK)
 
         def add(number: Array, total: Array) -> Array:
@@ -112,7 +112,7 @@ class CurveLaw(NamedTuple):
 
     @property
     def usable(self) -> Array:
-        """(T,). A term that has no column in this role, such as padding, is never included."""
+        """This flags the terms (T,) that have a column in this role. No other is ever included."""
         return has_columns(self.terms)
 
     def sds(self, sizes: Array, included: Array) -> Array:
@@ -131,7 +131,7 @@ class CurveLaw(NamedTuple):
 
 
 class Latents(NamedTuple):
-    """What a chain keeps of the covariates. Slopes, gates and `follows` lead with the K nodes."""
+    """A chain keeps these of the covariates. Slopes, gates and `follows` lead with the K nodes."""
 
     trend: Curve
     spread: Curve
@@ -157,7 +157,7 @@ def _num_covariates(design: Design) -> Array:
 
 
 def inclusion_factors(design: Design, active: Array) -> Array:
-    """(..., T) from (..., p): what multiplies each term's chance of inclusion."""
+    """This gives what multiplies each term's chance of inclusion; (..., p) -> (..., T)."""
     excluded = ((design.covariate > 0) & ~active[..., None, :]).any(-1)
     return jnp.where(excluded, EXCLUDED_FACTOR, 1).astype(design.covariate.dtype)
 

@@ -19,7 +19,7 @@ _STEPS = 2
 
 
 def _log_density(joint: Array, admitted: Array) -> Array:
-    """Of a row, from the sums of weight x gate x kernel and of weight x gate."""
+    """This scores a row, from the sums of weight x gate x kernel and of weight x gate."""
     return jnp.log(joint / admitted)
 
 

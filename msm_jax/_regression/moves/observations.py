@@ -54,7 +54,7 @@ class Rowwise(Clustered):
         nodes: Array,
         placed: tuple[Array, Placement],
     ) -> tuple[Self, ClusterStatistics]:
-        """Of the residuals. Where those have bounds of their own, the detail lists the members."""
+        """This sums the residuals by node. Where they have bounds, the detail lists the members."""
         rows, kernel_table = replace(self, placed=placed), kernels.kernel_table(*kernels_at)
         group, residuals = jnp.where(self.present, 0, ABSENT), placed[1].undo(placed[0])
         sums = Sums.none(1, kernel_table).add(

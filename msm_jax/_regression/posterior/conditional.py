@@ -149,7 +149,7 @@ class Conditional(Law):
 
 
 class _Tile(Evaluator):
-    """At a few rows, each with its own point."""
+    """This evaluates the draws at a few rows, each with its own point."""
 
     def __init__(self, law: Conditional, rows: np.ndarray) -> None:
         self._law, self._columns, self.bounds = law, law.columns(rows), law.bounds

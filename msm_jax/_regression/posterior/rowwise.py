@@ -64,7 +64,7 @@ def mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def paired_mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
-    """The same, of draw r at row r; (R, K) each."""
+    """This is `mixtures` for draw r at row r; (R, K) each."""
     singles = (
         jax.tree.map(lambda x: x[:, None], draws),
         jax.tree.map(lambda x: x.T[..., None], columns),
@@ -76,7 +76,7 @@ def paired_mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Arr
 def log_spans(
     kernels: Kernels, draws: Draw, columns: RowColumns, lower: Array, upper: Array, exact: bool
 ) -> Array:
-    """As `KernelTable.log_span`; (draws, R)."""
+    """This is `KernelTable.log_span` for each draw's mixture; (draws, R)."""
 
     def one(draw: Draw) -> Array:
         gates, total, placement = _placed(draw, columns)

@@ -66,7 +66,7 @@ def _panels(count: int) -> np.ndarray:
 
 
 def _held(table: Table, given: Any) -> np.ndarray:
-    """(p,): the given values, and for the rest the median or the commonest category."""
+    """This gives (p,) values: those given, and else the median or the commonest category."""
     typical = {}
     for (name, categories), x in zip(table.covariates, table.values.T, strict=True):
         middle = np.quantile(x, 0.5, method="lower")

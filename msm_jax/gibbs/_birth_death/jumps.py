@@ -36,7 +36,7 @@ def birth(u: Array, floor: Array, pair_weight: Array, kernel: tuple[Array, Array
 
 
 def birth_log_density(recipient: Array, donor: Array, floor: Array, pair_weight: Array) -> Array:
-    """In (log weight, location, log variance), given the donor as it was before the birth."""
+    """This is a density of (log weight, location, log variance), given the donor as it was."""
     offset, log_donor_variance = (recipient[1] - donor[1]) * lax.rsqrt(donor[2]), jnp.log(donor[2])
     twin, spike = (
         normal_logpdf(offset, 0.0, offset_sd)

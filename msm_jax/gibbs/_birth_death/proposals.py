@@ -45,7 +45,7 @@ class Proposals(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    """Which proposals are tried, on which nodes."""
+    """This says which moves are tried, on which nodes."""
 
     birth: Array
     death: Array
@@ -57,7 +57,7 @@ class _Choice(NamedTuple):
 
     @property
     def heavy(self) -> Array:
-        """(2, M): whether the recipient is, before and after."""
+        """This says whether the recipient is heavy, before and after; (2, M)."""
         return jnp.stack([~self.birth, ~self.death])
 
 
@@ -138,7 +138,7 @@ def _log_odds(choice: _Choice, values: Array, law: KernelPrior, floor: Array) ->
 
 
 def _is_allowed(choice: _Choice, values: Array, law: KernelPrior, floor: Array) -> Array:
-    """Whether the proposal could be made, and undone."""
+    """This says whether each move could be made, and undone."""
     donor_weight, recipient_weight = values[0, :, 0], values[0, :, 1]
     lower, upper = (end[choice.pair] for end in law.cells())
     allowed = (donor_weight > floor) & ((recipient_weight > floor) == choice.heavy)

@@ -80,7 +80,7 @@ class Exact(Listed):
     def log_likelihood_estimate(
         self, seed: Array, log_weights: Array, kernel_table: KernelTable
     ) -> Array:
-        """From one value in each bin, weighted by its count. It relies on sorted values.
+        """This takes one value from each bin, weighted by its count. The values must be sorted.
 
         Neighbouring values have nearly the same gradient, so this has far less noise than a simple
         random minibatch.

@@ -24,7 +24,7 @@ class Points(NamedTuple):
 
 
 def block_size(capacity: int) -> int:
-    """How many observations are handled at once. Whole blocks of padding are skipped."""
+    """This many observations are handled at once. Whole blocks of padding are skipped."""
     return min(capacity, max(SMALL_CAPACITY, min(capacity // 16, _LARGEST_BLOCK)))
 
 
@@ -35,7 +35,7 @@ def num_bins(capacity: int, num_groups: int) -> int:
 
 
 def points_of(values: Array, groups: Array, num_groups: int = 1) -> Points:
-    """From (n,) arrays inside jit. Entries whose group is `ABSENT` are ignored."""
+    """This bins (n,) arrays inside jit, and ignores entries whose group is `ABSENT`."""
     padding = -len(values) % block_size(len(values))
     group = jnp.pad(groups.astype(jnp.int32), (0, padding), constant_values=ABSENT)
     value = jnp.where(group == ABSENT, 0, jnp.pad(values, (0, padding)))

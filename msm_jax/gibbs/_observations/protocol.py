@@ -41,7 +41,7 @@ class Components(NamedTuple):
     kernel_table: KernelTable
 
     def log_heights(self) -> Array:
-        """Of the weighted kernels at their modes; (K, G)."""
+        """These are the logs of the weighted kernels at their modes; (K, G)."""
         return self.log_weights + self.kernel_table.log_peak[..., None]
 
     def of_values(self, value: Array, group: Array) -> Array:
@@ -57,7 +57,7 @@ class Components(NamedTuple):
 
 
 class Clustered(Protocol):
-    """What the runner, and the moves that follow an allocation, ask."""
+    """The runner, and the moves that follow an allocation, ask this of the data."""
 
     @property
     def capacity(self) -> int:
@@ -66,14 +66,14 @@ class Clustered(Protocol):
     def cluster_log_likelihood(
         self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
     ) -> Array:
-        """Of each cluster under its own kernel, up to a constant; (..., K)."""
+        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
 
     def grown(self, progress: Array) -> Self:
-        """What the warm-up sees when it has come so far. From 1 on, it is the data themselves."""
+        """This is what the warm-up sees when it has come so far. From 1 on, it is all the data."""
         return self
 
     def first_nodes(self) -> Array | None:
-        """What `allocate` needs to remember, at the start of a chain."""
+        """This is what `allocate` needs to remember, at the start of a chain."""
         return None
 
     def walkers(self, clusters: ClusterStatistics) -> Array | None:
@@ -104,7 +104,7 @@ class Observations(Clustered, Protocol):
         """Every observation as a span, at a cost that ignores their number."""
 
     def coarse_counts(self, num_groups: int) -> Array:
-        """(G, U): how many observations of each group the spans of `coarse` hold."""
+        """This counts each group's observations in the spans of `coarse`; (G, U)."""
 
     def allocate(
         self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None

@@ -17,7 +17,7 @@ from msm_jax.gibbs._weights.protocol import WeightLaw, Weights
 
 
 def branch_counts(count: Array) -> Array:
-    """How many stop at, pass, go right of and go left of each inner node; (..., K) -> (4, ..., I).
+    """This counts who stop at, pass, go right and go left at each inner node; (4, ..., I).
 
     These are what the stick shapes (a, b, c, d) gain, in that order.
     """

@@ -13,7 +13,7 @@ class WeightLaw(Protocol):
     """The prior of the weights, at given hyperparameters."""
 
     def conditional(self, counts: Array) -> Recipe:
-        """For (logit S, logit R), given the (G, K) counts at the nodes."""
+        """This describes a draw of (logit S, logit R), given the (G, K) counts at the nodes."""
 
     def node_scores(self, reach: Array, moving: Array, path: Array) -> Array:
         """Log prior probability, up to a constant, of a cluster at each node of a path.
@@ -29,7 +29,7 @@ class WeightLaw(Protocol):
         """
 
     def log_ratio(self, before: Array, after: Array) -> Array:
-        """Of the densities of (G, K) log weights, whatever each group's weights sum to."""
+        """This compares the densities of (G, K) log weights, whatever each group's sum to."""
 
     def near(self, others: Array, nodes: Array) -> Callable[[Array], Array]:
         """A quick stand-in for that log density, as a function of the (G, M) logs at `nodes`.
@@ -44,13 +44,13 @@ class Weights(Protocol):
 
     @property
     def allows_birth_death(self) -> bool:
-        """Whether all the observations share one vector of weights, as birth-death needs."""
+        """This holds if all the observations share one vector of weights."""
 
     def start(self, noise: Array) -> tuple[Array, Array]:
-        """(logit S, logit R) with weight at every scale, from (2 G, K) normal noise."""
+        """This makes (logit S, logit R) with weight at every scale, from (2 G, K) normals."""
 
     def by_row(self, table: Array, group: Array) -> Array:
-        """From a (..., G) table, one that broadcasts to (..., n), for rows of these groups."""
+        """This turns a (..., G) table into one that broadcasts to (..., n) rows of these groups."""
 
     def law(self, fixed: Prior) -> WeightLaw: ...
 

@@ -11,7 +11,7 @@ from msm_jax._numerics.xla import materialise, product
 
 
 def _powers(shapes: StickShapes) -> tuple[Array, Array, Array]:
-    """In the density of the log weights: of each weight, of the mass beneath it, and of both."""
+    """These are the exponents, in the density, of each weight, of the mass beneath, and of both."""
     a, b, c, d = shapes
     own, beneath, both = jnp.pad(jnp.stack([a, b - c - d, -a - b]), [(0, 0), (0, len(a) + 1)])
     return own, beneath, both + jnp.pad(jnp.stack([d, c], -1).ravel(), (1, 0))
