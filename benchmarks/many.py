@@ -64,8 +64,6 @@ def main() -> None:
     parser.add_argument("part", choices=("speed", "memory"))
     if parser.parse_args().part == "speed":
         return speed()
-    # The first run leaves its programs on disk, so that no peak is the compiler's.
-    isolated(memory, 8, cores=2)
     rows = [(count, *isolated(memory, count, cores=2)) for count in (1000, 10_000)]
     print_table(("Data sets", "Seconds", "Peak GB"), rows)
 

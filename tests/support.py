@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from msm_jax._regression.data import design
 from msm_jax._regression.task import RegressionTask
 from msm_jax._studies.collection import Collection
 
+SAVED = Path(__file__).with_name("saved")
 Z = np.random.default_rng(0).normal(size=200)
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import msm_jax as msm
 from msm_jax._posterior import regions
-from tests.support import Z, assert_mean, mean_and_error, quick_fit
+from tests.support import SAVED, Z, assert_mean, mean_and_error, quick_fit
 
 LEVELS = np.linspace(0.005, 0.995, 333)
 
@@ -103,9 +103,8 @@ def test_a_traced_summary_points_to_the_numpyro_law(galaxy_fit):
         jax.jit(galaxy_fit.logpdf)(jnp.ones(3))
 
 
-def test_a_group_or_a_row_is_handed_over(request):
-    folder = request.path.parent
-    grouped, (_, towns) = msm.load(folder / "version_1.npz"), msm.load(folder / "version_2.npz")
+def test_a_group_or_a_row_is_handed_over():
+    grouped, (_, towns) = msm.load(SAVED / "version_1.npz"), msm.load(SAVED / "version_2.npz")
     for post, place in (
         (grouped, {"group": 7}),
         (towns, {"covariates": {"age": 30, "town": "Ely"}}),
@@ -121,8 +120,8 @@ def test_a_group_or_a_row_is_handed_over(request):
         towns.region(covariates={"age": [30, 40], "town": "Ely"})
 
 
-def test_a_joint_fit_becomes_a_numpyro_law(request):
-    joint = msm.load(request.path.with_name("version_2_joint.npz"))
+def test_a_joint_fit_becomes_a_numpyro_law():
+    joint = msm.load(SAVED / "version_2_joint.npz")
     law, rows = joint.to_numpyro(), joint.sample(1, 2000)
     logs = joint.logpdf(rows)
     central = logs > np.quantile(logs, 0.02)

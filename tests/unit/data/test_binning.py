@@ -7,7 +7,7 @@ from msm_jax import Intervals
 from msm_jax._data import binning, rows
 from msm_jax._data.options import Options
 from msm_jax._data.structure import Column
-from msm_jax._inference.planning import default_depth
+from msm_jax._inference.sizing import default_depth
 from tests.support import parts_of, read, rows_of
 
 RNG = np.random.default_rng(0)
