@@ -19,7 +19,7 @@ import os, sys, threading, jax, numpy as np
 address, rank, folder = sys.argv[1:]
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import msm_jax as msm
-from msm_jax._inference import hosts
+from msm_jax._studies import hosts
 from msm_jax._inference.tasks import Task
 from tests.end_to_end.inference.test_hosts import OPTIONS, PRIOR, STUDY, X
 

@@ -103,7 +103,10 @@ def test_a_batch_of_whole_sweeps_lowers(platform, x):
     prior = priors.cast(msm.Prior(depth=4), jnp.float32)
 
     def batch(seeds):
-        chain, plan = chains.Chain(seeds, parts, prior), jnp.array([0, 5, 2, 0], jnp.int32)
+        chain, plan = (
+            chains.Chain(seeds, jax.device_put(parts), prior),
+            jnp.array([0, 5, 2, 0], jnp.int32),
+        )
         return chains.advance(chain, chains.start(chain, x is None), plan, moves)[1].locations
 
     module = lowered(batch, (jnp.zeros((4, 2), jnp.uint32),), platform)
