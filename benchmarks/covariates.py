@@ -21,9 +21,9 @@ from benchmarks.harness import (
 )
 
 
-def scored(train: np.ndarray, test: np.ndarray) -> tuple[float, float, float, float]:
+def scored(train: np.ndarray, test: np.ndarray, short: bool) -> tuple[float, float, float, float]:
     """The log score, the share inside 90%, a p-value for its drift, and the R-hat at 20 rows."""
-    post = quiet_fit(train[:, 0], covariates=train[:, 1:], num_warmup=500, num_samples=1000)
+    post = quiet_fit(train[:, 0], covariates=train[:, 1:], num_samples=1000 if short else None)
     y, x = test[:, 0], test[:, 1:]
     inside = np.abs(post.cdf(y, covariates=x) - 0.5) < 0.45
     thirds = np.array_split(inside[np.argsort(x[:, 0], kind="stable")], 3)
@@ -36,7 +36,10 @@ def scores(arguments: Any) -> None:
     cases = runpy.run_path(str(arguments.folder / "cases.py"))["CONDITIONAL"]
     others = json.loads((arguments.folder / "peer_scores_tables.json").read_text())["conditional"]
     splits = [(name, split[:2]) for name in arguments.cases or cases for split in cases[name]()]
-    results, rows = np.array([scored(*split) for _, split in splits]), []
+    results, rows = (
+        np.array([scored(split[0], split[1], arguments.short) for _, split in splits]),
+        [],
+    )
     for name in arguments.cases or cases:
         own = results[[case == name for case, _ in splits]]
         best, peer = max((x, peer) for peer, x in others[name].items() if peer != "truth")

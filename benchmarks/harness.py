@@ -128,6 +128,7 @@ def run_on_cases(description: str, *parts: Callable[[Any], None]) -> None:
     parser.add_argument("folder", type=Path, nargs="?", help="of cases.py, its data and scores")
     parser.add_argument("--cases", nargs="+")
     parser.add_argument("--replicates", type=int, default=4)
+    parser.add_argument("--short", action="store_true", help="score runs of 500 + 1000 sweeps")
     arguments = parser.parse_args()
     by_name[arguments.part](arguments)
 
