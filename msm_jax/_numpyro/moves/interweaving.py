@@ -23,7 +23,7 @@ from msm_jax.gibbs._state import State
 _RIDGE_PERIOD = 3
 """Rounds from one move along a ridge to the next. A step has a multiple of them."""
 
-_FEWEST_WITH_LATENTS, _WITH_SLOW_LATENTS, _MOST_ROUNDS = 6, 15, 39
+_FEWEST_WITH_LATENTS, _WITH_SLOW_LATENTS, _MOST_ROUNDS = 6, 15, 60
 _EFFORT_FOR_LATENTS = 12
 """Rounds x what the data say of one draw, over what its prior says. Where they say little, the
 draws and the density follow each other in short steps."""
@@ -34,8 +34,8 @@ _WORK_BUDGET = 50_000
 _EFFORT = 0.0165
 """Rounds x (acceptance of shifts)^3. Many clusters make shifts rare, and are slow to merge."""
 
-_EFFORT_FOR_MODES = 7
-"""Rounds over sharpness^2. Well-parted modes accept shifts, and yet drift back to their nodes."""
+_EFFORT_FOR_MODES = 5
+"""Rounds over sharpness^3. Well-parted modes accept shifts, and yet drift back to their nodes."""
 
 _MEMORY = 50
 """How many steps of the warm-up the likelihood's curvature is averaged over."""
@@ -104,7 +104,7 @@ def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) ->
     rates = [ridges.acceptance[ridge.SHIFT :: 2].min() for ridges in tuning.ridges.values()]
     needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 3
     for ridges in tuning.ridges.values():
-        for_modes = 3 + _EFFORT_FOR_MODES * ridges.sharpness**2
+        for_modes = 3 + _EFFORT_FOR_MODES * ridges.sharpness**3
         needed = jnp.maximum(needed, jnp.where(ridges.level.any(), for_modes, 0))
     for name in layout.with_latents:
         curvature = jnp.maximum(tuning.information[name], 0).mean(where=layout.members(name))
@@ -135,7 +135,8 @@ def interweave(
     def turn(number: Array, chain: Interwoven) -> Interwoven:
         seeds = variates.split(seed, 4, number)
         ridge_moves = rounds // _RIDGE_PERIOD
-        kind = (clock.step * ridge_moves + number // _RIDGE_PERIOD) % 2
+        # An intercept mixes more slowly than a scale, so two shifts come for each stretch.
+        kind = (clock.step * ridge_moves + number // _RIDGE_PERIOD) % 3 // 2
 
         def move_along(chain: Interwoven) -> Interwoven:
             return _move_along_ridges(seeds[2], model, chain, reference, kind, ridge_moves, clock)
