@@ -15,6 +15,10 @@ _LEAST_SHARE = 0.03
 _FEW, _MANY = 5, 12
 """A few heaps may be real masses, and until they are many they may be real peaks."""
 
+_ROUND_STEPS = {5: 0.002, 2: 0.0002}
+"""People favour these multiples of a unit. Each has the level of its test, which is lower for even
+numbers because those share their neighbours."""
+
 _OUTDOES = 3
 """A point mass has this many times the count of a value beside it."""
 
@@ -61,19 +65,18 @@ def find(values: np.ndarray, counts: np.ndarray, unit: float) -> Heaps:
     gaps, surplus = np.diff(values[heaps]), np.sort((counts - usual)[heaps])
     grid = number > _FEW or (number >= 4 and gaps.max() <= 2.2 * gaps.min())
     comb = grid and surplus[:-1].sum() >= _LEAST_SHARE * (rest - surplus[-1])
-    return Heaps(masses, edges, bool(comb or _prefers_fives(values, counts, unit, near)))
+    preferred = unit and any(_prefers(step, values / unit, counts, near) for step in _ROUND_STEPS)
+    return Heaps(masses, edges, bool(comb or preferred))
 
 
-def _prefers_fives(values: np.ndarray, counts: np.ndarray, unit: float, near: np.ndarray) -> bool:
-    """This sign test finds a taste for round numbers that is too mild to show at any one of them.
+def _prefers(step: int, cells: np.ndarray, counts: np.ndarray, near: np.ndarray) -> bool:
+    """This sign test finds a taste for multiples of `step` that is too mild to show at any one.
 
     By chance, a count beats both of those `near` it at most one time in three.
     """
-    if not unit:
-        return False
-    fives = (np.abs((values / unit + 2.5) % 5 - 2.5) < 0.1) & (counts + near.sum(0) > 4)
-    wins = np.count_nonzero((counts > near.max(0))[fives])
-    return bool(wins > _FEW and bdtrc(wins - 1, fives.sum(), 1 / 3) < 0.002)
+    tried = (np.abs((cells + step / 2) % step - step / 2) < 0.1) & (counts + near.sum(0) > 4)
+    wins = np.count_nonzero((counts > near.max(0))[tried])
+    return bool(wins > _FEW and bdtrc(wins - 1, tried.sum(), 1 / 3) < _ROUND_STEPS[step])
 
 
 def _outstanding(

@@ -175,3 +175,12 @@ def test_any_ties_give_a_finite_sample_within_the_bounds(tally, even):
     assert own.counts.sum() == round(counts.sum() / data.rounding.dispersion)
     low, high = data.standard_bounds()
     assert np.all((low <= own.lower) & (own.lower <= own.upper) & (own.upper <= high))
+
+
+def test_a_taste_for_even_numbers_is_no_comb():
+    """Blood pressures are read from a scale that is marked in twos."""
+    rng = np.random.default_rng(0)
+    exact = rng.normal(72, 11, 200)
+    read_off = np.where(rng.random(200) < 0.85, 2 * np.round(exact / 2), np.round(exact))
+    assert read(read_off).rounding.spread is not None
+    assert read(np.round(exact)).rounding.spread is None
