@@ -43,6 +43,7 @@ def bins(arguments: Any) -> None:
 
 def summary_times(path: Path) -> list[tuple[float, np.ndarray]]:
     post = msm.load(path)
+    assert isinstance(post, msm.Posterior)
     x = np.append(np.linspace(-4, 4, 9000), np.sinh(np.linspace(-9, 9, 1000)))
     calls = (post.pdf, x), (post.cdf, x[::10]), (post.quantile, np.arange(1, 100) / 100)
     return [(best_time(*call), call[0](call[1])) for call in calls]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypedDict, TypeVar, Unpack, overload
 
 import jax
 from jax import Array
@@ -31,6 +31,49 @@ from msm_jax._studies import collection, hosts, identity
 from msm_jax._studies.checkpoint import Checkpoint
 from msm_jax._studies.results import Collector
 
+Summary = TypeVar("Summary")
+
+
+class _Keywords(TypedDict, total=False):
+    seed: int | Array
+    num_chains: int
+    num_warmup: int | None
+    num_samples: int | None
+    thinning: int | None
+    progress_bar: bool
+    groups: Any
+    weights: Any
+    bounds: tuple[float | None, float | None] | None
+    resolution: Any
+    method: str
+    allocation: str
+    bins: int | str | None
+    sampling_weights: Any
+    covariates: Any
+    min_ess: float | None
+    max_memory: float
+    checkpoint: str | os.PathLike[str] | None
+
+
+@overload
+def fit_many(
+    ys: Any,
+    prior: Prior | list[Prior] | None = None,
+    *,
+    summary: None = None,
+    **options: Unpack[_Keywords],
+) -> Posteriors: ...
+
+
+@overload
+def fit_many(
+    ys: Any,
+    prior: Prior | list[Prior] | None = None,
+    *,
+    summary: Callable[[Posterior], Summary],
+    **options: Unpack[_Keywords],
+) -> Summary: ...
+
 
 def fit_many(
     ys: Any,
@@ -52,10 +95,10 @@ def fit_many(
     sampling_weights: Any = None,
     covariates: Any = None,
     min_ess: float | None = None,
-    summary: Callable[[Posterior], Any] | None = None,
+    summary: Callable[[Posterior], Summary] | None = None,
     max_memory: float = 2.5e8,
     checkpoint: str | os.PathLike[str] | None = None,
-) -> Any:
+) -> Posteriors | Summary:
     """This fits many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
     The options are those of `fit`, but for `max_seconds`. Those that are columns may be one for

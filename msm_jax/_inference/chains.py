@@ -10,7 +10,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from functools import partial
 from threading import Event
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,11 @@ from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._state import State
 from msm_jax.gibbs._sweep import Moves
+
+SweepParts = TypeVar("SweepParts", bound=AbstractParts)
 
 _STRETCH_SECONDS = 0.2
 _BUFFER_NUMBERS = 2**20
@@ -45,7 +47,7 @@ class Stage(NamedTuple):
         return self.num_warmup + self.num_samples * self.thinning
 
 
-class Chain(NamedTuple):
+class Chain(NamedTuple, Generic[SweepParts]):
     """The inputs of one chain, or of a batch.
 
     A seed of shape (chains, 2) gives chains that share their parts and prior. With one of shape
@@ -53,7 +55,7 @@ class Chain(NamedTuple):
     """
 
     seed: Any
-    parts: Parts
+    parts: SweepParts
     prior: Prior
 
 

@@ -19,7 +19,7 @@ from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.record import Draws, Origin, Record
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts
 
 Data = TypeVar("Data")
 Fitted = TypeVar("Fitted", bound=Record)
@@ -34,7 +34,7 @@ class Task(ABC, Generic[Data, Fitted]):
     prior: Prior
 
     @abstractmethod
-    def parts(self, plan: Plan) -> Parts:
+    def parts(self, plan: Plan) -> AbstractParts:
         """This lays the data out for the sweep."""
 
     @abstractmethod
@@ -72,7 +72,7 @@ class ColumnTask(Task[Prepared, Fit]):
     def default_prior() -> Prior:
         return Prior()
 
-    def parts(self, plan: Plan) -> Parts:
+    def parts(self, plan: Plan) -> AbstractParts:
         bounds = self.prepared.data.standard_bounds()
         return packing.pack(self.prepared.rows, bounds, plan.sizing.layout, plan.dtype)
 

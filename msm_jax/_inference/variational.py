@@ -40,7 +40,7 @@ def _optimiser() -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS, 0.02), b2=0.99)
 
 
-def run(chain: Chain, stores: list[Draws], report: Callable[[int], None]) -> None:
+def run(chain: Chain[Parts], stores: list[Draws], report: Callable[[int], None]) -> None:
     """This runs the optimiser for each seed of a batch, and fills `stores` as `chains.run` does."""
     starting, training, drawing = _phases(chain)
     preconditioner, current = _start(starting, _subsampled(starting))
@@ -108,7 +108,7 @@ def _batched(function: Callable) -> Program:
 
 
 @_batched
-def _start(chain: Chain, subsampled: Chain) -> tuple[Preconditioner, Any]:
+def _start(chain: Chain[Parts], subsampled: Chain) -> tuple[Preconditioner, Any]:
     """This gives the frame, and the optimiser's first parameters and state."""
     (seed, parts, prior), subsample = chain, subsampled.parts
     seeds = variates.split(seed, 2)
@@ -126,12 +126,12 @@ def _start(chain: Chain, subsampled: Chain) -> tuple[Preconditioner, Any]:
 
 
 @_batched
-def _scores(chain: Chain, current: Any, preconditioner: Preconditioner) -> Array:
+def _scores(chain: Chain[Parts], current: Any, preconditioner: Preconditioner) -> Array:
     return coupling.scores(current[0][0], preconditioner, chain.parts, chain.prior)
 
 
 @_batched
-def _train(chain: Chain, current: Any, family: Family, first: Array) -> Any:
+def _train(chain: Chain[Parts], current: Any, family: Family, first: Array) -> Any:
     seed, parts, prior = chain
 
     def loss(parameters: Array, step: Array) -> Array:
@@ -161,7 +161,7 @@ def _train(chain: Chain, current: Any, family: Family, first: Array) -> Any:
 
 
 @_batched
-def _draw(chain: Chain, current: Any, family: Family, first: Array) -> Draws:
+def _draw(chain: Chain[Parts], current: Any, family: Family, first: Array) -> Draws:
     (seed, parts, prior), parameters = chain, current[0]
 
     def one(position: Array) -> Draws:

@@ -10,7 +10,7 @@ from msm_jax._posterior.fit import Fit
 
 
 class Comparison:
-    """The first group's density less the second's. Get one from `Posterior.compare`."""
+    """A comparison is one group's density less another's. Get one from `Posterior.compare`."""
 
     def __init__(self, fit: Fit, first: Any, second: Any) -> None:
         if fit.data.labels is None:
@@ -19,15 +19,15 @@ class Comparison:
         self._pair = fit.index(first), fit.index(second)
 
     def difference(self, x: ArrayLike) -> np.ndarray:
-        """Posterior mean of the difference of the densities, shaped like `x`."""
+        """This gives the posterior mean of the difference, shaped like `x`."""
         return differences.mean(self._fit, self._pair, x)
 
     def band(self, x: ArrayLike, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """Pointwise credible band for the difference: (lower, upper), shaped like `x`."""
+        """This gives a pointwise credible band: (lower, upper), shaped like `x`."""
         return differences.band(self._fit, self._pair, x, prob)
 
     def cells(self, prob: float = 0.95) -> dict[str, np.ndarray]:
-        """Where in the tree the groups differ, as columns with a row for each node below the root.
+        """This says where in the tree the groups differ, with a row for each node below the root.
 
         The quantity is the difference in the probability of the node's cell. Unlike the node's
         own weight, it does not depend on which of several overlapping kernels carries the mass.
@@ -37,8 +37,8 @@ class Comparison:
         """
         return differences.cells(self._fit, self._pair, prob)
 
-    def plot(self, *, prob: float = 0.95) -> Any:
-        """Draw the difference with its band, above the cells where it is credible; two axes."""
+    def plot(self, *, prob: float = 0.95) -> np.ndarray:
+        """This draws the difference and its band over the cells where it is credible; two axes."""
         from msm_jax._posterior import plots
 
         return plots.plot_comparison(self._fit, self._pair, prob)

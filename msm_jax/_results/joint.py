@@ -1,7 +1,7 @@
 """The result of `fit_joint`."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import jax
 import numpy as np
@@ -17,23 +17,29 @@ from msm_jax._posterior import scores, summaries
 from msm_jax._posterior.basins import Clusters
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.evaluate import central_interval, log_mean
-from msm_jax._results.posterior import wrap
+from msm_jax._results.posterior import Posterior, wrap
 from msm_jax._results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class JointPosterior(Result[JointFit]):
-    """Draws of a density of d variables, with summaries in the table's own units.
+    """A joint posterior holds draws of a density of d variables, in the table's own units.
 
     Get one from `fit_joint`, `load` or `from_mcmc`; the constructor is not public. Results are
     float64 NumPy arrays. `points` is an array (..., d), or a frame or dict whose columns are
     matched by name. A column is picked by its name or its position.
+
+    A method raises `ValueError` if the points lack a column, if a column is not one of the fit's,
+    or if a probability is out of range.
     """
 
     @classmethod
     def from_mcmc(
         cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
     ) -> "JointPosterior":
-        """The posterior of `msm.density(name, dim=d)` from a finished NumPyro run, with any kernel.
+        """This reads the draws of `msm.density(name, dim=d)` from a NumPyro run, with any kernel.
 
         `loc` and `scale` name sites of shape (d,) or (). With them the result is the law of
         loc + scale x e, for e from the density. The columns are named by their positions.
@@ -75,11 +81,25 @@ class JointPosterior(Result[JointFit]):
             *shape, self._fit.dim
         )
 
-    def marginal(self, columns: Any) -> Any:
+    @overload
+    def marginal(self, columns: str | int) -> Posterior: ...
+
+    @overload
+    def marginal(self, columns: list | np.ndarray) -> "Posterior | JointPosterior": ...
+
+    def marginal(self, columns: Any) -> "Posterior | JointPosterior":
         """This gives a `Posterior` of one column, or a `JointPosterior` of a list of several."""
         return wrap(derived.marginal(self._fit, derived.positions(self._fit.data, columns)))
 
-    def conditional(self, columns: Any, given: Any) -> Any:
+    @overload
+    def conditional(self, columns: str | int, given: Any) -> Posterior: ...
+
+    @overload
+    def conditional(
+        self, columns: list | np.ndarray, given: Any
+    ) -> "Posterior | JointPosterior": ...
+
+    def conditional(self, columns: Any, given: Any) -> "Posterior | JointPosterior":
         """This is `marginal`, with other columns held at the values in the dict `given`."""
         wanted = derived.positions(self._fit.data, columns)
         return wrap(derived.conditional(self._fit, wanted, given))
@@ -87,7 +107,7 @@ class JointPosterior(Result[JointFit]):
     def clusters(self, *, min_mass: float | None = None) -> Clusters:
         """This assigns each row to a mode of the mean density, from the largest mode down.
 
-        A hump needs a valley all around it, and `min_mass` of the probability.
+        A mode needs a valley all around it, and `min_mass` of the probability.
         """
         return basins.clusters(self._fit, min_mass)
 
@@ -105,8 +125,10 @@ class JointPosterior(Result[JointFit]):
             self._known_diagnostics = joint_checks.diagnose(self._fit)
         return self._known_diagnostics
 
-    def plot(self, *, probs: Any = (0.5, 0.8, 0.95), ax: Any = None, color: Any = None) -> Any:
-        """Draw, over the data, the contours of the smallest regions that hold these probabilities.
+    def plot(
+        self, *, probs: Any = (0.5, 0.8, 0.95), ax: Any = None, color: Any = None
+    ) -> "Axes | np.ndarray":
+        """This draws the data, and the smallest regions that hold these probabilities.
 
         Returns the Matplotlib axes. Above two columns that is a (d, d) grid of the pairs, with
         each column's own density on its diagonal. For fewer, plot a `marginal`.

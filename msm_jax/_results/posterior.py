@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, singledispatch
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -20,24 +20,52 @@ from msm_jax._regression.posterior.fit import RegressionFit
 from msm_jax._results.comparison import Comparison
 from msm_jax._results.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from scipy.stats.distributions import rv_frozen
+
 
 class Posterior(Result[Fit]):
-    """Draws of a density, with summaries in the data's own units.
+    """A posterior holds draws of a density, and summarises them in the data's own units.
 
     Get one from `fit`, `load` or `Posterior.from_mcmc`; the constructor is not public. Results
-    are float64 NumPy arrays. On a grouped fit, `group=` takes a label. On a fit with covariates,
-    `covariates=` takes m rows, which act as shape (m,) and broadcast against the first argument.
+    are float64 NumPy arrays. The methods share these arguments:
+
+    - `x` holds points, and `q` probabilities, in an array of any shape.
+    - `prob` is the probability inside a band or a region.
+    - `group` is a label, on a grouped fit.
+    - `covariates` is m rows, on a fit with covariates. They act as shape (m,), and broadcast
+      against the first argument.
+
+    A method raises `ValueError` if `group` or `covariates` is missing where the fit needs it, or
+    is not one of the fit's, or if a probability is out of range.
+
+    Examples:
+        >>> import msm_jax as msm
+        >>> post = msm.fit(msm.datasets.galaxy(), progress_bar=False)
+        >>> lower, upper = post.band(20.0)
+        >>> bool(lower < post.pdf(20.0) < upper)
+        True
+        >>> round(float(post.cdf(post.quantile(0.9))), 3)
+        0.9
+        >>> post.pdf_draws([10.0, 20.0]).shape, post.sample(0, 5).shape
+        ((4, 1000, 2), (5,))
+        >>> bool(post.diagnostics().r_hat.max() < 1.05)
+        True
     """
 
     @classmethod
     def from_mcmc(
         cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
-    ) -> Any:
-        """The posterior of `msm.density(name)` from a finished NumPyro run, with any kernel.
+    ) -> Self:
+        """This reads the draws of `msm.density(name)` from a NumPyro run, with any kernel.
 
         `loc` and `scale` name scalar sites. With them the result is the law of loc + scale x e
         for e from the density, which the data identify even where they cannot tell its parts apart.
-        A density with `dim` gives a `JointPosterior`, and those sites may then have shape (dim,).
+        For a density with `dim`, it acts as `JointPosterior.from_mcmc`.
+
+        Raises:
+            ValueError: If the run is not finished, or has no such density or sites.
         """
         fit = collect(mcmc, name, loc, scale)
         return cls(fit) if isinstance(fit, Fit) else wrap(fit)
@@ -166,7 +194,7 @@ class Posterior(Result[Fit]):
     ) -> Clusters:
         """This assigns each row to a mode of the mean density, as `modes` defines one.
 
-        Without `group`, every row is labelled, by the humps of the groups' pooled density.
+        Without `group`, every row is labelled, by the modes of the groups' pooled density.
         """
         if isinstance(self._fit, RegressionFit):
             raise ValueError(
@@ -201,7 +229,7 @@ class Posterior(Result[Fit]):
         """This gives the mean of the total weight at each scale, shape (depth + 1,)."""
         return self._fit.for_each(self._fit.place(group, covariates), summaries.scale_weights)
 
-    def mean_scale(self, *, group: Any = None, covariates: Any = None) -> Any:
+    def mean_scale(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives the posterior mean of the scale at which a new observation stops."""
         return self._fit.for_each(self._fit.place(group, covariates), summaries.mean_scale)
 
@@ -231,8 +259,8 @@ class Posterior(Result[Fit]):
         label: str | None = None,
         color: Any = None,
         along: Any = None,
-    ) -> Any:
-        """Draw the "pdf", "cdf", "sf" or "hazard" with its band, and the density over a histogram.
+    ) -> "Axes | np.ndarray":
+        """This draws the "pdf", "cdf", "sf" or "hazard" with its band; a pdf gets a histogram.
 
         It takes the next colour of the axes unless `color` is given, and widens their limits.
         Returns the Matplotlib axes, or on a grouped fit without `group` an array of one a group.
@@ -256,8 +284,10 @@ class Posterior(Result[Fit]):
             )
         return curves.plot(self._fit, self._fit.indices(group), ax, of, prob, label, color)
 
-    def plot_tree(self, *, group: Any = None, covariates: Any = None, ax: Any = None) -> Any:
-        """Draw the tree, with each node's area in proportion to its mean weight."""
+    def plot_tree(
+        self, *, group: Any = None, covariates: Any = None, ax: Any = None
+    ) -> "Axes | np.ndarray":
+        """This draws the tree, with each node's area in proportion to its mean weight."""
         from msm_jax._posterior import plots
 
         fit = self._fit
@@ -265,7 +295,7 @@ class Posterior(Result[Fit]):
             fit, _ = fit.one_density(fit.place(group, covariates), "plot_tree")
         return plots.plot_tree(fit, fit.indices(group), ax)
 
-    def to_scipy(self, *, group: Any = None, covariates: Any = None) -> Any:
+    def to_scipy(self, *, group: Any = None, covariates: Any = None) -> "rv_frozen":
         """This gives the predictive law as a frozen SciPy distribution. `covariates` is one row.
 
         Its moments include the prior's heavy tails, so those past the mean move with the seed.

@@ -19,7 +19,7 @@ from msm_jax._results.posterior import Posterior
 
 
 class Posteriors:
-    """A sequence of `Posterior`, whose numeric summaries gain a leading axis over the data sets.
+    """This is a sequence of `Posterior`, whose summaries gain a leading axis over the data sets.
 
     Get one from `fit_many` or `load`; the constructor is not public.
     """
@@ -138,7 +138,7 @@ class Posteriors:
         group: Any = None,
         covariates: Any = None,
     ) -> np.ndarray:
-        """Predictive draws, independent across the data sets."""
+        """This makes predictive draws, which are independent across the data sets."""
         keys = jax.random.split(checks.as_key(seed), len(self))
         return stack(
             [
@@ -148,12 +148,12 @@ class Posteriors:
         )
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
-        """R-hat and ESS, of shape (data sets, quantities)."""
+        """This gives R-hat and ESS, of shape (data sets, quantities)."""
         each = parallel_map(lambda post: post.diagnostics(group=group), self._each())
         return Diagnostics(each[0].names, *stack([(d.x, d.r_hat, d.ess) for d in each]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all the fits to one `.npz` file, atomically. Read it back with `msm.load`."""
+        """This writes all the fits to one `.npz` file, atomically, for `msm.load` to read."""
         saving.write_many(path, [post._fit for post in self])
 
     def _stacked(self, summarise: Callable[[Posterior], Any]) -> Any:

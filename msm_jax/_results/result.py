@@ -31,7 +31,7 @@ class Result(Generic[Kind]):
         return summaries.hyperparameters(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything to one `.npz` file, atomically. Read it back with `msm.load`."""
+        """This writes everything to one `.npz` file, atomically, for `msm.load` to read."""
         saving.write(path, self._fit)
 
     def __repr__(self) -> str:

@@ -9,7 +9,8 @@ from numpyro.distributions import biject_to
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts
+from msm_jax.gibbs._state import Extra
 
 _STEPS = 2
 
@@ -19,12 +20,12 @@ _BLOCKS = (("alpha", "delta", "concentration"), ("beta",), ("k", "lam", "decay",
 
 def update_hyperparameters(
     seed: Array,
-    parts: Parts,
+    parts: AbstractParts[Any, Extra],
     prior: Prior,
     values: dict[str, Array],
     count: Array,
     variances: Array,
-    effects: Any = None,
+    effects: Extra,
 ) -> dict[str, Array]:
     """New values given the (G, K) counts and the variances of the occupied nodes."""
     laws = priors.hyperpriors(prior)

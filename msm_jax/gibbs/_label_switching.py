@@ -12,7 +12,7 @@ from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelLaw
 from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.xla import materialise
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._weights import WeightLaw
 
 STEPS = 6
@@ -20,7 +20,7 @@ STEPS = 6
 
 def switch_labels(
     seed: Array,
-    parts: Parts,
+    parts: AbstractParts,
     clusters: ClusterStatistics,
     sticks: WeightLaw,
     law: KernelLaw,

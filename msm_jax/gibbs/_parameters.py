@@ -1,7 +1,5 @@
 """Draw the sticks and the kernels given the clusters."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,37 +7,34 @@ from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, variates
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts, ScalarParts
+from msm_jax.gibbs._state import State
 
 _METROPOLIS_STEPS = 6
 
 
 def draw_parameters(
-    seed: Array,
-    parts: Parts,
-    clusters: ClusterStatistics,
-    fixed: Prior,
-    locations: Array,
-    variances: Array,
-    effects: Any = None,
-) -> tuple[Array, Array, Array, Array]:
-    """New (logit S, logit R, locations, variances). Empty nodes are drawn afresh from the prior."""
+    seed: Array, parts: AbstractParts, clusters: ClusterStatistics, fixed: Prior, state: State
+) -> State:
+    """This draws new sticks and kernels. Those of empty nodes come from the prior."""
     seeds = variates.split(seed, 4)
-    law: Any = parts.kernel_law(fixed, effects)
     for_sticks = parts.weights.law(fixed).conditional(clusters.chosen())
-    for_kernels = parts.observations.kernel_conditional(
-        seeds[1:3], parts.kernels, law, clusters, locations, variances
+    if for_kernels := parts.kernel_conditional(seeds[1:3], state, fixed, clusters):
+        sticks, kernels = variates.follow(seeds[0], for_sticks, for_kernels)
+    else:
+        assert isinstance(parts, ScalarParts)
+        law = parts.kernel_law(fixed, state.effects)
+        sticks, fresh = variates.follow(seeds[0], for_sticks, law.recipe(seeds[1]))
+        walked = _walk_kernels(seeds[3], parts, clusters, law, state.locations, state.variances)
+        kernels = [jnp.where(clusters.size() > 0, *x) for x in zip(walked, fresh, strict=True)]
+    return state._replace(
+        stop=sticks[0], right=sticks[1], locations=kernels[0], variances=kernels[1]
     )
-    sticks, kernels = variates.follow(seeds[0], for_sticks, for_kernels or law.recipe(seeds[1]))
-    if for_kernels is None:
-        walked = _walk_kernels(seeds[3], parts, clusters, law, locations, variances)
-        kernels = [jnp.where(clusters.size() > 0, *x) for x in zip(walked, kernels, strict=True)]
-    return *sticks, *kernels
 
 
 def _walk_kernels(
     seed: Array,
-    parts: Parts,
+    parts: ScalarParts,
     clusters: ClusterStatistics,
     law: KernelPrior,
     locations: Array,

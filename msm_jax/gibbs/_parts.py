@@ -1,41 +1,40 @@
 """The three exchangeable parts of the sweep, as one argument."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from msm_jax._model import kernels, priors
 from msm_jax._model.clusters import ClusterStatistics
-from msm_jax._model.kernel_prior import KernelLaw
+from msm_jax._model.kernel_prior import KernelLaw, KernelPrior
 from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
+from msm_jax._numerics.variates import Recipe
 from msm_jax.gibbs import _weights
-from msm_jax.gibbs._observations import Clustered, Components, Observations
-from msm_jax.gibbs._state import State
+from msm_jax.gibbs._observations import Clustered, Components, Observations, Padded
+from msm_jax.gibbs._state import Extra, State
 from msm_jax.gibbs._weights import Weights
 
-Kind = TypeVar("Kind", bound=Clustered)
+Data = TypeVar("Data", bound=Padded)
+Scalars = TypeVar("Scalars", bound=Clustered)
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Parts(Generic[Kind]):
-    """These are what a sweep knows of the model and the data. An extension subclasses it."""
+class AbstractParts(ABC, Generic[Data, Extra]):
+    """These are what the moves that follow an allocation know of the model and the data."""
 
     weights: Weights = field(metadata={"static": True})
-    kernels: Kernels
-    observations: Kind
-
-    @staticmethod
-    def choose(observations: Observations, num_groups: int = 1, bounds: Any = None) -> "Parts":
-        return Parts(_weights.choose(num_groups), kernels.choose(bounds), observations)
+    observations: Data
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jax.tree.leaves(self.observations)[0].dtype
 
     def grown(self, sweeps: Array, until: Array | int) -> Self:
@@ -43,33 +42,89 @@ class Parts(Generic[Kind]):
         progress = jnp.where(sweeps < until, sweeps / jnp.maximum(until, 1), 1)
         return replace(self, observations=self.observations.grown(progress))
 
-    def kernel_law(self, fixed: Prior, effects: Any) -> KernelLaw:
-        return priors.kernel_prior(fixed)
-
-    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Any:
-        return None
-
-    def relabelled(self, effects: Any, source: Array) -> Any:
+    def relabelled(self, effects: Extra, source: Array) -> Extra:
+        """This gives the effects after each node has taken the cluster of its `source`."""
         return effects
 
-    def drawn(self, effects: Any) -> Any:
+    def drawn(self, effects: Extra) -> object:
         """This is what a stored draw keeps of the state's `effects`."""
         return effects
 
+    @abstractmethod
+    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Extra: ...
+
+    @abstractmethod
+    def kernel_law(self, fixed: Prior, effects: Extra) -> KernelLaw: ...
+
+    @abstractmethod
     def assign(
-        self: "Parts", seed: Array, mixture: Mixture, state: State, fixed: Prior
-    ) -> tuple[State, "Parts", ClusterStatistics]:
-        """The allocation: the state and the parts as it leaves them, and the clusters."""
+        self, seed: Array, mixture: Mixture, state: State[Extra], fixed: Prior
+    ) -> tuple[State[Extra], Self, ClusterStatistics]:
+        """This allocates, and gives the state and the parts as it leaves them, and the clusters."""
+
+    @abstractmethod
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
+        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
+
+    @abstractmethod
+    def kernel_conditional(
+        self, seeds: Sequence[Array], state: State[Extra], fixed: Prior, clusters: ClusterStatistics
+    ) -> Recipe | None:
+        """This is the Gibbs step for the kernels, if these clusters allow one."""
+
+
+@dataclass(frozen=True)
+class ScalarParts(AbstractParts[Scalars, Extra]):
+    """These parts have kernels of one variable, from one family."""
+
+    kernels: Kernels
+
+    def kernel_law(self, fixed: Prior, effects: Extra) -> KernelPrior:
+        return priors.kernel_prior(fixed)
+
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
+        return self.observations.cluster_log_likelihood(
+            self.kernels, clusters, locations, variances
+        )
+
+    def kernel_conditional(
+        self, seeds: Sequence[Array], state: State[Extra], fixed: Prior, clusters: ClusterStatistics
+    ) -> Recipe | None:
+        law = priors.kernel_prior(fixed)
+        return self.observations.kernel_conditional(
+            seeds, self.kernels, law, clusters, state.locations, state.variances
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Parts(ScalarParts[Observations, None]):
+    """These are the paper's parts. All rows share the kernels, so allocations can be summed out."""
+
+    @staticmethod
+    def choose(observations: Observations, num_groups: int = 1, bounds: Any = None) -> "Parts":
+        return Parts(_weights.choose(num_groups), observations, kernels.choose(bounds))
+
+    def first_effects(self, seed: Array, size: int, fixed: Prior) -> None:
+        return None
+
+    def assign(
+        self, seed: Array, mixture: Mixture, state: State[None], fixed: Prior
+    ) -> tuple[State[None], Self, ClusterStatistics]:
         clusters, nodes = self.allocate(seed, mixture, state.nodes)
         return state._replace(nodes=nodes), self, clusters
 
     def allocate(
-        self: "Parts", seed: Array, mixture: Mixture, nodes: Array | None = None
+        self, seed: Array, mixture: Mixture, nodes: Array | None = None
     ) -> tuple[ClusterStatistics, Array | None]:
         """Draw every observation's node, given a mixture with (G, K) weights."""
         return self.observations.allocate(seed, self.kernels, self._components(mixture), nodes)
 
-    def log_ratio(self: "Parts", old: Mixture, new: Mixture, skip: Array | bool = False) -> Array:
+    def log_ratio(self, old: Mixture, new: Mixture, skip: Array | bool = False) -> Array:
         """This compares two mixtures' likelihoods, as `Observations.log_ratio` does."""
         pair = jax.tree.map(lambda *x: jnp.stack(x), old, new)
         return self.observations.log_ratio(self._components(pair), jnp.asarray(skip))
@@ -77,11 +132,3 @@ class Parts(Generic[Kind]):
     def _components(self, mixture: Mixture) -> Components:
         kernel_table = self.kernels.kernel_table(mixture.locations, mixture.variances)
         return Components(self.weights, mixture.log_weights.mT, kernel_table)
-
-    def log_likelihood(
-        self, clusters: ClusterStatistics, locations: Array, variances: Array
-    ) -> Array:
-        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
-        return self.observations.cluster_log_likelihood(
-            self.kernels, clusters, locations, variances
-        )

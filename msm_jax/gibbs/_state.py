@@ -1,14 +1,17 @@
 """The state of one chain, and what a sweep reports."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 from jax import Array
 
 from msm_jax._model import sticks
 from msm_jax._model.mixture import Mixture
 
+Extra = TypeVar("Extra")
+"""This is what an extension of the model has to remember. The plain model has None."""
 
-class State(NamedTuple):
+
+class State(NamedTuple, Generic[Extra]):
     """The state of one chain, for G groups on a tree with I inner nodes out of K.
 
     Read its fields by name, as with `Info`: a later release may add more.
@@ -19,17 +22,15 @@ class State(NamedTuple):
     right: Array
     """logit R, shape (G, I)."""
     locations: Array
-    """(K,), or (d, K) for several variables."""
+    """The nodes are on the last axis, as in `variances`; (K,) for one variable."""
     variances: Array
-    """(K,), or for several variables the (d, d, K) triangular factors of the precisions."""
     hyperparameters: dict[str, Array]
     """The learned ones, by name."""
     sweeps: Array
     """How many sweeps have been made."""
     nodes: Array | None = None
     """The node of each observation, kept for the slice allocation alone."""
-    effects: Any = None
-    """What else an extension of the model has to remember."""
+    effects: Extra = None  # type: ignore[assignment]
     heading: Array | None = None
     """The direction that marginal HMC keeps from one move to the next, (2, G + 2, K)."""
 

@@ -1,7 +1,7 @@
 """One chain: its start, and the order of the moves in a sweep."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +18,7 @@ from msm_jax.gibbs._label_switching import switch_labels
 from msm_jax.gibbs._marginal_hmc import marginal_hmc
 from msm_jax.gibbs._observations import ALLOCATIONS
 from msm_jax.gibbs._parameters import draw_parameters
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts, Parts
 from msm_jax.gibbs._state import Info, State
 
 FEWEST_FOR_BIRTH_DEATH = 1024
@@ -68,7 +68,7 @@ def inexact_sweeps(num_warmup: int) -> int:
     return 4 * num_warmup // 5
 
 
-def start(seed: Array, parts: Parts, prior: Prior, hmc: bool = False) -> State:
+def start(seed: Array, parts: AbstractParts, prior: Prior, hmc: bool = False) -> State:
     """This draws a state with weight at every scale, so that any feature is within reach."""
     seeds, dtype, prior = variates.split(seed, 3), parts.dtype, cast(prior, parts.dtype)
     values = cast(priors.sample_hyperparameters(seeds[0], prior), dtype)
@@ -84,7 +84,7 @@ def start(seed: Array, parts: Parts, prior: Prior, hmc: bool = False) -> State:
 
 
 def sweep(
-    seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
+    seed: Array, state: State, parts: AbstractParts, prior: Prior, moves: Moves, warming: Array
 ) -> tuple[State, Info]:
     """A sweep makes birth-death moves, HMC and the allocation, and then updates the parameters.
 
@@ -95,7 +95,7 @@ def sweep(
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
     mixture = after_birth_death(seeds[0], state, parts, prior, moves, warming)
     if size := min(moves.hmc_kernels, len(state.locations)):
-        assert state.heading is not None
+        assert isinstance(parts, Parts) and state.heading is not None
         mixture, heading = when(
             state.sweeps % parts.observations.periods.hmc == 0,
             lambda current: marginal_hmc(seeds[5], parts, fixed, *current, size),
@@ -118,37 +118,30 @@ def sweep(
 
 
 def after_birth_death(
-    seed: Array, state: State, parts: Parts, prior: Prior, moves: Moves, warming: Array
+    seed: Array, state: State, parts: AbstractParts, prior: Prior, moves: Moves, warming: Array
 ) -> Mixture:
     """This is the state's mixture, with (G, K) weights, after the birth-death moves if due."""
-    fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
     mixture = Mixture(state.log_weights, state.locations, state.variances)
-    seeds = variates.split(seed, 2)
+    if not (moves.birth_death and parts.weights.allows_birth_death):
+        return mixture
+    assert isinstance(parts, Parts)
+    fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
+    seed, period = variates.split(seed, 2)[0], parts.observations.periods.birth_death
 
     def run_birth_death(current: Mixture) -> Mixture:
         size = parts.observations.coarse().counts.sum(dtype=jnp.int32)
-        count = size // _OBSERVATIONS_PER_PROPOSAL * parts.observations.periods.birth_death
-        return birth_death(
-            seeds[0],
-            parts,
-            fixed,
-            current,
-            jnp.clip(count, FEWEST_PROPOSALS, MOST_PROPOSALS),
-            warming,
-        )
+        count = size // _OBSERVATIONS_PER_PROPOSAL * period
+        count = jnp.clip(count, FEWEST_PROPOSALS, MOST_PROPOSALS)
+        return birth_death(seed, parts, fixed, current, count, warming)
 
-    if moves.birth_death and parts.weights.allows_birth_death:
-        period = jnp.where(
-            warming, _WARMING_BIRTH_DEATH_PERIOD, parts.observations.periods.birth_death
-        )
-        mixture = when(state.sweeps % period == 0, run_birth_death, mixture)
-    return mixture
+    due = state.sweeps % jnp.where(warming, _WARMING_BIRTH_DEATH_PERIOD, period) == 0
+    return when(due, run_birth_death, mixture)
 
 
 def update_parameters(
     seeds: Sequence[Array],
     state: State,
-    parts: Parts,
+    parts: AbstractParts,
     clusters: ClusterStatistics,
     prior: Prior,
     moves: Moves,
@@ -163,9 +156,7 @@ def update_parameters(
     fixed = priors.with_values(prior, state.hyperparameters)
     laws = parts.weights.law(fixed), parts.kernel_law(fixed, state.effects)
 
-    def run_collapsed(
-        current: tuple[ClusterStatistics, Array, Array, dict[str, Array], Any],
-    ) -> tuple:
+    def run_collapsed(current: tuple) -> tuple:
         clusters, locations, variances, values, effects = current
         if moves.label_switching:
             source, locations = switch_labels(
@@ -181,7 +172,8 @@ def update_parameters(
     due = (state.sweeps % LABEL_SWITCHING_PERIOD == 0) | (warming & moves.birth_death)
     current = clusters, state.locations, state.variances, state.hyperparameters, state.effects
     clusters, locations, variances, values, effects = when(due, run_collapsed, current)
-    fixed = priors.with_values(prior, values)
-    drawn = draw_parameters(seeds[2], parts, clusters, fixed, locations, variances, effects)
-    state = State(*drawn, values, state.sweeps + 1, state.nodes, effects, state.heading)
-    return state, Info(clusters.counts)
+    state = state._replace(
+        locations=locations, variances=variances, hyperparameters=values, effects=effects
+    )
+    state = draw_parameters(seeds[2], parts, clusters, priors.with_values(prior, values), state)
+    return state._replace(sweeps=state.sweeps + 1), Info(clusters.counts)

@@ -186,7 +186,7 @@ def test_the_sweep_with_covariates(monkeypatch, prior, bounds, stay, bugs):
             lower, upper = (jnp.where(cell == 1, values, edges[cell + i]) for i in (0, 1))
         rows = Rowwise(lower, upper, jnp.asarray(PRESENT), bounds is None)
         state = state._replace(sweeps=jnp.int32(0), effects=state.effects._replace(values=values))
-        given = Regression(Single(), family, rows, design), prior, _sweep.Moves(True, False)
+        given = Regression(Single(), rows, family, design), prior, _sweep.Moves(True, False)
         return _sweep.sweep(variates.seed_from(keys[1]), state, *given, jnp.array(False))[0]
 
     checks = JointChecks(
@@ -205,7 +205,7 @@ def test_curves_move_with_a_relabelled_cluster():
     latents = jax.jit(lambda key: draw_state(key, FIXED, design, None))(jax.random.key(0)).effects
     latents = jax.tree.map(lambda x: x | True if x.dtype == bool else x, latents)
     latents = latents._replace(follows=jnp.arange(NODES) < 3)
-    parts = Regression(Single(), kernels.choose(None), None, design)
+    parts = Regression(Single(), None, kernels.choose(None), design)
     before, after = (
         parts.drawn(x) for x in (latents, parts.relabelled(latents, jnp.array(source)))
     )

@@ -156,7 +156,7 @@ def test_a_new_family_of_kernels_needs_only_its_own_file(monkeypatch):
             Exact(as_points(values, jnp.where(censored, ABSENT, zeros)), "binned"),
             Imputed(spans, zeros[:1], jnp.where(censored, zeros, ABSENT)),
         )
-        return Parts(Single(), Student(), kind), None
+        return Parts(Single(), kind, Student()), None
 
     monkeypatch.setattr(_sweep, "FEWEST_PROPOSALS", 16)
     move = with_bugs(monkeypatch, sweep_of(FIXED, birth_death=True), ["no rejection step"])

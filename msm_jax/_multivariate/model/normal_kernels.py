@@ -22,8 +22,14 @@ _WRITTEN_OUT = 8
 _OVERSHOOT = 0.8
 
 
+def log_density(locations: Array, factors: Array, values: Array) -> Array:
+    """This is log N(values; locations, (R' R)^-1), for (d, ...) vectors and (d, d, ...) R."""
+    squares = matrices.total(matrices.apply(factors, values - locations) ** 2)
+    return matrices.log_diagonal(factors) - squares / 2 - len(values) * LOG_SQRT_2PI
+
+
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
-    """This gives the log densities (K, n) of K kernels at (d, n) values."""
+    """This is the table (K, n) of `log_density`, which skips the zeros of the K factors."""
     dim = len(values)
     peaks = materialise_table(matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI)
     if dim > _WRITTEN_OUT:

@@ -1,6 +1,5 @@
 """Rows of several variables: their allocation, and the clusters that it makes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,9 +14,8 @@ from msm_jax._multivariate.moves.imputation import Gaps, RoundingCells
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import draw_columns, look_up, turn_columns
-from msm_jax._numerics.variates import Recipe
 from msm_jax._numerics.xla import materialise_table, sum_by
-from msm_jax.gibbs._observations import Clustered
+from msm_jax.gibbs._observations import Padded
 
 UNALLOCATED = -1
 """The node of padding, and of a row that has none yet."""
@@ -29,7 +27,7 @@ _CLOSED = -2
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Vectors(Clustered):
+class Vectors(Padded):
     values: Array
     """(d, n), with a guess for what is missing. Past `BLOCK`, n should be a multiple of it."""
     count: Array
@@ -40,22 +38,6 @@ class Vectors(Clustered):
     @property
     def capacity(self) -> int:
         return self.values.shape[1]
-
-    def cluster_log_likelihood(
-        self, kernels: Any, clusters: ClusterStatistics, locations: Array, variances: Array
-    ) -> Array:
-        return normal_kernels.log_likelihood(clusters, locations, variances)
-
-    def kernel_conditional(
-        self,
-        seeds: Sequence[Array],
-        kernels: Any,
-        law: Any,
-        clusters: ClusterStatistics,
-        locations: Array,
-        variances: Array,
-    ) -> Recipe:
-        return normal_kernels.conditional(seeds, law, clusters, locations, variances)
 
     def _fold(self, update: Any, start: Any, *arrays: Array) -> Any:
         size = self.capacity if self.capacity % BLOCK else BLOCK

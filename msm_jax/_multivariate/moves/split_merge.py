@@ -16,7 +16,7 @@ from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._multivariate.moves import pairs
 from msm_jax._multivariate.moves.pairs import Pair, Partition, Proposal
 from msm_jax._numerics import variates
-from msm_jax._numerics.special import LOG_SQRT_2PI, stirling_excess
+from msm_jax._numerics.special import stirling_excess
 from msm_jax._numerics.xla import materialise_table
 from msm_jax.gibbs._weights import WeightLaw
 
@@ -112,8 +112,7 @@ def _locate(
     noise = variates.to_normal(variates.uniform(seed, present.shape, present.dtype))
     drawn = clusters.mean + matrices.apply(matrices.invert(factors), noise)
     locations = materialise_table(jnp.where(exists, present, drawn))
-    squares = matrices.total(matrices.apply(factors, locations - clusters.mean) ** 2)
-    return locations, matrices.log_diagonal(factors) - squares / 2 - law.dim * LOG_SQRT_2PI
+    return locations, normal_kernels.log_density(clusters.mean, factors, locations)
 
 
 def _log_evidence(law: JointPrior, clusters: ClusterStatistics, locations: Array) -> Array:

@@ -1,7 +1,8 @@
 """What a sweep over rows of several variables does between its sticks and its kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,7 @@ from msm_jax._multivariate.moves.observations import UNALLOCATED, Vectors
 from msm_jax._multivariate.moves.pairs import Partition
 from msm_jax._numerics import variates
 from msm_jax._numerics.xla import when
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._state import State
 from msm_jax.gibbs._weights import Single, WeightLaw
 
@@ -39,11 +40,27 @@ class Members(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Joint(Parts[Vectors]):
+class Joint(AbstractParts[Vectors, Members]):
+    """These parts have multivariate normal kernels."""
+
     @classmethod
-    def of(cls, rows: Vectors) -> "Joint":
-        no_family: Any = None
-        return cls(Single(), no_family, rows)
+    def of(cls, rows: Vectors) -> Self:
+        return cls(Single(), rows)
+
+    def log_likelihood(
+        self, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
+        return normal_kernels.log_likelihood(clusters, locations, variances)
+
+    def kernel_conditional(
+        self,
+        seeds: Sequence[Array],
+        state: State[Members],
+        fixed: Prior,
+        clusters: ClusterStatistics,
+    ) -> variates.Recipe:
+        law = self.kernel_law(fixed, state.effects)
+        return normal_kernels.conditional(seeds, law, clusters, state.locations, state.variances)
 
     def kernel_law(self, fixed: Prior, effects: Members) -> JointPrior:
         return JointPrior.of(fixed, effects.shared)
@@ -69,17 +86,18 @@ class Joint(Parts[Vectors]):
         return effects.shared
 
     def assign(
-        self, seed: Array, mixture: Mixture, state: State, fixed: Prior
-    ) -> tuple[State, Parts, ClusterStatistics]:
+        self, seed: Array, mixture: Mixture, state: State[Members], fixed: Prior
+    ) -> tuple[State[Members], Self, ClusterStatistics]:
         """Nodes and imputed values; then, if due, splits, covariances and what those share."""
         seeds, rows = variates.split(seed, 7), self.observations
         mixture = mixture._replace(log_weights=mixture.log_weights[0])
-        shared, nodes, values, offsets = state.effects
+        shared, last_nodes, values, offsets = state.effects
         values, law = rows.values if values is None else values, JointPrior.of(fixed, shared)
-        nodes = rows.allocate(seeds[0], mixture, values, nodes)
+        nodes = rows.allocate(seeds[0], mixture, values, last_nodes)
         if rows.gaps is not None:
             values, nodes = imputation.fill_gaps(seeds[1], rows.gaps, mixture, values, nodes)
         if rows.rounded is not None:
+            assert offsets is not None
             values, offsets = imputation.move_within_cells(
                 seeds[2], rows.rounded, mixture, values, nodes, offsets
             )
@@ -102,7 +120,7 @@ class Joint(Parts[Vectors]):
         factors, shared = when(due, share, (mixture.variances, shared))
         effects = Members(
             shared,
-            None if state.effects.nodes is None else nodes,
+            None if last_nodes is None else nodes,
             None if state.effects.values is None else values,
             offsets,
         )

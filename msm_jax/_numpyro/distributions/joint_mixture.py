@@ -10,8 +10,7 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
 from msm_jax._model.mixture import Mixture
-from msm_jax._multivariate.model import matrices
-from msm_jax._numerics.special import LOG_SQRT_2PI
+from msm_jax._multivariate.model import matrices, normal_kernels
 from msm_jax._numpyro import private
 
 _NEEDS_KERNELS = (
@@ -33,11 +32,8 @@ def _for_one_variable(name: str) -> Any:
 @jax.jit
 def _log_density(mixture: Mixture, value: Array) -> Array:
     """This takes (..., d) values, and arrays (..., K), (..., d, K) and (..., d, d, K)."""
-    log_weights, locations, factors = mixture
-    offsets, dim = value[..., None] - locations, value.shape[-1]
-    errors = matrices.total(factors[..., j, :] * offsets[..., j, None, :] for j in range(dim))
-    peaks = jnp.log(jnp.diagonal(factors, axis1=-3, axis2=-2)).sum(-1) - dim * LOG_SQRT_2PI
-    return jax.nn.logsumexp(log_weights + peaks - (errors**2).sum(-2) / 2, -1)
+    kernel = jnp.vectorize(normal_kernels.log_density, signature="(d,k),(d,d,k),(d,1)->(k)")
+    return jax.nn.logsumexp(mixture.log_weights + kernel(*mixture[1:], value[..., None]), -1)
 
 
 def _roots(factors: Array) -> Array:

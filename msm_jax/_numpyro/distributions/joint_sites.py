@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +25,8 @@ def _plain_law(fixed: Prior, dim: int) -> JointPrior:
 
 
 class _Locations(Distribution):
-    """The prior of the (d, K) free locations."""
+    """The prior of the (d, K) free locations. It is jitted, as `sites._Coordinate` is."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_matrix
     pytree_data_fields = ("fixed",)
 
@@ -36,17 +34,21 @@ class _Locations(Distribution):
         self.fixed = fixed
         super().__init__((), (dim, binary_tree.num_nodes(priors.depth_of(fixed))))
 
+    @partial(jax.jit, static_argnames="sample_shape")
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _sample_locations(key, self.fixed, self.shape(sample_shape))
+        law = _plain_law(self.fixed, self.event_shape[0])
+        u = variates.uniform(variates.seed_from(key), self.shape(sample_shape), law.line.k.dtype)
+        return joint_coordinates.from_locations(law, law.locations_at(u, 1 - u))
 
+    @jax.jit
     def log_prob(self, value: Array) -> Array:
-        return _locations_log_prob(value, self.fixed)
+        law = _plain_law(self.fixed, self.event_shape[0])
+        return joint_coordinates.location_log_density(law, value).sum(-1)
 
 
 class _Wisharts(Distribution):
     """The prior of the (..., d (d + 1) / 2) coordinates of Wishart matrices."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.real_vector
     pytree_data_fields = ("freedom",)
     pytree_aux_fields = ("dim",)
@@ -55,36 +57,15 @@ class _Wisharts(Distribution):
         self.freedom, self.dim = freedom, dim
         super().__init__(batch_shape, (dim * (dim + 1) // 2,))
 
+    @partial(jax.jit, static_argnames="sample_shape")
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _sample_wisharts(key, self.freedom, self.dim, self.shape(sample_shape))
+        seeds, shape = variates.split(variates.seed_from(key), 2), self.shape(sample_shape)
+        noise = variates.to_normal(variates.uniform(seeds[0], shape[::-1], self.freedom.dtype))
+        return joint_coordinates.wishart_from_noise(seeds[1], self.freedom, self.dim, noise).T
 
+    @jax.jit
     def log_prob(self, value: Array) -> Array:
-        return _wisharts_log_prob(value, self.freedom, self.dim)
-
-
-# These are jitted because NumPyro runs a model eagerly several times before it compiles it.
-@partial(jax.jit, static_argnames="shape")
-def _sample_locations(key: Array, fixed: Prior, shape: tuple[int, ...]) -> Array:
-    law = _plain_law(fixed, shape[-2])
-    u = variates.uniform(variates.seed_from(key), shape, law.line.k.dtype)
-    return joint_coordinates.from_locations(law, law.locations_at(u, 1 - u))
-
-
-@jax.jit
-def _locations_log_prob(value: Array, fixed: Prior) -> Array:
-    return joint_coordinates.location_log_density(_plain_law(fixed, value.shape[-2]), value).sum(-1)
-
-
-@partial(jax.jit, static_argnames=("dim", "shape"))
-def _sample_wisharts(key: Array, freedom: Array, dim: int, shape: tuple[int, ...]) -> Array:
-    seeds = variates.split(variates.seed_from(key), 2)
-    noise = variates.to_normal(variates.uniform(seeds[0], shape[::-1], freedom.dtype))
-    return joint_coordinates.wishart_from_noise(seeds[1], freedom, dim, noise).T
-
-
-@partial(jax.jit, static_argnames="dim")
-def _wisharts_log_prob(value: Array, freedom: Array, dim: int) -> Array:
-    return joint_coordinates.wishart_log_density(freedom, dim, value.T).T
+        return joint_coordinates.wishart_log_density(self.freedom, self.dim, value.T).T
 
 
 def sample(site: Callable[[str, Distribution], Array], fixed: Prior, dim: int) -> Values:

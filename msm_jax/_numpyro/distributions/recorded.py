@@ -1,6 +1,6 @@
 """The laws of a mixture's values as people record them: rounded, or known only by an interval."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,6 @@ class Recorded(Distribution):
     equal. `affine` and `select` act on Y before it is recorded.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     pytree_data_fields: tuple[str, ...] = ("law",)
     law: Any
 

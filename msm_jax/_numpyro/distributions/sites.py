@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, overload
+from typing import Any, overload
 
 import jax
 import jax.numpy as jnp
@@ -44,9 +44,11 @@ class DensityRecord:
 
 
 class _Coordinate(Distribution):
-    """The prior of one field of `Free`, standardised, at given hyperparameters."""
+    """The prior of one field of `Free`, standardised, at given hyperparameters.
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
+    It is jitted because NumPyro runs a model eagerly several times before it compiles it.
+    """
+
     support = constraints.real_vector
     pytree_data_fields = ("fixed",)
     pytree_aux_fields = ("role",)
@@ -56,41 +58,33 @@ class _Coordinate(Distribution):
         size = binary_tree.num_nodes(priors.depth_of(fixed))
         super().__init__(batch_shape, (size // 2 if role in ("stop", "right") else size,))
 
+    def _gamma_shapes(self) -> tuple[Array | None, Array]:
+        """Each coordinate but the location is the log of a ratio of gamma variates."""
+        (a, b, c, d), law = priors.stick_shapes(self.fixed), priors.kernel_prior(self.fixed)
+        return {"stop": (a, b), "right": (c, d), "variance": (law.spike, law.k)}[self.role]
+
+    @partial(jax.jit, static_argnames="sample_shape")
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return _sample(key, self.fixed, self.role, self.shape(sample_shape))
+        seed, shape = variates.seed_from(key), self.shape(sample_shape)
+        if self.role == "location":
+            law = priors.kernel_prior(self.fixed)
+            u = variates.uniform(seed, shape, law.centre.dtype)
+            return coordinates.from_locations(law, law.locations_at(u, 1 - u))
+        top, bottom = self._gamma_shapes()
+        shapes = jnp.stack([jnp.broadcast_to(x, shape) for x in (bottom, top) if x is not None])
+        gammas = variates.log_gamma(seed, shapes)
+        mean, sd = coordinates.log_ratio_moments(top, bottom)
+        return (gammas[1:].sum(0) - gammas[0] - mean) / sd
 
+    @jax.jit
     def log_prob(self, value: Array) -> Array:
-        log_prob = _log_prob(value, self.fixed, self.role)
-        return jnp.broadcast_to(log_prob, jnp.broadcast_shapes(log_prob.shape, self.batch_shape))
-
-
-def _gamma_shapes(fixed: Prior, role: str) -> tuple[Array | None, Array]:
-    """Each coordinate but the location is the log of a ratio of gamma variates."""
-    (a, b, c, d), law = priors.stick_shapes(fixed), priors.kernel_prior(fixed)
-    return {"stop": (a, b), "right": (c, d), "variance": (law.spike, law.k)}[role]
-
-
-# These are jitted because NumPyro runs a model eagerly several times before it compiles it.
-@partial(jax.jit, static_argnames=("role", "shape"))
-def _sample(key: Array, fixed: Prior, role: str, shape: tuple[int, ...]) -> Array:
-    seed, law = variates.seed_from(key), priors.kernel_prior(fixed)
-    if role == "location":
-        u = variates.uniform(seed, shape, law.centre.dtype)
-        return coordinates.from_locations(law, law.locations_at(u, 1 - u))
-    top, bottom = _gamma_shapes(fixed, role)
-    shapes = jnp.stack([jnp.broadcast_to(x, shape) for x in (bottom, top) if x is not None])
-    gammas = variates.log_gamma(seed, shapes)
-    mean, sd = coordinates.log_ratio_moments(top, bottom)
-    return (gammas[1:].sum(0) - gammas[0] - mean) / sd
-
-
-@partial(jax.jit, static_argnames="role")
-def _log_prob(value: Array, fixed: Prior, role: str) -> Array:
-    if role == "location":
-        return coordinates.location_log_density(priors.kernel_prior(fixed), value).sum(-1)
-    top, bottom = _gamma_shapes(fixed, role)
-    mean, sd = coordinates.log_ratio_moments(top, bottom)
-    return (coordinates.log_ratio_log_density(mean + sd * value, top, bottom) + jnp.log(sd)).sum(-1)
+        if self.role == "location":
+            terms = coordinates.location_log_density(priors.kernel_prior(self.fixed), value)
+        else:
+            top, bottom = self._gamma_shapes()
+            mean, sd = coordinates.log_ratio_moments(top, bottom)
+            terms = coordinates.log_ratio_log_density(mean + sd * value, top, bottom) + jnp.log(sd)
+        return terms.sum(-1) + jnp.zeros(self.batch_shape, terms.dtype)
 
 
 def _unstandardise(fixed: Prior, values: dict[str, Array]) -> Free:

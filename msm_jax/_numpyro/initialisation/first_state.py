@@ -17,6 +17,7 @@ from numpyro.infer import init_to_value
 from msm_jax._model import priors
 from msm_jax._multivariate.model import joint_prior
 from msm_jax._numerics import checks, outer_programs, variates
+from msm_jax._numerics.pytrees import either
 from msm_jax._numerics.xla import hasty_jit
 from msm_jax._numpyro.initialisation import newton
 from msm_jax._numpyro.initialisation.first_tuning import first_tuning
@@ -24,7 +25,6 @@ from msm_jax._numpyro.moves import interweaving
 from msm_jax._numpyro.moves.nuts import Nuts
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing import reading
-from msm_jax._numpyro.tracing.allocation import either
 from msm_jax._numpyro.tracing.constants import Constants, digest
 from msm_jax._numpyro.tracing.model import Model, ModelLayout, Reading, Values
 from msm_jax._numpyro.tracing.reading import Latent

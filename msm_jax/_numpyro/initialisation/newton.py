@@ -18,8 +18,8 @@ from numpyro.distributions import biject_to, constraints
 
 from msm_jax._model.priors import centre_and_spread
 from msm_jax._numerics import variates
+from msm_jax._numerics.pytrees import either
 from msm_jax._numpyro.tracing import reading
-from msm_jax._numpyro.tracing.allocation import either
 from msm_jax._numpyro.tracing.model import Follow, Model, ModelLayout, Reading, Values
 from msm_jax._numpyro.tracing.reading import Latent
 from msm_jax._numpyro.tracing.structure import Site

@@ -18,7 +18,8 @@ from jax import Array
 
 from msm_jax._model.priors import centre_and_spread
 from msm_jax._numerics import categorical, variates
-from msm_jax._numpyro.tracing.allocation import Allocation, either
+from msm_jax._numerics.pytrees import either
+from msm_jax._numpyro.tracing.allocation import Allocation
 from msm_jax._numpyro.tracing.model import Follow, Model, ModelLayout, Reading, Values
 
 _REDRAWS = 2

@@ -19,7 +19,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from msm_jax._model import priors
 from msm_jax._numerics import variates
-from msm_jax._numpyro.tracing.allocation import Allocation, either
+from msm_jax._numerics.pytrees import either
+from msm_jax._numpyro.tracing.allocation import Allocation
 from msm_jax._numpyro.tracing.forms import Form
 from msm_jax._numpyro.tracing.model import Follow, Model, ModelLayout, Reading, Values, ordinary
 

@@ -1,6 +1,6 @@
 """A density just after its allocation, when only the occupied nodes matter."""
 
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from msm_jax._model.priors import Prior
 from msm_jax._numpyro.tracing.uses import Use
 from msm_jax.gibbs import _label_switching, _weights
 from msm_jax.gibbs._state import State
-
-Tree = TypeVar("Tree")
 
 
 class Allocation(NamedTuple):
@@ -123,7 +121,3 @@ class Allocation(NamedTuple):
     def occupied(self, use: Use) -> Array:
         flags = jnp.zeros(self.locations.shape[-1], bool)
         return flags.at[jnp.where(use.present, self.nodes, len(flags))].set(True, mode="drop")
-
-
-def either(flag: Array, new: Tree, old: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), new, old)

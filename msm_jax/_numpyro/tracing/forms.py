@@ -16,7 +16,7 @@ from msm_jax._numpyro.tracing.joint_uses import JointUse
 from msm_jax._numpyro.tracing.uses import Use
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._observations import ABSENT
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._state import State
 
 Values = dict[str, Array]
@@ -36,7 +36,7 @@ class Scalar:
         """This shapes the use of all the density's numbers, given in the order of the site."""
         return flat
 
-    def moves(self, prior: Prior, parts: Parts) -> _sweep.Moves:
+    def moves(self, prior: Prior, parts: AbstractParts) -> _sweep.Moves:
         return _sweep.moves_for(prior, parts.observations.capacity)
 
     def state(self, prior: Prior, values: Values, sweeps: Array) -> State:
@@ -64,7 +64,7 @@ class Vector:
     def use(self, flat: Use) -> Use:
         return JointUse.of(flat, self.dim)
 
-    def moves(self, prior: Prior, parts: Parts) -> _sweep.Moves:
+    def moves(self, prior: Prior, parts: AbstractParts) -> _sweep.Moves:
         return _sweep.Moves(label_switching=True, birth_death=False)
 
     def state(self, prior: Prior, values: Values, sweeps: Array) -> State:

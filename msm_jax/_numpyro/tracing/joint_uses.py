@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model.mixture import Mixture
-from msm_jax._multivariate.model import matrices
+from msm_jax._multivariate.model import matrices, normal_kernels
 from msm_jax._multivariate.moves.observations import UNALLOCATED, Vectors
 from msm_jax._multivariate.moves.sweep import Joint
-from msm_jax._numerics.special import LOG_SQRT_2PI
 from msm_jax._numpyro.tracing.uses import Use
 
 
@@ -57,8 +56,7 @@ class JointUse(Use):
 
     def log_kernels(self, locations: Array, variances: Array) -> Array:
         values = jnp.expand_dims(self.points(), range(1, locations.ndim - 1))
-        squares = matrices.total(matrices.apply(variances, values - locations) ** 2)
-        return matrices.log_diagonal(variances) - squares / 2 - len(values) * LOG_SQRT_2PI
+        return normal_kernels.log_density(locations, variances, values)
 
     def log_scale(self) -> Array:
         return jnp.log(self.scale).sum(0)

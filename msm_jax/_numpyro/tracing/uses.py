@@ -15,7 +15,7 @@ from msm_jax._numerics.special import normal_log_span, normal_logpdf
 from msm_jax._numpyro.distributions.mixture import span_log_factor, standardise
 from msm_jax.gibbs._observations import ABSENT, Exact, Imputed, Spans, imputed, points_of
 from msm_jax.gibbs._observations.listed import Sums
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import AbstractParts, Parts
 
 _FEW_KERNELS = 32
 
@@ -127,7 +127,7 @@ class Use(NamedTuple):
         )
         return sums.clusters(Normal(), kernel_table)
 
-    def parts(self, num_groups: int) -> Parts:
+    def parts(self, num_groups: int) -> AbstractParts:
         """This lays the values out for the sweep."""
         lower, upper = self.ends()
         if self.upper is None:

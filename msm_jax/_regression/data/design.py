@@ -77,7 +77,7 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
     present: Any = np.pad(counts > 0, padding)
     return Regression(
         Single(),
-        kernels.choose(None if bounds is None else bounds.astype(dtype)),
         Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
+        kernels.choose(None if bounds is None else bounds.astype(dtype)),
         Design(both_ways(columns), both_ways(own_columns), *arrays),
     )

@@ -1,6 +1,7 @@
 """The parts of the sweep under covariates. Given their effects, residuals are a plain sample."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +20,13 @@ from msm_jax._regression.moves import curves, gates, inclusion
 from msm_jax._regression.moves.curves import AllocatedRows
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.transfers import transfer
-from msm_jax.gibbs._parts import Parts
+from msm_jax.gibbs._parts import ScalarParts
 from msm_jax.gibbs._state import State
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Regression(Parts[Rowwise]):
+class Regression(ScalarParts[Rowwise, Latents]):
     design: Design
 
     def first_effects(self, seed: Array, size: int, fixed: Prior) -> Latents:
@@ -42,8 +43,8 @@ class Regression(Parts[Rowwise]):
         return spike_and_slab.effects_of(self.design, effects)
 
     def assign(
-        self, seed: Array, mixture: Mixture, state: State, fixed: Prior
-    ) -> tuple[State, Parts, ClusterStatistics]:
+        self, seed: Array, mixture: Mixture, state: State[Latents], fixed: Prior
+    ) -> tuple[State[Latents], Self, ClusterStatistics]:
         """This updates gates, weights, nodes, the other curves, rejections and inclusions."""
         seeds, design, present = variates.split(seed, 8), self.design, self.observations.present
         laws = self._laws(state.effects)

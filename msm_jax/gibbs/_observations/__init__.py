@@ -5,7 +5,14 @@ from msm_jax.gibbs._observations.exact import Exact
 from msm_jax.gibbs._observations.imputed import Imputed
 from msm_jax.gibbs._observations.mixed import Mixed
 from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, num_bins, points_of
-from msm_jax.gibbs._observations.protocol import ABSENT, Clustered, Components, Observations, Spans
+from msm_jax.gibbs._observations.protocol import (
+    ABSENT,
+    Clustered,
+    Components,
+    Observations,
+    Padded,
+    Spans,
+)
 from msm_jax.gibbs._observations.sliced import Sliced
 
 __all__ = [
@@ -19,6 +26,7 @@ __all__ = [
     "Imputed",
     "Mixed",
     "Observations",
+    "Padded",
     "Points",
     "Sliced",
     "Spans",

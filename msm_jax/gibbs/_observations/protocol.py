@@ -56,17 +56,12 @@ class Components(NamedTuple):
         return self.weights.by_row(self.log_weights, group) + log_kernels
 
 
-class Clustered(Protocol):
-    """The runner, and the moves that follow an allocation, ask this of the data."""
+class Padded(Protocol):
+    """The runner asks this of any data."""
 
     @property
     def capacity(self) -> int:
         """An upper bound on the number of observations, known before they are."""
-
-    def cluster_log_likelihood(
-        self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
-    ) -> Array:
-        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
 
     def grown(self, progress: Array) -> Self:
         """This is what the warm-up sees when it has come so far. From 1 on, it is all the data."""
@@ -75,6 +70,15 @@ class Clustered(Protocol):
     def first_nodes(self) -> Array | None:
         """This is what `allocate` needs to remember, at the start of a chain."""
         return None
+
+
+class Clustered(Padded, Protocol):
+    """The moves that follow an allocation ask this of values of one variable."""
+
+    def cluster_log_likelihood(
+        self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
+    ) -> Array:
+        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
 
     def walkers(self, clusters: ClusterStatistics) -> Array | None:
         """The nodes whose kernels take Metropolis steps, if not all of them."""
