@@ -15,7 +15,7 @@ from msm_jax._numerics import binary_tree, checks
 from msm_jax.gibbs._observations import SMALL_CAPACITY
 from msm_jax.gibbs._sweep import FEWEST_FOR_HMC, Moves, moves_for
 
-_MAX_THINNING, _MAX_BINNED_THINNING = 48, 8
+_MAX_THINNING, _MAX_BINNED_THINNING, _MAX_GROUPED_THINNING = 48, 8, 14
 _OVERLAPPING = 0.4
 _DEEPEST_DEFAULT = 8
 _MAX_TABLE = 2**28
@@ -69,7 +69,8 @@ def _moves(prior: Prior, size: int, depth: int, layout: packing.Layout) -> Moves
 
 def _affordable_thinning(size: int, depth: int, layout: packing.Layout, moves: Moves) -> int:
     if layout.binned:
-        return _MAX_BINNED_THINNING
+        # Groups change their shared kernels rarely, and need longer to agree.
+        return _MAX_BINNED_THINNING if layout.num_groups == 1 else _MAX_GROUPED_THINNING
     # In units of one exact observation. An imputed one costs about three.
     work = size * (3 if layout.copies else 1)
     work += binary_tree.num_nodes(depth) * (50 + 4 * layout.num_groups + layout.spans // 3)
