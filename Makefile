@@ -5,10 +5,10 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
 # Most of a test's time goes to compiling, and many tests compile the same programs.
-test test-slow notebooks: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/build/jax-cache
-test test-slow notebooks: export MSM_JAX_CACHE := $(CURDIR)/build/programs
+test test-slow notebooks figures: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/build/jax-cache
+test test-slow notebooks figures: export MSM_JAX_CACHE := $(CURDIR)/build/programs
 
-.PHONY: demo test test-slow lint notebooks
+.PHONY: demo test test-slow lint notebooks docs figures
 
 demo: $(VENV)/has-test
 	$(BIN)/python notebooks/demo.py
@@ -28,6 +28,14 @@ lint: $(VENV)/has-dev
 # NOTEBOOK_FLAGS=--inplace also stores the new outputs. The later notebooks take longest, so they go first.
 notebooks: $(VENV)/has-dev
 	ls -r notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" xargs -n 1 -P 2 jupyter execute $(NOTEBOOK_FLAGS)
+
+# A broken link is a warning, and every warning fails the build.
+docs: $(VENV)/has-dev
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning -c docs -d build/doctrees . build/site
+	@echo "Open build/site/index.html"
+
+figures: $(VENV)/has-dev
+	MPLBACKEND=Agg $(BIN)/python docs/draw_figures.py README.md docs/*.md
 
 # An environment that another Python left, or whose Python is gone, is made again.
 identity = $(shell $(1) -c 'import sys; print(sys.version, sys.base_prefix)' 2>/dev/null)

@@ -13,7 +13,15 @@ from benchmarks.harness import print_table, quiet_fit, spread
 
 REPLICATES = {100: 20, 500: 20, 5000: 2}
 SMOOTH = (1, 2, 6, 7, 8, 9)
-PEERS = {"bnpmix": peers.bnpmix, "scikit_learn": peers.scikit_learn, "kde_scott": peers.kde}
+PEERS = {
+    "bnpmix": peers.bnpmix,
+    "logspline": peers.logspline,
+    "kde1d": peers.kde1d,
+    "scikit_learn": peers.scikit_learn,
+    "kde_scott": peers.kde,
+}
+R_PACKAGES = {"bnpmix": "BNPmix", "logspline": "logspline"}
+PLOTTED = {"bnpmix": "BNPmix", "mclust": "mclust", "logspline": "logspline", "kde1d": "Kde1d"}
 
 
 def score(method: str, number: int, size: int, replicate: int) -> list[float]:
@@ -34,6 +42,27 @@ def scores_of(method: str, size: int, count: int) -> np.ndarray:
     return np.reshape(spread(score, jobs), (len(MARRON_WAND), count, -1))
 
 
+def plot(errors: dict[int, dict[str, np.ndarray]], path: Path) -> None:
+    """This draws our L1 over each peer's, by density and size."""
+    import matplotlib.pyplot as plt
+
+    size = 8, 0.6 + 2 * len(errors)
+    figure, axes = plt.subplots(
+        len(errors), sharex=True, squeeze=False, figsize=size, layout="constrained"
+    )
+    for ax, (n, means) in zip(axes[:, 0], errors.items(), strict=True):
+        for (peer, label), marker in zip(PLOTTED.items(), "os^x", strict=True):
+            if peer in means:
+                ratios = (means["msm_jax"] / means[peer])[:, 0]
+                ax.plot(list(MARRON_WAND), ratios, marker, label=label, alpha=0.8)
+        ax.axhspan(1, 1.5, color="0.9", zorder=0)
+        ax.set(ylim=(0, 1.5), ylabel="our L1 over the peer's", xticks=list(MARRON_WAND))
+        ax.set_title(f"n = {n:,}; we lose in the grey", loc="left", fontsize="medium")
+    ax.set_xlabel("Marron-Wand density")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(PLOTTED))
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -46,12 +75,13 @@ def main() -> None:
         "--scores", type=Path, help="JSON of peers' scores: marron_wand[n][peer][density]{l1, kl}"
     )
     parser.add_argument("--replicates", type=int, default=20, help="at most this many")
-    arguments = parser.parse_args()
+    parser.add_argument("--plot", type=Path, help="where to save a picture")
+    arguments, errors = parser.parse_args(), {}
     saved = json.loads(arguments.scores.read_text())["marron_wand"] if arguments.scores else {}
     for size in arguments.sizes:
         count = min(REPLICATES[size], arguments.replicates)
         ours = scores_of("msm_jax", size, count)
-        means = {"msm_jax": ours[..., :2].mean(1)}
+        errors[size] = means = {"msm_jax": ours[..., :2].mean(1)}
         for peer, table in saved.get(str(size), {}).items():
             if not peer.endswith("_prior"):
                 entries = (table[str(number)] for number in MARRON_WAND)
@@ -59,7 +89,7 @@ def main() -> None:
                     [[np.mean(e[key][:count]) for key in ("l1", "kl")] for e in entries]
                 )
         for peer in arguments.peers:
-            if peer not in means and (peer != "bnpmix" or peers.has("BNPmix")):
+            if peer not in means and (peer not in R_PACKAGES or peers.has(R_PACKAGES[peer])):
                 means[peer] = scores_of(peer, size, count).mean(1)
         print(f"n = {size}: geometric means over the densities, x 1000, and ours over each\n")
         rows = [
@@ -76,6 +106,8 @@ def main() -> None:
         print(f"Coverage on the smooth densities: {coverage[np.array(SMOOTH) - 1].mean():.1%}")
         print("By density:", *(f"{value:.0%}" for value in coverage))
         print(f"Fits with an R-hat over 1.02: {np.mean(ours[..., 2] > 1.02):.1%}\n", flush=True)
+    if arguments.plot:
+        plot(errors, arguments.plot)
 
 
 if __name__ == "__main__":

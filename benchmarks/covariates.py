@@ -1,4 +1,4 @@
-"""Densities given covariates: scores, calibration, mixing and memory."""
+"""Densities given covariates: scores, calibration, mixing and large tables."""
 
 import json
 import runpy
@@ -91,7 +91,7 @@ def mixing(arguments: Any) -> None:
         rates = []
         for program, (seconds, traces) in runs.items():
             ess, r_hat = ess_and_r_hat(traces)
-            rates.append(np.median(ess) / seconds)
+            rates.append(ess.min() / seconds)
             size = len(rows) - 20
             table.append(
                 (
@@ -104,24 +104,25 @@ def mixing(arguments: Any) -> None:
                     rates[0] / rates[-1],
                 )
             )
-    print_table(("Data", "n", "Program", "Seconds", "Median ESS/s", "R-hat", "Ours over it"), table)
+    print_table(("Data", "n", "Program", "Seconds", "Least ESS/s", "R-hat", "Ours over it"), table)
 
 
-def peak_at(width: int, noise: float) -> tuple[int, float, float, float]:
+def whole_fit(size: int) -> tuple[Any, ...]:
+    """This makes a default fit of a wavy trend with skewed errors, given three covariates."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=(100_000, width))
-    y = np.sin(2 * x[:, 0]) + x[:, 1] + noise * np.exp(x[:, 0] / 4) * rng.gamma(3, size=len(x))
-    quiet_fit(y, covariates=x, num_warmup=1, num_samples=1, num_chains=1)
-    seconds, post = timed(quiet_fit, y, covariates=x, num_warmup=5, num_samples=8)
-    # The draws of a whole run are all that a longer one would add.
-    whole = 125 * sum(x.nbytes for x in post._fit.draws.effects or ()) / 1e9
-    return width, noise, seconds / 13, peak_gigabytes() + whole
+    x = rng.normal(size=(size, 3))
+    y = np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=size)
+    seconds, post = timed(quiet_fit, y, covariates=x)
+    found = post.diagnostics()
+    return size, seconds, peak_gigabytes(), f"{found.r_hat.max():.3f}", round(found.ess.min())
 
 
-def memory(arguments: Any) -> None:
-    rows = [isolated(peak_at, *case, cores=2) for case in ((2, 1.0), (50, 1.0), (10, 1e-3))]
-    print_table(("Covariates", "Noise", "Seconds for a sweep of four chains", "Peak GB"), rows)
+def large(arguments: Any) -> None:
+    rows = [
+        isolated(whole_fit, int(n), cores=2) for n in arguments.cases or (2000, 20_000, 100_000)
+    ]
+    print_table(("Rows", "Seconds", "Peak GB", "R-hat", "Least ESS"), rows)
 
 
 if __name__ == "__main__":
-    run_on_cases(__doc__, scores, bands, mixing, memory)
+    run_on_cases(__doc__, scores, bands, mixing, large)

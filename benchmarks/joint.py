@@ -1,4 +1,4 @@
-"""Densities of several variables: scores, mixing and memory."""
+"""Densities of several variables: scores, mixing and large tables."""
 
 import json
 import runpy
@@ -88,28 +88,29 @@ def mixing(arguments: Any) -> None:
         rates = []
         for program, (seconds, traces) in runs.items():
             ess, r_hat = ess_and_r_hat(traces)
-            rates.append(np.median(ess) / seconds)
+            rates.append(ess.min() / seconds)
             within = (
-                np.median(sum(ess_and_r_hat(np.stack(np.split(chain, 2)))[0] for chain in traces))
+                np.min(sum(ess_and_r_hat(np.stack(np.split(chain, 2)))[0] for chain in traces))
                 / seconds
             )
             figures = rates[-1], f"{r_hat.max():.3f}", rates[0] / rates[-1], within
             table.append((name, len(rows), program, seconds, *figures))
-    header = "Median ESS/s", "R-hat", "Ours over it", "ESS/s of the chains taken singly"
+    header = "Least ESS/s", "R-hat", "Ours over it", "ESS/s of the chains taken singly"
     print_table(("Data", "n", "Program", "Seconds", *header), table)
 
 
-def peak_at(size: int, dim: int) -> tuple[Any, ...]:
+def whole_fit(size: int, dim: int) -> tuple[Any, ...]:
     rows, logs = LAWS["unlike"](np.random.default_rng(0), size + 1000, dim)
     seconds, joint = timed(quiet_fit, rows[:size])
     gap, r_hat = (logs[size:] - joint.logpdf(rows[size:])).mean(), joint.diagnostics().r_hat.max()
     return size, dim, seconds, peak_gigabytes(), gap, f"{r_hat:.3f}"
 
 
-def memory(arguments: Any) -> None:
-    rows = [isolated(peak_at, *case, cores=2) for case in ((100_000, 5), (2000, 20))]
+def large(arguments: Any) -> None:
+    shapes = (2000, 4), (50_000, 4), (100_000, 5), (2000, 20)
+    rows = [isolated(whole_fit, *shape, cores=2) for shape in shapes]
     print_table(("n", "d", "Seconds", "Peak GB", "Gap to the truth", "R-hat"), rows)
 
 
 if __name__ == "__main__":
-    run_on_cases(__doc__, scores, laws, mixing, memory)
+    run_on_cases(__doc__, scores, laws, mixing, large)

@@ -53,6 +53,12 @@ seconds <- system.time(draws <- replicate(4, run()))[["elapsed"]]
 writeBin(c(seconds, draws), file.path(folder, "result"))
 """
 
+_LOGSPLINE = """
+values <- scan(file("stdin"), quiet = TRUE); own <- seq_len(as.integer(commandArgs(TRUE)[1]))
+invisible(capture.output(fit <- suppressWarnings(logspline::logspline(values[own]))))
+cat(logspline::dlogspline(values[-own], fit))
+"""
+
 
 @cache
 def has(package: str) -> bool:
@@ -135,3 +141,18 @@ def scikit_learn(y: np.ndarray, x: np.ndarray) -> np.ndarray:
 def kde(y: np.ndarray, x: np.ndarray) -> np.ndarray:
     """SciPy's Gaussian kernel estimate, with Scott's rule."""
     return gaussian_kde(y)(x)
+
+
+def logspline(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """R's logspline fits a cubic spline to the log density, with knots chosen by BIC."""
+    command, values = ["Rscript", "-e", _LOGSPLINE, str(len(y))], " ".join(map(str, [*y, *x]))
+    return np.array(subprocess.check_output(command, input=values, text=True).split(), float)
+
+
+def kde1d(y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """pyvinecopulib's Kde1d is a local likelihood estimate, with a plug-in bandwidth."""
+    from pyvinecopulib import Kde1d
+
+    estimate = Kde1d()
+    estimate.fit(y)
+    return estimate.pdf(x)

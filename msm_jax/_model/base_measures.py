@@ -13,7 +13,7 @@ _Quantile = Callable[[Array], Array]
 
 
 def cells(quantile: _Quantile, depth: int) -> tuple[Array, Array]:
-    """Ends of the cells [q((h - 1) / 2^s), q(h / 2^s)] of the law G0 with quantile function q."""
+    """This gives the (K,) ends of the cells [q((h - 1) / 2^s), q(h / 2^s)]; q is G0's quantile."""
     depth = checks.depth(depth, minimum=0)
     edges = quantile(jnp.asarray(np.linspace(0, 1, 2**depth + 1)))
     # At 0 and 1 rounding can carry a quantile function past its pole, as with tan.
@@ -24,7 +24,7 @@ def cells(quantile: _Quantile, depth: int) -> tuple[Array, Array]:
 
 
 def sample_locations(key: Array, quantile: _Quantile, depth: int) -> Array:
-    """One draw for each node from G0 truncated to the node's cell."""
+    """This draws each node's location from G0, truncated to the node's cell; (K,)."""
     depth, dtype = checks.depth(depth, minimum=0), jnp.result_type(float)
     u = variates.uniform(variates.seed_from(key), (binary_tree.num_nodes(depth),), dtype)
     position, count = (
@@ -43,7 +43,7 @@ def sample_variances(
     *,
     c: Callable[[Array], Array] = lambda scale: 0.5**scale,
 ) -> Array:
-    """c(s) W for each node, with independent W ~ InvGamma(k, lam) and a decreasing c."""
+    """This draws c(s) W for each node, with W ~ InvGamma(k, lam) and a decreasing c; (K,)."""
     checks.positive(k=k, lam=lam)
     depth = checks.depth(depth, minimum=0)
     scale = jnp.asarray(binary_tree.scales(depth), jnp.result_type(float, k, lam))

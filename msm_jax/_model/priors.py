@@ -36,7 +36,7 @@ def _around(median: float, log_sd: float) -> Any:
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Prior:
-    """A multiscale stick-breaking prior for a density on a standardised scale.
+    """This is a multiscale stick-breaking prior for a density on a standardised scale.
 
     At a node of scale s, with g = `concentration`:
 
@@ -55,6 +55,13 @@ class Prior:
             G0 defines the cells, so `mu0` and `kappa0` cannot be learned.
         robust: Whether `fit` standardises by quantiles and treats rounded values as intervals.
             If False it uses the mean and sd, and takes values as exact.
+
+    Raises:
+        ValueError: If a setting is out of its range, or a hyperprior cannot be saved with a fit.
+
+    Examples:
+        >>> Prior(depth=3, alpha=2.0).sample(0).locations.shape
+        (15,)
     """
 
     depth: int | None = None
@@ -97,7 +104,7 @@ class Prior:
 
     @classmethod
     def paper(cls, depth: int = DEFAULT_DEPTH, **overrides: Any) -> Self:
-        """The paper's settings, all fixed. Keywords override them.
+        """This has the paper's settings, all fixed. Keywords override them.
 
         >>> Prior.paper(depth=8, delta=0.25, alpha=1.25).k
         64.0
@@ -123,7 +130,7 @@ class Prior:
 
     @classmethod
     def joint(cls, **overrides: Any) -> Self:
-        """The default for several variables. Keywords override its settings.
+        """This is the default for several variables. Keywords override its settings.
 
         A split halves only one axis, so kernels shrink slowly with depth, at a learned rate.
 
@@ -141,11 +148,11 @@ class Prior:
         return cls(**(settings | overrides))
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some settings changed."""
+        """This makes a copy with some settings changed."""
         return dataclasses.replace(self, **changes)
 
     def sample(self, seed: int | Array) -> Mixture:
-        """Draw one whole density on the standardised scale. `vmap` it over keys for more."""
+        """This draws one whole density on the standardised scale. `vmap` it over keys for more."""
         seeds = variates.split(variates.seed_from(checks.as_key(seed)), 3)
         fixed = with_values(self, sample_hyperparameters(seeds[0], self))
         stop, right = sticks.sample(variates.key_from(seeds[1]), stick_shapes(fixed))

@@ -12,7 +12,7 @@ from msm_jax._numerics import binary_tree, checks, variates
 
 
 class StickShapes(NamedTuple):
-    """The general prior: S ~ Beta(a, b) and R ~ Beta(c, d), each of shape (..., I)."""
+    """In the general prior, S ~ Beta(a, b) and R ~ Beta(c, d), each of shape (..., I)."""
 
     a: Array
     b: Array
@@ -33,8 +33,9 @@ def shapes(
     *,
     concentration: ArrayLike = 1.0,
 ) -> StickShapes:
-    """S ~ Beta(g (1 - delta), g (alpha + delta (s + 1))) and R ~ Beta(beta, beta) at scale s.
+    """This gives the shapes of the sticks' Beta priors.
 
+    At scale s, S ~ Beta(g (1 - delta), g (alpha + delta (s + 1))) and R ~ Beta(beta, beta).
     The concentration g is 1 in the paper. It leaves every expected weight alone; below 1 it
     pushes each S towards 0 or 1, so that fewer nodes carry the mass.
     """
@@ -48,7 +49,7 @@ def shapes(
 
 
 def sample(key: Array, shapes: StickShapes) -> tuple[Array, Array]:
-    """Draw (logit S, logit R), each of shape (..., I)."""
+    """This draws (logit S, logit R), each of shape (..., I)."""
     stacked = jnp.stack(jnp.broadcast_arrays(*shapes))
     a, b, c, d = variates.log_gamma(
         variates.seed_from(key), stacked.astype(jnp.result_type(stacked, float))
@@ -57,7 +58,7 @@ def sample(key: Array, shapes: StickShapes) -> tuple[Array, Array]:
 
 
 def log_weights(stop: Array, right: Array) -> Array:
-    """Log weights (..., K) from logit S and logit R (..., I).
+    """This gives log weights (..., K) from logit S and logit R (..., I).
 
     A weight is S at its node, times (1 - S) and R or 1 - R at each ancestor. S is 1 at scale D.
     """
@@ -78,7 +79,7 @@ def logits(log_weights: Array) -> tuple[Array, Array]:
 
 
 def _reach(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
-    """Probability of reaching each of the scales 1..D."""
+    """This is the chance of reaching each of the scales 1..D."""
     alpha, delta = (x[..., None] for x in _floats(alpha, delta))
     scale = jnp.arange(1, depth + 1, dtype=alpha.dtype)
     go = alpha + delta * scale
@@ -86,14 +87,14 @@ def _reach(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
 
 
 def expected_weights(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
-    """Prior mean of the total weight at each scale 0..D, shape (..., D + 1). Sums to 1."""
+    """This gives the prior mean of the total weight at each scale 0..D, shape (..., D + 1)."""
     checks.sticks(alpha, delta)
     reach = _reach(alpha, delta, checks.integer("depth", depth, minimum=0))
     return -jnp.diff(reach, prepend=1, append=0)
 
 
 def expected_scale(alpha: ArrayLike, delta: ArrayLike, depth: int | None = None) -> Array:
-    """Prior mean of the scale at which an observation stops.
+    """This gives the prior mean of the scale at which an observation stops.
 
     With `depth=None` the tree is infinite, and the mean is (alpha + delta) / (1 - 2 delta) for
     delta < 1/2 and `inf` from 1/2 up.
@@ -110,7 +111,7 @@ def expected_scale(alpha: ArrayLike, delta: ArrayLike, depth: int | None = None)
 
 
 def alpha_for_scale(scale: ArrayLike, delta: ArrayLike, depth: int | None = None) -> Array:
-    """The alpha whose `expected_scale` is `scale`.
+    """This finds the alpha whose `expected_scale` is `scale`.
 
     Where there is none (delta >= 1/2 on an infinite tree, or a scale outside (0, depth)) it
     raises `ValueError`; under a JAX transformation, which cannot raise, it returns NaN.

@@ -37,7 +37,7 @@ def _frame(key: Array, parts: Parts, prior: Prior) -> Preconditioner:
 
 
 class MSMGuide(AutoGuide):
-    """Independent normals for the sites of every `msm.density`, and an autoguide for the rest.
+    """This guide has independent normals for every `msm.density`, and an autoguide for the rest.
 
     The other sites start where `MSMGibbs` would start them, unless their guide has a start of its
     own. The densities' part starts from a short Gibbs run there, and is scaled so that one
@@ -128,7 +128,7 @@ class MSMGuide(AutoGuide):
         sample_shape: tuple[int, ...] = (),
         **kwargs: Any,
     ) -> dict[str, Array]:
-        """Draws of the latent sites, as `Predictive` takes them."""
+        """This draws the latent sites, as `Predictive` takes them."""
         keys = jax.random.split(rng_key, len(self._parts) + 1)
         result: dict[str, Array] = {}
         if self._others is not None:
@@ -147,7 +147,7 @@ class MSMGuide(AutoGuide):
         return result
 
     def median(self, params: dict[str, Array]) -> dict[str, Array]:
-        """The latent sites at the centre of the guide."""
+        """This gives the latent sites at the centre of the guide."""
         result: dict = (
             {} if self._others is None else self._latent_part(self._others.median(params))
         )

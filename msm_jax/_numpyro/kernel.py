@@ -63,7 +63,7 @@ class MSMGibbsState(NamedTuple):
 
 
 class MSMGibbs(MCMCKernel):
-    """Gibbs sweeps for a model's `msm.density` components, and NUTS for its other latent sites.
+    """This kernel makes Gibbs sweeps of a model's densities, and NUTS steps of its other sites.
 
     Each step sweeps every density several times, with moves of its latent draws and along the
     ridges of any intercept or scale, and then takes one NUTS transition. A model that uses a

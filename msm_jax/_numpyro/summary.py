@@ -20,7 +20,7 @@ _GROUP_LEVELS = (0.25, 0.5, 0.75)
 
 
 def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
-    """Print the user's sites of a finished run, and some quantiles of each density.
+    """This prints the user's sites of a finished run, and some quantiles of each density.
 
     A density's own sites are left out: they swap roles as clusters move between nodes, so their
     R-hat means nothing. The columns are the mean, sd, median, an equal-tailed interval of

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from msm_jax._model import kernels as families
 from msm_jax._model.kernels import Kernels, KernelTable
+from msm_jax._numerics import roots
 from msm_jax._numerics.programs import Program, brief_program
 from msm_jax._numerics.threads import parallel_map
 from msm_jax._posterior.record import Record
@@ -160,7 +161,7 @@ class DensityDraws(Evaluator):
         quick = bool(np.isinf(ends).all() and tail > _UNDERFLOW)
         with self._precision():
             parts = [
-                np.asarray(_bisect(tile, ends, tail, level > 0.5, quick=quick))
+                np.asarray(_tail_points(tile, ends, tail, level > 0.5, quick=quick))
                 for tile in self._tiles
             ]
         return np.concatenate(parts, dtype=np.float64)[: len(self)]
@@ -177,29 +178,23 @@ def _log_heights(tile: Tile) -> Array:
 
 
 @Program
-def _bisect(tile: Tile, bounds: Array, tail: Array, from_above: Array, quick: bool) -> Array:
+def _tail_points(tile: Tile, bounds: Array, tail: Array, from_above: Array, quick: bool) -> Array:
     (log_weights, kernel_table), weights = tile, jnp.exp(tile[0])
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        z = jnp.sinh(middle)[:, None]
+    def logs(points: Array) -> tuple[Array, Array]:
+        z = points[:, None]
         ends = jnp.where(from_above, z, bounds[0]), jnp.where(from_above, bounds[1], z)
         if quick:
-            log_tail = jnp.log((weights * kernel_table.tail(*ends)).sum(-1))
-        else:
-            length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
-            log_tail = logsumexp(log_weights + kernel_table.log_span(*ends), -1)
-            log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
-        past = (log_tail > jnp.log(tail)) != from_above
-        return jnp.where(past, bracket[0], middle), jnp.where(past, middle, bracket[1])
+            terms = kernel_table.tail(*ends), jnp.exp(kernel_table.log_density(z))
+            return jnp.log((weights * terms[0]).sum(-1)), jnp.log((weights * terms[1]).sum(-1))
+        length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
+        log_tail = logsumexp(log_weights + kernel_table.log_span(*ends), -1)
+        log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
+        return log_tail, logsumexp(log_weights + kernel_table.log_density(z), -1)
 
-    low, high = (
-        jnp.full_like(kernel_table.mode[:, 0], end)
-        for end in jnp.clip(jnp.arcsinh(bounds), -44, 44)
-    )
-    return jnp.clip(
-        jnp.sinh(lax.fori_loop(0, 8 * low.dtype.itemsize, halve, (low, high))[1]), *bounds
-    )
+    lower, upper = jnp.clip(bounds, -1e18, 1e18)
+    start = jnp.take_along_axis(kernel_table.mode, log_weights.argmax(-1, keepdims=True), -1)[:, 0]
+    return roots.tail_point(logs, jnp.log(tail), from_above, (lower, upper), start)
 
 
 def by_tiles(evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:

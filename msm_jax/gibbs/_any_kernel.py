@@ -11,7 +11,7 @@ from msm_jax.gibbs._weights.beta import posterior_shapes
 
 
 def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
-    """Draw each observation's node with probability proportional to weight x kernel.
+    """This draws each observation's node with probability proportional to weight x kernel.
 
     `log_weights` is (K,) and `log_kernels` (n, K); the result is (n,).
     """
@@ -26,7 +26,7 @@ def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
 
 
 def update_weights(key: Array, nodes: Array, shapes: sticks.StickShapes) -> Array:
-    """Draw log weights (K,) given the observations' nodes (n,) and the prior `sticks.shapes`."""
+    """This draws log weights (K,), given the observations' nodes (n,) and `sticks.shapes`."""
     size = 2 * shapes.a.shape[-1] + 1
     message = f"nodes must be whole numbers below {size}, at depth {binary_tree.depth_of(size)}"
     checks.require(nodes, lambda x: np.isin(x, np.arange(size)), message)

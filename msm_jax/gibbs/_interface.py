@@ -26,7 +26,7 @@ def init(
     num_groups: int = 1,
     allocation: str = "auto",
 ) -> State:
-    """A random starting state for the values `y` (n,), in their precision.
+    """This draws a starting state for the values `y` (n,), in their precision.
 
     Pass `allocation="slice"` here too if `step` is to use it.
     """
@@ -47,7 +47,7 @@ def step(
     allocation: str = "auto",
     moves: bool | None = None,
 ) -> tuple[State, Info]:
-    """One sweep, which leaves the posterior given `y` invariant. `y` may change between calls.
+    """This makes one sweep, which keeps the posterior given `y`. `y` may change between calls.
 
     Args:
         groups: Each value's group, from 0 to `num_groups - 1`.
@@ -56,6 +56,12 @@ def step(
             "direct" (one dense table), "binned" (rejection from a table), "slice" (the paper's).
         moves: Whether to add the moves that shift whole clusters. By default they are on when the
             prior learns a hyperparameter.
+
+    Returns:
+        The next state, and the counts of the allocation.
+
+    Raises:
+        ValueError: If `state` was made for another prior or allocation, or the shapes differ.
     """
     prior, values = priors.single(prior), _as_values(y)
     chosen = _sweep.moves_for(prior, len(values), allocation, moves)

@@ -43,7 +43,7 @@ def span_log_factor(lower: Array, upper: Array, scale: Array) -> Array:
 
 
 class MultiscaleMixture(Distribution):
-    """The law of loc + scale x e, where e has the density sum_k w_k N(locations_k, variances_k).
+    """This is the law of loc + scale x e, for e from sum_k w_k N(locations_k, variances_k).
 
     `msm.density` returns one; build one directly for a known density.
 
@@ -149,7 +149,7 @@ class MultiscaleMixture(Distribution):
         )
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "MultiscaleMixture":
-        """The law of loc + scale x Y, for a positive `scale`."""
+        """This is the law of loc + scale x Y, for a positive `scale`."""
         law = self._flattened()
         return law._with(loc + scale * law.loc, scale * law.scale, law._group)
 
@@ -171,7 +171,7 @@ class MultiscaleMixture(Distribution):
         return self._with(loc, scale, self._group[rows])
 
     def rounded(self, width: ArrayLike) -> Rounded:
-        """The law of Y rounded to cells of this width, in the units of the data.
+        """This is the law of Y rounded to cells of this width, in the units of the data.
 
         A value is the centre of its cell, and its log probability is that of the cell. `width`
         broadcasts against the batch, and 0 means exact. Draws are multiples of `width`.
@@ -179,7 +179,7 @@ class MultiscaleMixture(Distribution):
         return Rounded(self._flattened(), width)
 
     def intervals(self) -> Bracketed:
-        """The law of Y known by `value[..., 0]` <= Y <= `value[..., 1]`, with event shape (2,).
+        """This is the law of Y known only by its two ends, which are on the last axis.
 
         Equal ends mean an exact value, and an end may be infinite. Draws are exact.
         """
@@ -210,16 +210,16 @@ class MultiscaleMixture(Distribution):
         return mixed + span_log_factor(lower, upper, scale)
 
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Array:
-        """log P(lower < Y < upper), accurate for narrow intervals and in the far tails."""
+        """This is log P(lower < Y < upper), which is accurate for narrow intervals and far out."""
         ends = (standardise(end, *self._units()) for end in (lower, upper))
         return mixture.log_interval(self._standard(), *ends)
 
     def log_survival(self, value: ArrayLike) -> Array:
-        """log P(Y > value)."""
+        """This is log P(Y > value)."""
         return self.log_interval(value, jnp.inf)
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """log P(Y <= value)."""
+        """This is log P(Y <= value)."""
         return self.log_interval(-jnp.inf, value)
 
     def cdf(self, value: ArrayLike) -> Array:

@@ -144,7 +144,7 @@ def density(
 def density(
     name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: int | None = None
 ) -> MultiscaleMixture | JointMixture:
-    """Put an unknown density into a NumPyro model, and return it as a distribution.
+    """This puts an unknown density into a NumPyro model, and returns it as a distribution.
 
     It adds the latent sites `{name}_stop`, `{name}_right`, `{name}_location` and
     `{name}_variance`, and one such as `{name}_alpha` for each learned hyperparameter. The prior
@@ -156,6 +156,14 @@ def density(
     With `dim`, from 2 to 20, it is the joint density of that many variables, with event shape
     (dim,) and the prior of `fit_joint`. Unless `spike` is None, that adds the sites `{name}_shape`
     and `{name}_pooling`. Such a law has `affine`, but no groups, cdf, rounding or censoring.
+
+    Raises:
+        ValueError: If it is called inside a plate, or with both `dim` and `num_groups`.
+
+    Examples:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     density("errors", Prior(depth=3), num_groups=2).batch_shape
+        (2,)
     """
     prior = Prior.joint() if prior is None and dim is not None else prior
     prior = cast(priors.single(prior), jnp.result_type(float))
@@ -196,7 +204,7 @@ def density(
 
 
 def density_sites(model_trace: dict[str, Any]) -> list[str]:
-    """Names of the latent sites that `density` added to a trace.
+    """This names the latent sites that `density` added to a trace.
 
     Pass this function as the sites of an `MSMGibbs` block in NumPyro's `Gibbs`.
     """

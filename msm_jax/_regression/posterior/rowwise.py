@@ -8,12 +8,12 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from msm_jax._model.kernels import Kernels
+from msm_jax._numerics import roots
 from msm_jax._numerics.programs import Program
 from msm_jax._numerics.xla import materialise
 from msm_jax._regression.model.effects import Effects, Placement, gate, predict
 
 _BATCH = 50
-_MOST_STEPS = 80
 
 
 class Draw(NamedTuple):
@@ -129,23 +129,13 @@ def quantiles(
             jnp.exp(kernel_table.log_peak),
         )
 
-        def refine(current: tuple) -> tuple:
-            """Newton's method on the log of the tail, within a bracket that halves if it must."""
-            turn, z, low, high, done = current
+        def logs(z: Array) -> tuple[Array, Array]:
             mass = (weights * (beyond(z) - outside)).sum((0, 1))
             density = (weights * heights * jnp.exp(-kernel_table.falloff(z))).sum((0, 1))
-            past = (mass > tail) != from_above
-            low, high = jnp.where(past, low, z), jnp.where(past, z, high)
-            moved = z + jnp.where(from_above, 1, -1) * jnp.log(mass / tail) * mass / density
-            trusted = (moved >= low) & (moved <= high) & ((turn < 8) | (turn % 2 == 0))
-            moved = jnp.where(trusted, moved, jnp.sinh((jnp.arcsinh(low) + jnp.arcsinh(high)) / 2))
-            error = jnp.where(trusted, jnp.abs(mass / tail - 1) ** 2, 1)
-            tiny = jnp.abs(moved - z) <= 8 * jnp.finfo(z.dtype).eps * (jnp.abs(z) + 1e-3)
-            return turn + 1, jnp.where(done, z, moved), low, high, done | tiny | (error < 1e-7)
+            return jnp.log(jnp.maximum(mass, 0)), jnp.log(density)
 
-        low, high = (jnp.full_like(tail, end) for end in jnp.clip(bounds, -1e18, 1e18))
-        first = jnp.int32(0), jnp.clip(start, low, high), low, high, jnp.zeros(len(tail), bool)
-        return lax.while_loop(lambda x: (x[0] < _MOST_STEPS) & ~x[-1].all(), refine, first)[1]
+        lower, upper = jnp.clip(bounds, -1e18, 1e18)
+        return roots.tail_point(logs, jnp.log(tail), from_above, (lower, upper), start)
 
     if pooled:
         return solve(draws)

@@ -1,0 +1,36 @@
+"""Sphinx builds the site from the repository's root, so the notebooks are its tutorials."""
+
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
+
+project = html_title = "msm_jax"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_external_toc"]
+include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+external_toc_path = "docs/toc.yml"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+smartquotes = False
+
+default_role = "literal"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+autodoc_preserve_defaults = True
+
+html_theme = "furo"
+html_math_renderer = "mathml"
+html_show_copyright = False
+
+
+def _write_mathml(writer: Any, node: nodes.Element) -> None:
+    display = "block" if isinstance(node, nodes.math_block) else "inline"
+    writer.body.append(convert(node.astext(), display=display))
+    raise nodes.SkipNode
+
+
+def setup(app: Any) -> None:
+    # Browsers draw MathML themselves. MathJax would need the network.
+    app.add_html_math_renderer("mathml", (_write_mathml, None), (_write_mathml, None))
