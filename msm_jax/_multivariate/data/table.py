@@ -27,6 +27,10 @@ _HEAP_CELL = 0.05
 _NEGLIGIBLE_CELL = 0.03
 """In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""
 
+_PINNED, _FINE_SPREAD = 1.5, 0.1
+"""A column's sd over that given the others, and its spread's sd over its own. Spreading a pinned
+column blurs that relation, so it is imputed in cells instead, if they are too fine for a comb."""
+
 _THIN = 0.01
 """Of the columns' own scales. A wider direction is never put down to the precision of floats."""
 
@@ -176,7 +180,10 @@ def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTab
         if own.spread is not None:
             # In the rows' own order, two columns that are tied together would move together.
             rows = np.random.default_rng(j).permutation(np.flatnonzero(known & ~heaped))
-            cells[rows], shift[rows, j] = 0, own.spread.place(column[rows]) - column[rows]
+            moves = own.spread.place(column[rows]) - column[rows]
+            pinned = lengths[j] * scales[j].scale > _PINNED
+            if not (pinned and moves.std() < _FINE_SPREAD * scales[j].scale):
+                cells[rows], shift[rows, j] = 0, moves
         if heaped.any() or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:
             width[:, j] = cells
         assumed.append(own._replace(spread=None))

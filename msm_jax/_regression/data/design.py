@@ -70,6 +70,7 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
         _STAY * heaped,
         _widened(found.start.trend, width),
         _widened(found.start.sizes, count),
+        0,
     )
     arrays = (np.asarray(x, dtype) for x in rest)
     own_columns = _widened(columns[np.flatnonzero(own)], own_width, columns.shape[1])

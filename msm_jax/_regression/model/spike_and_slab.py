@@ -85,6 +85,8 @@ class Design(NamedTuple):
     """(P,): a trend to start from."""
     pilot_sizes: Any
     """(T,), with 0 for a term that starts excluded."""
+    log_own_scale: Any = 0.0
+    """Of the slopes and the gates. It is below 0 only in a warm-up."""
 
 
 class Curve(NamedTuple):
@@ -148,10 +150,10 @@ class Latents(NamedTuple):
 
 def chance_active(design: Design) -> Array:
     """A wide table is expected to have fewer active columns."""
-    return jnp.clip(4 / _num_covariates(design), 0.15, 0.7)
+    return jnp.clip(4 / num_covariates(design), 0.15, 0.7)
 
 
-def _num_covariates(design: Design) -> Array:
+def num_covariates(design: Design) -> Array:
     """Padding does not count."""
     return jnp.maximum(design.covariate.max(0).sum(), 1)
 
@@ -171,6 +173,7 @@ def curve_laws(design: Design, active: Array, chances: Array) -> list[CurveLaw]:
         # A gate always has a level of its own, so that including a term is a small step.
         least = jnp.zeros(len(terms), terms.dtype).at[0].set(float(role == GATES))
         centre, sd = float(_LOG_SIZES[role]) + widening, float(_LOG_SIZE_SDS[role])
+        centre += design.log_own_scale if role >= SLOPES else 0
         laws.append(CurveLaw(terms, centre, sd + widening / 2, least, chances[role] * factors))
     return laws
 
@@ -185,7 +188,7 @@ def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
     """The pilot's trend, so that the kernels first meet the residuals; the rest is at random."""
     seeds, dtype = variates.split(seed, 5), values.dtype
     active, chances = jnp.ones(design.covariate.shape[1], bool), jnp.full(4, 0.3, dtype)
-    laws = curve_laws(design, active, chances * lax.rsqrt(_num_covariates(design)))
+    laws = curve_laws(design, active, chances * lax.rsqrt(num_covariates(design)))
     included, law = design.pilot_sizes > 0, laws[TREND]
     sizes = (jnp.log(jnp.where(included, design.pilot_sizes, 1)) - law.log_size) / law.log_size_sd
     sds, spread = law.sds(sizes, included), laws[SPREAD].sample(seeds[0])

@@ -23,6 +23,8 @@ from msm_jax._regression.moves.transfers import transfer
 from msm_jax.gibbs._parts import ScalarParts
 from msm_jax.gibbs._state import State
 
+_FEW_COVARIATES = 4
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -34,6 +36,17 @@ class Regression(ScalarParts[Rowwise, Latents]):
         guess = jnp.clip(self.design.shared.predict(self.design.pilot), lower, upper)
         values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
         return spike_and_slab.start(seed, self.design, values, size)
+
+    def grown(self, sweeps: Array, until: Array | int) -> Self:
+        """Slopes and gates are nearly flat for half of a warm-up, and then grow to their size.
+
+        The shared curves so take what they can first, as kernels that stand in for them seldom let
+        go. With many covariates those curves are stiff, and the kernels are needed from the start.
+        """
+        early = (sweeps < until) & (spike_and_slab.num_covariates(self.design) <= _FEW_COVARIATES)
+        progress = jnp.where(early, sweeps / jnp.maximum(until, 1), 1).astype(self.dtype)
+        log_scale = 2 * jnp.log(jnp.clip(2 * progress - 1, 0.05, 1))
+        return replace(self, design=self.design._replace(log_own_scale=log_scale))
 
     def relabelled(self, effects: Latents, source: Array) -> Latents:
         own = {name: getattr(effects, name) for name in ("slopes", "gates", "follows")}

@@ -123,3 +123,14 @@ def test_awkward_tables_score_like_the_clean_one(trouble):
     score = joint.logpdf(rows[500:]).mean() + np.linalg.slogdet(linear)[1]
     assert -0.01 < truth - score < 0.06
     assert np.isfinite(joint.lpml())
+
+
+def test_a_heaped_column_is_spread_unless_others_pin_it():
+    rng = np.random.default_rng(0)
+    share, other = rng.normal(50, 10, (2, 2000))
+    units = rng.choice([0.1, 1], 2000)
+    recorded = units * np.round(share / units)
+    free = read(np.c_[recorded, other])
+    assert free.shift[:, 0].std() > 0.1 and not free.width.any()
+    pinned = read(np.c_[recorded, 100 - share + 0.2 * rng.normal(size=2000)])
+    assert pinned.width[:, 0].all() and not pinned.shift.any()
