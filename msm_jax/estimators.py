@@ -130,7 +130,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
         return record.data.restore(law.means())
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
-        """This gives the predictive quantiles at each row, shape (m, *quantiles.shape)."""
+        """This gives the predictive quantiles at each row, shape `(m, *quantiles.shape)`."""
         rows, levels = self._rows(X), np.asarray(quantiles)[..., None]
         return np.moveaxis(self.posterior_.quantile(levels, covariates=rows), -1, 0)
 

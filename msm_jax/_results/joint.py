@@ -75,7 +75,7 @@ class JointPosterior(Result[JointFit]):
         return ends[0], ends[1]
 
     def sample(self, seed: int | Array, shape: int | tuple[int, ...] = ()) -> np.ndarray:
-        """This draws predictive rows, of shape (*shape, d). For 1000, call `sample(0, 1000)`."""
+        """This draws predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`."""
         generator, shape = summaries.generator_and_shape(seed, shape)
         return evaluate.sample(self._fit, generator, math.prod(shape)).reshape(
             *shape, self._fit.dim

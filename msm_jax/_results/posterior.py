@@ -110,13 +110,13 @@ class Posterior(Result[Fit]):
         return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives each draw's density, shape (chains, draws, *x.shape)."""
+        """This gives each draw's density, shape `(chains, draws, *x.shape)`."""
         return summaries.pdf_draws(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """This gives each draw's quantiles, shape (chains, draws, *q.shape)."""
+        """This gives each draw's quantiles, shape `(chains, draws, *q.shape)`."""
         return summaries.quantile_draws(self._fit, self._fit.place(group, covariates, q), q)
 
     def band(
@@ -213,7 +213,7 @@ class Posterior(Result[Fit]):
     ) -> np.ndarray:
         """This makes predictive draws. The seed comes first: for 1000, call `sample(0, 1000)`.
 
-        With m rows of covariates, the result has shape (*shape, m).
+        With m rows of covariates, the result has shape `(*shape, m)`.
         """
         return summaries.sample(self._fit, self._fit.place(group, covariates), seed, shape)
 

@@ -28,41 +28,41 @@ class Posteriors:
         self._members = members
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.pdf` of each, shape (data sets, *x.shape)."""
+        """This gives `Posterior.pdf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.pdf(x, group=group, covariates=covariates))
 
     def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.logpdf` of each, shape (data sets, *x.shape)."""
+        """This gives `Posterior.logpdf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.logpdf(x, group=group, covariates=covariates))
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.cdf` of each, shape (data sets, *x.shape)."""
+        """This gives `Posterior.cdf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.cdf(x, group=group, covariates=covariates))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.sf` of each, shape (data sets, *x.shape)."""
+        """This gives `Posterior.sf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.sf(x, group=group, covariates=covariates))
 
     def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.logsf` of each, shape (data sets, *x.shape)."""
+        """This gives `Posterior.logsf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.logsf(x, group=group, covariates=covariates))
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.hazard` of each, shape (data sets, *x.shape)."""
+        """This gives `Posterior.hazard` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.hazard(x, group=group, covariates=covariates))
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.quantile` of each, shape (data sets, *q.shape)."""
+        """This gives `Posterior.quantile` of each, shape `(data sets, *q.shape)`."""
         return self._stacked(lambda post: post.quantile(q, group=group, covariates=covariates))
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives each draw's density, shape (data sets, chains, draws, *x.shape)."""
+        """This gives each draw's density, shape `(data sets, chains, draws, *x.shape)`."""
         return self._stacked(lambda post: post.pdf_draws(x, group=group, covariates=covariates))
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """This gives each draw's quantiles, shape (data sets, chains, draws, *q.shape)."""
+        """This gives each draw's quantiles, shape `(data sets, chains, draws, *q.shape)`."""
         return self._stacked(
             lambda post: post.quantile_draws(q, group=group, covariates=covariates)
         )
@@ -76,7 +76,7 @@ class Posteriors:
         covariates: Any = None,
         of: str = "pdf",
     ) -> tuple[np.ndarray, np.ndarray]:
-        """This gives `Posterior.band` of each: (lower, upper), of shape (data sets, *x.shape)."""
+        """This gives `Posterior.band` of each: (lower, upper), of shape `(data sets, *x.shape)`."""
         return self._stacked(
             lambda post: post.band(x, prob, group=group, covariates=covariates, of=of)
         )

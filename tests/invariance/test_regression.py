@@ -213,3 +213,15 @@ def test_curves_move_with_a_relabelled_cluster():
         shared = name in ("trend", "spread")
         assert shared or not np.array_equal(old[source], old), name
         np.testing.assert_array_equal(new, old if shared else old[source], name)
+
+
+def test_only_the_warm_up_shrinks_the_slopes_and_gates():
+    parts = Regression(Single(), Rowwise(*[jnp.zeros(SIZE)] * 3, True), None, design_of(0.0))
+
+    def log_sizes(parts):
+        laws = spike_and_slab.curve_laws(parts.design, jnp.ones(2, bool), jnp.full(4, 0.3))
+        return np.array([law.log_size for law in laws])
+
+    assert (log_sizes(parts.grown(0, 400)) < log_sizes(parts)).tolist() == [0, 0, 1, 1]
+    for sweeps, until in (400, 400), (9000, 400), (0, 0):
+        np.testing.assert_array_equal(log_sizes(parts.grown(sweeps, until)), log_sizes(parts))
