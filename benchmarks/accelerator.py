@@ -89,8 +89,7 @@ def planned(y: np.ndarray, **given: Any) -> tuple[planning.Plan, chains.Chain]:
 def sweep_of(y: np.ndarray, **options: Any) -> tuple[Callable, tuple]:
     """This gives one sweep of a default fit's four chains, and its arguments."""
     plan, batch = planned(y, **options)
-    moves = plan.moves
-    assert moves is not None
+    moves = plan.sizing.moves
 
     def sweep(batch: chains.Chain, states: Any, number: jax.Array) -> Any:
         def one(chain: chains.Chain, state: Any) -> Any:

@@ -110,9 +110,9 @@ class Batching:
             chain = jax.tree.map(lambda x: np.broadcast_to(x, (width.datasets, *x.shape)), chain)
         seed = chain.seed[0] if width == Width() else chain.seed
         chain = chain._replace(seed=jax.device_put(seed, self.devices[0]))
-        if self.plan.moves is None:
+        if self.plan.method == "svi":
             return variational.footprint(chain)
-        return chains.footprint(chain, self.plan.moves)
+        return chains.footprint(chain, self.plan.sizing.moves)
 
 
 def _host_bytes(plan: Plan) -> int:

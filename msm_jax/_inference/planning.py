@@ -59,8 +59,7 @@ class Plan:
     max_seconds: float
     depth: int
     sizing: Sizing
-    moves: Moves | None
-    """None for SVI."""
+    method: str
 
     @property
     def dtype(self) -> Any:
@@ -92,8 +91,8 @@ def make(sizing: Sizing, options: Options) -> Plan:
         # A stated goal is worth more time, and the more so the higher it is.
         patience = math.ceil(4 * max(min_ess / DEFAULT_ESS, 1)) if min_ess else 1
         goal = Goal(min_ess or DEFAULT_ESS, affordable * patience, bool(min_ess))
-    key, chosen = checks.as_key(options.seed), sizing.moves if gibbs else None
-    plan = Plan(key, num_chains, stage, goal, min_ess, seconds, depth, sizing, chosen)
+    key = checks.as_key(options.seed)
+    plan = Plan(key, num_chains, stage, goal, min_ess, seconds, depth, sizing, options.method)
     if plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"{num_chains} chains x {stage.num_samples:,} draws x {binary_tree.num_nodes(depth):,} "

@@ -114,12 +114,14 @@ def _run_batch(batch: list[_Chains], device: Any, progress: Progress, stop: Even
     def report(steps: int) -> None:
         progress.advance(steps * len(batch) * run.width.chains)
 
-    if run.plan.moves is None:
+    if run.plan.method == "svi":
         variational.run(inputs, stores, report)
         state, count, seconds = None, run.stage.num_samples, 0.0
     else:
         limit = run.seconds_left / run.rounds
-        end = chains.run(inputs, state, run.plan.moves, run.stage, stores, report, stop, limit)
+        end = chains.run(
+            inputs, state, run.plan.sizing.moves, run.stage, stores, report, stop, limit
+        )
         state, count, seconds = jax.device_get(end.state), end.num_draws, end.seconds
     for place, own in enumerate(batch):
         own.state = take(place, state) if len(pairs) > 1 else state
@@ -220,7 +222,7 @@ class _Scheduler:
 
 def _work(run: _Run) -> int:
     """This is how far the present stage will advance the progress bar."""
-    steps = variational.NUM_STEPS if run.plan.moves is None else run.stage.num_sweeps
+    steps = variational.NUM_STEPS if run.plan.method == "svi" else run.stage.num_sweeps
     return run.plan.num_chains * steps
 
 
@@ -239,7 +241,7 @@ def run_one(task: Task, plan: Plan, progress_bar: bool) -> Outcome:
         closing(run([task], Batching.of_one(plan), progress)) as outcomes,
     ):
         fit, verdict = next(outcomes)
-    if plan.moves is not None and plan.stage.num_samples >= diagnostics.LEAST_DRAWS:
+    if plan.method == "gibbs" and plan.stage.num_samples >= diagnostics.LEAST_DRAWS:
         verdict = verdict or task.diagnose(fit)
         diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, 4, plan.min_ess)
     return Outcome(fit, verdict)

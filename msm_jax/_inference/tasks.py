@@ -77,12 +77,12 @@ class ColumnTask(Task[Prepared, Fit]):
         return packing.pack(self.prepared.rows, bounds, plan.sizing.layout, plan.dtype)
 
     def record(self, plan: Plan, draws: Draws, thinning: int) -> Fit:
-        method, thinning = ("svi", 1) if plan.moves is None else ("gibbs", thinning)
+        thinning = 1 if plan.method == "svi" else thinning
         return Fit(
             draws,
             self.prior_for(plan),
             self.prepared.data,
-            Origin(method, thinning, self.prepared.bins),
+            Origin(plan.method, thinning, self.prepared.bins),
         )
 
     def diagnose(self, fit: Fit) -> Diagnostics:

@@ -44,7 +44,7 @@ def record_contents(fit: Record, names: Sequence[str]) -> Contents:
 
 def parse_draws(archive: Archive, names: Sequence[str], learned: Iterable[str]) -> Draws:
     log_weights, locations, variances = map(archive, names)
-    draws = Draws(
+    draws: Draws[None] = Draws(
         log_weights, locations, variances, {x: archive(f"hyperparameter_{x}") for x in learned}
     )
     require_shapes((x, locations.shape[:2]) for x in draws.hyperparameters.values())

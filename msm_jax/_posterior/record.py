@@ -1,17 +1,18 @@
 """One fit: its draws, and all that was assumed."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from msm_jax._model.priors import Prior
+from msm_jax.gibbs._state import Extra
 
 MAX_STORED_NUMBERS = 2**31
 
 
-class Draws(NamedTuple):
+class Draws(NamedTuple, Generic[Extra]):
     """Draws on the standardised scale. In a `Fit` every array leads with (chains, draws)."""
 
     log_weights: Any
@@ -21,7 +22,7 @@ class Draws(NamedTuple):
     variances: Any
     """(..., K)."""
     hyperparameters: dict[str, Any]
-    effects: Any = None
+    effects: Extra = None  # type: ignore[assignment]
     """What else an extension of the model draws."""
 
 

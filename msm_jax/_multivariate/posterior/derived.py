@@ -88,7 +88,7 @@ def _as_fit(fit: JointFit, mixtures: Mixture, table: JointTable) -> Fit | JointF
         lambda x: fit.by_chain(x.astype(dtype)), mixtures
     )
     if len(table.names) > 1:
-        draws = Draws(log_weights[:, :, None], locations, factors, hyperparameters)
+        draws: Draws[None] = Draws(log_weights[:, :, None], locations, factors, hyperparameters)
         return JointFit(draws, fit.prior, table, fit.origin)
     frame = table.frame
     scale = Scaling(frame.centre.item(), (frame.scales * frame.axes).item())

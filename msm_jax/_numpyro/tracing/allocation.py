@@ -1,6 +1,6 @@
 """A density just after its allocation, when only the occupied nodes matter."""
 
-from typing import Any, NamedTuple, Self
+from typing import Generic, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,16 @@ from msm_jax._model.kernel_prior import KernelLaw
 from msm_jax._model.priors import Prior
 from msm_jax._numpyro.tracing.uses import Use
 from msm_jax.gibbs import _label_switching, _weights
-from msm_jax.gibbs._state import State
+from msm_jax.gibbs._state import Extra, State
 
 
-class Allocation(NamedTuple):
+class Allocation(NamedTuple, Generic[Extra]):
     nodes: Array
     """(n,) of the values in the density's use."""
     locations: Array
     variances: Array
     hyperparameters: dict[str, Array]
-    effects: Any = None
-    """As in a `State`."""
+    effects: Extra = None  # type: ignore[assignment]
 
     @classmethod
     def of(cls, state: State, nodes: Array) -> Self:

@@ -19,7 +19,7 @@ from msm_jax._numpyro.tracing.uses import Use
 from msm_jax.gibbs._state import State
 
 
-class JointAllocation(Allocation):
+class JointAllocation(Allocation[Members]):
     """`locations` is (d, K), and `variances` holds the (d, d, K) factors R of the precisions."""
 
     __slots__ = ()

@@ -9,8 +9,10 @@ import numpy as np
 
 from msm_jax._numerics.checks import listing
 from msm_jax._posterior.fit import Fit, Place
+from msm_jax._posterior.record import Draws
 from msm_jax._regression.data import tables
 from msm_jax._regression.data.dataset import RegressionData
+from msm_jax._regression.model.effects import Effects
 from msm_jax._regression.posterior.conditional import Conditional
 
 
@@ -21,6 +23,7 @@ class RegressionFit(Fit):
     The draws hold the `Effects`, and the law of the residuals before any gate.
     """
 
+    draws: Draws[Effects]
     data: RegressionData
 
     def place(self, group: Any, covariates: Any, paired: Any = None) -> np.ndarray:
