@@ -48,6 +48,12 @@ def fit_joint(
 
     Warns:
         ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.
+
+    Examples:
+        >>> import msm_jax as msm, numpy as np
+        >>> rows = np.random.default_rng(0).multivariate_normal([0, 0], [[2, 1], [1, 1]], 200)
+        >>> msm.fit_joint(rows, progress_bar=False).logpdf(rows).shape
+        (200,)
     """
     options = Options.among(locals())
     prior = priors.single(Prior.joint() if prior is None else prior)

@@ -67,6 +67,10 @@ def sdss(path: str | os.PathLike[str] | None = None) -> SDSS:
 
     The paper does not publish its filter or its groups, so ours are inferred: 0 < color < 4, with
     magnitude cut at -19, -20, -21 and -22 and density at 0.2, 0.54, 1.4 and 6.
+
+    Raises:
+        ConnectionError: If the download fails.
+        ValueError: If the file's checksum differs.
     """
     source = _cached_sdss() if path is None else Path(path).expanduser()
     content = _verified(source.read_bytes(), str(source), "Replace or delete that file.")

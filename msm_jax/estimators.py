@@ -74,10 +74,20 @@ class MSMDensity(DensityMixin, _Estimator):
 
     Attributes:
         posterior_: The `Posterior` of one column, or the `JointPosterior` of several.
+
+    Examples:
+        >>> from msm_jax.datasets import galaxy
+        >>> density = MSMDensity(random_state=0).fit(galaxy()[:, None])
+        >>> density.score_samples([[10.0], [20.0]]).shape, density.sample(5).shape
+        ((2,), (5, 1))
     """
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """This fits an (n, d) array or a frame, and ignores `y`."""
+        """This fits an (n, d) array or a frame, and ignores `y`.
+
+        Raises:
+            ValueError: If `bounds` is set and d > 1, or for data that the fit refuses.
+        """
         rows, options = self._rows(X, reset=True), self._options()
         if self.n_features_in_ == 1:
             self.posterior_: Any = fit(rows, **options)
@@ -110,6 +120,13 @@ class MSMRegressor(RegressorMixin, _Estimator):
 
     Attributes:
         posterior_: The `Posterior`.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.random((100, 1))
+        >>> regressor = MSMRegressor(random_state=0).fit(X, rng.normal(np.sin(6 * X[:, 0]), 0.2))
+        >>> regressor.predict([[0.25], [0.75]]).round()
+        array([ 1., -1.])
     """
 
     def fit(self, X: Any, y: ArrayLike) -> Self:

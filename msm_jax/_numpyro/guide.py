@@ -49,6 +49,16 @@ class MSMGuide(AutoGuide):
             `AutoNormal` or `AutoMultivariateNormal` does. With None they are left out, for another
             member of an `AutoGuideList` to cover.
         prefix: Begins the names of the parameters.
+
+    Examples:
+        >>> import msm_jax as msm, numpyro
+        >>> def model(y):
+        ...     numpyro.sample("y", msm.density("law").affine(20.0, 5.0), obs=y)
+        >>> guide, adam = msm.MSMGuide(model), numpyro.optim.Adam(0.01)
+        >>> svi = numpyro.infer.SVI(model, guide, adam, numpyro.infer.Trace_ELBO())
+        >>> result = svi.run(jax.random.key(0), 200, msm.datasets.galaxy(), progress_bar=False)
+        >>> guide.median(result.params)["law_alpha"].shape
+        ()
     """
 
     def __init__(

@@ -73,6 +73,16 @@ class MSMGibbs(MCMCKernel):
         model: A NumPyro model.
         **nuts_options: Passed to `numpyro.infer.NUTS`, such as `target_accept_prob`. Without
             an `init_strategy`, the sites start where their values suit the densities' priors.
+
+    Examples:
+        >>> import msm_jax as msm, numpyro
+        >>> def model(y):
+        ...     numpyro.sample("y", msm.density("law").affine(20.0, 5.0), obs=y)
+        >>> kernel = msm.MSMGibbs(model)
+        >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=200, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0), msm.datasets.galaxy())
+        >>> mcmc.get_samples()["law_alpha"].shape
+        (200,)
     """
 
     sample_field = "z"

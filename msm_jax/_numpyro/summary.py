@@ -26,6 +26,13 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
     R-hat means nothing. The columns are the mean, sd, median, an equal-tailed interval of
     probability `prob`, the bulk effective sample size and the rank-normalised split R-hat.
     A density with groups or with `dim` shows the quartiles of each group or variable.
+
+    Args:
+        mcmc: A `numpyro.infer.MCMC` that has run, with any kernel.
+        exclude_deterministic: Whether to leave out the `numpyro.deterministic` sites.
+
+    Raises:
+        ValueError: If the run is not finished, or has too few draws for an R-hat.
     """
     checks.probability(prob)
     samples, trace = collect.samples_and_trace(mcmc)

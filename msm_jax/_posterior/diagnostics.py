@@ -22,12 +22,12 @@ R_HAT_LIMIT = 1.05
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains of a fit disagree."""
+    """The chains of a fit disagree, or hold fewer effective draws than `min_ess`."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """Rank-normalised split R-hat and bulk effective sample size, with a last axis over `names`."""
+    """This holds rank-normalised split R-hat and bulk ESS, with a last axis over `names`."""
 
     names: tuple[str, ...]
     x: np.ndarray

@@ -10,7 +10,16 @@ from msm_jax._posterior.fit import Fit
 
 
 class Comparison:
-    """A comparison is one group's density less another's. Get one from `Posterior.compare`."""
+    """A comparison is one group's density less another's. Get one from `Posterior.compare`.
+
+    Examples:
+        >>> import msm_jax as msm
+        >>> y = np.random.default_rng(0).normal([0] * 80 + [2] * 40)
+        >>> post = msm.fit(y, groups=["north"] * 80 + ["south"] * 40, progress_bar=False)
+        >>> lower, upper = post.compare("north", "south").band(-0.5)
+        >>> bool(lower > 0)
+        True
+    """
 
     def __init__(self, fit: Fit, first: Any, second: Any) -> None:
         if fit.data.labels is None:

@@ -33,6 +33,17 @@ class JointPosterior(Result[JointFit]):
 
     A method raises `ValueError` if the points lack a column, if a column is not one of the fit's,
     or if a probability is out of range.
+
+    Examples:
+        >>> import msm_jax as msm
+        >>> rng = np.random.default_rng(0)
+        >>> height = rng.normal(rng.choice([160, 182], 200), 5)
+        >>> table = {"height": height, "weight": rng.normal(0.8 * height - 68, 5)}
+        >>> joint = msm.fit_joint(table, progress_bar=False)
+        >>> joint.columns, joint.pdf([[160, 60], [182, 78]]).shape
+        (('height', 'weight'), (2,))
+
+        The examples of the methods go on from this one.
     """
 
     @classmethod
@@ -43,6 +54,9 @@ class JointPosterior(Result[JointFit]):
 
         `loc` and `scale` name sites of shape (d,) or (). With them the result is the law of
         loc + scale x e, for e from the density. The columns are named by their positions.
+
+        Raises:
+            ValueError: If the run is not finished, or has no such density or sites.
         """
         fit = collect(mcmc, name, loc, scale)
         if not isinstance(fit, JointFit):
@@ -75,7 +89,12 @@ class JointPosterior(Result[JointFit]):
         return ends[0], ends[1]
 
     def sample(self, seed: int | Array, shape: int | tuple[int, ...] = ()) -> np.ndarray:
-        """This draws predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`."""
+        """This draws predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`.
+
+        Examples:
+            >>> joint.sample(0, 1000).shape
+            (1000, 2)
+        """
         generator, shape = summaries.generator_and_shape(seed, shape)
         return evaluate.sample(self._fit, generator, math.prod(shape)).reshape(
             *shape, self._fit.dim
@@ -88,7 +107,12 @@ class JointPosterior(Result[JointFit]):
     def marginal(self, columns: list | np.ndarray) -> "Posterior | JointPosterior": ...
 
     def marginal(self, columns: Any) -> "Posterior | JointPosterior":
-        """This gives a `Posterior` of one column, or a `JointPosterior` of a list of several."""
+        """This gives a `Posterior` of one column, or a `JointPosterior` of a list of several.
+
+        Examples:
+            >>> round(float(joint.marginal("height").quantile(0.25)), -1)
+            160.0
+        """
         return wrap(derived.marginal(self._fit, derived.positions(self._fit.data, columns)))
 
     @overload
@@ -100,7 +124,13 @@ class JointPosterior(Result[JointFit]):
     ) -> "Posterior | JointPosterior": ...
 
     def conditional(self, columns: Any, given: Any) -> "Posterior | JointPosterior":
-        """This is `marginal`, with other columns held at the values in the dict `given`."""
+        """This is `marginal`, with other columns held at the values in the dict `given`.
+
+        Examples:
+            >>> weight = joint.conditional("weight", given={"height": 160})
+            >>> round(float(weight.quantile(0.5)), -1)
+            60.0
+        """
         wanted = derived.positions(self._fit.data, columns)
         return wrap(derived.conditional(self._fit, wanted, given))
 
@@ -108,6 +138,10 @@ class JointPosterior(Result[JointFit]):
         """This assigns each row to a mode of the mean density, from the largest mode down.
 
         A mode needs a valley all around it, and `min_mass` of the probability.
+
+        Examples:
+            >>> joint.clusters().probabilities.shape
+            (200, 2)
         """
         return basins.clusters(self._fit, min_mass)
 
@@ -128,10 +162,15 @@ class JointPosterior(Result[JointFit]):
     def plot(
         self, *, probs: Any = (0.5, 0.8, 0.95), ax: Any = None, color: Any = None
     ) -> "Axes | np.ndarray":
-        """This draws the data, and the smallest regions that hold these probabilities.
+        """This draws the data, and the smallest regions that hold the probabilities `probs`.
 
-        Returns the Matplotlib axes. Above two columns that is a (d, d) grid of the pairs, with
-        each column's own density on its diagonal. For fewer, plot a `marginal`.
+        Returns:
+            The Matplotlib axes. Above two columns that is a (d, d) grid of the pairs, with each
+            column's own density on its diagonal. For fewer, plot a `marginal`.
+
+        Examples:
+            >>> joint.plot(probs=[0.5, 0.9]).get_xlabel()
+            'height'
         """
         from msm_jax._multivariate.posterior import contours
 

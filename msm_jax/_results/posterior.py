@@ -43,15 +43,10 @@ class Posterior(Result[Fit]):
     Examples:
         >>> import msm_jax as msm
         >>> post = msm.fit(msm.datasets.galaxy(), progress_bar=False)
-        >>> lower, upper = post.band(20.0)
-        >>> bool(lower < post.pdf(20.0) < upper)
-        True
-        >>> round(float(post.cdf(post.quantile(0.9))), 3)
-        0.9
-        >>> post.pdf_draws([10.0, 20.0]).shape, post.sample(0, 5).shape
-        ((4, 1000, 2), (5,))
-        >>> bool(post.diagnostics().r_hat.max() < 1.05)
-        True
+        >>> post.pdf([10.0, 20.0]).round(1)
+        array([0. , 0.2])
+
+        The examples of the methods go on from this one.
     """
 
     @classmethod
@@ -106,17 +101,32 @@ class Posterior(Result[Fit]):
         return summaries.logsf(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the inverse of `cdf`, shaped like `q`."""
+        """This gives the inverse of `cdf`, shaped like `q`.
+
+        Examples:
+            >>> round(float(post.cdf(post.quantile(0.9))), 3)
+            0.9
+        """
         return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives each draw's density, shape `(chains, draws, *x.shape)`."""
+        """This gives each draw's density, shape `(chains, draws, *x.shape)`.
+
+        Examples:
+            >>> post.pdf_draws([10.0, 20.0]).shape
+            (4, 1000, 2)
+        """
         return summaries.pdf_draws(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """This gives each draw's quantiles, shape `(chains, draws, *q.shape)`."""
+        """This gives each draw's quantiles, shape `(chains, draws, *q.shape)`.
+
+        Examples:
+            >>> round(float(post.quantile_draws(0.5).mean()))
+            21
+        """
         return summaries.quantile_draws(self._fit, self._fit.place(group, covariates, q), q)
 
     def band(
@@ -131,6 +141,11 @@ class Posterior(Result[Fit]):
         """This gives a pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
 
         `of` is "pdf", "cdf", "sf" or "hazard".
+
+        Examples:
+            >>> lower, upper = post.band(20.0)
+            >>> bool(lower < post.pdf(20.0) < upper)
+            True
         """
         return summaries.band(self._fit, self._fit.place(group, covariates, x), x, prob, of)
 
@@ -141,6 +156,10 @@ class Posterior(Result[Fit]):
 
         It is the highest-density region of the predictive law, as (k, 2) intervals from left to
         right. `covariates` is one row.
+
+        Examples:
+            >>> round(float(np.diff(post.cdf(post.region(0.9))).sum()), 2)
+            0.9
         """
         fit, index = self._fit.one_density(self._fit.place(group, covariates), "region")
         return regions.highest_density(fit, index, prob)
@@ -163,6 +182,10 @@ class Posterior(Result[Fit]):
         The prior's rare wide kernels would swamp most means, so Y is clamped to its predictive
         quantiles at `tail` and 1 - `tail`, or to the range of the data if that is wider. The
         default is 0.1 / n, and 0 leaves Y nearly as it is.
+
+        Examples:
+            >>> round(float(post.expectation_draws(np.log).mean()), 1)
+            3.0
         """
         place, size = self._fit.place(group, covariates), self._fit.data.count.sum()
         tail = masses.default_tail(size) if tail is None and covariates is not None else tail
@@ -185,6 +208,14 @@ class Posterior(Result[Fit]):
                 beside it, or 2.5 times as much if that valley is over 3/4 of its height. The
                 default is 0.015, or 1 / n if that is more, and falls as 1 / sqrt(n) from n = 500.
             smoothing: Scales the slight blur that each draw gets first. 0 turns it off.
+
+        Returns:
+            The `probabilities` of each number, and at the likeliest number k the `locations` (k,)
+            and their `intervals` (k, 2).
+
+        Examples:
+            >>> round(float(post.modes().locations[0]))
+            10
         """
         fit, index = self._fit.one_density(self._fit.place(group, covariates), "modes")
         return basins.modes(fit, index, prob, min_mass, smoothing)
@@ -195,6 +226,16 @@ class Posterior(Result[Fit]):
         """This assigns each row to a mode of the mean density, as `modes` defines one.
 
         Without `group`, every row is labelled, by the modes of the groups' pooled density.
+
+        Returns:
+            Each row's likeliest mode in `labels` (n,), and its `probabilities` (n, k).
+
+        Raises:
+            ValueError: If the fit has covariates.
+
+        Examples:
+            >>> post.clusters().labels.shape
+            (82,)
         """
         if isinstance(self._fit, RegressionFit):
             raise ValueError(
@@ -214,6 +255,10 @@ class Posterior(Result[Fit]):
         """This makes predictive draws. The seed comes first: for 1000, call `sample(0, 1000)`.
 
         With m rows of covariates, the result has shape `(*shape, m)`.
+
+        Examples:
+            >>> post.sample(0, (2, 3)).shape
+            (2, 3)
         """
         return summaries.sample(self._fit, self._fit.place(group, covariates), seed, shape)
 
@@ -237,6 +282,10 @@ class Posterior(Result[Fit]):
         """This gives R-hat and ESS of the density at 20 quantiles, and of the log likelihood.
 
         Without `group`, it covers every group.
+
+        Examples:
+            >>> bool(post.diagnostics().r_hat.max() < 1.05)
+            True
         """
         if group is not None:
             return diagnostics.diagnose(self._fit, self._fit.indices(group))
@@ -245,7 +294,11 @@ class Posterior(Result[Fit]):
         return self._known_diagnostics
 
     def compare(self, first: Any, second: Any) -> Comparison:
-        """This shows how the density of group `first` differs from that of group `second`."""
+        """This shows how the density of group `first` differs from that of group `second`.
+
+        Raises:
+            ValueError: If the fit has no groups, or no group of either label.
+        """
         return Comparison(self._fit, first, second)
 
     def plot(
@@ -262,12 +315,22 @@ class Posterior(Result[Fit]):
     ) -> "Axes | np.ndarray":
         """This draws the "pdf", "cdf", "sf" or "hazard" with its band; a pdf gets a histogram.
 
-        It takes the next colour of the axes unless `color` is given, and widens their limits.
-        Returns the Matplotlib axes, or on a grouped fit without `group` an array of one a group.
-
         On a fit with covariates, it draws the data, quantile curves with their bands, and the
-        density, `along` one covariate or along each. The others are held at typical values, or at
-        the one row in `covariates`. With `covariates` alone, it draws a curve for each row.
+        density, along each covariate. The others are held at typical values, or at the one row in
+        `covariates`. With `covariates` and no `along`, it draws a curve for each row.
+
+        Args:
+            ax: Matplotlib axes to draw on. Their limits are widened as needed.
+            of: The curve to draw.
+            label: The curve's name in a legend.
+            color: By default, the next colour of the axes.
+            along: The one covariate to draw along.
+
+        Returns:
+            The axes, or an array of them where there is one for each group or covariate.
+
+        Examples:
+            >>> ax = post.plot(of="cdf", label="galaxies")
         """
         from msm_jax._posterior import curves
 
@@ -299,6 +362,10 @@ class Posterior(Result[Fit]):
         """This gives the predictive law as a frozen SciPy distribution. `covariates` is one row.
 
         Its moments include the prior's heavy tails, so those past the mean move with the seed.
+
+        Examples:
+            >>> round(float(post.to_scipy().median()))
+            21
         """
         from msm_jax._posterior import scipy_law
 
@@ -312,6 +379,11 @@ class Posterior(Result[Fit]):
 
         Warns:
             UserWarning: If its log density is off by over 0.02 within the central 99%.
+
+        Examples:
+            >>> slope = jax.grad(post.to_numpyro().log_prob)
+            >>> bool(slope(18.0) > 0 > slope(25.0))
+            True
         """
         from msm_jax._results import reduced_law
 
@@ -320,7 +392,11 @@ class Posterior(Result[Fit]):
             return reduced_law.of_one_variable(*self._fit.one_density(place, "to_numpyro"))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """This gives an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x."""
+        """This gives an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x.
+
+        Args:
+            log_likelihood: Whether to include each row's log likelihood, which LOO needs.
+        """
         from msm_jax._posterior import export
 
         return export.convert(self._fit, log_likelihood)

@@ -22,6 +22,13 @@ class Posteriors:
     """This is a sequence of `Posterior`, whose summaries gain a leading axis over the data sets.
 
     Get one from `fit_many` or `load`; the constructor is not public.
+
+    Examples:
+        >>> import msm_jax as msm
+        >>> ys = np.random.default_rng(0).normal(size=(3, 50))
+        >>> posts = msm.fit_many(ys, num_samples=100, progress_bar=False)
+        >>> posts.quantile([0.1, 0.9]).shape, posts[0].quantile([0.1, 0.9]).shape
+        ((3, 2), (2,))
     """
 
     def __init__(self, members: list[Posterior]) -> None:
@@ -192,6 +199,12 @@ def load(path: str | os.PathLike[str]) -> Posterior | JointPosterior | Posterior
 
     Raises:
         ValueError: If the file is damaged, is not a saved fit, or is from a later release.
+
+    Examples:
+        >>> import msm_jax as msm
+        >>> msm.fit(msm.datasets.galaxy(), progress_bar=False).save("galaxies.npz")
+        >>> round(float(msm.load("galaxies.npz").quantile(0.5)))
+        21
     """
     saved = saving.read(path)
     return Posteriors(list(map(Posterior, saved))) if isinstance(saved, list) else wrap(saved)

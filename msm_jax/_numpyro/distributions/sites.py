@@ -207,6 +207,11 @@ def density_sites(model_trace: dict[str, Any]) -> list[str]:
     """This names the latent sites that `density` added to a trace.
 
     Pass this function as the sites of an `MSMGibbs` block in NumPyro's `Gibbs`.
+
+    Examples:
+        >>> model = numpyro.handlers.seed(lambda: density("errors", Prior.paper(depth=3)), 0)
+        >>> sorted(density_sites(numpyro.handlers.trace(model).get_trace()))
+        ['errors_location', 'errors_right', 'errors_stop', 'errors_variance']
     """
     marked = (site for site in model_trace.values() if MARK in (site.get("infer") or {}))
     return [site["name"] for site in marked if not site["is_observed"]]
