@@ -28,7 +28,7 @@ class Modes:
     intervals: np.ndarray
     """(k, 2) equal-tailed credible intervals of the locations."""
     min_mass: float
-    """The excess mass that a hump needed in order to count."""
+    """The excess mass that a mode needed in order to count."""
 
     def __repr__(self) -> str:
         chances = (f"{k}: {p:.2f}" for k, p in enumerate(self.probabilities) if p >= 0.005)
@@ -42,17 +42,17 @@ class Modes:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clusters:
-    """The rows of the data, shared among the k humps of the mean density from left to right.
+    """This shares the rows of the data among the k modes of the mean density, from left to right.
 
-    For a joint density the humps run from the largest to the smallest, and `locations` is (k, d).
+    For a joint density the modes run from the largest to the smallest, and `locations` is (k, d).
     """
 
     labels: np.ndarray
-    """(rows,) the likeliest hump of each, from 0."""
+    """(rows,) the likeliest mode of each, from 0."""
     probabilities: np.ndarray
     """(rows, k)."""
     locations: np.ndarray
-    """(k,) the humps' peaks."""
+    """(k,) where the modes lie."""
 
     def __repr__(self) -> str:
         sizes = np.bincount(self.labels, minlength=len(self.locations))
@@ -73,7 +73,7 @@ def modes(fit: Fit, index: int, prob: float, min_mass: float | None, smoothing: 
 
 
 def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: float) -> Clusters:
-    """The groups share the humps of their pooled density, and each has its own odds for them."""
+    """The groups share the modes of their pooled density, and each has its own odds for them."""
     data = fit.data
     if not len(data.count):
         raise ValueError(
@@ -96,7 +96,7 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
 
 
 def _memberships(fit: Fit, index: int, rows: np.ndarray, valleys: np.ndarray) -> np.ndarray:
-    """A kernel belongs to the hump that holds it. One that straddles a valley is cut there."""
+    """A kernel belongs to the basin that holds it. One that straddles a valley is cut there."""
     locations, variances = fit.draws.locations, fit.draws.variances
     home, ends = np.searchsorted(valleys, locations), np.array([-np.inf, *valleys, np.inf])
     sds = np.sqrt(variances)

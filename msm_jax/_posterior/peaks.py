@@ -1,4 +1,4 @@
-"""Which bumps of a density are humps that a person would point at. Densities are histograms here.
+"""Which bumps of a density are modes that a person would point at. Densities are histograms here.
 
 A bump's *excess mass* is the probability above the higher of the valleys on its two sides.
 """
@@ -53,7 +53,7 @@ def blurred(masses: np.ndarray, edges: np.ndarray, size: int, smoothing: float) 
 def find(
     heights: np.ndarray, widths: np.ndarray, min_mass: float, highest: float = 1
 ) -> tuple[list[int], list[int]]:
-    """The cells of the humps' peaks, and of the valleys between them.
+    """The cells of the modes, and of the valleys between them.
 
     The slightest bump is merged into its neighbour across its higher valley, until all count. No
     valley may be over `highest` times as high as a peak beside it.
@@ -62,8 +62,8 @@ def find(
     valleys = [-1, *(np.flatnonzero(~rising[:-1] & rising[1:]) + 1).tolist(), len(heights)]
     levels = [0.0, *heights[valleys[1:-1]].tolist(), 0.0]
 
-    def worth(hump: int) -> float:
-        cells, level = slice(valleys[hump] + 1, valleys[hump + 1]), max(levels[hump : hump + 2])
+    def worth(mode: int) -> float:
+        cells, level = slice(valleys[mode] + 1, valleys[mode + 1]), max(levels[mode : mode + 2])
         excess = np.maximum(heights[cells] - level, 0) @ widths[cells]
         peak = heights[cells].max()
         return (
@@ -72,8 +72,8 @@ def find(
 
     worths = list(map(worth, range(len(valleys) - 1)))
     while len(worths) > 1 and (least := min(worths)) < min_mass:
-        hump = worths.index(least)
-        gone = hump + (hump == 0 or (hump < len(worths) - 1 and levels[hump + 1] > levels[hump]))
+        mode = worths.index(least)
+        gone = mode + (mode == 0 or (mode < len(worths) - 1 and levels[mode + 1] > levels[mode]))
         del valleys[gone], levels[gone], worths[gone]
         worths[gone - 1] = worth(gone - 1)
     peaks = [a + 1 + int(heights[a + 1 : b].argmax()) for a, b in pairwise(valleys)]

@@ -1,6 +1,6 @@
-"""The humps of a joint density, and which rows belong to each.
+"""The modes of a joint density, and which rows belong to each.
 
-The centres of the kernels of a few draws are the landmarks. Two lie on one hump if the mean
+The centres of the kernels of a few draws are the landmarks. Two lie in one basin if the mean
 density stays high along some chain of straight lines between them.
 """
 
@@ -35,7 +35,7 @@ def clusters(fit: JointFit, min_mass: float | None) -> Clusters:
     masses = np.bincount(peak_of, weights)
     peaks = np.argsort(-masses, kind="stable")[: max(np.sum(masses >= min_mass), 1)]
 
-    # Every kernel of every draw joins the hump whose landmarks best explain its centre.
+    # Every kernel of every draw joins the basin whose landmarks best explain its centre.
     kept = np.isin(peak_of, peaks)
     errors = np.einsum(
         "lij,lsjk->lsik", factors[kept], mixtures.locations - centres[kept, None, :, None]

@@ -112,7 +112,7 @@ class Allocation(NamedTuple, Generic[Extra]):
         return self._into(state), clusters
 
     def sharpness(self, use: Use) -> Array:
-        """The mean log ratio of the values' sd to the sds of their kernels; 0 for a single hump."""
+        """The mean log ratio of the values' sd to the sds of their kernels; 0 for a single mode."""
         spread = jnp.var(use.points(), -1, keepdims=True, where=use.present)
         ratios = jnp.log(spread / use.axis_variances(self.kernels()[1]))
         return jnp.nan_to_num(ratios.mean(where=use.present) / 2, neginf=0, posinf=0)
