@@ -98,22 +98,48 @@ def bnpmix(y: np.ndarray, sampler: str, limit: float) -> Run:
         draws *= 2
 
 
+def plot(waits: list[tuple[Any, ...]], races: dict[str, list[Run]], path: Path) -> None:
+    """This draws the seconds against n, with a cross on a run of BNPmix that is not yet good."""
+    import matplotlib.pyplot as plt
+
+    figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")
+    sizes, *seconds = list(zip(*waits, strict=True))[:4]
+    labels = "first ever, to a plot", "later interpreter, to a plot", "next fit"
+    for times, label, style in zip(seconds, labels, (":", "--", "-"), strict=True):
+        ax.loglog(sizes, times, "o" + style, color="C0", label=f"msm_jax, {label}")
+    short = []
+    for number, (sampler, runs) in enumerate(races.items(), 1):
+        ax.plot(sizes, [run.seconds for run in runs], f"s-C{number}", label=f"BNPmix, {sampler}")
+        short += [(n, run.seconds) for n, run in zip(sizes, runs, strict=True) if not run.good]
+    if short:
+        ax.plot(*np.transpose(short), "kx", markersize=12, label="stopped before it converged")
+    ax.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.set(xlabel="values", ylabel="seconds on two cores")
+    ax.legend(frameon=False)
+    figure.savefig(path, dpi=90)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=(82, 500, 3000, 50_000))
     parser.add_argument("--samplers", nargs="*", default=["ICS", "SLI"] * peers.has("BNPmix"))
     parser.add_argument("--limit", type=float, default=30, help="seconds for a run of BNPmix")
-    arguments, waits, races = parser.parse_args(), [], []
+    parser.add_argument("--plot", type=Path, help="where to save a picture")
+    arguments, waits, rows = parser.parse_args(), [], []
+    races: dict[str, list[Run]] = {sampler: [] for sampler in arguments.samplers}
     for size in arguments.sizes:
         first, later, own = ours(y := sample(size))
         waits.append((size, first, later, *own.cells()))
-        for sampler in arguments.samplers:
-            run = bnpmix(y, sampler, arguments.limit)
-            races.append((size, sampler, *run.cells(), str(run.good), own.rate / run.rate))
+        for sampler, runs in races.items():
+            runs.append(run := bnpmix(y, sampler, arguments.limit))
+            rows.append((size, sampler, *run.cells(), str(run.good), own.rate / run.rate))
     print_table(
         ("n", "First ever, s", "Later interpreter, s", "Next fit, s", "R-hat", "ESS"), waits
     )
-    print_table(("n", "BNPmix", "Seconds", "R-hat", "ESS", "Good", "Our ESS/s over it"), races)
+    print_table(("n", "BNPmix", "Seconds", "R-hat", "ESS", "Good", "Our ESS/s over it"), rows)
+    if arguments.plot:
+        plot(waits, races, arguments.plot)
 
 
 if __name__ == "__main__":
