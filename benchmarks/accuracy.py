@@ -55,8 +55,9 @@ def plot(errors: dict[int, dict[str, np.ndarray]], path: Path) -> None:
             if peer in means:
                 ratios = (means["msm_jax"] / means[peer])[:, 0]
                 ax.plot(list(MARRON_WAND), ratios, marker, label=label, alpha=0.8)
-        ax.axhspan(1, 1.5, color="0.9", zorder=0)
-        ax.set(ylim=(0, 1.5), ylabel="our L1 over the peer's", xticks=list(MARRON_WAND))
+        top = max(1.5, ax.dataLim.ymax + 0.03)
+        ax.axhspan(1, top, color="0.9", zorder=0)
+        ax.set(ylim=(0, top), ylabel="our L1 over the peer's", xticks=list(MARRON_WAND))
         ax.set_title(f"n = {n:,}; we lose in the grey", loc="left", fontsize="medium")
     ax.set_xlabel("Marron-Wand density")
     figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=len(PLOTTED))
