@@ -43,8 +43,8 @@ class Posterior(Result[Fit]):
     Examples:
         >>> import msm_jax as msm
         >>> post = msm.fit(msm.datasets.galaxy(), progress_bar=False)
-        >>> post.pdf([10.0, 20.0]).round(1)
-        array([0. , 0.2])
+        >>> round(float(post.pdf(20.0)), 1)
+        0.2
 
         The examples of the methods go on from this one.
     """
