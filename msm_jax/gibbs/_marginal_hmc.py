@@ -25,6 +25,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.arrowhead import ArrowheadRoot
+from msm_jax._numerics.pytrees import either
 from msm_jax._numerics.xla import materialise, product
 from msm_jax.gibbs._parts import Parts
 
@@ -93,7 +94,7 @@ def marginal_hmc(
     log_ratio += after - before + _kinetic_gain(momentum, last_momentum).astype(start.dtype)
     accept = jnp.isfinite(log_ratio) & (jnp.log(u[1]) < log_ratio)
     passed = jnp.where(accept, (end - start) / anchor.spreads, 0).astype(heading.dtype)
-    mixture = jax.tree.map(lambda x, y: jnp.where(accept, x, y), moved, mixture)
+    mixture = either(accept, moved, mixture)
     return mixture, -heading.at[..., anchor.nodes].add(-passed)
 
 

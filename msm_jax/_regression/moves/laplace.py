@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._numerics import variates
+from msm_jax._numerics.pytrees import either
 from msm_jax._numerics.xla import for_each_matrix, materialise, product
 from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
 
@@ -120,7 +121,7 @@ def update(
             + _switch_log_ratio(law, curve.included, included)
         )
         accept, proposed = jnp.log(u[3]) < log_ratio, (Curve(noise, sizes, included), there)
-        return jax.tree.map(lambda new, old: jnp.where(accept, new, old), proposed, current)
+        return either(accept, proposed, current)
 
     start = curve, _expand(likelihood, law.coefficients(curve))
     return lax.fori_loop(0, steps + (not caution), step, start)[0]

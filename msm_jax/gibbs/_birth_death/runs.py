@@ -6,7 +6,6 @@ that coarse likelihood, so one Metropolis test against the true one at its end m
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import variates
+from msm_jax._numerics.pytrees import either
 from msm_jax.gibbs._birth_death.proposals import Nodes, propose
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._weights import WeightLaw
@@ -67,7 +67,7 @@ def birth_death(
     exact = parts.log_ratio(mixture, new, warming)
     log_u = jnp.log(variates.uniform(variates.split(seed, 3)[2], (), parts.dtype))
     keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse.astype(exact.dtype)))
-    return jax.tree.map(partial(jnp.where, keep), new, mixture)
+    return either(keep, new, mixture)
 
 
 def run(
