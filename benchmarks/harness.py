@@ -60,9 +60,9 @@ def worker(folder: Path = ROOT, cores: int = 1, first_core: int = 0) -> Iterator
         yield lambda *call: pool.submit(*call).result()
 
 
-def isolated(function: Callable, *args: Any, cores: int = 1, folder: Path = ROOT) -> Any:
+def isolated(function: Callable, *args: Any, cores: int = 1) -> Any:
     """Call a function in a `worker` of its own, with nothing compiled."""
-    with worker(folder, cores) as call:
+    with worker(cores=cores) as call:
         return call(function, *args)
 
 

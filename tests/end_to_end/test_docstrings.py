@@ -12,7 +12,7 @@ MODULES = [
     for path in sorted(ROOT.glob("msm_jax/**/*.py"))
     if ">>>" in path.read_text("utf-8")
 ]
-# These run beside the manual's examples, whose compiled programs they reuse.
+# Each of these compiles a sampler. They run beside the manual's examples, which share some.
 LONG = {"_fit_joint", "joint", "comparison", "estimators", "kernel", "guide"}
 
 
