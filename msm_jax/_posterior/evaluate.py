@@ -38,7 +38,8 @@ Tile = tuple[Array, KernelTable]
 def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
     """This gives log values of shape (draws, points), adding one node at a time.
 
-    The draws lie along the last axis, which a CPU vectorises; it does not vectorise a sum.
+    The draws lie along the last axis, which a CPU vectorises; it does not vectorise a sum. One
+    call for the tiles of many data sets measures no faster there, so those go to threads instead.
     """
     lower, upper, in_logs = lower[:, None], upper[:, None], kind in ("log density", "span")
 
