@@ -62,17 +62,17 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
     heaped = data.count[np.isin(data.lower, data.rounding.heaps)].sum() >= 0.01 * len(counts)
     own_terms = terms[own] * terms[own][1:].any(0)
     count = _up_to_multiple(terms.shape[1], 8)
-    rest = (
-        _widened(terms, width, count),
-        _widened(own_terms, own_width, count),
-        _widened(covariate, count, _up_to_multiple(covariate.shape[1], 4)),
-        np.log(found.amplitude),
-        _STAY * heaped,
-        _widened(found.start.trend, width),
-        _widened(found.start.sizes, count),
-        0,
-    )
-    arrays = (np.asarray(x, dtype) for x in rest)
+    arrays = {
+        "shared_terms": _widened(terms, width, count),
+        "own_terms": _widened(own_terms, own_width, count),
+        "covariate": _widened(covariate, count, _up_to_multiple(covariate.shape[1], 4)),
+        "log_amplitude": np.log(found.amplitude),
+        "stay": _STAY * heaped,
+        "pilot": _widened(found.start.trend, width),
+        "pilot_sizes": _widened(found.start.sizes, count),
+        "log_own_scale": 0,
+    }
+    typed = {name: np.asarray(x, dtype) for name, x in arrays.items()}
     own_columns = _widened(columns[np.flatnonzero(own)], own_width, columns.shape[1])
     ends: Any = [np.pad(end, padding, "edge").astype(dtype) for end in (lower, upper)]
     present: Any = np.pad(counts > 0, padding)
@@ -80,5 +80,5 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
         Single(),
         Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
         kernels.choose(None if bounds is None else bounds.astype(dtype)),
-        Design(both_ways(columns), both_ways(own_columns), *arrays),
+        Design(both_ways(columns), both_ways(own_columns), **typed),
     )
