@@ -78,8 +78,6 @@ class MSMDensity(DensityMixin, _Estimator):
     Examples:
         >>> from msm_jax.datasets import galaxy
         >>> density = MSMDensity(random_state=0).fit(galaxy()[:, None])
-        >>> density.score_samples([[10.0], [20.0]]).shape, density.sample(5).shape
-        ((2,), (5, 1))
     """
 
     def fit(self, X: Any, y: None = None) -> Self:
@@ -98,16 +96,31 @@ class MSMDensity(DensityMixin, _Estimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """This gives the log predictive density of each row, shape (m,)."""
+        """This gives the log predictive density of each row, shape (m,).
+
+        Examples:
+            >>> density.score_samples([[10.0], [20.0]]).shape
+            (2,)
+        """
         rows = self._rows(X)
         return self.posterior_.logpdf(rows).ravel()
 
     def score(self, X: Any, y: None = None) -> float:
-        """This gives the mean of `score_samples`."""
+        """This gives the mean of `score_samples`.
+
+        Examples:
+            >>> density.score([[20.0], [23.0]]) > density.score([[5.0], [15.0]])
+            True
+        """
         return float(self.score_samples(X).mean())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """This draws (n_samples, d) predictive rows, by default from the estimator's own seed."""
+        """This draws (n_samples, d) predictive rows, by default from the estimator's own seed.
+
+        Examples:
+            >>> density.sample(5).shape
+            (5, 1)
+        """
         check_is_fitted(self)
         seed = _seed(self.random_state if random_state is None else random_state)
         return self.posterior_.sample(seed, n_samples).reshape(n_samples, self.n_features_in_)
@@ -125,8 +138,6 @@ class MSMRegressor(RegressorMixin, _Estimator):
         >>> rng = np.random.default_rng(0)
         >>> X = rng.random((100, 1))
         >>> regressor = MSMRegressor(random_state=0).fit(X, rng.normal(np.sin(6 * X[:, 0]), 0.2))
-        >>> regressor.predict([[0.25], [0.75]]).round()
-        array([ 1., -1.])
     """
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
@@ -140,19 +151,35 @@ class MSMRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """This gives the predictive mean at each row, shape (m,)."""
+        """This gives the predictive mean at each row, shape (m,).
+
+        Examples:
+            >>> regressor.predict([[0.25], [0.75]]).round()
+            array([ 1., -1.])
+        """
         rows, record = self._rows(X), self.posterior_._fit
         assert isinstance(record, RegressionFit)
         law = record.law(record.place(None, rows))
         return record.data.restore(law.means())
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
-        """This gives the predictive quantiles at each row, shape `(m, *quantiles.shape)`."""
+        """This gives the predictive quantiles at each row, shape `(m, *quantiles.shape)`.
+
+        Examples:
+            >>> regressor.predict_quantiles([[0.25], [0.75]], [0.1, 0.5, 0.9]).shape
+            (2, 3)
+        """
         rows, levels = self._rows(X), np.asarray(quantiles)[..., None]
         return np.moveaxis(self.posterior_.quantile(levels, covariates=rows), -1, 0)
 
     def log_density(self, X: Any, y: ArrayLike) -> np.ndarray:
-        """This gives the log predictive density of each value at its own row, shape (m,)."""
+        """This gives the log predictive density of each value at its own row, shape (m,).
+
+        Examples:
+            >>> near, far = regressor.log_density([[0.25], [0.75]], [1.0, 1.0])
+            >>> bool(near > far)
+            True
+        """
         rows = self._rows(X)
         column = y if containers.is_table(y) or np.ndim(y) < 2 else column_or_1d(y)
         return self.posterior_.logpdf(column, covariates=rows)

@@ -13,7 +13,12 @@ _Quantile = Callable[[Array], Array]
 
 
 def cells(quantile: _Quantile, depth: int) -> tuple[Array, Array]:
-    """This gives the (K,) ends of the cells [q((h - 1) / 2^s), q(h / 2^s)]; q is G0's quantile."""
+    """This gives the (K,) ends of the cells [q((h - 1) / 2^s), q(h / 2^s)]; q is G0's quantile.
+
+    Examples:
+        >>> [ends.tolist() for ends in cells(lambda level: 10 * level, depth=1)]
+        [[0.0, 0.0, 5.0], [10.0, 5.0, 10.0]]
+    """
     depth = checks.depth(depth, minimum=0)
     edges = quantile(jnp.asarray(np.linspace(0, 1, 2**depth + 1)))
     # At 0 and 1 rounding can carry a quantile function past its pole, as with tan.
@@ -24,7 +29,14 @@ def cells(quantile: _Quantile, depth: int) -> tuple[Array, Array]:
 
 
 def sample_locations(key: Array, quantile: _Quantile, depth: int) -> Array:
-    """This draws each node's location from G0, truncated to the node's cell; (K,)."""
+    """This draws each node's location from G0, truncated to the node's cell; (K,).
+
+    Examples:
+        >>> import jax
+        >>> root, left, right = sample_locations(jax.random.key(0), jax.scipy.special.ndtri, 1)
+        >>> bool(left < 0 < right)
+        True
+    """
     depth, dtype = checks.depth(depth, minimum=0), jnp.result_type(float)
     u = variates.uniform(variates.seed_from(key), (binary_tree.num_nodes(depth),), dtype)
     position, count = (
@@ -43,7 +55,12 @@ def sample_variances(
     *,
     c: Callable[[Array], Array] = lambda scale: 0.5**scale,
 ) -> Array:
-    """This draws c(s) W for each node, with W ~ InvGamma(k, lam) and a decreasing c; (K,)."""
+    """This draws c(s) W for each node, with W ~ InvGamma(k, lam) and a decreasing c; (K,).
+
+    Examples:
+        >>> sample_variances(jax.random.key(0), k=64.0, lam=64.0, depth=2).shape
+        (7,)
+    """
     checks.positive(k=k, lam=lam)
     depth = checks.depth(depth, minimum=0)
     scale = jnp.asarray(binary_tree.scales(depth), jnp.result_type(float, k, lam))

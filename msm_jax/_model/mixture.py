@@ -14,7 +14,13 @@ from msm_jax._numerics.special import normal_log_mass, normal_logpdf
 
 
 class Mixture(NamedTuple):
-    """A mixture holds arrays of shape (..., K). Points broadcast against the leading axes."""
+    """A mixture holds arrays of shape (..., K). Points broadcast against the leading axes.
+
+    Examples:
+        >>> law = Mixture(jnp.log(jnp.array([0.5, 0.5])), jnp.array([0.0, 2.0]), jnp.ones(2))
+
+        The examples of the functions go on from this one.
+    """
 
     log_weights: Array
     locations: Array
@@ -33,35 +39,65 @@ def _log_mix(mixture: Mixture, log_terms: Array) -> Array:
 
 
 def logpdf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is log f(x)."""
+    """This is log f(x).
+
+    Examples:
+        >>> round(float(logpdf(law, 1.0)), 2)
+        -1.42
+    """
     sds = jnp.sqrt(mixture.variances)
     return _log_mix(mixture, normal_logpdf(_against_nodes(mixture, x), mixture.locations, sds))
 
 
 def pdf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is f(x)."""
+    """This is f(x).
+
+    Examples:
+        >>> round(float(pdf(law, 1.0)), 2)
+        0.24
+    """
     return jnp.exp(logpdf(mixture, x))
 
 
 def log_interval(mixture: Mixture, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """This is log P(lower < Y < upper), which is accurate for narrow intervals and far tails."""
+    """This is log P(lower < Y < upper), which is accurate for narrow intervals and far tails.
+
+    Examples:
+        >>> round(float(jnp.exp(log_interval(law, 0.0, 2.0))), 2)
+        0.48
+    """
     ends = _against_nodes(mixture, lower), _against_nodes(mixture, upper)
     masses = normal_log_mass(*ends, mixture.locations, jnp.sqrt(mixture.variances))
     return jnp.minimum(_log_mix(mixture, masses), 0)
 
 
 def cdf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is P(Y <= x)."""
+    """This is P(Y <= x).
+
+    Examples:
+        >>> round(float(cdf(law, 1.0)), 2)
+        0.5
+    """
     return jnp.exp(log_interval(mixture, -jnp.inf, x))
 
 
 def logsf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is log P(Y > x)."""
+    """This is log P(Y > x).
+
+    Examples:
+        >>> round(float(logsf(law, 22.0)))
+        -205
+    """
     return log_interval(mixture, x, jnp.inf)
 
 
 def quantile(mixture: Mixture, q: ArrayLike) -> Array:
-    """This is the x with P(Y <= x) = q. It is differentiable in the mixture and in q."""
+    """This is the x with P(Y <= x) = q. It is differentiable in the mixture and in q.
+
+    Examples:
+        >>> round(float(quantile(law, 0.5)), 2)
+        1.0
+    """
     level = _against_nodes(mixture, q)[..., 0]
     inside = (level > 0) & (level < 1)
     safe = jnp.where(inside, level, 0.5)
@@ -87,18 +123,33 @@ def quantile(mixture: Mixture, q: ArrayLike) -> Array:
 
 
 def mean(mixture: Mixture) -> Array:
-    """This is the mean of Y."""
+    """This is the mean of Y.
+
+    Examples:
+        >>> round(float(mean(law)), 2)
+        1.0
+    """
     return jnp.sum(jnp.exp(mixture.log_weights) * mixture.locations, -1)
 
 
 def variance(mixture: Mixture) -> Array:
-    """This is the variance of Y."""
+    """This is the variance of Y.
+
+    Examples:
+        >>> round(float(variance(law)), 2)
+        2.0
+    """
     offsets = mixture.locations - mean(mixture)[..., None]
     return jnp.sum(jnp.exp(mixture.log_weights) * (mixture.variances + offsets**2), -1)
 
 
 def sample(key: Array, mixture: Mixture, shape: tuple[int, ...] = ()) -> Array:
-    """This makes independent draws, of shape `shape` followed by the mixture's leading axes."""
+    """This makes independent draws, of shape `shape` followed by the mixture's leading axes.
+
+    Examples:
+        >>> sample(jax.random.key(0), law, (5,)).shape
+        (5,)
+    """
     log_weights, locations, variances = jnp.broadcast_arrays(*mixture)
     node_key, noise_key = jax.random.split(key)
     full = (*shape, *locations.shape[:-1])

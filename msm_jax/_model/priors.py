@@ -148,11 +148,21 @@ class Prior:
         return cls(**(settings | overrides))
 
     def replace(self, **changes: Any) -> Self:
-        """This makes a copy with some settings changed."""
+        """This makes a copy with some settings changed.
+
+        Examples:
+            >>> Prior.paper().replace(depth=4).depth
+            4
+        """
         return dataclasses.replace(self, **changes)
 
     def sample(self, seed: int | Array) -> Mixture:
-        """This draws one whole density on the standardised scale. `vmap` it over keys for more."""
+        """This draws one whole density on the standardised scale. `vmap` it over keys for more.
+
+        Examples:
+            >>> Prior.paper(depth=3).sample(0).locations.shape
+            (15,)
+        """
         seeds = variates.split(variates.seed_from(checks.as_key(seed)), 3)
         fixed = with_values(self, sample_hyperparameters(seeds[0], self))
         stop, right = sticks.sample(variates.key_from(seeds[1]), stick_shapes(fixed))

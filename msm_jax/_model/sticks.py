@@ -38,6 +38,10 @@ def shapes(
     At scale s, S ~ Beta(g (1 - delta), g (alpha + delta (s + 1))) and R ~ Beta(beta, beta).
     The concentration g is 1 in the paper. It leaves every expected weight alone; below 1 it
     pushes each S towards 0 or 1, so that fewer nodes carry the mass.
+
+    Examples:
+        >>> shapes(alpha=1.0, delta=0.25, beta=1.0, depth=2).b.tolist()
+        [1.25, 1.5, 1.5]
     """
     checks.sticks(alpha, delta)
     checks.positive(beta=beta, concentration=concentration)
@@ -49,7 +53,13 @@ def shapes(
 
 
 def sample(key: Array, shapes: StickShapes) -> tuple[Array, Array]:
-    """This draws (logit S, logit R), each of shape (..., I)."""
+    """This draws (logit S, logit R), each of shape (..., I).
+
+    Examples:
+        >>> stop, right = sample(jax.random.key(0), shapes(1.0, 0.0, 1.0, depth=3))
+        >>> stop.shape
+        (7,)
+    """
     stacked = jnp.stack(jnp.broadcast_arrays(*shapes))
     a, b, c, d = variates.log_gamma(
         variates.seed_from(key), stacked.astype(jnp.result_type(stacked, float))
@@ -61,6 +71,10 @@ def log_weights(stop: Array, right: Array) -> Array:
     """This gives log weights (..., K) from logit S and logit R (..., I).
 
     A weight is S at its node, times (1 - S) and R or 1 - R at each ancestor. S is 1 at scale D.
+
+    Examples:
+        >>> jnp.exp(log_weights(jnp.zeros(1), jnp.zeros(1))).round(2).tolist()
+        [0.5, 0.25, 0.25]
     """
     stop, right = jnp.broadcast_arrays(stop, right)
     *batch, inner = stop.shape
@@ -87,7 +101,12 @@ def _reach(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
 
 
 def expected_weights(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
-    """This gives the prior mean of the total weight at each scale 0..D, shape (..., D + 1)."""
+    """This gives the prior mean of the total weight at each scale 0..D, shape (..., D + 1).
+
+    Examples:
+        >>> expected_weights(alpha=1.0, delta=0.0, depth=2).tolist()
+        [0.5, 0.25, 0.25]
+    """
     checks.sticks(alpha, delta)
     reach = _reach(alpha, delta, checks.integer("depth", depth, minimum=0))
     return -jnp.diff(reach, prepend=1, append=0)

@@ -12,13 +12,15 @@ from msm_jax._posterior.fit import Fit
 class Comparison:
     """A comparison is one group's density less another's. Get one from `Posterior.compare`.
 
+    In its methods, `x` holds points, and `prob` is the probability inside an interval.
+
     Examples:
         >>> import msm_jax as msm
         >>> y = np.random.default_rng(0).normal([0] * 80 + [2] * 40)
         >>> post = msm.fit(y, groups=["north"] * 80 + ["south"] * 40, progress_bar=False)
-        >>> lower, upper = post.compare("north", "south").band(-0.5)
-        >>> bool(lower > 0)
-        True
+        >>> comparison = post.compare("north", "south")
+
+        The examples of the methods go on from this one.
     """
 
     def __init__(self, fit: Fit, first: Any, second: Any) -> None:
@@ -28,11 +30,22 @@ class Comparison:
         self._pair = fit.index(first), fit.index(second)
 
     def difference(self, x: ArrayLike) -> np.ndarray:
-        """This gives the posterior mean of the difference, shaped like `x`."""
+        """This gives the posterior mean of the difference, shaped like `x`.
+
+        Examples:
+            >>> np.sign(comparison.difference([-0.5, 2.5]))
+            array([ 1., -1.])
+        """
         return differences.mean(self._fit, self._pair, x)
 
     def band(self, x: ArrayLike, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """This gives a pointwise credible band: (lower, upper), shaped like `x`."""
+        """This gives a pointwise credible band: (lower, upper), shaped like `x`.
+
+        Examples:
+            >>> lower, upper = comparison.band(-0.5)
+            >>> bool(lower > 0)
+            True
+        """
         return differences.band(self._fit, self._pair, x, prob)
 
     def cells(self, prob: float = 0.95) -> dict[str, np.ndarray]:
@@ -43,11 +56,19 @@ class Comparison:
 
         The columns are `scale`, `position` (from 1), the cell's ends `start` and `end`, the mean
         `difference`, its credible interval `lower` and `upper`, and `prob_positive`.
+
+        Examples:
+            >>> comparison.cells()["scale"][:3].tolist()
+            [1, 1, 2]
         """
         return differences.cells(self._fit, self._pair, prob)
 
     def plot(self, *, prob: float = 0.95) -> np.ndarray:
-        """This draws the difference and its band over the cells where it is credible; two axes."""
+        """This draws the difference and its band over the cells where it is credible; two axes.
+
+        Examples:
+            >>> curve_ax, cells_ax = comparison.plot()
+        """
         from msm_jax._posterior import plots
 
         return plots.plot_comparison(self._fit, self._pair, prob)

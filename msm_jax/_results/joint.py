@@ -69,21 +69,42 @@ class JointPosterior(Result[JointFit]):
         return self._fit.data.names
 
     def pdf(self, points: Any) -> np.ndarray:
-        """This gives the posterior mean density, of shape (...)."""
+        """This gives the posterior mean density, of shape (...).
+
+        Examples:
+            >>> joint.pdf({"weight": [60, 78], "height": [160, 182]}).shape
+            (2,)
+        """
         return np.exp(self.logpdf(points))
 
     def logpdf(self, points: Any) -> np.ndarray:
-        """This gives the log of `pdf`, which is finite far into the tails."""
+        """This gives the log of `pdf`, which is finite far into the tails.
+
+        Examples:
+            >>> bool(joint.logpdf([160, 60]) > joint.logpdf([160, 90]))
+            True
+        """
         return evaluate.at_points(self._fit, points, log_mean)
 
     def pdf_draws(self, points: Any) -> np.ndarray:
-        """This gives each draw's density, shape (chains, draws, ...)."""
+        """This gives each draw's density, shape (chains, draws, ...).
+
+        Examples:
+            >>> joint.pdf_draws([[160, 60], [182, 78]]).shape
+            (4, 1000, 2)
+        """
         x = self._fit.data.match(points)
         self._fit.check_size("pdf_draws", x[..., 0].size, "Pass fewer points, or use band.")
         return self._fit.by_chain(evaluate.at_points(self._fit, x, np.exp))
 
     def band(self, points: Any, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """This gives a pointwise equal-tailed credible band of the density: (lower, upper)."""
+        """This gives a pointwise equal-tailed credible band of the density: (lower, upper).
+
+        Examples:
+            >>> lower, upper = joint.band([160, 60])
+            >>> bool(lower < joint.pdf([160, 60]) < upper)
+            True
+        """
         checks.probability(prob)
         ends = evaluate.at_points(self._fit, points, lambda x: central_interval(np.exp(x), prob))
         return ends[0], ends[1]
@@ -146,15 +167,30 @@ class JointPosterior(Result[JointFit]):
         return basins.clusters(self._fit, min_mass)
 
     def lpml(self) -> float:
-        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better."""
+        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better.
+
+        Examples:
+            >>> round(joint.lpml() / 200)
+            -7
+        """
         return float(evaluate.by_row(self._fit, scores.log_cpo).sum())
 
     def waic(self) -> float:
-        """This gives WAIC on the scale of `lpml`, so higher is better."""
+        """This gives WAIC on the scale of `lpml`, so higher is better.
+
+        Examples:
+            >>> round(joint.waic() / 200)
+            -7
+        """
         return float(evaluate.by_row(self._fit, scores.waic_terms).sum())
 
     def diagnostics(self) -> Diagnostics:
-        """This gives R-hat and ESS of the density at 20 rows, and of the log likelihood."""
+        """This gives R-hat and ESS of the density at 20 rows, and of the log likelihood.
+
+        Examples:
+            >>> joint.diagnostics().r_hat.shape
+            (21,)
+        """
         if self._known_diagnostics is None:
             self._known_diagnostics = joint_checks.diagnose(self._fit)
         return self._known_diagnostics
@@ -183,6 +219,10 @@ class JointPosterior(Result[JointFit]):
 
         Warns:
             UserWarning: If its log density is off by over 0.02 within the central 99%.
+
+        Examples:
+            >>> joint.to_numpyro().event_shape
+            (2,)
         """
         from msm_jax._results import reduced_law
 

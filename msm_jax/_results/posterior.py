@@ -81,23 +81,48 @@ class Posterior(Result[Fit]):
         return self._fit.data.resolution
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the posterior mean density, shaped like `x`."""
+        """This gives the posterior mean density, shaped like `x`.
+
+        Examples:
+            >>> post.pdf(np.linspace(5, 40, 100)).shape
+            (100,)
+        """
         return np.exp(self.logpdf(x, group=group, covariates=covariates))
 
     def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the log of `pdf`, which is finite far into the tails."""
+        """This gives the log of `pdf`, which is finite far into the tails.
+
+        Examples:
+            >>> bool(np.isfinite(post.logpdf(1000.0)))
+            True
+        """
         return summaries.logpdf(self._fit, self._fit.place(group, covariates, x), x)
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the predictive P(Y <= x)."""
+        """This gives the predictive P(Y <= x).
+
+        Examples:
+            >>> round(float(post.cdf(15.0)), 1)
+            0.1
+        """
         return np.exp(summaries.logcdf(self._fit, self._fit.place(group, covariates, x), x))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the predictive P(Y > x), which is accurate where 1 - cdf would round to 0."""
+        """This gives the predictive P(Y > x), which is accurate where 1 - cdf would round to 0.
+
+        Examples:
+            >>> round(float(post.sf(15.0)), 1)
+            0.9
+        """
         return np.exp(self.logsf(x, group=group, covariates=covariates))
 
     def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the log of `sf`."""
+        """This gives the log of `sf`.
+
+        Examples:
+            >>> bool(-np.inf < post.logsf(1000.0) < -5)
+            True
+        """
         return summaries.logsf(self._fit, self._fit.place(group, covariates, x), x)
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
@@ -165,7 +190,12 @@ class Posterior(Result[Fit]):
         return regions.highest_density(fit, index, prob)
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the predictive hazard, `pdf` over `sf`, or infinity where none survive."""
+        """This gives the predictive hazard, `pdf` over `sf`, or infinity where none survive.
+
+        Examples:
+            >>> bool(post.hazard(23.0) > post.hazard(15.0))
+            True
+        """
         return summaries.hazard(self._fit, self._fit.place(group, covariates, x), x)
 
     def expectation_draws(
@@ -263,19 +293,39 @@ class Posterior(Result[Fit]):
         return summaries.sample(self._fit, self._fit.place(group, covariates), seed, shape)
 
     def lpml(self, *, group: Any = None) -> float:
-        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better."""
+        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better.
+
+        Examples:
+            >>> round(post.lpml(), -1)
+            -210.0
+        """
         return scores.total(self._fit, self._fit.indices(group), scores.log_cpo)
 
     def waic(self, *, group: Any = None) -> float:
-        """This gives WAIC on the scale of `lpml`. Times -2, it is on the deviance scale."""
+        """This gives WAIC on the scale of `lpml`. Times -2, it is on the deviance scale.
+
+        Examples:
+            >>> round(post.waic(), -1)
+            -210.0
+        """
         return scores.total(self._fit, self._fit.indices(group), scores.waic_terms)
 
     def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the mean of the total weight at each scale, shape (depth + 1,)."""
+        """This gives the mean of the total weight at each scale, shape (depth + 1,).
+
+        Examples:
+            >>> round(float(post.scale_weights().sum()), 3)
+            1.0
+        """
         return self._fit.for_each(self._fit.place(group, covariates), summaries.scale_weights)
 
     def mean_scale(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the posterior mean of the scale at which a new observation stops."""
+        """This gives the posterior mean of the scale at which a new observation stops.
+
+        Examples:
+            >>> bool(0 < post.mean_scale() < post.prior.depth)
+            True
+        """
         return self._fit.for_each(self._fit.place(group, covariates), summaries.mean_scale)
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
@@ -350,7 +400,11 @@ class Posterior(Result[Fit]):
     def plot_tree(
         self, *, group: Any = None, covariates: Any = None, ax: Any = None
     ) -> "Axes | np.ndarray":
-        """This draws the tree, with each node's area in proportion to its mean weight."""
+        """This draws the tree, with each node's area in proportion to its mean weight.
+
+        Examples:
+            >>> ax = post.plot_tree()
+        """
         from msm_jax._posterior import plots
 
         fit = self._fit

@@ -14,6 +14,12 @@ def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
     """This draws each observation's node with probability proportional to weight x kernel.
 
     `log_weights` is (K,) and `log_kernels` (n, K); the result is (n,).
+
+    Examples:
+        >>> import jax
+        >>> log_kernels = jnp.log(jnp.eye(3))
+        >>> allocate(jax.random.key(0), jnp.log(jnp.full(3, 1 / 3)), log_kernels).tolist()
+        [0, 1, 2]
     """
     if jnp.ndim(log_kernels) != 2 or jnp.shape(log_weights) != jnp.shape(log_kernels)[1:]:
         raise ValueError(
@@ -26,7 +32,13 @@ def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
 
 
 def update_weights(key: Array, nodes: Array, shapes: sticks.StickShapes) -> Array:
-    """This draws log weights (K,), given the observations' nodes (n,) and `sticks.shapes`."""
+    """This draws log weights (K,), given the observations' nodes (n,) and `sticks.shapes`.
+
+    Examples:
+        >>> shapes = sticks.shapes(1.0, 0.0, 1.0, depth=1)
+        >>> int(update_weights(jax.random.key(0), jnp.full(100, 2), shapes).argmax())
+        2
+    """
     size = 2 * shapes.a.shape[-1] + 1
     message = f"nodes must be whole numbers below {size}, at depth {binary_tree.depth_of(size)}"
     checks.require(nodes, lambda x: np.isin(x, np.arange(size)), message)

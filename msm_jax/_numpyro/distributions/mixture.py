@@ -53,9 +53,10 @@ class MultiscaleMixture(Distribution):
         variances: (..., K).
         loc: Broadcasts against the leading axes, as `scale` does.
 
-    >>> law = MultiscaleMixture(jnp.log(jnp.array([0.5, 0.5])), jnp.array([-1.0, 1.0]), jnp.ones(2))
-    >>> float(law.affine(loc=3.0, scale=2.0).variance)
-    8.0
+    Examples:
+        >>> law = MultiscaleMixture(np.log([0.5, 0.5]), [-1.0, 1.0], [1.0, 1.0])
+
+        The examples of the methods go on from this one.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {
@@ -149,7 +150,12 @@ class MultiscaleMixture(Distribution):
         )
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "MultiscaleMixture":
-        """This is the law of loc + scale x Y, for a positive `scale`."""
+        """This is the law of loc + scale x Y, for a positive `scale`.
+
+        Examples:
+            >>> float(law.affine(loc=3.0, scale=2.0).variance)
+            8.0
+        """
         law = self._flattened()
         return law._with(loc + scale * law.loc, scale * law.scale, law._group)
 
@@ -175,6 +181,10 @@ class MultiscaleMixture(Distribution):
 
         A value is the centre of its cell, and its log probability is that of the cell. `width`
         broadcasts against the batch, and 0 means exact. Draws are multiples of `width`.
+
+        Examples:
+            >>> round(float(jnp.exp(law.rounded(2.0).log_prob(0.0))), 2)
+            0.48
         """
         return Rounded(self._flattened(), width)
 
@@ -182,6 +192,10 @@ class MultiscaleMixture(Distribution):
         """This is the law of Y known only by its two ends, which are on the last axis.
 
         Equal ends mean an exact value, and an end may be infinite. Draws are exact.
+
+        Examples:
+            >>> round(float(jnp.exp(law.intervals().log_prob(jnp.array([0, jnp.inf])))), 2)
+            0.5
         """
         return Bracketed(self._flattened())
 
@@ -210,16 +224,31 @@ class MultiscaleMixture(Distribution):
         return mixed + span_log_factor(lower, upper, scale)
 
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Array:
-        """This is log P(lower < Y < upper), which is accurate for narrow intervals and far out."""
+        """This is log P(lower < Y < upper), which is accurate for narrow intervals and far out.
+
+        Examples:
+            >>> round(float(jnp.exp(law.log_interval(-1.0, 1.0))), 2)
+            0.48
+        """
         ends = (standardise(end, *self._units()) for end in (lower, upper))
         return mixture.log_interval(self._standard(), *ends)
 
     def log_survival(self, value: ArrayLike) -> Array:
-        """This is log P(Y > value)."""
+        """This is log P(Y > value).
+
+        Examples:
+            >>> round(float(law.log_survival(21.0)))
+            -205
+        """
         return self.log_interval(value, jnp.inf)
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """This is log P(Y <= value)."""
+        """This is log P(Y <= value).
+
+        Examples:
+            >>> round(float(law.log_cdf(-21.0)))
+            -205
+        """
         return self.log_interval(-jnp.inf, value)
 
     def cdf(self, value: ArrayLike) -> Array:
