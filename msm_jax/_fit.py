@@ -3,6 +3,7 @@
 from typing import Any
 
 from jax import Array
+from numpy.typing import ArrayLike
 
 from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
@@ -25,7 +26,9 @@ def fit(
     progress_bar: bool = True,
     groups: Any = None,
     weights: Any = None,
-    bounds: tuple[float | None, float | None] | None = None,
+    bounds: tuple[float | None, float | None] | str | None = "auto",
+    atoms: ArrayLike | str | None = "auto",
+    transform: str | None = "auto",
     resolution: Any = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
@@ -43,8 +46,8 @@ def fit(
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
-        prior: A prior for the standardised data; by default `Prior()`, with
-            `concentration=0.08` under covariates.
+        prior: A prior for the standardised data; by default `Prior()`, with sparser sticks
+            under covariates.
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
         num_warmup: Sweeps that each chain discards; 500 if not given.
@@ -53,7 +56,12 @@ def fit(
         progress_bar: Whether to show one, in a terminal or in Jupyter.
         groups: A label for each value. Groups get their own weights over shared kernels.
         weights: How many times each row was observed.
-        bounds: The ends of the support, with None for an open end.
+        bounds: The ends of the support, with None for an open end. "auto" finds any edges that
+            the data show, and leaves a small chance past them. None finds none.
+        atoms: The values that are point masses, "auto" to find them, or None for none.
+        transform: "auto" fits a skewed or heavy-tailed column through a monotone map, and tames
+            the tails of any column. "log" fits the logs, and None the values as they are.
+            Under `Prior.paper()`, "auto" is None for all three.
         resolution: The unit to which values were rounded, or one for each row; 0 for exact
             values; or "auto" to infer each value's cell from the ties.
         method: "gibbs", or "svi" for a quick approximation.

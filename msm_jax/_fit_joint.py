@@ -8,7 +8,7 @@ from msm_jax._data.options import Options
 from msm_jax._inference import planning, runner
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
-from msm_jax._multivariate.data import table as joint_table
+from msm_jax._multivariate.data import reading
 from msm_jax._multivariate.task import JointTask
 from msm_jax._results.joint import JointPosterior
 
@@ -24,6 +24,9 @@ def fit_joint(
     thinning: int | None = None,
     progress_bar: bool = True,
     missing: str = "error",
+    bounds: Any = "auto",
+    atoms: Any = "auto",
+    transform: Any = "auto",
     resolution: Any = "auto",
     min_ess: float | None = None,
     max_seconds: float | None = None,
@@ -36,6 +39,9 @@ def fit_joint(
         table: An (n, d) array, a pandas or polars frame, or a dict of columns. Names are kept.
         prior: A prior for the whitened rows; by default `Prior.joint()`.
         missing: "integrate" takes NaN as missing at random, and integrates it out.
+        bounds: As in `fit`, for all the columns or in a dict by column.
+        atoms: Likewise.
+        transform: Likewise.
         resolution: The unit to which values were rounded, 0 for exact values, or "auto" to infer
             it from the ties. A list or a dict gives it by column.
 
@@ -57,7 +63,7 @@ def fit_joint(
     """
     options = Options.among(locals())
     prior = priors.single(Prior.joint() if prior is None else prior)
-    data = joint_table.read(table, missing, resolution, robust=prior.robust)
+    data = reading.read(table, missing, options, robust=prior.robust)
     task = JointTask(0, data, prior)
     return JointPosterior(
         *runner.run_one(task, planning.make(task.sizing(), options), progress_bar)

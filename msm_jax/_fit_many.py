@@ -6,10 +6,12 @@ from collections.abc import Callable
 from contextlib import closing, nullcontext
 from dataclasses import replace
 from functools import lru_cache, partial
+from itertools import islice
 from typing import Any, TypedDict, TypeVar, Unpack, overload
 
 import jax
 from jax import Array
+from numpy.typing import ArrayLike
 
 from msm_jax._data.options import Options
 from msm_jax._data.rows import Prepared
@@ -43,7 +45,9 @@ class _Keywords(TypedDict, total=False):
     progress_bar: bool
     groups: Any
     weights: Any
-    bounds: tuple[float | None, float | None] | None
+    bounds: tuple[float | None, float | None] | str | None
+    atoms: ArrayLike | str | None
+    transform: str | None
     resolution: Any
     method: str
     allocation: str
@@ -87,7 +91,9 @@ def fit_many(
     progress_bar: bool = True,
     groups: Any = None,
     weights: Any = None,
-    bounds: tuple[float | None, float | None] | None = None,
+    bounds: tuple[float | None, float | None] | str | None = "auto",
+    atoms: ArrayLike | str | None = "auto",
+    transform: str | None = "auto",
     resolution: Any = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
@@ -170,7 +176,8 @@ def fit_many(
 
     distributed, collector = jax.process_count() > 1, Collector(summary, plan)
     if distributed or checkpoint is not None:
-        sums = identity.of_call(datasets, priors.several(prior), options, summary is not None)
+        call = identity.Call(datasets, priors.several(prior), options, summary)
+        sums = identity.sums(call)
     if distributed:
         hosts.check_same_call(sums)
         widths = {x.covariates.widths for x in datasets if isinstance(x, RegressionData)}
@@ -182,12 +189,12 @@ def fit_many(
     indices = hosts.share(count)
     folder = None
     if checkpoint is not None:
-        folder = Checkpoint(
-            checkpoint, sums, datasets, None if summary is None else collector.summarise
-        )
+        folder = Checkpoint(checkpoint, call, sums)
         collector.restore(folder, indices)
-        plan = replace(plan, depth=folder.depth() or plan.depth)
-    pending = [index for index in indices if index not in collector.results]
+        # Another release may have chosen another depth for the fits so far.
+        for _, begun in islice(folder.fits(), 1):
+            plan = replace(plan, depth=priors.depth_of(begun.prior))
+    pending = [index for index in indices if not collector.holds(index)]
     batching = Batching.of_many(plan, len(pending), max_memory, brief=folder is not None)
     with (
         hosts.roll_calls() if distributed else nullcontext(),
@@ -202,11 +209,13 @@ def fit_many(
                 )
     if collector.unmixed:
         _warn_of_unmixed(sorted(collector.unmixed), plan.min_ess)
-    results = [collector.results[index] for index in indices]
+    results = collector.in_order(indices)
     if summary is not None:
         return hosts.gather(stack(results), count) if distributed else stack(results)
     if distributed:
-        own = stack([(post._fit.draws, post._fit.origin.thinning) for post in results])
+        # The masses differ in number, and `record` draws them again.
+        fits = (post._fit for post in results)
+        own = stack([(x.draws._replace(atoms=None), x.origin.thinning) for x in fits])
         shared = hosts.gather(own, count)
         parts = (take(index, shared) for index in range(count))
         results = [

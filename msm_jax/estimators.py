@@ -10,7 +10,6 @@ from msm_jax._data import containers
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
 from msm_jax._model.priors import Prior
-from msm_jax._regression.posterior.fit import RegressionFit
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
@@ -26,13 +25,19 @@ __all__ = ["MSMDensity", "MSMRegressor"]
 
 
 class _Estimator(BaseEstimator):
-    """Both estimators take these options of `msm.fit`, with `random_state` as its seed."""
+    """Both estimators take these options of `msm.fit`, with `random_state` as its seed.
+
+    scikit-learn takes anything with a `transform` attribute for a transformer, so that option is
+    read through `get_params` alone.
+    """
 
     def __init__(
         self,
         prior: Prior | None = None,
         *,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: Any = "auto",
+        atoms: Any = "auto",
+        transform: Any = "auto",
         resolution: Any = "auto",
         num_chains: int = 4,
         num_warmup: int | None = None,
@@ -44,6 +49,8 @@ class _Estimator(BaseEstimator):
     ) -> None:
         self.prior = prior
         self.bounds = bounds
+        self.atoms = atoms
+        self.transform = transform
         self.resolution = resolution
         self.num_chains = num_chains
         self.num_warmup = num_warmup
@@ -52,6 +59,18 @@ class _Estimator(BaseEstimator):
         self.min_ess = min_ess
         self.max_seconds = max_seconds
         self.random_state = random_state
+
+    @property
+    def transform(self) -> Any:
+        raise AttributeError("This is no transformer. For the option, use get_params().")
+
+    @transform.setter
+    def transform(self, option: Any) -> None:
+        self.__dict__["transform"] = option
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the options, by their names."""
+        return {name: vars(self)[name] for name in self._get_param_names()}
 
     def _options(self) -> dict[str, Any]:
         options = self.get_params(deep=False)
@@ -70,7 +89,7 @@ class _Estimator(BaseEstimator):
 class MSMDensity(DensityMixin, _Estimator):
     """This estimates the density of the rows of `X`, by `msm.fit` or `msm.fit_joint`.
 
-    The options are theirs. `bounds` is for one column alone.
+    The options are theirs.
 
     Attributes:
         posterior_: The `Posterior` of one column, or the `JointPosterior` of several.
@@ -84,15 +103,10 @@ class MSMDensity(DensityMixin, _Estimator):
         """This fits an (n, d) array or a frame, and ignores `y`.
 
         Raises:
-            ValueError: If `bounds` is set and d > 1, or for data that the fit refuses.
+            ValueError: For data that the fit refuses.
         """
         rows, options = self._rows(X, reset=True), self._options()
-        if self.n_features_in_ == 1:
-            self.posterior_: Any = fit(rows, **options)
-        elif options.pop("bounds") is None:
-            self.posterior_ = fit_joint(rows, **options)
-        else:
-            raise ValueError(f"bounds is for one column, but X has {self.n_features_in_}.")
+        self.posterior_: Any = (fit if self.n_features_in_ == 1 else fit_joint)(rows, **options)
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
@@ -157,10 +171,8 @@ class MSMRegressor(RegressorMixin, _Estimator):
             >>> regressor.predict([[0.25], [0.75]]).round()
             array([ 1., -1.])
         """
-        rows, record = self._rows(X), self.posterior_._fit
-        assert isinstance(record, RegressionFit)
-        law = record.law(record.place(None, rows))
-        return record.data.restore(law.means())
+        rows = self._rows(X)
+        return self.posterior_.mean(covariates=rows)
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
         """This gives the predictive quantiles at each row, shape `(m, *quantiles.shape)`.

@@ -27,6 +27,8 @@ def arguments(function):
 def members(kind):
     own = (base for base in kind.__mro__ if base.__module__.startswith("msm_jax"))
     names = {name for base in own for name in (*vars(base), *getattr(base, "__annotations__", ()))}
+    # The estimators hide this option from scikit-learn.
+    names -= {"transform", "get_params"} if hasattr(kind, "get_params") else set()
     return sorted(name for name in names if not name.startswith(("_", "tree_", "pytree_", "set_")))
 
 

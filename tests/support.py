@@ -39,7 +39,7 @@ def parts_of(y, **options):
     if options.get("covariates") is not None:
         return design.pack(prepared, np.float32)
     layout = packing.layout_of(packing.Sizes.of(own), data.num_groups)
-    return packing.pack(own, data.standard_bounds(), layout, np.float32)
+    return packing.pack(own, data.preparation.standard_bounds(), layout, np.float32)
 
 
 def collection_of(ys, **options):

@@ -2,31 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from msm_jax._data import containers, inputs, rounding, scaling, survey
+from msm_jax._data import inputs, rounding, scaling, survey
 from msm_jax._data.inputs import Intervals
-from msm_jax._data.options import Options
-from msm_jax._data.rounding import Rounding
-from msm_jax._data.scaling import Scaling
+from msm_jax._data.options import Options, is_auto
+from msm_jax._data.preparation import SHOWN, Preparation
+from msm_jax._data.scaling import Tally
 from msm_jax._numerics.checks import listing
 
-SHOWN = 8
-"""How many names or values a line of the repr lists."""
-
 MAX_ROWS = 100_000_000
-MAX_DISTANCE = 1e12
-"""In units of the scale. Its square, times a kernel's precision, must fit in float32."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """A data set's rows are (n,) arrays. An exact value has `lower == upper`.
 
-    An exact value may stand for a cell, `width` long, whose middle lies `shift` above it. Under
-    sampling weights, `count` is the row's share of the pseudo-sample.
+    An exact value may stand for a cell, `width` long, whose middle lies `shift` above it.
     """
 
     lower: np.ndarray
@@ -35,134 +29,142 @@ class Dataset:
     shift: np.ndarray
     count: np.ndarray
     group: np.ndarray
+    preparation: Preparation = Preparation()
     labels: tuple[Any, ...] | None = None
-    bounds: tuple[float, float] | None = None
-    rounding: Rounding = Rounding()  # noqa: RUF009 (it is immutable)
-    scaling: Scaling = Scaling()  # noqa: RUF009
     sampling_weights: np.ndarray | None = None
+    worth: np.ndarray | None = None
+    """Under sampling weights, each row's part of its group's effective size."""
     name: str = ""
     unit: str = ""
 
     @classmethod
-    def without_rows(cls, **assumed: Any) -> "Dataset":
+    def without_rows(cls, preparation: Preparation, **assumed: Any) -> "Dataset":
         reals, whole = np.zeros(0), np.zeros(0, np.int64)
-        return cls(reals, reals, reals, reals, whole, whole, **assumed)
+        return cls(reals, reals, reals, reals, whole, whole, preparation, **assumed)
+
+    def prepared(self, **choices: Any) -> Self:
+        """Return the same rows, with these fields of the preparation changed."""
+        return replace(self, preparation=replace(self.preparation, **choices))
 
     @property
     def resolution(self) -> float:
-        return self.rounding.unit
+        return self.preparation.rounding.unit
 
     @property
     def num_groups(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
     @property
+    def weight(self) -> np.ndarray:
+        """How many observations each row is worth."""
+        return self.count if self.worth is None else self.worth
+
+    @property
     def exact(self) -> np.ndarray:
         return self.lower == self.upper
 
     @property
-    def support(self) -> tuple[float, float]:
-        return self.bounds or (-np.inf, np.inf)
+    def at_atom(self) -> np.ndarray:
+        return self.exact & np.isin(self.lower, self.preparation.atoms)
 
-    def standard_bounds(self) -> np.ndarray | None:
-        return None if self.bounds is None else self.scaling.standardise(np.array(self.bounds))
+    @property
+    def informative(self) -> np.ndarray:
+        """The flags of the rows that say where the mixture lies."""
+        known = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return known & (self.count > 0) & ~self.at_atom
 
-    def restore(self, z: np.ndarray) -> np.ndarray:
-        """This gives standardised values in the data's units, never rounded past a bound."""
-        return np.clip(self.scaling.restore(z), *self.support)
-
-    def spans(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """This gives the standardised ends that the likelihood sees, within the bounds."""
+    def ends(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ends of the rows' cells or intervals, in the data's units."""
         half, shift = self.width[rows] / 2, self.shift[rows]
-        return self.standard_span(
-            self.lower[rows] + (shift - half), self.upper[rows] + (shift + half)
-        )
+        return self._within(self.lower[rows] + (shift - half), self.upper[rows] + (shift + half))
 
     def cells_of(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """This gives the standardised cell of each recorded value; any other point is its own."""
+        """Return the ends of each recorded value's cell. Any other point is its own."""
         values, width, shift = self._cells
-        if len(values):
-            at = np.minimum(np.searchsorted(values, x), len(values) - 1)
-            width, shift = (np.where(values[at] == x, each[at], 0) for each in (width, shift))
-            return self.standard_span(x + (shift - width / 2), x + (shift + width / 2))
-        standard = self.scaling.standardise(x)
-        return standard, standard
+        if not len(values):
+            return self._within(x, x)
+        at = np.minimum(np.searchsorted(values, x), len(values) - 1)
+        width, shift = (np.where(values[at] == x, each[at], 0) for each in (width, shift))
+        return self._within(x + (shift - width / 2), x + (shift + width / 2))
+
+    def nearest_recorded(self, x: np.ndarray) -> np.ndarray:
+        """Return x, or the recorded value in whose cell it lies."""
+        values, width, _ = self._cells
+        if not len(values):
+            return x
+        at = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+        inside = (np.abs(x - values[at]) <= width[at] / 2) & ~np.isin(
+            values[at], self.preparation.atoms
+        )
+        return np.where(inside, values[at], x)
+
+    def _within(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chosen = self.preparation
+        lower, upper = (np.clip(end, *chosen.edges) for end in (lower, upper))
+        if not any(chosen.transform.insets):
+            return lower, upper
+        inner, point = chosen.transform.interior(lower), lower == upper
+        return np.where(point, inner, lower), np.where(point, inner, upper)
 
     @cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """These are the distinct values that have a cell, with its width and shift."""
-        chosen = self.width > 0
-        values = np.unique(self.lower[chosen])
-        if not self.rounding.uneven and not self.rounding.heaps and self.sampling_weights is None:
+        """The distinct values that have a cell, with its width and shift."""
+        rows = np.flatnonzero(self.width > 0)
+        if not self.shift.any() and np.all(self.width[rows] == self.resolution):
+            values = np.unique(self.lower[rows])
             return values, np.full(len(values), self.resolution), np.zeros(len(values))
-        rows = np.flatnonzero(chosen)[np.unique(self.lower[chosen], return_index=True)[1]]
-        return values, self.width[rows], self.shift[rows]
-
-    def standard_span(self, *ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = (np.clip(end, *self.support) for end in ends)
-        return self.scaling.standardise(lower), self.scaling.standardise(upper)
+        values, firsts = np.unique(self.lower[rows], return_index=True)
+        return values, self.width[rows[firsts]], self.shift[rows[firsts]]
 
     def representatives(self, group: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """This gives a value and a count for each informative row, of one group or of all."""
-        columns = [self.lower, self.upper, self.count]
-        return _representatives(
-            *(columns if group is None else _where(self.group == group, *columns))
-        )
+        """Return a value and a count for each informative row, of one group or of all."""
+        chosen = self.informative if group is None else self.informative & (self.group == group)
+        lower, upper, count = _where(chosen, self.lower, self.upper, self.count)
+        if np.array_equal(lower, upper):
+            return lower, count
+        low, high = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
+        return low + (high - low) / 2, count
 
-    def distinct(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """This gives the sorted values of some exact rows, with their total counts."""
+    def distinct(self, chosen: np.ndarray) -> Tally:
+        """Return the sorted values of some exact rows, with their total counts."""
         return scaling.distinct(*_where(chosen, self.lower, self.count))
 
     def facts(self) -> dict[str, str]:
-        """These are the lines that a fit's repr gives to its data."""
-        facts = {}
-        if len(self.count):
-            censored = int(self.count[~self.exact].sum())
-            facts["data"] = f"{self.count.sum():,} values" + f", {censored:,} censored" * bool(
-                censored
-            )
-        if self.unit:
-            facts["unit"] = self.unit
+        """Return the lines that a fit's repr gives to its data."""
+        chosen, censored = self.preparation.facts(), int(self.count[~self.exact].sum())
+        size = f"{self.weight.sum():,.0f} values" + f", {censored:,} censored" * bool(censored)
         if self.sampling_weights is not None:
-            facts["data"] = f"{len(self.count):,} weighted rows, worth {facts['data']}"
-        if self.labels is not None:
-            facts["groups"] = f"{len(self.labels)}: {listing(self.labels, str, SHOWN)}"
-        if self.bounds is not None:
-            facts["bounds"] = "{:g} to {:g}".format(*self.bounds)
-        if self.resolution:
-            facts["resolution"] = f"{self.resolution:g}"
-        if self.rounding.uneven:
-            facts["rounding"] = self.rounding.uneven
-        if self.rounding.heaps:
-            facts["heaps at"] = listing(self.rounding.heaps, "{:g}".format, SHOWN)
-        return facts
+            size = f"{len(self.count):,} weighted rows, worth {size}"
+        facts = {
+            "data": size * bool(len(self.count)),
+            "unit": self.unit,
+            "groups": self.labels and f"{len(self.labels)}: {listing(self.labels, str, SHOWN)}",
+            "prepared": self.preparation.in_a_line(),
+            "resolution": self.resolution and f"{self.resolution:g}",
+            "rounding": self.preparation.rounding.uneven,
+            "likelihood": chosen.get("bins"),
+        }
+        return {name: str(text) for name, text in facts.items() if text}
 
 
 def _where(chosen: np.ndarray, *columns: np.ndarray) -> list[np.ndarray]:
-    """This selects rows of each column, with no copy if all are chosen."""
+    """Return some rows of each column, with no copy if all are chosen."""
     return list(columns) if chosen.all() else [column[chosen] for column in columns]
 
 
-def _representatives(
-    lower: np.ndarray, upper: np.ndarray, count: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    kept = (count > 0) & (np.isfinite(lower) | np.isfinite(upper))
-    if kept.all() and np.array_equal(lower, upper):
-        return lower, count
-    lower, upper = lower[kept], upper[kept]
-    low, high = np.where(np.isinf(lower), upper, lower), np.where(np.isinf(upper), lower, upper)
-    return low + (high - low) / 2, count[kept]
+def columns_of(y: Any, options: Options) -> dict[str, Any]:
+    """Return the arguments that were given with an entry for each row."""
+    columns: dict[str, Any] = {"y": inputs.response(y)}
+    if options.groups is not None:
+        columns["groups"] = inputs.group_column(options.groups)
+    for name in ("weights", "sampling_weights", "resolution"):
+        if (given := getattr(options, name)) is not None and not np.isscalar(given):
+            columns[name] = inputs.labelled_column(name, given)
+    return columns
 
 
-def read(y: Any, options: Options, *, robust: bool) -> Dataset:
-    """This checks the arguments of `fit`, and chooses the scaling and the rounding."""
-    return of_columns(y, containers.aligned(columns_of(y, options)), options, robust=robust)
-
-
-def of_columns(
-    y: Any, columns: dict[str, Any], options: Options, *, robust: bool, temper: bool = True
-) -> Dataset:
-    """This is `read`, given aligned columns. With `temper`, a heaped one may count as fewer."""
+def of_columns(y: Any, columns: dict[str, Any], options: Options) -> Dataset:
+    """Return the checked rows of aligned columns, with any bounds and cells that were given."""
     name, unit = columns["y"].name, columns["y"].unit
     if isinstance(y, Intervals):
         lower, upper = y.lower.copy(), y.upper.copy()
@@ -175,74 +177,49 @@ def of_columns(
         )
     count = inputs.as_counts(columns.get("weights", options.weights), len(lower))
     group, labels = inputs.as_groups(columns.get("groups"), len(lower))
-    if (limits := inputs.as_bounds(options.bounds, unit)) is not None:
+    zeros, name = np.zeros(len(lower)), "" if name is None or type(name) is int else str(name)
+    data = Dataset(lower, upper, zeros, zeros, count, group, labels=labels, name=name, unit=unit)
+    if options.sampling_weights is not None:
+        given = columns.get("sampling_weights", options.sampling_weights)
+        weights = survey.as_weights(given, len(lower))
+        data = replace(data, sampling_weights=weights, worth=survey.worth(group, count, weights))
+    data = with_given(data, options.bounds, columns.get("resolution", options.resolution))
+    _check_spread(*data.representatives())
+    if data.weight.sum() < 1.5:
+        raise ValueError(
+            "y needs at least two values, but one row holds nearly all the sampling_weights. "
+            "Trim the weights, or pass more data."
+        )
+    return data
+
+
+def with_given(data: Dataset, bounds: Any, resolution: Any, name: str = "y") -> Dataset:
+    """Return the data within the user's `bounds`, and in the cells of their `resolution`."""
+    if (limits := inputs.as_bounds(bounds, data.unit)) is not None:
+        lower, upper = data.lower, data.upper
         touching = (lower < upper) & ((upper == limits[0]) | (lower == limits[1]))
         outside = (upper < limits[0]) | (lower > limits[1]) | touching
         remedy = f"Widen bounds={limits}, or remove them."
-        inputs.refuse_where("y", outside & (count > 0), "out-of-bounds", remedy)
-        inside = ~outside
-        lower, upper = (np.where(inside, np.clip(end, *limits), end) for end in (lower, upper))
-    exact, weights, pseudo = (lower == upper) & (count > 0), None, count
-    if options.sampling_weights is not None:
-        weights = survey.as_weights(
-            columns.get("sampling_weights", options.sampling_weights), len(lower)
-        )
-        pseudo, ends = survey.pseudo_sample(lower, upper, group, count, weights)
-    _check_spread(*_representatives(lower, upper, count), "")
-    if weights is not None:
-        _check_spread(*_representatives(lower, upper, pseudo), " that sampling_weights leave")
-    scale = _choose_scaling(*_representatives(lower, upper, pseudo), robust)
-    support = limits or (-np.inf, np.inf)
-    resolution = rounding.in_unit(columns.get("resolution", options.resolution), unit)
-    assumed, width = rounding.choose(
-        lower, exact, count, resolution, scale, robust, support, temper
-    )
-    shift = np.zeros(len(width))
-    if weights is not None:
-        # Copies of a heavy row are no ties: they stand for others near it.
-        copied = exact & (pseudo > count) & (width < rounding.FINE * scale.scale)
-        copied &= ~np.isin(lower, assumed.heaps)
-        copied[copied] = np.diff(ends[:, copied], axis=0)[0] > width[copied]
-        width[copied] = ends[1, copied] - ends[0, copied]
-        shift[copied] = ends[:, copied].mean(0) - lower[copied]
-    data = Dataset(
-        lower, upper, width, shift, pseudo, group, labels, limits, assumed, scale, weights
-    )
-    return replace(data, name="" if name is None or type(name) is int else str(name), unit=unit)
+        inputs.refuse_where(name, outside & (data.count > 0), "out-of-bounds", remedy)
+        lower, upper = (np.where(outside, end, np.clip(end, *limits)) for end in (lower, upper))
+        data = replace(data, lower=lower, upper=upper).prepared(bounds=limits)
+    if is_auto(resolution):
+        return data
+    exact = data.exact & (data.count > 0)
+    assumed, width = rounding.as_given(rounding.in_unit(resolution, data.unit), exact)
+    return replace(data, width=width).prepared(rounding=assumed)
 
 
-def columns_of(y: Any, options: Options) -> dict[str, Any]:
-    """These are the arguments that were given with an entry for each row."""
-    columns: dict[str, Any] = {"y": inputs.response(y)}
-    if options.groups is not None:
-        columns["groups"] = inputs.group_column(options.groups)
-    for name in ("weights", "sampling_weights", "resolution"):
-        if (given := getattr(options, name)) is not None and not np.isscalar(given):
-            columns[name] = inputs.labelled_column(name, given)
-    return columns
-
-
-def _check_spread(values: np.ndarray, counts: np.ndarray, which: str) -> None:
+def _check_spread(values: np.ndarray, counts: np.ndarray) -> None:
+    if len(values) and max(-values.min(), values.max()) > 1e300:
+        raise ValueError("y has values beyond 1e300, whose differences overflow. Rescale it.")
     if len(values) and values.min() < values.max():
         return
     found = "it has none"
     if total := counts.sum():
-        many = f"all {total:,} values{which} equal"
-        found = f"{many if total > 1 else f'the one value{which} is'} {values[0]:g}"
+        found = f"all {total:,} values equal" if total > 1 else "the one value is"
+        found += f" {values[0]:g}"
     raise ValueError(
         f"y needs at least two distinct values to set the scale of a density, but {found}. "
         "Pass more data."
     )
-
-
-def _choose_scaling(values: np.ndarray, counts: np.ndarray, robust: bool) -> Scaling:
-    if max(-values.min(), values.max()) > 1e300:
-        raise ValueError("y has values beyond 1e300, whose differences overflow. Rescale it.")
-    scale = (scaling.robust if robust else scaling.by_moments)(values, counts)
-    farthest = values[np.argmax(np.abs(values - scale.centre))]
-    if abs(farthest - scale.centre) / MAX_DISTANCE > scale.scale:
-        raise ValueError(
-            f"y holds {farthest:g}, over {MAX_DISTANCE:g} times the spread ({scale.scale:g}) from "
-            "its centre. Remove it if it is a code for a missing value, or fit log(y)."
-        )
-    return scale

@@ -19,6 +19,9 @@ _ROUND_STEPS = {5: 0.002, 2: 0.0002}
 """People favour these multiples of a unit. Each has the level of its test, which is lower for even
 numbers because those share their neighbours."""
 
+EVEN = 2.2
+"""The most by which the gaps of a grid differ, as a ratio, if it lacks a heap here and there."""
+
 _OUTDOES = 3
 """A point mass has this many times the count of a value beside it."""
 
@@ -30,8 +33,6 @@ class Heaps(NamedTuple):
     """Which of those are a floor or a ceiling, and so point masses in any case."""
     widespread: bool
     """Whether there are so many that they come from how the values were recorded."""
-    bunched: bool = False
-    """Whether they are real peaks with a cliff on one side, as where goods pass a threshold."""
 
 
 def find(values: np.ndarray, counts: np.ndarray, unit: float) -> Heaps:
@@ -50,11 +51,11 @@ def find(values: np.ndarray, counts: np.ndarray, unit: float) -> Heaps:
     if cliffs.sum() > 2 * _MANY and 2 * counts[cliffs].sum() > rest:
         return Heaps(masses, edges, True)
 
-    # A bunch falls sheer on one side and trails off on the other, where a peak would do both.
+    # Goods bunch past a threshold: real peaks, sheer on one side and trailing off on the other.
     trails = (np.minimum(near, around - near) > counts / 4)[::-1]
     fewer, more = np.sort((trails & (counts > 4 * near + 20) & (2 * counts > near[::-1])).sum(1))
     if 3 <= number <= _MANY and more >= max(4, 3 * fewer):
-        return Heaps(edges, edges, False, bunched=True)
+        return Heaps(edges, edges, False)
 
     # A real peak lifts its neighbours above the ring beyond them.
     shoulders, ring = near[:, heaps].sum(), (around - near)[:, heaps].sum() / 2
@@ -63,7 +64,7 @@ def find(values: np.ndarray, counts: np.ndarray, unit: float) -> Heaps:
         return Heaps(edges, edges, False)
 
     gaps, surplus = np.diff(values[heaps]), np.sort((counts - usual)[heaps])
-    grid = number > _FEW or (number >= 4 and gaps.max() <= 2.2 * gaps.min())
+    grid = number > _FEW or (number >= 4 and gaps.max() <= EVEN * gaps.min())
     comb = grid and surplus[:-1].sum() >= _LEAST_SHARE * (rest - surplus[-1])
     preferred = unit and any(_prefers(step, values / unit, counts, near) for step in _ROUND_STEPS)
     return Heaps(masses, edges, bool(comb or preferred))

@@ -9,6 +9,7 @@ import numpy as np
 
 from msm_jax._data import containers, labels
 from msm_jax._data.containers import LabelledArray
+from msm_jax._data.options import is_auto
 
 MAX_GROUPS = 10_000
 MAX_TOTAL_COUNT = 2**31 - 1
@@ -193,14 +194,14 @@ def as_groups(
 
 
 def as_bounds(bounds: Any, unit: str) -> tuple[float, float] | None:
-    if bounds is None:
+    if bounds is None or is_auto(bounds):
         return None
     try:
         low, high = bounds
         given = -np.inf if low is None else low, np.inf if high is None else high
     except (TypeError, ValueError) as error:
         raise TypeError(
-            f"bounds must be a pair of numbers or None, such as (0, None), but got {bounds!r}."
+            f"bounds must be 'auto', None or a pair such as (0, None), but got {bounds!r}."
         ) from error
     # Text such as "inf" serves too.
     low, high = (

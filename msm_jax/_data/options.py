@@ -20,7 +20,9 @@ class Options:
     progress_bar: bool = True
     groups: Any = None
     weights: Any = None
-    bounds: Any = None
+    bounds: Any = "auto"
+    atoms: Any = "auto"
+    transform: Any = "auto"
     resolution: Any = "auto"
     method: str = "gibbs"
     allocation: str = "auto"
@@ -34,3 +36,7 @@ class Options:
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """This reads an entry point's `locals()`. Its signature names them, for editors."""
         return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
+
+
+def is_auto(option: Any) -> bool:
+    return isinstance(option, str) and option == "auto"

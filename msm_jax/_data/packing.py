@@ -83,7 +83,8 @@ class Sizes(NamedTuple):
 def layout_of(sizes: Sizes, num_groups: int, allocation: str = "auto") -> Layout:
     """This is the smallest layout that holds so many."""
     points, spans, copies = (0, sizes.rows, 0) if sizes.binned else sizes[:3]
-    padded = _capacity(points), spans and _span_capacity(spans), _capacity(copies)
+    # Point masses may leave no row at all, and a sweep needs some kind of observations.
+    padded = _capacity(points or not spans), spans and _span_capacity(spans), _capacity(copies)
     return Layout(*padded, sizes.binned, num_groups, allocation)
 
 

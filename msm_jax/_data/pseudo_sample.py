@@ -1,17 +1,13 @@
-"""The values that the likelihood sees in place of a heaped column: spread, then tempered."""
+"""The rows that the mixture is fitted to: without the point masses, reweighted, and spread."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from msm_jax._data import spreading
+from msm_jax._data import atoms, spreading, survey
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.rounding import FINE, Rounding
-from msm_jax._data.spreading import Spread
-
-_LEAST_KEPT = 100
-
 
 Copies = tuple[np.ndarray, np.ndarray]
 """The row of each copy of a value, and how many observations it stands for."""
@@ -26,41 +22,35 @@ def _sorted_copies(data: Dataset) -> Copies:
 
 
 def of(data: Dataset, copies: Callable[[Dataset], Copies] = _sorted_copies) -> Dataset:
-    """This carries out what `data.rounding` assumes, so that the result needs no more of it."""
-    unit, heaps, _, spread, dispersion = data.rounding
-    data = replace(data, rounding=Rounding(unit, heaps))
-    data = data if spread is None else _with_ties_spread(data, spread, *copies(data))
-    return data if dispersion == 1 else replace(data, count=_tempered_counts(data, dispersion))
+    """Return rows on which the preparation is carried out, so that they need no more of it."""
+    spread, count = data.preparation.rounding.spread, atoms.remaining_counts(data)
+    data = replace(data, count=count, preparation=replace(data.preparation, atoms=()))
+    if data.sampling_weights is not None:
+        data = _reweighted(data, data.sampling_weights)
+    return data if spread is None else _with_ties_spread(data, *copies(data))
 
 
-def _with_ties_spread(
-    data: Dataset, spread: Spread, rows: np.ndarray, count: np.ndarray
-) -> Dataset:
-    lower, upper, width, group = (x[rows] for x in (data.lower, data.upper, data.width, data.group))
-    massed = (lower == upper) & np.isin(lower, data.rounding.heaps)
-    moved = (lower == upper) & ~massed
+def _reweighted(data: Dataset, weights: np.ndarray) -> Dataset:
+    """Copies of a heavy row are no ties: they stand for others near it, and get their span."""
+    chosen = data.preparation
+    if chosen.tilt is not None:
+        weights = weights / chosen.tilt.at(chosen.standardise(data.lower))
+    count, ends = survey.pseudo_sample(data.lower, data.upper, data.group, data.count, weights)
+    fine = data.width * np.exp(chosen.log_slope(data.lower)) < FINE
+    copied = data.exact & (count > data.count) & fine
+    copied[copied] = np.diff(ends[:, copied], axis=0)[0] > data.width[copied]
+    width, shift = data.width.copy(), data.shift.copy()
+    width[copied] = ends[1, copied] - ends[0, copied]
+    shift[copied] = ends[:, copied].mean(0) - data.lower[copied]
+    return replace(data, count=count, width=width, shift=shift)
+
+
+def _with_ties_spread(data: Dataset, rows: np.ndarray, count: np.ndarray) -> Dataset:
+    chosen, moved = data.preparation, data.exact[rows]
+    lower, upper, group = (x[rows] for x in (data.lower, data.upper, data.group))
     # The copies of a row with a heavy sampling weight may have a wider cell than its ties.
-    wider = width[moved] > spread.widths[np.searchsorted(spread.values, lower[moved])]
-    lower[moved] = upper[moved] = spread.place(lower[moved], wider * width[moved] / 12**0.5)
-    # As narrow normals, point masses need no intervals, and so no slower sweep.
-    sds = width[massed] / (3 if data.resolution < FINE * data.scaling.scale else 6)
-    placed = lower[massed] + sds * spreading.even_normals(np.arange(len(sds)))
-    lower[massed] = upper[massed] = spreading.reflected(placed, *data.support)
-    zeros = np.zeros(len(rows))
-    listed = replace(data, lower=lower, upper=upper, count=count, group=group)
-    return replace(listed, width=zeros, shift=zeros, rounding=Rounding())
-
-
-def _tempered_counts(data: Dataset, dispersion: float) -> np.ndarray:
-    """These are whole counts with the same cdf, but only as many as the data are worth.
-
-    No group falls below `_LEAST_KEPT`: so few could show no ripple of their own.
-    """
-    totals = np.bincount(data.group, data.count)
-    kept = np.maximum(np.round(totals / dispersion), np.minimum(totals, _LEAST_KEPT))
-    shares = data.count * (kept / np.maximum(totals, 1))[data.group]
-    # Rounded along the sorted rows of one kind, censored rows keep their share too.
-    order = np.lexsort((data.upper, data.lower, data.exact, data.group))
-    fewer = np.empty_like(data.count)
-    fewer[order] = np.diff(np.floor(np.cumsum(shares[order]) + 0.500001), prepend=0)
-    return fewer
+    widths = (data.width * (data.shift != 0))[rows][moved]
+    least = widths * np.exp(chosen.transform.log_slope(lower[moved])) / 12**0.5
+    lower[moved] = upper[moved] = chosen.spread(lower[moved], least)
+    zeros, plain = np.zeros(len(rows)), replace(chosen, rounding=Rounding())
+    return Dataset(lower, upper, zeros, zeros, count, group, plain, data.labels)

@@ -10,79 +10,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data import heaping, inputs, scaling, spreading
-from msm_jax._data.scaling import Scaling, quantiles
+from msm_jax._data import inputs
+from msm_jax._data.scaling import quantiles
 from msm_jax._data.spreading import Spread
 from msm_jax._numerics.checks import listing
 
 FINE = 0.01
 """Rounding below this share of the scale is far narrower than the kernels that data support."""
 
+LEAST_COLLAPSING = 4
+"""Exact ties. With so many, the default prior no longer keeps a kernel from collapsing on them."""
+
 _MANY_TIED_VALUES = 5
 _MANY_TIED_SHARE = 0.2
-_LEAST_COARSE_MASS, _FEW_CELLS = 0.04, 8
 
 
 class Rounding(NamedTuple):
-    """This says what was assumed of how the values were recorded."""
+    """What was assumed of how the values were recorded."""
 
     unit: float = 0.0
     """The step of the even grid that all the exact values lie on, or 0."""
-    heaps: tuple[float, ...] = ()
-    """The point masses."""
     uneven: str = ""
     """Any other cells, in words."""
     spread: Spread | None = None
     """Only the likelihood needs this. A row's own cell has the variance of its spread."""
-    dispersion: float = 1.0
-    """The likelihood takes this many values to be worth one."""
 
-
-def choose(
-    values: np.ndarray,
-    exact: np.ndarray,
-    count: np.ndarray,
-    resolution: Any,
-    scale: Scaling,
-    robust: bool,
-    support: tuple[float, float] = (-np.inf, np.inf),
-    temper: bool = False,
-) -> tuple[Rounding, np.ndarray]:
-    """This says what is assumed, and gives the width of each row's cell."""
-    if not (isinstance(resolution, str) and resolution == "auto"):
-        return _as_given(resolution, exact)
-    width = np.zeros(len(values))
-    if not robust or not exact.any():
-        return Rounding(), width
-    distinct, totals = scaling.distinct(
-        *((x if exact.all() else x[exact]) for x in (values, count))
-    )
-    if totals.max() == 1:
-        return Rounding(), width
-    unit = infer_resolution(distinct, totals)
-    heaps, widths = heaping.find(distinct, totals, unit), np.full(len(distinct), unit)
-    spread, masses, dispersion, words = None, heaps.masses, 1.0, ""
-    if heaps.widespread:
-        spread, masses, dispersion = spreading.choose(
-            distinct, totals, heaps, unit, scale, support, temper
-        )
-        widths[~masses] = spread.widths
-        ties = totals[~masses] - (totals[~masses].max() > 1)
-        middle = quantiles(spread.widths, ties, np.array([0.5]))[0]
-        words = f"ties spread in cells of about {float(f'{middle:.2g}'):g}"
-    elif heaps.bunched and temper and totals.sum() > 2 * spreading.LEAST_WORTH:
-        # The peaks are real, but no smooth curve could follow so many values down their cliffs.
-        dispersion, words = totals.sum() / spreading.LEAST_WORTH, "bunched beside thresholds"
-    elif unit >= FINE * scale.scale:
-        # A coarse cell has room for a modest heap, and a few cells are drawn whole.
-        large = heaps.edges | (totals > _LEAST_COARSE_MASS * totals.sum())
-        masses = masses & large & (len(distinct) > _FEW_CELLS)
-    worth = f", and {float(f'{dispersion:.2g}'):g} values count as one" * bool(dispersion > 1)
-    words = words and f"uneven: {words}{worth}; resolution={unit:g} takes the ties literally"
-    # The larger a mass is, the surer we are that it is real, and the narrower its cell.
-    widths[masses] = np.maximum(unit, scale.scale * np.clip(0.2 / totals[masses], 0.002, 0.05))
-    width[exact] = widths[np.searchsorted(distinct, values[exact])] if np.ptp(widths) else widths[0]
-    return Rounding(unit, tuple(distinct[masses].tolist()), words, spread, dispersion), width
+    def __str__(self) -> str:
+        return self.uneven or f"to {self.unit:g}" * bool(self.unit)
 
 
 def in_unit(resolution: Any, unit: str) -> Any:
@@ -92,7 +46,8 @@ def in_unit(resolution: Any, unit: str) -> Any:
     return inputs.as_floats("resolution", resolution, unit)[()]
 
 
-def _as_given(resolution: Any, exact: np.ndarray) -> tuple[Rounding, np.ndarray]:
+def as_given(resolution: Any, exact: np.ndarray) -> tuple[Rounding, np.ndarray]:
+    """Return what a `resolution` argument says, and the width of each row's cell."""
     if np.ndim(resolution):
         width = inputs.as_column("resolution", resolution)
         inputs.check_length("resolution", len(width), len(exact))

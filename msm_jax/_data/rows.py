@@ -8,7 +8,7 @@ import numpy as np
 from msm_jax._data import binning, pseudo_sample, structure
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
-from msm_jax._data.rounding import FINE
+from msm_jax._data.rounding import FINE, LEAST_COLLAPSING
 from msm_jax._data.structure import Column
 
 NUM_BINS = 384
@@ -18,7 +18,7 @@ _COPIES_PER_ROW = 40
 """Past this mean count, splitting a row's count at once is cheaper than visiting each copy."""
 
 _FEWEST_BINNED = 8192
-_MAX_FINE_CELLS, _LEAST_POINT_MASS = 256, 12
+_MAX_FINE_CELLS = 128
 _FEWEST_FOR_PEAKS = 200
 
 
@@ -44,32 +44,32 @@ class Rows(NamedTuple):
 class Prepared(NamedTuple):
     data: Dataset
     rows: Rows
-    bins: int
-    """How many stand for the values; 0 if the likelihood is the data's own."""
     peaks: int
     """How many the data show beyond doubt."""
 
 
 def prepare(data: Dataset, options: Options) -> Prepared:
-    """This gives the same rows whatever their order, and whether repeats are listed or counted."""
-    if data.rounding.spread is not None or data.rounding.dispersion > 1:
-        return prepare(pseudo_sample.of(data), options)._replace(data=data)
-    narrow, values, column = _sorted_column(data)
+    """Return the same rows whatever their order, and whether repeats are listed or counted."""
+    seen = pseudo_sample.of(data)
+    narrow, values, column = _sorted_column(seen)
     peaks, size, below = _peaks(column), _num_bins(options), column.below
     if size and len(values) > size and (options.bins != "auto" or below[-1] > _FEWEST_BINNED):
-        others = _rows(data, ~narrow)
+        others = _rows(seen, ~narrow)
         # A few rows of their own take the place of bins, and so keep to the usual program.
         if options.bins == "auto" and (apart := len(_merge(others).counts)) <= size // 8:
             size -= apart
         firsts = binning.first_rows(column, size)
-        rows = _joined(_binned(data, narrow, values[firsts], column, firsts), others)
+        rows = _joined(_binned(seen, narrow, values[firsts], column, firsts), others)
         if options.bins != "auto" or is_binned(rows):
-            return Prepared(data, rows, len(firsts), peaks)
-    return Prepared(data, _spread_if_fine(data, _merge(_rows(data, data.count > 0))), 0, peaks)
+            return Prepared(data.prepared(bins=len(firsts)), rows, peaks)
+    rounded, censored = (_merge(_rows(seen, x)) for x in (seen.exact, ~seen.exact))
+    if not is_binned(rows := _joined(rounded, censored)):
+        rows = _joined(_spread_if_fine(rounded), censored)
+    return Prepared(data, rows, peaks)
 
 
 def count_peaks(data: Dataset) -> int:
-    """This is how many peaks the data show beyond doubt."""
+    """Return how many peaks the data show beyond doubt."""
     return _peaks(_sorted_column(data)[2])
 
 
@@ -78,17 +78,19 @@ def _peaks(column: Column) -> int:
 
 
 def _sorted_column(data: Dataset) -> tuple[np.ndarray, np.ndarray, Column]:
-    """This gives the rows that may be binned, their distinct values, and the cells of those."""
+    """Return the rows that may be binned, their distinct values, and the cells of those."""
     narrow = _binnable(data)
     values, counts = data.distinct(narrow)
     return narrow, values, Column(*_cells(data, values), np.concatenate([[0], np.cumsum(counts)]))
 
 
 def _binnable(data: Dataset) -> np.ndarray:
-    """This flags the rows that may be binned: not heaps, wide uneven cells or censored rows."""
-    widest = max(data.resolution, FINE / 4 * data.scaling.scale)
-    narrow, heaps = data.exact & (data.width <= widest) & (data.count > 0), data.rounding.heaps
-    return narrow & ~np.isin(data.lower, heaps) if heaps else narrow
+    """Return the flags of the rows that may be binned: not wide uneven cells or censored rows."""
+    narrow = data.exact & (data.count > 0)
+    uneven = np.flatnonzero(narrow & (data.width > data.resolution))
+    slopes = np.exp(data.preparation.log_slope(data.lower[uneven]))
+    narrow[uneven] = data.width[uneven] * slopes <= FINE / 4
+    return narrow
 
 
 def is_binned(rows: Rows) -> bool:
@@ -112,14 +114,17 @@ def _num_bins(options: Options) -> int:
 def _cells(data: Dataset, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """This gives the ends of the values' rounding cells, cut short where they would overlap."""
     lower, upper = data.cells_of(values)
-    if lower is not upper and np.any(upper[:-1] > lower[1:]):
-        between = data.scaling.standardise(values[:-1] + np.diff(values) / 2)
+    if np.array_equal(lower, upper):
+        return (data.preparation.standardise(lower),) * 2
+    if np.any(upper[:-1] > lower[1:]):
+        between = values[:-1] + np.diff(values) / 2
         lower[1:], upper[:-1] = np.maximum(lower[1:], between), np.minimum(upper[:-1], between)
-    return lower, upper
+    return data.preparation.standard_span(lower, upper)
 
 
 def _rows(data: Dataset, chosen: np.ndarray) -> Rows:
-    return Rows(*data.spans(chosen), data.group[chosen], data.count[chosen])
+    spans = data.preparation.standard_span(*data.ends(chosen))
+    return Rows(*spans, data.group[chosen], data.count[chosen])
 
 
 def _binned(
@@ -151,17 +156,12 @@ def _merge(rows: Rows) -> Rows:
     return rows.select(starts)._replace(counts=np.add.reduceat(rows.counts, starts))
 
 
-def _spread_if_fine(data: Dataset, rows: Rows) -> Rows:
-    unit = data.resolution / data.scaling.scale
-    if unit >= FINE or is_binned(rows):
-        return rows
+def _spread_if_fine(rows: Rows) -> Rows:
+    """Return exact values in place of cells too narrow to matter, which are slower to fit."""
     width = rows.upper - rows.lower
-    rounded = (width > 0) & (width <= 1.01 * unit)
-    if data.rounding.uneven or data.sampling_weights is not None:
-        rounded |= (width > 0) & (width < FINE) & (rows.counts <= _LEAST_POINT_MASS)
-    if rounded.sum() <= _MAX_FINE_CELLS:
+    rounded = (width > 0) & (width < np.where(rows.counts < LEAST_COLLAPSING, 5 * FINE, FINE))
+    if rounded.sum() <= _MAX_FINE_CELLS and np.any(~rounded & (width > 0)):
         return rows
-    # Too many cells for a table, and too narrow to matter: spread each one's values evenly in it.
     cells = rows.select(rounded)
     copies = cells.select(np.repeat(np.arange(len(cells.counts)), cells.counts))
     rank = np.arange(len(copies.counts)) - np.repeat(

@@ -20,8 +20,34 @@ class Scaling(NamedTuple):
         return self.centre + self.scale * z
 
 
-def distinct(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """This gives the sorted distinct values, and the total count of each."""
+class Tally(NamedTuple):
+    """Sorted distinct values, and the count of each."""
+
+    values: np.ndarray
+    counts: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def select(self, chosen: np.ndarray) -> "Tally":
+        return self if chosen.all() else Tally(self.values[chosen], self.counts[chosen])
+
+    def mirrored(self) -> "Tally":
+        return Tally(-self.values[::-1], self.counts[::-1])
+
+    def at_ranks(self, ranks: np.ndarray, unit: float = 0.0) -> np.ndarray:
+        """Return quantiles at ranks from 0 to the size, with ties spread toward their neighbours.
+
+        The outermost ties reach half a `unit` further.
+        """
+        middles = np.concatenate([[0], np.cumsum(self.counts) - self.counts / 2, [self.size]])
+        outer = self.values[0] - unit / 2, self.values[-1] + unit / 2
+        return np.interp(ranks, middles, np.concatenate([outer[:1], self.values, outer[1:]]))
+
+
+def distinct(values: np.ndarray, counts: np.ndarray) -> Tally:
+    """Return the sorted distinct values, and the total count of each."""
     if np.all(counts == 1):
         # Many times quicker than finding the order, and it needs no second copy of the counts.
         values = np.sort(values)
@@ -29,9 +55,9 @@ def distinct(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.nda
         order = np.argsort(values)
         values, counts = values[order], counts[order]
     if np.all(new := values[1:] != values[:-1]):
-        return values, counts
+        return Tally(values, counts)
     starts = np.flatnonzero(np.append(True, new))
-    return values[starts], np.add.reduceat(counts, starts)
+    return Tally(values[starts], np.add.reduceat(counts, starts))
 
 
 def quantiles(values: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
@@ -65,3 +91,9 @@ def robust(values: np.ndarray, counts: np.ndarray) -> Scaling:
         distance = quantiles(np.abs(values[others] - low), counts[others], np.array([0.5]))[0]
         return Scaling(float(low), float(distance))
     return by_moments(np.clip(values, low, high), counts)
+
+
+def whole_counts(shares: np.ndarray) -> np.ndarray:
+    """Return whole numbers whose running sums stay within a half of those of `shares`."""
+    # The offset keeps a change of scale from tipping an exact half the other way.
+    return np.diff(np.floor(np.cumsum(shares) + 0.500001), prepend=0).astype(np.int64)

@@ -2,7 +2,7 @@
 
 A tie reaches as far as its peers: the nearest values that are about as common. That one rule covers
 mixed units, significant digits, transformed grids, and round sums over hours or a price index.
-Ripples that remain are smoothed, or else the likelihood is tempered until it cannot see them.
+Ripples that remain are smoothed. Every value still counts, so no interval is widened.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from msm_jax._data.heaping import Heaps
-from msm_jax._data.scaling import Scaling
+from msm_jax._data.scaling import Scaling, Tally
 
 _LAYERS = (np.arange(4) + 0.5) / 4
 """Heights within a tie. Its foot was rounded as finely as lesser ties, and its top coarsely."""
@@ -25,15 +24,14 @@ _SD_PER_CROWD, _CROWD = 0.35, 30
 _SMOOTHINGS = np.append(0, 0.12 * 2 ** np.linspace(-4, 0, 9))
 """In units of the scale. Longer waves are the shape of the density."""
 
-_HARMLESS_DISPERSION = 1.5
-LEAST_WORTH = 2000
-"""Values. We smooth rather than temper a column to fewer."""
+_HARMLESS_DISPERSION = 0.8
+"""It is under 1, since spread values lie more evenly than random ones."""
 
-_COARSE_WORTH = 200
-"""A spread is only a guess, so one of variance v scales squared is worth this over v at most."""
+_FINE, _BROAD, _BROAD_SHARE = 5, 8, 1 / 25
+"""Two of the `_SMOOTHINGS`. Lumps are broad if the second leaves this share of their dispersion."""
 
-_LEAST_MASS = 0.01
-"""Of the data. Among so many heaps, a lesser one is spread like the rest."""
+_SLIGHT_MOVE = 0.006
+"""In the cdf."""
 
 _MOST_COPIES = 4096
 _GOLDEN = (5**0.5 - 1) / 2
@@ -61,61 +59,53 @@ class Spread(NamedTuple):
         ranks[order] = np.arange(len(which)) - np.searchsorted(which[order], which[order])
         part = (ranks + which) % len(self.sds), which
         # Every other value leans the other way, so that small ties have no drift in common.
-        noise = np.maximum(self.sds[part], least_sd) * (-1) ** which * even_normals(ranks)
-        return reflected(recorded + self.shifts[part] + noise, *self.ends)
+        noise = np.maximum(self.sds[part], least_sd) * (-1) ** which * _even_normals(ranks)
+        return _reflected(recorded + self.shifts[part] + noise, *self.ends)
 
 
-def even_normals(ranks: np.ndarray) -> np.ndarray:
+def _even_normals(ranks: np.ndarray) -> np.ndarray:
     """These are normal quantiles, in an order in which any run of ranks covers the law evenly."""
     return ndtri((0.5 + ranks * _GOLDEN) % 1)
 
 
-def reflected(values: np.ndarray, low: float, high: float) -> np.ndarray:
+def _reflected(values: np.ndarray, low: float, high: float) -> np.ndarray:
     return np.clip(2 * np.clip(values, low, high) - values, low, high)
 
 
 def choose(
-    values: np.ndarray,
-    counts: np.ndarray,
-    heaps: Heaps,
-    unit: float,
-    scaling: Scaling,
-    support: tuple[float, float],
-    temper: bool,
-) -> tuple[Spread, np.ndarray, float]:
-    """This gives the spread, the flags of the point masses that it leaves out, and the dispersion.
-
-    A point mass is a heap with no peers.
-    """
+    tally: Tally, units: np.ndarray, bends: np.ndarray, scaling: Scaling, ends: tuple[float, float]
+) -> Spread:
+    """Return the spread of values u(y), whose own cells are `units` long. `bends` is u'' / u'^2."""
+    values, counts = tally
     farthest = np.maximum(scaling.scale, np.abs(values - scaling.centre))
-    lone = _distances(values, counts**2.0, (counts / 3) ** 2).min(0) > farthest
-    masses = (heaps.edges | (heaps.masses & lone)) & (counts > _LEAST_MASS * counts.sum())
-    low, high = _ends(values, masses)
-    values, counts, farthest = (x[~masses] for x in (values, counts, farthest))
 
     # Squares let a few like ties match a tie, and a crowd of lesser ones not.
     steps = np.stack([_step(values, counts**2.0, (height * counts) ** 2) for height in _LAYERS])
     crowd = _step(values, counts, np.minimum(2 * counts, _CROWD))
     sds = np.maximum(_SD_PER_STEP * steps, _SD_PER_CROWD * crowd)
-    sds = np.where(counts > 1, np.minimum(sds, _SD_PER_STEP * farthest), _SD_PER_STEP * unit)
+    sds = np.where(counts > 1, np.minimum(sds, _SD_PER_STEP * farthest), _SD_PER_STEP * units)
     # Where the grid changes its step, as at a power of ten, a cell is not centred on its value.
     left, right = np.minimum(_distances(values, counts**2.0, (_LAYERS[0] * counts) ** 2), farthest)
     lean = np.clip((right - left) / 4 * (np.maximum(left, right) < farthest), -sds / 2, sds / 2)
-    spread = Spread(values, sds, lean, (max(low, support[0]), min(high, support[1])))
+    spread = Spread(values, sds, lean, ends)
 
     listed, shares = copies(counts)
-    spread = spread._replace(
-        shifts=lean + _sharpening(spread, spread.place(values[listed]), shares)
-    )
-    standard, total = scaling.standardise(spread.place(values[listed])), counts.sum()
-    dispersions = _dispersions(np.arcsinh(standard), shares)
-    most = max(total / LEAST_WORTH * temper, _HARMLESS_DISPERSION)
-    chosen = np.append(dispersions[:-1] <= most, True).argmax()
-    smoothing = _SMOOTHINGS[chosen] * np.hypot(scaling.scale, values - scaling.centre)
-    coarseness = np.average((sds / scaling.scale) ** 2, weights=np.broadcast_to(counts, sds.shape))
-    dispersion = float(min(max(dispersions[chosen], total * coarseness / _COARSE_WORTH), most))
-    dispersion = dispersion if dispersion > _HARMLESS_DISPERSION else 1.0
-    return spread._replace(sds=np.hypot(sds, smoothing)), masses, dispersion
+    standard = scaling.standardise(spread.place(values[listed]))
+    smoothing = _smoothing(np.arcsinh(standard), shares)
+    offsets = values - scaling.centre
+    spread = spread._replace(sds=np.hypot(sds, smoothing * np.hypot(scaling.scale, offsets)))
+    rounded = sds**2 / (12 * _SD_PER_STEP**2)
+    shifts = _sharpening(spread, spread.sds**2 + rounded, spread.place(values[listed]), shares)
+    # A blur whose variance v changes also needs a shift of v' / 2, and none may move the mean.
+    shifts += smoothing**2 * offsets
+    shifts -= np.average(shifts.mean(0), weights=counts)
+    # Rounding errors have a mean of zero in y, and so not in u.
+    return spread._replace(shifts=lean + shifts - np.clip(bends * rounded / 2, -sds, sds))
+
+
+def distance_to_peers(tally: Tally) -> np.ndarray:
+    """Return how far each value lies from others that are, together, a third as common."""
+    return _distances(tally.values, tally.counts**2.0, (tally.counts / 3) ** 2).min(0)
 
 
 def copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,12 +114,6 @@ def copies(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows = np.repeat(np.arange(len(counts)), number)
     ranks = np.arange(len(rows)) - (np.cumsum(number) - number)[rows]
     return rows, (counts[rows] + ranks) // number[rows]
-
-
-def _ends(values: np.ndarray, masses: np.ndarray) -> tuple[float, float]:
-    """Copies pass no floor or ceiling, and those of positive values stay positive."""
-    low = values[0] if masses[0] else 0 if values[0] > 0 else -np.inf
-    return float(low), float(values[-1] if masses[-1] else np.inf)
 
 
 def _distances(values: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -147,7 +131,9 @@ def _step(values: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.nda
     return np.minimum(sides.mean(0), np.where(np.isinf(sides.max(0)), 1, 2) * sides.min(0))
 
 
-def _sharpening(spread: Spread, placed: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _sharpening(
+    spread: Spread, blurs: np.ndarray, placed: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
     """These shifts undo the blur of rounding and spreading, to the second order.
 
     A blur of variance v adds v f'' / 2 to a density, and a shift of v (log f)' / 2 takes that away.
@@ -155,31 +141,41 @@ def _sharpening(spread: Spread, placed: np.ndarray, counts: np.ndarray) -> np.nd
     order = np.argsort(placed)
     marks = spread.values + np.multiply.outer([-2, 0, 2], spread.sds)
     left, right = np.diff(np.interp(marks, placed[order], np.cumsum(counts[order])), axis=0) + 2
-    blur = 1 + 1 / (12 * _SD_PER_STEP**2)
-    shifts = spread.sds * np.clip(blur / 4 * np.log(right / left), -0.5, 0.5)
+    shifts = blurs / np.maximum(4 * spread.sds, 1e-300) * np.log(right / left)
+    shifts = np.clip(shifts, -spread.sds / 2, spread.sds / 2)
     return np.where((marks[0] < spread.ends[0]) | (marks[2] > spread.ends[1]), 0, shifts)
 
 
-def _dispersions(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """This is the variance of bin counts over Poisson's, after each of the `_SMOOTHINGS`.
+def _smoothing(values: np.ndarray, counts: np.ndarray) -> float:
+    """Return the least of the `_SMOOTHINGS` that hides the ripples which recording has left.
 
-    Fourth differences take out the density's own shape, and their median ignores a few real peaks.
-    The bins have four widths, of which the worst counts.
+    Those are fine, or else slight. Broad lumps that move the cdf are the column's own shape.
     """
     order = np.argsort(values)
     ranks = np.searchsorted(np.cumsum(counts[order]), counts.sum() * np.array([0.01, 0.99]))
     fine, edges = np.histogram(values, 768, tuple(values[order][ranks]), weights=counts)
-    taps, found = np.array([1, -4, 6, -4, 1]), []
-    for smoothing in _SMOOTHINGS / (edges[1] - edges[0]):
-        gaussian = np.exp(-0.5 * (np.arange(-383, 384) / max(smoothing, 0.01)) ** 2)
-        below = np.cumsum(
-            np.convolve(np.pad(fine, 383, "reflect"), gaussian / gaussian.sum(), "valid")
-        )
-        medians = []
-        for width in (4, 8, 16, 32):
-            bins = np.diff([below[k * width :][: 768 - 5 * width] for k in range(6)], axis=0)
-            variances = np.maximum(taps**2 @ bins, 1e-9)
-            squares = (taps @ bins) ** 2 / variances
-            medians.append(np.quantile(squares, 0.5, weights=variances, method="inverted_cdf"))
-        found.append(max(medians) / ndtri(0.75) ** 2)
-    return np.array(found)
+    sds = np.maximum(_SMOOTHINGS / (edges[1] - edges[0]), 0.01)
+    kernels = np.exp(-0.5 * (np.arange(-383, 384) / sds[:, None]) ** 2)
+    padded = np.pad(fine, 383, "reflect")
+    below = np.cumsum([np.convolve(padded, x / x.sum(), "valid") for x in kernels], 1)
+    dispersions = np.array(list(map(_dispersion, below)))
+    enough = dispersions <= _HARMLESS_DISPERSION
+    if dispersions[_BROAD] > _BROAD_SHARE * dispersions[0]:
+        moves = np.abs(below[_FINE + 1 :] - below[_FINE]).max(1)
+        enough[_FINE:-1] |= moves > _SLIGHT_MOVE * counts.sum()
+    return float(_SMOOTHINGS[np.append(enough[:-1], True).argmax()])
+
+
+def _dispersion(below: np.ndarray) -> float:
+    """Return the variance of bin counts over Poisson's, from their running sum over 768 steps.
+
+    Fourth differences take out the density's own shape, and their median ignores a few real peaks.
+    The bins have four widths, of which the worst counts.
+    """
+    taps, medians = np.array([1, -4, 6, -4, 1]), []
+    for width in (4, 8, 16, 32):
+        bins = np.diff([below[k * width :][: 768 - 5 * width] for k in range(6)], axis=0)
+        variances = np.maximum(taps**2 @ bins, 1e-9)
+        squares = (taps @ bins) ** 2 / variances
+        medians.append(np.quantile(squares, 0.5, weights=variances, method="inverted_cdf"))
+    return max(medians) / ndtri(0.75) ** 2

@@ -47,7 +47,7 @@ def default_depth(prepared: Prepared) -> int:
     """
     rows, num_groups = prepared.rows, prepared.data.num_groups
     size, small = int(rows.counts.sum()), packing.SMALL_SAMPLE
-    if num_groups > 1 and rows.share_between_groups() < _OVERLAPPING:
+    if num_groups > 1 and size and rows.share_between_groups() < _OVERLAPPING:
         size, small = size // num_groups, SMALL_CAPACITY
     return max(4 + (size > small), depth_for_peaks(prepared.peaks))
 

@@ -1,13 +1,14 @@
 """What the runner asks of one data set: its inputs, room for its draws, and a verdict on them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
 
-from msm_jax._data import dataset, packing, rows
+from msm_jax._data import atoms, choosing, packing, rows
 from msm_jax._data.rows import Prepared
 from msm_jax._inference import chains, sizing
 from msm_jax._inference.chains import Chain
@@ -64,7 +65,7 @@ class Task(ABC, Generic[Data, Fitted]):
 class ColumnTask(Task[Prepared, Fit]):
     """This fits one variable. Its static methods are the steps that lead to a plan."""
 
-    read = staticmethod(dataset.read)
+    read = staticmethod(choosing.read)
     prepare = staticmethod(rows.prepare)
     sizing = staticmethod(sizing.of_columns)
 
@@ -73,17 +74,23 @@ class ColumnTask(Task[Prepared, Fit]):
         return Prior()
 
     def parts(self, plan: Plan) -> AbstractParts:
-        bounds = self.prepared.data.standard_bounds()
+        bounds = self.prepared.data.preparation.standard_bounds()
         return packing.pack(self.prepared.rows, bounds, plan.sizing.layout, plan.dtype)
 
     def record(self, plan: Plan, draws: Draws, thinning: int) -> Fit:
         thinning = 1 if plan.method == "svi" else thinning
-        return Fit(
-            draws,
-            self.prior_for(plan),
-            self.prepared.data,
-            Origin(plan.method, thinning, self.prepared.bins),
-        )
+        draws = self.with_atoms(plan, draws, atoms.draw_chances)
+        return Fit(draws, self.prior_for(plan), self.prepared.data, Origin(plan.method, thinning))
+
+    def with_atoms(self, plan: Plan, draws: Draws, draw: Callable) -> Draws:
+        """Return the draws with those of the point masses, which are independent of the mixture."""
+        data, shape = self.prepared.data, draws.locations.shape[:2]
+        if not data.preparation.atoms:
+            return draws
+        # This is the stream of a chain that is never run.
+        seed = chains.chain_seeds(plan.key, self.number, plan.num_chains + 1)[-1]
+        drawn = draw(data, np.random.default_rng(seed), shape[0] * shape[1])
+        return draws._replace(atoms=drawn.reshape(shape + drawn.shape[1:]))
 
     def diagnose(self, fit: Fit) -> Diagnostics:
         return diagnostics.diagnose(fit, fit.indices(None))

@@ -33,6 +33,14 @@ def _around(median: float, log_sd: float) -> Any:
     )
 
 
+def sparser_sticks() -> dict[str, Any]:
+    """Return an alpha and a beta that give weight to fewer nodes than the defaults do."""
+    return {
+        "alpha": _around(1.1, 0.9).default_factory(),
+        "beta": _around(0.25, 0.8).default_factory(),
+    }
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Prior:
@@ -65,9 +73,9 @@ class Prior:
     """
 
     depth: int | None = None
-    alpha: Hyperparameter = _around(1.1, 0.9)
+    alpha: Hyperparameter = _around(2.5, 0.9)
     delta: Hyperparameter = 0.0
-    beta: Hyperparameter = _around(0.25, 0.8)
+    beta: Hyperparameter = _around(0.4, 0.8)
     concentration: Hyperparameter = 0.25
     k: Hyperparameter = 1.5
     lam: Hyperparameter = _around(0.5, 1.2)
@@ -139,6 +147,7 @@ class Prior:
         """
         settings: dict[str, Any] = {
             "alpha": LogNormal(math.log(0.6), 0.9, validate_args=False),
+            "beta": sparser_sticks()["beta"],
             "concentration": 0.4,
             "k": 1.0,
             "lam": LogNormal(math.log(0.4), 0.9, validate_args=False),

@@ -9,6 +9,7 @@ from jax import Array, lax
 from numpyro.infer.gibbs import latent_sample_sites
 
 from msm_jax._data.dataset import Dataset
+from msm_jax._data.preparation import Preparation
 from msm_jax._data.scaling import Scaling
 from msm_jax._model import priors
 from msm_jax._multivariate.data.table import JointTable
@@ -104,7 +105,7 @@ def _scaled(
         variances=(factors**2 * draws.variances).astype(draws.variances.dtype),
     )
     labels = tuple(range(count)) if count else None
-    return draws, Dataset.without_rows(labels=labels, scaling=scaling)
+    return draws, Dataset.without_rows(Preparation(scaling), labels=labels)
 
 
 def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draws, JointTable]:

@@ -17,13 +17,17 @@ import numpy as np
 Content = TypeVar("Content")
 Location = str | os.PathLike[str]
 
-VERSION = 3
+VERSION = 4
 
 
 _DAMAGE = (
     *(ValueError, TypeError, LookupError, ArithmeticError, EOFError, OSError, RuntimeError),
     *(SyntaxError, TokenError, MemoryError, zipfile.BadZipFile, zlib.error),
 )
+
+
+class Damaged(ValueError):
+    """A file is not what `write` left."""
 
 
 class _NewerVersion(Exception):
@@ -77,7 +81,7 @@ def read(path: Location, parsers: Mapping[str, Callable[[Any, Any], Content]]) -
             wanted = math.prod(getattr(error, "shape", ()))
             if isinstance(error, MemoryError) and wanted < os.fstat(file.fileno()).st_size:
                 raise
-            raise ValueError(
+            raise Damaged(
                 f"{path} is damaged, or was not written by Posterior.save ({error}). "
                 "Restore it from a copy, or fit again."
             ) from error

@@ -1,14 +1,17 @@
 """The modes of a posterior: how many there are and where, and which rows lie in their basins."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks
 from msm_jax._posterior import masses
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval, log_mean
 from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.law import log_rest_share
 from msm_jax._posterior.peaks import blurred, default_min_mass, find
 
 _CELLS = 384
@@ -61,50 +64,86 @@ class Clusters:
         return "\n".join(["Clusters", *rows])
 
 
+class _Histograms(NamedTuple):
+    """Each draw's blurred heights (draws, cells), over cells in the data's units."""
+
+    heights: np.ndarray
+    edges: np.ndarray
+    min_mass: float
+
+    @property
+    def middles(self) -> np.ndarray:
+        return self.edges[:-1] + np.diff(self.edges) / 2
+
+    def humps(self, heights: np.ndarray, alone: bool) -> tuple[list[int], list[int]]:
+        """Return the cells of the modes and valleys. Beside point masses there may be none."""
+        widths = np.diff(self.edges)
+        if not alone and heights @ widths < self.min_mass:
+            return [], []
+        return find(heights, widths, self.min_mass)
+
+
 def modes(fit: Fit, index: int, prob: float, min_mass: float | None, smoothing: float) -> Modes:
+    """A point mass is a mode of its own."""
     checks.probability(prob)
-    density = DensityDraws(fit, index)
-    edges, heights, min_mass = _histograms(fit, [index], density, min_mass, smoothing)
-    widths, middles = np.diff(edges), fit.data.restore((edges[1:] + edges[:-1]) / 2)
-    peaks = [find(row, widths, min_mass)[0] for row in heights]
+    chances, atoms = fit.chances(index), np.array(fit.data.preparation.atoms, float)
+    found = _histograms(fit, [index], fit.density(index), chances, min_mass, smoothing)
+    atoms, middles = atoms[chances.mean(0) >= found.min_mass], found.middles
+    peaks = [
+        np.append(middles[found.humps(row, not len(atoms))[0]], atoms) for row in found.heights
+    ]
     probabilities = np.bincount(list(map(len, peaks)), minlength=11) / len(peaks)
-    places = middles[[row for row in peaks if len(row) == probabilities.argmax()]]
-    return Modes(probabilities, np.median(places, 0), central_interval(places, prob).T, min_mass)
+    places = np.sort([row for row in peaks if len(row) == probabilities.argmax()])
+    intervals = central_interval(places, prob).T
+    return Modes(probabilities, np.median(places, 0), intervals, found.min_mass)
 
 
 def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: float) -> Clusters:
-    """The groups share the modes of their pooled density, and each has its own odds for them."""
-    data = fit.data
+    """The groups share the modes of their pooled law, and each has its own odds for them."""
+    data, fit = fit.data, fit.thinned(_DRAWS_FOR_CLUSTERS)
     if not len(data.count):
         raise ValueError(
             "A conditional, or a density inside a NumPyro model, has no rows to label. Use modes()."
         )
-    fit = fit.thinned(_DRAWS_FOR_CLUSTERS)
-    sizes = np.bincount(data.group, data.count, data.num_groups)[indices] + 1e-9
-    weights = np.exp(fit.draws.log_weights[:, :, indices]).swapaxes(2, 3) @ (sizes / sizes.sum())
-    edges, heights, min_mass = _histograms(
-        fit, indices, _reweighted(fit, weights), min_mass, smoothing
+    sizes = np.bincount(data.group, data.weight, data.num_groups)[indices] + 1e-9
+    shares = dict(zip(indices, sizes / sizes.sum(), strict=True))
+    chances: Any = sum(share * fit.chances(index) for index, share in shares.items())
+    weights = sum(
+        share
+        * np.exp(log_rest_share(fit.chances(index))[:, None] + fit.mixtures(index).log_weights)
+        for index, share in shares.items()
     )
-    widths, middles = np.diff(edges), (edges[1:] + edges[:-1]) / 2
-    peaks, valleys = find(heights.mean(0), widths, min_mass)
-    rows = np.flatnonzero(np.isin(data.group, indices))
-    probabilities = np.ones((len(rows), len(peaks)))
+    pooled = _reweighted(fit, fit.mixtures(0), weights / np.sum(weights, 1, keepdims=True))
+    found = _histograms(fit, indices, pooled, chances, min_mass, smoothing)
+    atoms = np.array(data.preparation.atoms, float)[chances.mean(0) >= found.min_mass]
+    peaks, valleys = found.humps(found.heights.mean(0), not len(atoms))
+    rows, locations = np.flatnonzero(np.isin(data.group, indices)), found.middles[peaks]
+    in_humps = np.ones((len(rows), len(peaks)))
     for index in indices if valleys else ():
         if (own := data.group[rows] == index).any():
-            probabilities[own] = _memberships(fit, index, rows[own], middles[valleys])
-    return Clusters(probabilities.argmax(1), probabilities, data.restore(middles[peaks]))
+            cuts = data.preparation.standardise(found.middles[valleys])
+            in_humps[own] = _memberships(fit, index, rows[own], cuts)
+    at_atoms = data.exact[rows, None] & (data.lower[rows, None] == atoms)
+    if not peaks:
+        # The few other rows have no hump of their own, and join the nearest mass.
+        distances = np.abs(np.nan_to_num(data.lower[rows, None]) - atoms)
+        at_atoms = np.arange(len(atoms)) == distances.argmin(1, keepdims=True)
+    probabilities = np.hstack([in_humps * ~at_atoms.any(1, keepdims=True), at_atoms])
+    order = np.argsort(locations := np.append(locations, atoms))
+    return Clusters(probabilities[:, order].argmax(1), probabilities[:, order], locations[order])
 
 
 def _memberships(fit: Fit, index: int, rows: np.ndarray, valleys: np.ndarray) -> np.ndarray:
     """A kernel belongs to the basin that holds it. One that straddles a valley is cut there."""
-    locations, variances = fit.draws.locations, fit.draws.variances
+    log_weights, locations, variances = mixtures = fit.mixtures(index)
     home, ends = np.searchsorted(valleys, locations), np.array([-np.inf, *valleys, np.inf])
     sds = np.sqrt(variances)
     held = ndtr((ends[home + 1] - locations) / sds) - ndtr((ends[home] - locations) / sds)
-    loyalty, weights = np.clip((held - 0.6) / 0.2, 0, 1), np.exp(fit.draws.log_weights[:, :, index])
+    loyalty, weights = np.clip((held - 0.6) / 0.2, 0, 1), np.exp(log_weights)
     shares = [loyalty * (home == basin) for basin in range(len(valleys) + 1)] + [1 - loyalty]
-    lower, upper = fit.data.spans(rows)
-    logs = np.stack([_log_means(_reweighted(fit, weights * x), lower, upper) for x in shares], 1)
+    lower, upper = fit.data.preparation.standard_span(*fit.data.ends(rows))
+    parts = (_reweighted(fit, mixtures, weights * share) for share in shares)
+    logs = np.stack([_log_means(part, lower, upper) for part in parts], 1)
     odds = np.exp(logs - logs.max(1, keepdims=True).clip(-1e300)) + 1e-300
     odds[:, -1] += 1e-290
     # A row's span may straddle valleys too.
@@ -129,30 +168,38 @@ def _log_means(density: DensityDraws, lower: np.ndarray, upper: np.ndarray) -> n
     return logs
 
 
-def _reweighted(fit: Fit, weights: np.ndarray) -> DensityDraws:
+def _reweighted(fit: Fit, mixtures: Mixture, weights: np.ndarray) -> DensityDraws:
     with np.errstate(divide="ignore"):
-        log_weights = np.log(weights[:, :, None]).astype(fit.draws.locations.dtype)
-    return DensityDraws(replace(fit, draws=fit.draws._replace(log_weights=log_weights)), 0)
+        log_weights: Any = np.log(weights).astype(mixtures.locations.dtype)
+    bounds = fit.data.preparation.standard_bounds()
+    return DensityDraws(mixtures._replace(log_weights=log_weights), bounds)
 
 
 def _histograms(
-    fit: Fit, indices: list[int], density: DensityDraws, min_mass: float | None, smoothing: float
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """This gives standardised edges, each draw's blurred heights, and the checked `min_mass`."""
-    size = int(fit.data.count[np.isin(fit.data.group, indices)].sum()) or _SIZE_WITHOUT_ROWS
+    fit: Fit,
+    indices: list[int],
+    density: DensityDraws,
+    chances: np.ndarray,
+    min_mass: float | None,
+    smoothing: float,
+) -> _Histograms:
+    """Return the histograms of what masses of these `chances` leave, and check the arguments."""
+    size = round(fit.data.weight[np.isin(fit.data.group, indices)].sum()) or _SIZE_WITHOUT_ROWS
     min_mass = default_min_mass(size) if min_mass is None else min_mass
     checks.require(min_mass, lambda x: (x > 0) & (x < 1), "min_mass must lie between 0 and 1")
     checks.require(smoothing, lambda x: (x >= 0) & (x <= 4), "smoothing must lie between 0 and 4")
-    edges = _edges(fit, density)
-    return edges, blurred(masses.between(density, edges), edges, size, smoothing), float(min_mass)
+    edges, shares = _edges(fit, density), np.exp(log_rest_share(chances))[:, None]
+    cells = masses.between(density, fit.data.preparation.standardise(edges))
+    length = np.ptp(edges)
+    heights = blurred(cells, (edges - edges[0]) / length, max(size * shares.mean(), 1), smoothing)
+    return _Histograms(shares * heights / length, edges, float(min_mass))
 
 
 def _edges(fit: Fit, density: DensityDraws) -> np.ndarray:
     """No cell is narrower than the rounding, within which the data say nothing."""
-    edges, unit = masses.edges_for(density, _CELLS, 1e-4), fit.data.resolution
-    if unit and fit.data.exact.any():
-        origin, x = fit.data.lower[fit.data.exact][0] + unit / 2, fit.data.restore(edges)
-        x = np.append(x, x[[0, -1]] + [-unit, unit])
-        snapped = origin + unit * np.unique(np.round((x - origin) / unit))
-        edges = np.unique(fit.data.standard_span(snapped, snapped)[0])
-    return edges
+    data, unit = fit.data, fit.data.resolution
+    x = data.preparation.restore(masses.edges_for(density, _CELLS, 1e-4))
+    if unit and (rounded := data.exact & data.informative).any():
+        origin, x = data.lower[rounded][0] + unit / 2, np.append(x, x[[0, -1]] + [-unit, unit])
+        x = origin + unit * np.round((x - origin) / unit)
+    return np.unique(np.clip(x, *data.preparation.edges))

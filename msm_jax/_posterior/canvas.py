@@ -9,79 +9,59 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from msm_jax._data import scaling
-from msm_jax._data.dataset import Dataset
 from msm_jax._posterior import summaries
 from msm_jax._posterior.fit import Fit
 
 _MAX_PANELS = 100
-_LARGE_SHARE, _TALL = 0.02, 0.5
-"""The second is a density of standardised values."""
 
 _SKEW_FOR_LOGS = 25
 """Of the 97.5% quantile to the median. Past it, half the data would share a sliver of the axis."""
 
 
-def large_heaps(data: Dataset) -> np.ndarray:
-    """These are drawn as masses: each holds a fiftieth of some group, or would be a tall spike.
-
-    A column that was spread has kept only such heaps.
-    """
-    if data.rounding.uneven:
-        return np.array(data.rounding.heaps)
-    totals = np.bincount(data.group, data.count, data.num_groups)
-    rows = data.exact & np.isin(data.lower, data.rounding.heaps) & (data.count > 0)
-    pairs, which = np.unique([data.lower[rows], data.group[rows]], axis=1, return_inverse=True)
-    shares = data.count[rows] / totals[data.group[rows]]
-    sizes = np.maximum(
-        shares / _LARGE_SHARE,
-        shares * data.scaling.scale / np.maximum(data.width[rows], 1e-300) / _TALL,
-    )
-    return np.unique(pairs[0, np.bincount(which.ravel(), sizes) >= 1])
-
-
-def spread_values(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """This gives the values and counts, without the heaps unless there is little else."""
-    values, counts = fit.data.representatives()
-    rest = ~np.isin(values, large_heaps(fit.data))
-    return (values[rest], counts[rest]) if rest.sum() > 1 else (values, counts)
-
-
 def needs_logs(fit: Fit) -> bool:
-    values, counts = spread_values(fit)
-    if not len(values) or min(large_heaps(fit.data), default=1) <= 0:
+    values, counts = fit.data.representatives()
+    if not len(values) or min([values.min(), *fit.data.preparation.atoms]) < 0:
         return False
-    low, middle, high = scaling.quantiles(values, counts, np.array([0.02, 0.5, 0.975]))
+    levels = np.array([0.05, 0.5, 0.975])
+    low, middle, high = scaling.quantiles(values, counts, levels)
     return bool(low > 0 and high > _SKEW_FOR_LOGS * middle)
 
 
 def window(fit: Fit, logs: bool = False) -> tuple[float, float]:
-    """This is the range of the data, less outliers that would squeeze the rest into a sliver."""
-    values, _ = fit.data.representatives()
-    levels = np.array([0, 0.025, 0.975, 1])
-    if logs and (positive := values > 0).any():
-        ends = np.log([values[positive].min(), values.max()])
+    """Return the range of the data, less outliers that would squeeze the rest into a sliver."""
+    (values, counts), chosen = fit.data.representatives(), fit.data.preparation
+    atoms, levels = np.array(chosen.atoms), np.array([0, 0.025, 0.975, 1])
+    if logs and (positive := (shown := np.append(values, atoms)) > 0).any():
+        ends = np.log([shown[positive].min(), shown.max()])
         least, most = np.exp(ends + 0.01 * (np.ptp(ends) + 0.1) * np.array([-1, 1]))
-        return max(least, fit.data.support[0]), min(most, fit.data.support[1])
-    if len(values):
-        least, low, high, most = scaling.quantiles(*spread_values(fit), levels)
+        return max(least, chosen.support[0]), min(most, chosen.support[1])
+    if len(np.union1d(values[:100], atoms)) > 1 or (len(values) and np.ptp(values)):
+        tally = (values, counts) if len(values) else (atoms, np.ones(len(atoms), int))
+        least, low, high, most = scaling.quantiles(*tally, levels)
     else:
         inner = np.clip(levels, 0.005, 0.995)
         each = [summaries.quantile(fit, index, inner) for index in fit.indices(None)]
         (least, low), (high, most) = np.min(each, 0)[:2], np.max(each, 0)[2:]
     if high > low:
         least, most = max(least, low - (high - low)), min(most, high + (high - low))
-    large = large_heaps(fit.data)
-    least, most = min([least, *large]), max([most, *large])
-    margin, bounds = 0.08 * (most - least), fit.data.support
-    return max(least - margin, bounds[0]), min(most + margin, bounds[1])
+    least, most = min([least, *atoms]), max([most, *atoms])
+    margin = 0.08 * (most - least)
+    low, high = np.clip([least - margin, most + margin], *chosen.edges)
+    # A stem keeps clear of the axis.
+    return min([low, *atoms - margin / 4]), max([high, *atoms + margin / 4])
 
 
 def grid(fit: Fit, ends: tuple[float, float], logs: bool = False) -> np.ndarray:
-    """This grid is even, with more points where the data are dense, so that it misses no peak."""
-    values, counts = fit.data.representatives()
+    """Return even points, with more where the data are dense, and on both sides of each jump.
+
+    None lies on a point mass.
+    """
+    (values, counts), chosen = fit.data.representatives(), fit.data.preparation
     dense: Any = scaling.quantiles(values, counts, np.linspace(0, 1, 128)) if len(values) else []
     even = np.geomspace(*ends, 256) if logs else np.linspace(*ends, 256)
-    return np.unique(np.clip(np.concatenate([even, dense]), *ends))
+    jumps = np.nextafter(np.array([*chosen.atoms, *chosen.edges])[:, None], [-np.inf, np.inf])
+    x = np.setdiff1d(np.concatenate([even, dense, jumps.ravel()]), chosen.atoms)
+    return x[(x >= ends[0]) & (x <= ends[1])]
 
 
 def axis_label(name: str, unit: str) -> str:

@@ -1,21 +1,23 @@
 """Draw a density, cdf, survival function or hazard with its band, beside whatever is there."""
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.rounding import FINE
 from msm_jax._data.scaling import quantiles
 from msm_jax._posterior import canvas, summaries
-from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval
+from msm_jax._posterior.evaluate import central_interval
 from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.law import Law
 
 _NAMES = {"pdf": "density", "cdf": "cumulative probability", "sf": "survival", "hazard": "hazard"}
 _FEWEST_CELLS, _MOST_CELLS = 30, 600
+_LEAST_LABELLED = 0.005
+_FARTHEST = 8
+"""In standardised units. A log would squeeze the prior's tail beyond there into a spike."""
 
 
 def plot(
@@ -45,11 +47,12 @@ def plot(
             x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band
         )
         shade.sticky_edges.y.append(0)
+        ax.update_datalim([(end, mean[0]) for end in window], updatey=False)
         line.sticky_edges.x.extend(window)
         if of == "pdf":
             _histogram(ax, fit.data, index, window, logs, None if explain else line.get_color())
         if of in ("pdf", "hazard"):
-            _mark_heaps(ax, fit, index, line.get_color(), of == "pdf")
+            mark_atoms(ax, fit, index, line.get_color(), window, of == "pdf")
         # Limits that the user has set stay, as Matplotlib's own plots leave them.
         ax.autoscale_view()
         if index == indices[0] and (explain or label is not None):
@@ -62,76 +65,69 @@ def _curve(
     fit: Fit, index: int, of: str, prob: float, window: tuple[float, float], logs: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """This gives points, and the estimate and its band at them; (3, points)."""
-    data, x = fit.data, canvas.grid(fit, window, logs)
+    data, x = (
+        fit.data,
+        (density_grid if of in ("pdf", "hazard") else canvas.grid)(fit, window, logs),
+    )
 
     def summarise(values: np.ndarray) -> np.ndarray:
         return np.vstack([values.mean(0), central_interval(values, prob)])
 
-    if of == "pdf":
-        fit = _without_heaps(fit)
     if of == "hazard":
-        for low, high in _heap_reaches(data):
-            x = x[(x < low) | (x > high)]
         # Past the last few of the data, a hazard is the prior's.
-        size = max(data.count[data.group == index].sum(), 30) if len(data.count) else 300
+        size = max(data.weight[data.group == index].sum(), 30) if len(data.count) else 300
         x = x[x <= max(summaries.quantile(fit, index, 1 - 3 / size), x[1])]
         band = summaries.band(fit, index, x, prob, of)
-        return x, np.vstack([summaries.hazard(fit, index, x), band])
-    if of != "pdf" or not (unit := data.resolution) or not data.exact.any():
+        return x, np.vstack([np.exp(summaries.log_curve(fit, index, x, of)), band])
+    rounded = data.exact & data.informative
+    if of != "pdf" or not (unit := data.resolution) or not rounded.any():
         return x, summaries.of_draws(fit, index, x, summarise, of)
     # The data say nothing of f within a cell, so we draw its means over cells.
-    if (count := (window[1] - window[0]) / unit) > _FEWEST_CELLS:
-        origin = data.lower[data.exact][0]
-        x = np.linspace(*window, int(2 * count)) if count < _MOST_CELLS else x
+    if (count := (x[-1] - x[0]) / unit) > _FEWEST_CELLS:
+        origin, ends = data.lower[rounded][0], x[[0, -1]]
+        x = np.linspace(ends[0], ends[1], int(2 * count)) if count < _MOST_CELLS else x
         x = origin + unit * np.unique(np.round((x - origin) / unit))
-        x = x[(x >= window[0]) & (x <= window[1])]
-    density, ends = DensityDraws(fit, index), data.standard_span(x - unit / 2, x + unit / 2)
-    values = by_tiles(lambda *ends: summarise(np.exp(density.log_spans(*ends))), *ends)
-    return x, values / data.scaling.scale
+        x = x[(x >= ends[0] - 1e-9 * unit) & (x <= ends[1] + 1e-9 * unit)]
+
+    def means(laws: Law, *ends: np.ndarray) -> np.ndarray:
+        return summarise(np.exp(laws.log_likelihood(*ends)))
+
+    cells = np.clip([x - unit / 2, x + unit / 2], *data.preparation.edges)
+    return x, fit.each_draw(index, (), means, *cells)
 
 
-def _heap_reaches(data: Dataset) -> np.ndarray:
-    """This says where the kernels that make up each heap lie; (heaps, 2), in the data's units."""
-    heaps = canvas.large_heaps(data)
-    lower, upper = data.cells_of(heaps)
-    cells = upper - lower
-    # Three cells of a coarse grid would take in the values beside it.
-    coarse = data.resolution >= FINE * data.scaling.scale
-    reach = np.clip(0.03, 0.6 * cells, 3 * cells) if coarse else 3 * cells
-    return heaps[:, None] + np.outer(reach * data.scaling.scale, [-1, 1])
+def density_grid(fit: Fit, window: tuple[float, float], logs: bool = False) -> np.ndarray:
+    """Return points within the bounds, and short of the sliver beside any that a map opens."""
+    x, chosen = canvas.grid(fit, window, logs), fit.data.preparation
+    low, high = chosen.transform.interior(np.array(chosen.edges))
+    x = x[(x >= low) & (x <= high)]
+    return x[chosen.standardise(x) > -_FARTHEST] if chosen.transform.ends[0] == low else x
 
 
-def _in_heaps(fit: Fit) -> np.ndarray:
-    """This flags the kernels of each heap, (heaps, chains, draws, K). Each goes to the nearest."""
-    low, high = fit.data.scaling.standardise(_heap_reaches(fit.data)).T[..., None, None, None]
-    modes = np.clip(fit.draws.locations, *fit.data.scaling.standardise(np.array(fit.data.support)))
-    inside = (modes >= low) & (modes <= high) & (fit.draws.variances < ((high - low) / 3) ** 2)
-    distances = np.where(inside, np.abs(modes - (low + high) / 2), np.inf)
-    return inside & (distances == distances.min(0, initial=np.inf))
+def mark_atoms(
+    ax: Axes, fit: Fit, index: int, color: Any, window: tuple[float, float], labelled: bool = True
+) -> None:
+    """Draw a stem for each mass, whose height is its probability as a share of the axes.
 
-
-def _without_heaps(fit: Fit) -> Fit:
-    if not len(canvas.large_heaps(fit.data)):
-        return fit
-    log_weights = np.where(np.expand_dims(_in_heaps(fit).any(0), 2), -np.inf, fit.draws.log_weights)
-    return replace(fit, draws=fit.draws._replace(log_weights=log_weights))
-
-
-def _mark_heaps(ax: Axes, fit: Fit, index: int, color: Any, labelled: bool) -> None:
-    """This draws a stem for each heap, whose height is its probability as a share of the axes."""
-    weights, heaps = np.exp(fit.draws.log_weights[:, :, index]), canvas.large_heaps(fit.data)
-    masses = np.einsum("hcdk,cdk->h", _in_heaps(fit), weights) / math.prod(fit.shape)
-    low, high = ax.dataLim.intervalx
-    shown = np.abs(heaps - (low + high) / 2) <= 0.52 * (high - low)
-    for number in np.argsort(-masses * shown)[: shown.sum()]:
-        x, mass = heaps[number], masses[number]
+    On a logarithmic axis, a mass at zero stands at the left end.
+    """
+    masses, atoms = fit.chances(index).mean(0), fit.data.preparation.atoms
+    for number in np.argsort(-masses):
+        x, mass = max(atoms[number], window[0]), masses[number]
         height = 0.25 + 0.6 * mass
-        ax.axvline(x, 0, height, color=color, marker="o", markevery=[1], clip_on=False)
-        if labelled:
-            _label_heap(ax, f"{100 * mass:.2g}% at {x:g}", x, height, color)
+        if mass >= _LEAST_LABELLED or len(atoms) == 1:
+            ax.axvline(x, 0, height, color=color, marker="o", markevery=[1], clip_on=False)
+            if labelled:
+                _label_atom(
+                    ax,
+                    f"{100 * mass:.{2 + int(mass > 0.99)}g}% at {atoms[number]:g}",
+                    x,
+                    height,
+                    color,
+                )
 
 
-def _label_heap(ax: Axes, text: str, x: float, height: float, color: Any) -> None:
+def _label_atom(ax: Axes, text: str, x: float, height: float, color: Any) -> None:
     """The label rises until it is clear of the others, and is left out if the axes are full."""
     low, high = ax.dataLim.intervalx
     side, earlier = 1 if x < (low + high) / 2 else -1, list(ax.texts)
@@ -160,15 +156,15 @@ def _histogram(
 ) -> None:
     """Intervals are spread over the bars they meet; open ones are marked at their end."""
     rows = (data.group == index) & (data.count > 0)
-    total = data.count[rows].sum()
-    rows &= ~(data.exact & np.isin(data.lower, canvas.large_heaps(data)))
+    total = data.weight[rows].sum()
+    rows &= ~data.at_atom
     if not rows.any():
         return
-    lower, upper, count = data.lower[rows], data.upper[rows], data.count[rows]
+    lower, upper, count = data.lower[rows], data.upper[rows], data.weight[rows]
     finite, exact = np.isfinite(upper - lower), lower == upper
     edges = _bar_edges(data, lower[finite], upper[finite], count.sum(), window, logs)
     starts, ends = lower, upper
-    if data.rounding.uneven:
+    if data.preparation.rounding.uneven:
         # Each value covers its cell, short of any that lies outside the data.
         reach = data.shift[rows] + data.width[rows] * [[-0.5], [0.5]]
         extremes = data.representatives()[0].min(), data.representatives()[0].max()
@@ -183,7 +179,7 @@ def _histogram(
         style = {"color": "0.3", "label": "censored at"} if tint is None else {"color": tint}
         place = ax.get_xaxis_transform()
         ax.plot(marks, 0 * marks, "|", transform=place, clip_on=False, **style)
-    if hidden := int(count[finite & ((upper < window[0]) | (lower > window[1]))].sum()):
+    if hidden := int(data.count[rows][finite & ((upper < window[0]) | (lower > window[1]))].sum()):
         earlier = sum(text.get_text().endswith("the axis") for text in ax.texts)
         where: dict[str, Any] = {"transform": ax.transAxes, "ha": "right", "fontsize": "small"}
         ax.text(
@@ -195,24 +191,25 @@ def _bar_edges(
     data: Dataset,
     lower: np.ndarray,
     upper: np.ndarray,
-    size: int,
+    size: float,
     window: tuple[float, float],
     logs: bool,
 ) -> np.ndarray:
     bars, exact = int(np.clip(3 * math.sqrt(size), 10, 100)), lower == upper
     if len(lower) and not exact.any() and len(ends := np.union1d(lower, upper)) <= 200:
         return ends
-    if data.rounding.uneven and not logs:
+    if data.preparation.rounding.uneven and not logs:
         widest = quantiles(data.width, data.count, np.array([0.75]))[0]
         bars = int(np.clip((window[1] - window[0]) / max(widest, 1e-300), min(bars, 24), bars))
-    edges = np.geomspace(*window, bars // 2 + 1) if logs else np.linspace(*window, bars + 1)
+    low, high = np.clip(window, *data.preparation.edges)
+    edges = np.geomspace(low, high, bars // 2 + 1) if logs else np.linspace(low, high, bars + 1)
     if data.resolution > 0.05 * (edges[1] - edges[0]) and exact.any():
         # Bars that straddle rounding cells would show a comb that is not in the data.
         step = data.resolution * math.ceil((edges[1] - edges[0]) / data.resolution)
         anchor = lower[exact].min() - data.resolution / 2
         steps = np.floor((edges - anchor) / step)
         steps = np.append(steps, steps[-1] + 1)
-        edges = np.unique(np.clip(anchor + step * steps, *data.support))
+        edges = np.unique(np.clip(anchor + step * steps, *data.preparation.edges))
     return edges[edges > 0] if logs else edges
 
 

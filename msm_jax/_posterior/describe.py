@@ -34,9 +34,7 @@ def _facts(fit: Record, known: Diagnostics | None) -> dict[str, str]:
     indices = range(min(fit.draws.log_weights.shape[2], _AVERAGED_GROUPS))
     scale = np.mean([summaries.mean_scale(fit, index) for index in indices])
     facts["tree"] = f"depth {priors.depth_of(fit.prior)}, mean scale {scale:.2f}"
-    (chains, draws), (method, thinning, bins) = fit.shape, fit.origin
-    if bins:
-        facts["likelihood"] = f"{bins:,} adaptive bins; bins=None fits every value"
+    (chains, draws), (method, thinning) = fit.shape, fit.origin
     facts["draws"] = f"{chains} x {draws:,} by {method}"
     if thinning > 1:
         facts["draws"] += f", thinned by {thinning}"

@@ -8,10 +8,11 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
 from msm_jax._data import binning
+from msm_jax._data.dataset import Dataset
 from msm_jax._data.structure import Column
 from msm_jax._posterior import scores
-from msm_jax._posterior.evaluate import DensityDraws, Evaluator, by_tiles
 from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.law import Law
 from msm_jax._posterior.record import Record
 
 LEVELS = (np.arange(20) + 0.5) / 20
@@ -117,9 +118,8 @@ def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
 
     Data cannot tell where in a rounding cell its mass lies, so f is averaged over the cell.
     """
-    x, law = fit.at_quantiles(index, LEVELS)
-    logs = law.each_draw(Evaluator.log_spans, *fit.data.cells_of(x))
-    return x, np.exp(logs) / fit.data.scaling.scale
+    x, place = fit.at_quantiles(index, LEVELS)
+    return x, np.exp(fit.each_draw(place, (), Law.log_likelihood, *fit.data.cells_of(x)))
 
 
 def require_draws(fit: Record) -> None:
@@ -152,37 +152,41 @@ def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:
     narrow bin of exact values becomes two points with its mean and variance, neighbouring
     rounding cells are joined, and the other rows are thinned evenly.
     """
-    data, density = fit.data, DensityDraws(fit, group)
+    data = fit.data
     budget = max(32, (128 if data.count.sum() <= 4096 else 512) // data.num_groups)
     present = (data.group == group) & (data.count > 0)
-    trace = np.zeros(len(density))
+    trace = np.zeros(fit.size)
     pooled = present & fit.poolable_rows()
     if (rounded := pooled & (data.width > 0)).any():
         values, counts = data.distinct(rounded)
-        lower, upper = data.cells_of(values)
-        column = Column(lower, upper, np.append(0, np.cumsum(counts)))
-        firsts = binning.first_rows(column, min(budget, 128))
+        (lower, upper), firsts = (
+            data.cells_of(values),
+            _runs(data, values, counts, min(budget, 128)),
+        )
         ends = np.minimum.reduceat(lower, firsts), np.maximum.reduceat(upper, firsts)
-        log_densities = by_tiles(density.log_spans, *ends) - np.log(data.scaling.scale)
-        trace += log_densities @ np.add.reduceat(counts, firsts)
+        trace += fit.each_draw(group, (), Law.log_likelihood, *ends) @ np.add.reduceat(
+            counts, firsts
+        )
     if (exact := pooled & ~rounded).any():
         values, counts = data.distinct(exact)
-        values = data.scaling.standardise(values)
-        firsts = binning.first_rows(Column(values, values, np.append(0, np.cumsum(counts))), budget)
+        firsts = _runs(data, values, counts, budget)
+        values = data.preparation.standardise(data.cells_of(values)[0])
         totals = np.add.reduceat(counts, firsts)
         means = np.add.reduceat(counts * values, firsts) / totals
         offsets = values - np.repeat(means, np.diff(firsts, append=len(values)))
         sds = np.sqrt(np.add.reduceat(counts * offsets**2, firsts) / totals)
         ends = np.clip(np.concatenate([means - sds, means + sds]), values[0], values[-1])
-        points, which = np.unique(ends.astype(density.dtype), return_inverse=True)
-        log_densities = by_tiles(
-            density.log_densities, np.clip(points.astype(float), *density.bounds)
-        )
-        trace += (log_densities - np.log(data.scaling.scale)) @ np.bincount(
-            which, np.tile(totals / 2, 2)
-        )
+        points, which = np.unique(data.preparation.restore(ends), return_inverse=True)
+        logs = fit.each_draw(group, (), Law.log_likelihood, points, points)
+        trace += logs @ np.bincount(which, np.tile(totals / 2, 2))
     if len(rows := np.flatnonzero(present & ~pooled)):
         thinned = rows[:: -(-len(rows) // budget)]
         counts = data.count[thinned] * data.count[rows].sum() / data.count[thinned].sum()
         trace += scores.by_row(fit, group, thinned) @ counts
     return trace
+
+
+def _runs(data: Dataset, values: np.ndarray, counts: np.ndarray, budget: int) -> np.ndarray:
+    """Return the first of each run of sorted distinct values."""
+    z = data.preparation.standardise(data.preparation.transform.interior(values))
+    return binning.first_rows(Column(z, z, np.append(0, np.cumsum(counts))), budget)

@@ -6,7 +6,7 @@ Memory is bounded by the tile, and one compiled program serves any number of dra
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,10 @@ from numpy.typing import ArrayLike
 
 from msm_jax._model import kernels as families
 from msm_jax._model.kernels import Kernels, KernelTable
+from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import roots
 from msm_jax._numerics.programs import Program, unoptimised_program
 from msm_jax._numerics.threads import parallel_map
-from msm_jax._posterior.record import Record
 
 _TILE_DRAWS = 1000
 TILE_POINTS = 32
@@ -89,8 +89,25 @@ class Evaluator(ABC):
         # Points so far out that their squares overflow have no density to speak of.
         return np.where(inside & ~np.isnan(values), values, -np.inf)
 
-    def log_densities(self, z: np.ndarray) -> np.ndarray:
+    @abstractmethod
+    def _tail_points(self, tails: np.ndarray, from_above: np.ndarray) -> np.ndarray:
+        """Return the (draws, points) places that cut off so much of each draw."""
+
+    def logpdf(self, z: np.ndarray) -> np.ndarray:
         return self.log_spans(z, z)
+
+    def logcdf(self, z: np.ndarray) -> np.ndarray:
+        return self.log_masses(-np.inf, z)
+
+    def logsf(self, z: np.ndarray) -> np.ndarray:
+        return self.log_masses(z, np.inf)
+
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
+        """Return each draw's quantiles, at levels that broadcast to (draws, points)."""
+        levels = np.broadcast_to(levels, (len(self), levels.shape[-1]))
+        tails = np.minimum(levels, 1 - levels)
+        z = self._tail_points(np.where(tails > 0, tails, 0.5), levels > 0.5)
+        return np.where(tails > 0, z, np.where(levels > 0.5, self.bounds[1], self.bounds[0]))
 
     def log_masses(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
         lower, upper = np.broadcast_arrays(
@@ -106,24 +123,30 @@ class Evaluator(ABC):
 
 
 class DensityDraws(Evaluator):
-    """These are the draws of one group's density; arrays are (draws, K)."""
+    """The draws of one mixture, from (draws, K) arrays, truncated to any `bounds` (2,)."""
 
-    def __init__(self, fit: Record, index: int) -> None:
-        arrays = fit.draws.log_weights[:, :, index], fit.draws.locations, fit.draws.variances
-        self.log_weights, locations, variances = (x.reshape(-1, x.shape[-1]) for x in arrays)
-        self.variances = variances
-        self.dtype, bounds = locations.dtype, fit.data.standard_bounds()
+    def __init__(self, mixtures: Mixture, bounds: np.ndarray | None) -> None:
+        self._given = mixtures, bounds
+        self.log_weights, locations, variances = map(np.asarray, mixtures)
+        self.variances, self.dtype = variances, locations.dtype
         self.bounds = (-np.inf, np.inf) if bounds is None else (bounds[0], bounds[1])
         self.kernels = families.choose(bounds)
-        # Only a fit that needed float64 has it, and then it is needed here too.
-        self._precision = partial(jax.enable_x64, self.dtype == np.float64)
         # As few tiles as hold the draws; the last is filled up from the start.
         starts = np.arange(0, len(locations), _TILE_DRAWS)[:, None]
+        self._rows = (starts + np.arange(_TILE_DRAWS)) % len(locations)
         with self._precision():
             self._tiles = [
                 _tile_of(self.kernels, self.log_weights[rows], locations[rows], variances[rows])
-                for rows in (starts + np.arange(_TILE_DRAWS)) % len(locations)
+                for rows in self._rows
             ]
+
+    def _precision(self) -> Any:
+        """Only a fit that needed float64 has it, and then it is needed here too."""
+        return jax.enable_x64(self.dtype == np.float64)
+
+    def __reduce__(self) -> tuple:
+        """JAX's arrays would lose their float64 on the way, so they are made again."""
+        return DensityDraws, self._given
 
     def kernel_table(self) -> KernelTable:
         """This gives all the draws' kernels, in NumPy arrays."""
@@ -154,18 +177,19 @@ class DensityDraws(Evaluator):
                 parts.append(values[:, : len(lower)])
         return np.concatenate(parts, dtype=np.float64)[: len(self)]
 
-    def quantiles(self, level: float) -> np.ndarray:
-        """This gives the quantile of each draw, shape (draws,)."""
-        if level in (0, 1):
-            return np.full(len(self), self.bounds[int(level)])
-        ends, tail = np.asarray(self.bounds, self.dtype), min(level, 1 - level)
-        quick = bool(np.isinf(ends).all() and tail > _UNDERFLOW)
-        with self._precision():
-            parts = [
-                np.asarray(_tail_points(tile, ends, tail, level > 0.5, quick=quick))
-                for tile in self._tiles
-            ]
-        return np.concatenate(parts, dtype=np.float64)[: len(self)]
+    def _tail_points(self, tails: np.ndarray, from_above: np.ndarray) -> np.ndarray:
+        ends, z = np.asarray(self.bounds, self.dtype), np.empty((self._rows.size, tails.shape[1]))
+        for point, (tail, above) in enumerate(zip(tails.T, from_above.T, strict=True)):
+            quick = bool(np.isinf(ends).all() and tail.min() > _UNDERFLOW)
+            logs = np.log(tail).astype(self.dtype)
+            with self._precision():
+                z[:, point] = np.concatenate(
+                    [
+                        _tail_points(tile, ends, logs[rows], above[rows], quick=quick)
+                        for tile, rows in zip(self._tiles, self._rows, strict=True)
+                    ]
+                )
+        return z[: len(self)]
 
 
 @unoptimised_program
@@ -179,23 +203,25 @@ def _log_heights(tile: Tile) -> Array:
 
 
 @Program
-def _tail_points(tile: Tile, bounds: Array, tail: Array, from_above: Array, quick: bool) -> Array:
+def _tail_points(
+    tile: Tile, bounds: Array, log_tail: Array, from_above: Array, quick: bool
+) -> Array:
     (log_weights, kernel_table), weights = tile, jnp.exp(tile[0])
 
     def logs(points: Array) -> tuple[Array, Array]:
-        z = points[:, None]
-        ends = jnp.where(from_above, z, bounds[0]), jnp.where(from_above, bounds[1], z)
+        z, above = points[:, None], from_above[:, None]
+        ends = jnp.where(above, z, bounds[0]), jnp.where(above, bounds[1], z)
         if quick:
             terms = kernel_table.tail(*ends), jnp.exp(kernel_table.log_density(z))
             return jnp.log((weights * terms[0]).sum(-1)), jnp.log((weights * terms[1]).sum(-1))
         length = jnp.maximum(ends[1] - ends[0], 0)[:, 0]
-        log_tail = logsumexp(log_weights + kernel_table.log_span(*ends), -1)
-        log_tail += jnp.log(jnp.where(jnp.isinf(length), 1, length))
-        return log_tail, logsumexp(log_weights + kernel_table.log_density(z), -1)
+        log_mass = logsumexp(log_weights + kernel_table.log_span(*ends), -1)
+        log_mass += jnp.log(jnp.where(jnp.isinf(length), 1, length))
+        return log_mass, logsumexp(log_weights + kernel_table.log_density(z), -1)
 
     lower, upper = jnp.clip(bounds, -1e18, 1e18)
     start = jnp.take_along_axis(kernel_table.mode, log_weights.argmax(-1, keepdims=True), -1)[:, 0]
-    return roots.tail_point(logs, jnp.log(tail), from_above, (lower, upper), start)
+    return roots.tail_point(logs, log_tail, from_above, (lower, upper), start)
 
 
 def by_tiles(evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:

@@ -1,25 +1,31 @@
-"""One fit of one variable, and how a summary finds the density that it is asked about."""
+"""One fit of one variable, and how a summary finds the law that it is asked about."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from msm_jax._data import labels, scaling
 from msm_jax._data.dataset import Dataset
+from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks
-from msm_jax._posterior.evaluate import DensityDraws
-from msm_jax._posterior.predictive import Law, Predictive
+from msm_jax._posterior import tilting
+from msm_jax._posterior.evaluate import DensityDraws, by_tiles
+from msm_jax._posterior.law import Averaged, Law, log_rest_share
+from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Record
 
 Place = int | np.ndarray
-"""Which density is meant: a group's index, or the (..., p) values that a subclass takes."""
+"""Which law is meant: a group's index, or the (..., p) values that a subclass takes."""
+
+_DRAWS_FOR_QUANTILES = 4000
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Record):
-    """Each group has one density here. A subclass may give each row its own."""
+    """Each group has one law here. A subclass may give each row its own."""
 
     data: Dataset
 
@@ -36,44 +42,85 @@ class Fit(Record):
         return names.index(label)
 
     def indices(self, group: Any) -> list[int]:
-        """This gives the index of one group, or of all."""
+        """Return the index of one group, or of all."""
         return list(range(self.data.num_groups)) if group is None else [self.index(group)]
 
     def place(self, group: Any, covariates: Any, paired: Any = None) -> Place:
-        """This reads the arguments of a summary. Rows follow the labels of the `paired` points."""
+        """Read the arguments of a summary. Rows follow the labels of the `paired` points."""
         index = self.index(group)
         if covariates is not None:
             raise ValueError("covariates= was given, but this fit has no covariates.")
         return index
 
-    def law(self, place: Place, shape: tuple[int, ...] = ()) -> Law:
-        """This is the law at a place, for flattened points of a shape that it broadcasts to."""
-        return Predictive(DensityDraws(self, int(place)))
+    def mixtures(self, index: int) -> Mixture:
+        """Return the draws of a group's mixture, as (draws, kernels) arrays."""
+        arrays = self.draws.log_weights[:, :, index], self.draws.locations, self.draws.variances
+        drawn, chosen = (
+            Mixture(*(x.reshape(-1, x.shape[-1]) for x in arrays)),
+            self.data.preparation,
+        )
+        if chosen.tilt is None:
+            return drawn
+        return tilting.tilted(drawn, chosen.tilt, chosen.standard_bounds())
+
+    def density(self, index: int) -> DensityDraws:
+        return DensityDraws(self.mixtures(index), self.data.preparation.standard_bounds())
+
+    def chances(self, place: Place) -> np.ndarray:
+        """Return the draws of the masses' probabilities; (draws, *rows, atoms)."""
+        if self.draws.atoms is None:
+            return np.zeros((self.size, 0))
+        return self.draws.atoms[:, :, int(place)].reshape(self.size, -1)
+
+    def laws(self, index: int) -> Law[DensityDraws]:
+        """Return the laws of all a group's draws, which take a tile of points at a time."""
+        return Law(self.density(index), self.chances(index)[:, None], self.data.preparation)
+
+    def predictive(self, index: int, interpolate: bool = False) -> Law[Predictive]:
+        """Return the mean of a group's draws. Each mixture counts by what its masses leave."""
+        chances = self.chances(index)
+        mixture = Predictive(self.density(index), log_rest_share(chances), interpolate)
+        return Law(mixture, chances.mean(0, keepdims=True), self.data.preparation)
+
+    def law(self, place: Place, shape: tuple[int, ...] = ()) -> Law[Averaged]:
+        """Return the predictive law, for flattened points of a shape that `place` broadcasts to."""
+        return self.predictive(int(place))
+
+    def each_draw(
+        self, place: Place, shape: tuple[int, ...], evaluate: Callable, *columns: np.ndarray
+    ) -> np.ndarray:
+        """Return `evaluate(laws, *columns)` for the laws of the draws, some points at a time."""
+        return by_tiles(partial(evaluate, self.laws(int(place))), *columns)
 
     def one_density(self, place: Place, summary: str) -> tuple["Fit", int]:
-        """This gives the fit and the group of a place, for a summary that takes only one."""
+        """Return the fit and the group of a place, for a summary that takes only one."""
         return self, int(place)
 
     def for_each(self, place: Place, summarise: Callable[["Fit", int], Any], axis: int = 0) -> Any:
-        """This makes a summary of one density at a place, whose axes come in at `axis`."""
+        """Return a summary of one density at a place, whose axes come in at `axis`."""
         return summarise(self, int(place))
 
     def at_rows(
         self, index: int, rows: np.ndarray, evaluate: Callable, *columns: np.ndarray
     ) -> np.ndarray:
-        """This joins `evaluate(draws, lower, upper, ...)` over some of a group's fitted rows."""
+        """Return `evaluate(laws, lower, upper, ...)` over some of a group's fitted rows."""
         # Sorting by length keeps exact values together, in tiles that take the quick path.
         keys = np.stack([columns[1] > columns[0], *columns], 1)
         distinct, inverse = np.unique(keys, axis=0, return_inverse=True)
-        return self.law(index).each_draw(evaluate, *distinct.T[1:])[..., inverse.ravel()]
+        return self.each_draw(index, (), evaluate, *distinct.T[1:])[..., inverse.ravel()]
 
-    def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Law]:
-        """This gives quantiles of a group's data, or else of its law, and the law at them."""
-        law, (values, counts) = self.law(index), self.data.representatives(index)
-        if len(values):
-            return scaling.quantiles(values, counts, levels), law
-        return self.data.restore(law.quantiles(levels)), law
+    def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Place]:
+        """Return quantiles of a group's values off the masses, and the place of their law.
+
+        Where values are missing or open-ended, the mixture's own quantiles reach further.
+        """
+        data, (values, counts) = self.data, self.data.representatives(index)
+        if len(values) and np.isfinite((data.upper - data.lower)[data.count > 0]).all():
+            return scaling.quantiles(values, counts, levels), index
+        z = Predictive(self.density(index)).sample(np.random.default_rng(0), _DRAWS_FOR_QUANTILES)
+        x = data.preparation.restore(np.quantile(z, levels))
+        return data.nearest_recorded(x), index
 
     def poolable_rows(self) -> np.ndarray:
-        """This flags the rows whose likelihood is that of any other with the same value."""
-        return self.data.exact
+        """Return the flags of the rows whose likelihood is that of any with the same value."""
+        return self.data.exact & ~self.data.at_atom

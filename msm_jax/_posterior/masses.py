@@ -32,7 +32,7 @@ def between(density: DensityDraws, edges: np.ndarray) -> np.ndarray:
     return np.exp(by_tiles(density.log_masses, edges[:-1], edges[1:]))
 
 
-def default_tail(size: int) -> float:
+def default_tail(size: float) -> float:
     return min(0.1 / size, 0.005)
 
 
@@ -42,23 +42,32 @@ def expectation_draws(
     """Within a narrow cell, every draw is taken to have the shape of the mean density."""
     if not callable(fn):
         raise TypeError(f"fn must be a function of a NumPy array, such as np.square, not {fn!r}.")
-    density, (values, counts) = DensityDraws(fit, index), fit.data.representatives(index)
+    density, (values, counts) = fit.density(index), fit.data.representatives(index)
+    chosen, masses = fit.data.preparation, fit.chances(index)
     if tail is None:
         tail = default_tail(counts.sum()) if len(values) else 1e-4
     checks.require(tail, lambda x: (x >= 0) & (x <= 0.005), "tail must lie between 0 and 0.005")
     edges = edges_for(density, _CELLS, max(float(tail), 1e-12))
     if len(values):
-        least, most = fit.data.scaling.standardise(np.array([values.min(), values.max()]))
+        least, most = chosen.standardise(
+            chosen.transform.interior(np.array([values.min(), values.max()]))
+        )
         edges = np.union1d(edges, [min(least, edges[0]), max(most, edges[-1])])
     steps = (np.arange(_POINTS_IN_CELL) + 0.5) / _POINTS_IN_CELL
     points = edges[:-1, None] + np.diff(edges)[:, None] * steps
     shares = np.exp(Predictive(density).logpdf(points.ravel())).reshape(points.shape) + 1e-300
-    results = _apply(fn, fit.data.restore(np.append(points, edges[[0, -1]])))
-    within = results[:-2].reshape(*points.shape, -1)
-    means = (within * shares[..., None]).sum(1) / shares.sum(1)[:, None]
+    y = np.concatenate([chosen.restore(np.append(points, edges[[0, -1]])), chosen.atoms])
+    results = _apply(fn, y)
+    # Sums about a typical result keep the digits of values that lie far from zero.
+    typical = results[points.size // 2].ravel()
+    within, ends, at_atoms = np.split(
+        results.reshape(len(y), -1) - typical, points.size + np.array([0, 2])
+    )
+    means = (within.reshape(*points.shape, -1) * shares[..., None]).sum(1) / shares.sum(1)[:, None]
     outside = density.log_masses([-np.inf, edges[-1]], [edges[0], np.inf])
     chances = np.hstack([between(density, edges), np.exp(outside)])
-    draws = chances @ np.vstack([means, results[-2:].reshape(2, -1)]) / chances.sum(1)[:, None]
+    chances *= (1 - masses.sum(1, keepdims=True)) / chances.sum(1, keepdims=True)
+    draws = typical + np.hstack([chances, masses]) @ np.vstack([means, ends, at_atoms])
     return fit.by_chain(draws.reshape(len(draws), *results.shape[1:]))
 
 

@@ -15,13 +15,13 @@ _DEEP = 0.4
 _BLUR, _USUAL_SIZE = 0.09, 500
 
 
-def default_min_mass(size: int) -> float:
+def default_min_mass(size: float) -> float:
     return max(
         float(np.clip(0.015 * np.sqrt(_USUAL_SIZE / size), 0.002, 0.015)), min(1 / size, 0.1)
     )
 
 
-def blurred(masses: np.ndarray, edges: np.ndarray, size: int, smoothing: float) -> np.ndarray:
+def blurred(masses: np.ndarray, edges: np.ndarray, size: float, smoothing: float) -> np.ndarray:
     """This gives the heights of (draws, cells) masses, after a blur that narrows as size^(-1/5).
 
     A mixture builds a steep flank from narrow kernels side by side, and ripples between them. The

@@ -1,8 +1,7 @@
-"""The posterior predictive law, which is the mean of the draws, on the standardised scale."""
+"""The mean of the draws of a mixture, on the standardised scale."""
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -21,39 +20,28 @@ _LEAST_TRUSTED = 1e20 * FLOOR
 _KERNELS_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**14
 
 
-class Law(Protocol):
-    """This is a predictive law on the standardised scale. Its methods take 1-D arrays."""
+class Predictive:
+    """The mean of some draws, weighted by exp(`log_shares`) if those are given.
 
-    def logpdf(self, z: np.ndarray) -> np.ndarray: ...
+    With `interpolate`, even a few points use the interpolant.
+    """
 
-    def logcdf(self, z: np.ndarray) -> np.ndarray: ...
-
-    def logsf(self, z: np.ndarray) -> np.ndarray: ...
-
-    def quantiles(self, levels: np.ndarray) -> np.ndarray: ...
-
-    def draw_quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """This gives each draw's quantiles, shape (draws, levels)."""
-
-    def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
-        """This joins the results of `evaluate(draws, *columns)` on a few points at a time."""
-
-    def sample(self, generator: np.random.Generator, size: int) -> np.ndarray: ...
-
-
-class Predictive(Law):
-    """This is the law of one group. With `interpolate`, even a few points use the interpolant."""
-
-    def __init__(self, density: DensityDraws, interpolate: bool = False) -> None:
+    def __init__(
+        self, density: DensityDraws, log_shares: np.ndarray | None = None, interpolate: bool = False
+    ) -> None:
+        shares = np.zeros(len(density)) if log_shares is None else log_shares
         self._density, self._interpolate = density, interpolate
+        self._log_shares = (shares - log_mean(shares))[:, None]
+
+    def log_heights(self) -> np.ndarray:
+        """Return the log of each (draws, K) kernel's part of the mean density, at its mode."""
+        shares = self._log_shares - np.log(len(self._density))
+        return self._density.log_heights() + shares.astype(self._density.dtype)
 
     @cached_property
     def _interpolants(self) -> list[Interpolant]:
         density = self._density
-        log_heights, kernel_table = (
-            density.log_heights() - np.log(len(density)).item(),
-            density.kernel_table(),
-        )
+        log_heights, kernel_table = self.log_heights(), density.kernel_table()
         arrays = jax.tree.map(np.ravel, (log_heights, kernel_table, np.sqrt(density.variances)))
         cuts = range(0, log_heights.size, _KERNELS_AT_ONCE)
         parts = (take(slice(first, first + _KERNELS_AT_ONCE), arrays) for first in cuts)
@@ -80,7 +68,9 @@ class Predictive(Law):
         if interpolate:
             doubtful &= (z >= self._density.bounds[0]) & (z <= self._density.bounds[1])
         if doubtful.any():
-            logs[doubtful] = by_tiles(lambda z: log_mean(each_draw(z)), z[doubtful])
+            logs[doubtful] = by_tiles(
+                lambda z: log_mean(each_draw(z) + self._log_shares), z[doubtful]
+            )
         return logs
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
@@ -88,20 +78,14 @@ class Predictive(Law):
             z,
             _FEWEST_FOR_DENSITIES,
             partial(self._summed, Interpolant.density),
-            self._density.log_densities,
+            self._density.logpdf,
         )
 
     def logcdf(self, z: np.ndarray) -> np.ndarray:
-        masses = self._density.log_masses
-        return self._logs(
-            z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[0], lambda z: masses(-np.inf, z)
-        )
+        return self._logs(z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[0], self._density.logcdf)
 
     def logsf(self, z: np.ndarray) -> np.ndarray:
-        masses = self._density.log_masses
-        return self._logs(
-            z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[1], lambda z: masses(z, np.inf)
-        )
+        return self._logs(z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[1], self._density.logsf)
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """These points and masses give the mean of any smooth function."""
@@ -109,15 +93,12 @@ class Predictive(Law):
         z, masses = map(np.concatenate, parts)
         return z, masses / masses.sum()
 
-    def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
-        return by_tiles(partial(evaluate, self._density), *columns)
-
-    def draw_quantiles(self, levels: np.ndarray) -> np.ndarray:
-        z = np.array([self._density.quantiles(float(level)) for level in levels])
-        return z.reshape(len(levels), len(self._density)).T
+    def expect(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        z, masses = self.quadrature()
+        return masses @ function(z)
 
     def sample(self, generator: np.random.Generator, size: int) -> np.ndarray:
-        weights = np.exp(self._density.log_weights, dtype=np.float64).ravel()
+        weights = np.exp(self._density.log_weights + self._log_shares).ravel()
         chosen = generator.choice(len(weights), size=size, p=weights / weights.sum())
         kernel_table = jax.tree.map(
             lambda x: x.ravel()[chosen].astype(np.float64), self._density.kernel_table()

@@ -24,6 +24,8 @@ class Draws(NamedTuple, Generic[Extra]):
     hyperparameters: dict[str, Any]
     effects: Extra = None  # type: ignore[assignment]
     """What else an extension of the model draws."""
+    atoms: Any = None
+    """(..., G, A) probabilities of any point masses, or the coefficients of their hurdle."""
 
 
 class Origin(NamedTuple):
@@ -31,8 +33,6 @@ class Origin(NamedTuple):
 
     method: str
     thinning: int = 1
-    bins: int = 0
-    """How many stood for the values in the likelihood; 0 if it was the data's own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +49,21 @@ class Record:
         """This is (chains, draws)."""
         return self.draws.log_weights.shape[:2]
 
+    @property
+    def size(self) -> int:
+        """The number of draws in all."""
+        return self.shape[0] * self.shape[1]
+
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """This splits a first axis over all the draws into `shape`."""
         return values.reshape(self.shape + values.shape[1:])
 
     def thinned(self, count: int) -> Self:
         """This keeps about so many draws in all, or fewer."""
-        step = -(-self.shape[0] * self.shape[1] // count)
+        step = -(-self.size // count)
         return replace(self, draws=jax.tree.map(lambda x: x[:, ::step], self.draws))
 
     def check_size(self, what: str, columns: int, remedy: str) -> None:
         """This refuses a result that would hold too many numbers for each draw."""
-        if (numbers := self.shape[0] * self.shape[1] * columns) > MAX_STORED_NUMBERS // 2:
+        if (numbers := self.size * columns) > MAX_STORED_NUMBERS // 2:
             raise ValueError(f"{what} would need {8 * numbers / 1e9:.0f} GB. {remedy}")

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from msm_jax._posterior.evaluate import Evaluator, Reducer, log_mean
+from msm_jax._posterior.evaluate import Reducer, log_mean
 from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.law import Law
 
 NO_ROWS = (
     "A conditional, or a density inside a NumPyro model, has no rows of its own. Use the joint "
@@ -18,29 +19,22 @@ def total(fit: Fit, indices: list[int], reduce: Reducer) -> float:
         raise ValueError(NO_ROWS)
     for index in indices:
         rows = np.flatnonzero((data.group == index) & (data.count > 0))
-        score += by_row(fit, index, rows, reduce) @ data.count[rows]
+        score += by_row(fit, index, rows, reduce) @ data.weight[rows]
     return float(score)
 
 
 def by_row(fit: Fit, index: int, rows: np.ndarray, reduce: Reducer = lambda x: x) -> np.ndarray:
     """This reduces the log likelihood (draws, rows) of one observation from each of the given rows.
 
-    It is a probability for a censored row. For an exact one it is a density in the data's units,
-    averaged over the rounding cell if there is one, so that fits at any resolution compare.
+    It is a probability for a censored row or a point mass, and otherwise a density.
     """
     data = fit.data
-    lower, upper = data.spans(rows)
-    length = upper - lower
-    offset = np.log(
-        np.where(data.exact[rows], 1 / data.scaling.scale, np.where(np.isinf(length), 1, length))
-    )
+    lower, upper = np.where(data.at_atom[rows], data.lower[rows], data.ends(rows))
 
-    def evaluate(
-        draws: Evaluator, lower: np.ndarray, upper: np.ndarray, offset: np.ndarray
-    ) -> np.ndarray:
-        return reduce(draws.log_spans(lower, upper) + offset)
+    def evaluate(laws: Law, *ends: np.ndarray) -> np.ndarray:
+        return reduce(laws.log_likelihood(ends[0], ends[1], ends[2] > 0))
 
-    return fit.at_rows(index, rows, evaluate, lower, upper, offset)
+    return fit.at_rows(index, rows, evaluate, lower, upper, ~data.exact[rows])
 
 
 def log_cpo(log_likelihood: np.ndarray) -> np.ndarray:

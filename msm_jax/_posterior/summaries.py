@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from numbers import Integral
 
 import jax
 import numpy as np
@@ -11,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from msm_jax._data import containers, inputs
 from msm_jax._numerics import binary_tree, checks
-from msm_jax._posterior.evaluate import Evaluator, Reducer, by_tiles, central_interval
+from msm_jax._posterior.evaluate import Reducer, central_interval
 from msm_jax._posterior.fit import Fit, Place
-from msm_jax._posterior.predictive import Law
+from msm_jax._posterior.law import Law
 from msm_jax._posterior.record import Record
 
-CURVES = ("pdf", "cdf", "sf", "hazard")
+CURVES = {"pdf": Law.logpdf, "cdf": Law.logcdf, "sf": Law.logsf, "hazard": Law.log_hazard}
+"""The log of each curve that has a band."""
 
 
 def _shape_with(place: Place, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -30,73 +32,41 @@ def _shape_with(place: Place, shape: tuple[int, ...]) -> tuple[int, ...]:
         ) from None
 
 
-def _shaped(
-    fit: Fit, place: Place, points: np.ndarray, evaluate: Callable[[Law, np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """`evaluate` takes 1-D points, and returns them on its last axis."""
+def _of_the_mean(fit: Fit, place: Place, points: np.ndarray, evaluate: Callable) -> np.ndarray:
+    """Return `evaluate(law, points)` of the predictive law, in the points' own shape."""
     shape = _shape_with(place, points.shape)
     values = evaluate(fit.law(place, shape), np.broadcast_to(points, shape).flatten())
+    return values.reshape(shape)[()]
+
+
+def _of_each_draw(fit: Fit, place: Place, points: np.ndarray, evaluate: Callable) -> np.ndarray:
+    """Return `evaluate(laws, points)`, whose last axis takes the points' own shape."""
+    shape = _shape_with(place, points.shape)
+    values = fit.each_draw(place, shape, evaluate, np.broadcast_to(points, shape).flatten())
     return values.reshape(values.shape[:-1] + shape)[()]
 
 
-def _standard(fit: Fit, x: ArrayLike) -> np.ndarray:
+def as_points(fit: Fit, x: ArrayLike) -> np.ndarray:
     points = inputs.as_floats("x", x, fit.data.unit)
     inputs.refuse_where("x", np.isnan(points.ravel()), "missing", "Remove them first.")
-    return np.asarray(fit.data.scaling.standardise(points))
+    return points
 
 
-def at_points(fit: Fit, x: ArrayLike, evaluate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """This calls `evaluate` on a few standardised points at a time."""
-    points = _standard(fit, x)
-    values = by_tiles(evaluate, points.ravel())
-    return values.reshape(values.shape[:-1] + points.shape)[()]
-
-
-def logpdf(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
-    values = _shaped(fit, place, _standard(fit, x), lambda law, z: law.logpdf(z))
-    return values - np.log(fit.data.scaling.scale)
-
-
-def logcdf(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
-    return _shaped(fit, place, _standard(fit, x), lambda law, z: law.logcdf(z))
-
-
-def logsf(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
-    return _shaped(fit, place, _standard(fit, x), lambda law, z: law.logsf(z))
-
-
-def hazard(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
-    def logs(law: Law, z: np.ndarray) -> np.ndarray:
-        return _log_hazard(law.logpdf(z), law.logsf(z))
-
-    return np.exp(_shaped(fit, place, _standard(fit, x), logs)) / fit.data.scaling.scale
-
-
-def _log_hazard(log_density: np.ndarray, log_survival: np.ndarray) -> np.ndarray:
-    """It is infinite where none survive."""
-    with np.errstate(invalid="ignore"):
-        return np.where(log_survival > -np.inf, log_density - log_survival, np.inf)
+def log_curve(fit: Fit, place: Place, x: ArrayLike, of: str) -> np.ndarray:
+    """Return the log of one of the `CURVES` of the predictive law."""
+    return _of_the_mean(fit, place, as_points(fit, x), CURVES[of])
 
 
 def of_draws(fit: Fit, place: Place, x: ArrayLike, reduce: Reducer, of: str = "pdf") -> np.ndarray:
     """`reduce` takes the (draws, points) values of a curve, at a few points at a time."""
     checks.one_of("of", of, CURVES)
-    log_scale = np.log(fit.data.scaling.scale)
-    logs: dict[str, Callable[[Evaluator, np.ndarray], np.ndarray]] = {
-        "pdf": lambda draws, z: draws.log_densities(z) - log_scale,
-        "cdf": lambda draws, z: draws.log_masses(-np.inf, z),
-        "sf": lambda draws, z: draws.log_masses(z, np.inf),
-        "hazard": lambda draws, z: _log_hazard(logs["pdf"](draws, z), logs["sf"](draws, z)),
-    }
-
-    def reduced(draws: Evaluator, z: np.ndarray) -> np.ndarray:
-        return reduce(np.exp(logs[of](draws, z)))
-
-    return _shaped(fit, place, _standard(fit, x), lambda law, z: law.each_draw(reduced, z))
+    return _of_each_draw(
+        fit, place, as_points(fit, x), lambda laws, y: reduce(np.exp(CURVES[of](laws, y)))
+    )
 
 
 def pdf_draws(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
-    size = math.prod(_shape_with(place, _standard(fit, x).shape))
+    size = math.prod(_shape_with(place, as_points(fit, x).shape))
     fit.check_size("pdf_draws", size, "Pass fewer points, or use pdf and band.")
     return of_draws(fit, place, x, fit.by_chain)
 
@@ -110,28 +80,44 @@ def band(
 
 
 def quantile(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
-    return fit.data.restore(_shaped(fit, place, _as_levels(q), lambda law, q: law.quantiles(q)))
+    return _of_the_mean(fit, place, _as_levels(q), Law.quantiles)
 
 
 def quantile_draws(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
     levels = _as_levels(q)
     fit.check_size("quantile_draws", math.prod(_shape_with(place, levels.shape)), "Pass fewer.")
-    z = _shaped(fit, place, levels, lambda law, q: law.draw_quantiles(q))
-    return fit.data.restore(fit.by_chain(z))
+    return fit.by_chain(_of_each_draw(fit, place, levels, Law.quantiles))
+
+
+def moment(fit: Fit, place: Place, of: Callable[[Law], np.ndarray]) -> np.ndarray:
+    return of(fit.law(place)).reshape(np.shape(place)[:-1])[()]
 
 
 def generator_and_shape(
-    seed: int | Array, shape: int | tuple[int, ...]
+    seed: int | Array, shape: int | tuple[int, ...] | None
 ) -> tuple[np.random.Generator, tuple[int, ...]]:
-    sizes = tuple(checks.integer("shape", size, minimum=0) for size in np.atleast_1d(shape))
-    return np.random.default_rng(np.asarray(jax.random.key_data(checks.as_key(seed)))), sizes
+    """Read the arguments of `sample`."""
+    sizes = np.atleast_1d(required_shape(seed, shape))
+    generator = np.random.default_rng(np.asarray(jax.random.key_data(checks.as_key(seed))))
+    return generator, tuple(checks.integer("shape", size, minimum=0) for size in sizes)
 
 
-def sample(fit: Fit, place: Place, seed: int | Array, shape: int | tuple[int, ...]) -> np.ndarray:
+def required_shape(seed: int | Array, shape: int | tuple[int, ...] | None) -> int | tuple[int, ...]:
+    """Return the shape of a sample. A lone integer is refused, as it may be meant for one."""
+    if shape is None and isinstance(seed, Integral):
+        raise TypeError(
+            f"sample takes a seed and then a shape. For {seed} draws call sample(0, {seed}), and "
+            f"for one draw with the seed {seed} call sample({seed}, ())."
+        )
+    return () if shape is None else shape
+
+
+def sample(
+    fit: Fit, place: Place, seed: int | Array, shape: int | tuple[int, ...] | None
+) -> np.ndarray:
     generator, sizes = generator_and_shape(seed, shape)
     sizes += np.shape(place)[:-1]
-    z = fit.law(place, sizes).sample(generator, math.prod(sizes))
-    return fit.data.restore(z.reshape(sizes))
+    return fit.law(place, sizes).sample(generator, math.prod(sizes)).reshape(sizes)[()]
 
 
 def hyperparameters(fit: Record) -> dict[str, np.ndarray]:

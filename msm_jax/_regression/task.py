@@ -10,7 +10,7 @@ from msm_jax._data.rows import Prepared
 from msm_jax._inference.planning import Plan, Sizing, thinning_for_table
 from msm_jax._inference.sizing import depth_for_peaks
 from msm_jax._inference.tasks import ColumnTask, empty
-from msm_jax._model.priors import Prior
+from msm_jax._model.priors import Prior, sparser_sticks
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior.record import Draws, Origin
 from msm_jax._regression.data import dataset, design
@@ -49,7 +49,7 @@ class RegressionTask(ColumnTask):
     @staticmethod
     def default_prior() -> Prior:
         """Its sticks are sparser than those of `Prior()`, since curves do much of the work."""
-        return Prior(concentration=0.08)
+        return Prior(concentration=0.08, **sparser_sticks())
 
     def parts(self, plan: Plan) -> Regression:
         return design.pack(self.prepared, plan.dtype)
@@ -60,11 +60,10 @@ class RegressionTask(ColumnTask):
             empty(plan, *x)
             for x in [(shared,)] * 2 + [(binary_tree.num_nodes(plan.depth), own)] * 2
         ]
-        return draws._replace(
-            effects=Effects._make([*curves, np.empty_like(draws.locations, bool)])
-        )
+        return draws._replace(effects=Effects(*curves))
 
     def record(self, plan: Plan, draws: Draws, thinning: int) -> RegressionFit:
         data = self.prepared.data
         assert isinstance(data, RegressionData)
+        draws = self.with_atoms(plan, draws, dataset.draw_hurdle)
         return RegressionFit(draws, self.prior_for(plan), data, Origin("gibbs", thinning))

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution
 
+from msm_jax._data.preparation import Preparations
 from msm_jax._multivariate.posterior import basins, derived, evaluate
 from msm_jax._multivariate.posterior import convergence as joint_checks
 from msm_jax._multivariate.posterior.record import JointFit
@@ -68,6 +69,11 @@ class JointPosterior(Result[JointFit]):
         """These are the names of the columns, or their positions if the table had no names."""
         return self._fit.data.names
 
+    @property
+    def preparation(self) -> Preparations:
+        """All that the fit chose for each column, by its name."""
+        return Preparations({x.name: x.preparation for x in self._fit.data.variables})
+
     def pdf(self, points: Any) -> np.ndarray:
         """This gives the posterior mean density, of shape (...).
 
@@ -109,7 +115,7 @@ class JointPosterior(Result[JointFit]):
         ends = evaluate.at_points(self._fit, points, lambda x: central_interval(np.exp(x), prob))
         return ends[0], ends[1]
 
-    def sample(self, seed: int | Array, shape: int | tuple[int, ...] = ()) -> np.ndarray:
+    def sample(self, seed: int | Array, shape: int | tuple[int, ...] | None = None) -> np.ndarray:
         """This draws predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`.
 
         Examples:

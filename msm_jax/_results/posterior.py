@@ -10,12 +10,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 from numpyro.distributions import Distribution
 
+from msm_jax._data.preparation import Preparation
+from msm_jax._data.transform import WHOLE_LINE
 from msm_jax._numerics import checks
 from msm_jax._numpyro.collect import collect
-from msm_jax._posterior import basins, diagnostics, masses, regions, scores, summaries
+from msm_jax._posterior import atoms, basins, diagnostics, masses, regions, scores, summaries
+from msm_jax._posterior.atoms import Atoms
 from msm_jax._posterior.basins import Clusters, Modes
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.law import Law
 from msm_jax._regression.posterior.fit import RegressionFit
 from msm_jax._results.comparison import Comparison
 from msm_jax._results.result import Result
@@ -72,8 +76,13 @@ class Posterior(Result[Fit]):
 
     @property
     def bounds(self) -> tuple[float, float] | None:
-        """These are the ends of the support, or None for the whole line."""
-        return self._fit.data.bounds
+        """The ends of the support, or None for the whole line. Guessed edges do not end it."""
+        return None if (ends := self.preparation.support) == WHOLE_LINE else ends
+
+    @property
+    def preparation(self) -> Preparation:
+        """All that the fit chose: its scaling, bounds, atoms, transform, rounding and bins."""
+        return self._fit.data.preparation
 
     @property
     def resolution(self) -> float:
@@ -81,7 +90,7 @@ class Posterior(Result[Fit]):
         return self._fit.data.resolution
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the posterior mean density, shaped like `x`.
+        """Return the posterior mean density, shaped like `x`; at a point mass, its probability.
 
         Examples:
             >>> post.pdf(np.linspace(5, 40, 100)).shape
@@ -96,7 +105,7 @@ class Posterior(Result[Fit]):
             >>> bool(np.isfinite(post.logpdf(1000.0)))
             True
         """
-        return summaries.logpdf(self._fit, self._fit.place(group, covariates, x), x)
+        return self._log_curve("pdf", x, group, covariates)
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives the predictive P(Y <= x).
@@ -105,7 +114,7 @@ class Posterior(Result[Fit]):
             >>> round(float(post.cdf(15.0)), 1)
             0.1
         """
-        return np.exp(summaries.logcdf(self._fit, self._fit.place(group, covariates, x), x))
+        return np.exp(self._log_curve("cdf", x, group, covariates))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives the predictive P(Y > x), which is accurate where 1 - cdf would round to 0.
@@ -123,7 +132,7 @@ class Posterior(Result[Fit]):
             >>> bool(-np.inf < post.logsf(1000.0) < -5)
             True
         """
-        return summaries.logsf(self._fit, self._fit.place(group, covariates, x), x)
+        return self._log_curve("sf", x, group, covariates)
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives the inverse of `cdf`, shaped like `q`.
@@ -133,6 +142,33 @@ class Posterior(Result[Fit]):
             0.9
         """
         return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
+
+    def mean(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return the mean of the predictive law.
+
+        Examples:
+            >>> round(float(post.mean()))
+            21
+        """
+        return summaries.moment(self._fit, self._fit.place(group, covariates), Law.mean)
+
+    def std(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return the standard deviation of the predictive law.
+
+        Examples:
+            >>> round(float(post.std()))
+            5
+        """
+        return summaries.moment(self._fit, self._fit.place(group, covariates), Law.sd)
+
+    def atoms(self, *, group: Any = None, covariates: Any = None, prob: float = 0.95) -> Atoms:
+        """Return the point masses: their `locations`, `probabilities` and credible `intervals`.
+
+        Examples:
+            >>> post.atoms()
+            No point masses
+        """
+        return atoms.of(self._fit, self._fit.place(group, covariates), prob)
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives each draw's density, shape `(chains, draws, *x.shape)`.
@@ -196,7 +232,7 @@ class Posterior(Result[Fit]):
             >>> bool(post.hazard(23.0) > post.hazard(15.0))
             True
         """
-        return summaries.hazard(self._fit, self._fit.place(group, covariates, x), x)
+        return np.exp(self._log_curve("hazard", x, group, covariates))
 
     def expectation_draws(
         self,
@@ -217,7 +253,7 @@ class Posterior(Result[Fit]):
             >>> round(float(post.expectation_draws(np.log).mean()), 1)
             3.0
         """
-        place, size = self._fit.place(group, covariates), self._fit.data.count.sum()
+        place, size = self._fit.place(group, covariates), self._fit.data.weight.sum()
         tail = masses.default_tail(size) if tail is None and covariates is not None else tail
         summarise = partial(masses.expectation_draws, fn=fn, tail=tail)
         return self._fit.for_each(place, summarise, axis=2)
@@ -277,7 +313,7 @@ class Posterior(Result[Fit]):
     def sample(
         self,
         seed: int | Array,
-        shape: int | tuple[int, ...] = (),
+        shape: int | tuple[int, ...] | None = None,
         *,
         group: Any = None,
         covariates: Any = None,
@@ -285,6 +321,9 @@ class Posterior(Result[Fit]):
         """This makes predictive draws. The seed comes first: for 1000, call `sample(0, 1000)`.
 
         With m rows of covariates, the result has shape `(*shape, m)`.
+
+        Raises:
+            TypeError: If an integer comes with no shape, since it may be meant for one.
 
         Examples:
             >>> post.sample(0, (2, 3)).shape
@@ -418,8 +457,6 @@ class Posterior(Result[Fit]):
     def to_scipy(self, *, group: Any = None, covariates: Any = None) -> "rv_frozen":
         """This gives the predictive law as a frozen SciPy distribution. `covariates` is one row.
 
-        Its moments include the prior's heavy tails, so those past the mean move with the seed.
-
         Examples:
             >>> round(float(post.to_scipy().median()))
             21
@@ -461,6 +498,9 @@ class Posterior(Result[Fit]):
         from msm_jax._posterior import export
 
         return export.convert(self._fit, log_likelihood)
+
+    def _log_curve(self, of: str, x: ArrayLike, group: Any, covariates: Any) -> np.ndarray:
+        return summaries.log_curve(self._fit, self._fit.place(group, covariates, x), x, of)
 
 
 @singledispatch

@@ -13,6 +13,7 @@ from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import parallel_map
 from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.summaries import required_shape
 from msm_jax._results import saving
 from msm_jax._results.joint import JointPosterior, wrap
 from msm_jax._results.posterior import Posterior
@@ -65,6 +66,14 @@ class Posteriors:
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives `Posterior.quantile` of each, shape `(data sets, *q.shape)`."""
         return self._stacked(lambda post: post.quantile(q, group=group, covariates=covariates))
+
+    def mean(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return `Posterior.mean` of each, shape (data sets,)."""
+        return self._stacked(lambda post: post.mean(group=group, covariates=covariates))
+
+    def std(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return `Posterior.std` of each, shape (data sets,)."""
+        return self._stacked(lambda post: post.std(group=group, covariates=covariates))
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """This gives each draw's density, shape `(data sets, chains, draws, *x.shape)`."""
@@ -144,7 +153,7 @@ class Posteriors:
     def sample(
         self,
         seed: int | Array,
-        shape: int | tuple[int, ...] = (),
+        shape: int | tuple[int, ...] | None = None,
         *,
         group: Any = None,
         covariates: Any = None,
@@ -155,7 +164,7 @@ class Posteriors:
             >>> posts.sample(0, 10).shape
             (3, 10)
         """
-        keys = jax.random.split(checks.as_key(seed), len(self))
+        shape, keys = required_shape(seed, shape), jax.random.split(checks.as_key(seed), len(self))
         return stack(
             [
                 post.sample(key, shape, group=group, covariates=covariates)

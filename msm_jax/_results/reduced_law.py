@@ -1,84 +1,36 @@
 """A fit's predictive law as a NumPyro distribution of a few hundred kernels."""
 
-from typing import Any, ClassVar
+from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
-from numpyro.distributions import Distribution, constraints
-from numpyro.distributions.util import validate_sample
+from numpyro.distributions import Distribution
 from scipy.special import ndtr
 
-from msm_jax._model import mixture
+from msm_jax._data.preparation import Preparation
+from msm_jax._data.scaling import Scaling
+from msm_jax._data.transform import Transform
 from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.posterior import evaluate
 from msm_jax._multivariate.posterior.record import JointFit
-from msm_jax._numerics import variates
 from msm_jax._numpyro.distributions.joint_mixture import JointMixture
-from msm_jax._numpyro.distributions.mixture import MultiscaleMixture, standardise
+from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
 from msm_jax._posterior import reduction
-from msm_jax._posterior.evaluate import DensityDraws, log_mean
+from msm_jax._posterior.evaluate import log_mean
 from msm_jax._posterior.fit import Fit
-from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.reduction import Normals
+from msm_jax._results.fitted import FittedColumn, FittedTable
 
 _POINTS, _CHECKED_POINTS = 8192, 1024
-
-
-class TruncatedMixture(Distribution):
-    """This is the law of loc + scale x e within [low, high], for e from a mixture of K normals."""
-
-    arg_constraints: ClassVar[dict[str, Any]] = {}
-    pytree_data_fields = ("kernels", "loc", "scale", "ends", "_support")
-
-    def __init__(self, kernels: Mixture, loc: float, scale: float, low: float, high: float) -> None:
-        self.kernels, self.loc, self.scale = kernels, loc, scale
-        self.ends = jnp.array([(low - loc) / scale, (high - loc) / scale])
-        self._support = constraints.interval(low, high)
-        if np.isinf(high):
-            self._support = constraints.greater_than_eq(low)
-        elif np.isinf(low):
-            self._support = constraints.less_than_eq(high)
-        super().__init__()
-
-    @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> constraints.Constraint:
-        return self._support
-
-    @validate_sample
-    def log_prob(self, value: ArrayLike) -> Array:
-        logs = mixture.logpdf(self.kernels, standardise(value, self.loc, self.scale))
-        logs -= self._log_mass(self.ends[1]) + jnp.log(self.scale)
-        return jnp.where(self.support(jnp.asarray(value)), logs, -jnp.inf)
-
-    def cdf(self, value: ArrayLike) -> Array:
-        z = jnp.clip(standardise(value, self.loc, self.scale), *self.ends)
-        return jnp.exp(self._log_mass(z) - self._log_mass(self.ends[1]))
-
-    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        keys, (log_weights, means, variances) = jax.random.split(key), self.kernels
-        each = Mixture(*(x[:, None] for x in (log_weights, means, variances)))
-        chances = mixture.log_interval(each, *self.ends)
-        nodes = jax.random.categorical(keys[0], chances, shape=tuple(sample_shape))
-        given = jnp.broadcast_arrays(means[nodes], jnp.sqrt(variances[nodes]), *self.ends)
-        values = self.loc + self.scale * variates.truncated_normal(
-            variates.seed_from(keys[1]), *given
-        )
-        # Rounding must not carry a draw past a bound.
-        limits = (getattr(self.support, name, None) for name in ("lower_bound", "upper_bound"))
-        return jnp.clip(values, *limits)
-
-    def _log_mass(self, upper: Array) -> Array:
-        return mixture.log_interval(self.kernels, self.ends[0], upper)
+_COARSEST = 0.01
+"""Of the spread: the widest step between floats that leaves the log density within tolerance."""
 
 
 def of_one_variable(fit: Fit, index: int) -> Distribution:
     """A truncated kernel is a whole one of greater weight, so bounds change only the last step."""
-    density, (centre, scale) = DensityDraws(fit, index), fit.data.scaling
-    law, variances = Predictive(density), density.variances.astype(float).ravel()
-    heights = np.exp(density.log_heights().astype(float).ravel()) / len(density)
+    whole_law, density, chosen = fit.predictive(index), fit.density(index), fit.data.preparation
+    law, variances = whole_law.mixture, density.variances.astype(float).ravel()
+    heights = np.exp(law.log_heights().astype(float).ravel())
     means = np.asarray(density.kernel_table().mode, float).reshape(-1, 1)
     whole = Normals(heights * np.sqrt(2 * np.pi * variances), means, variances[:, None, None])
 
@@ -95,11 +47,12 @@ def of_one_variable(fit: Fit, index: int) -> Distribution:
     below, within = (ndtr((end - locations) / np.sqrt(variances)) for end in density.bounds)
     inside = few.weights @ (within - below)
     reduction.warn_if_rough(few.log_density(z[central, None]) - np.log(inside) - logs[central])
-    arrays = np.log(few.weights / few.weights.sum()), locations, variances
+    arrays = np.log(np.maximum(few.weights / few.weights.sum(), 1e-30)), locations, variances
     kernels = Mixture(*map(jnp.asarray, arrays))
-    if fit.data.bounds is None:
-        return MultiscaleMixture(*kernels, loc=centre, scale=scale)
-    return TruncatedMixture(kernels, centre, scale, *fit.data.bounds)
+    _require_precision(chosen)
+    if _is_plain(chosen):
+        return MultiscaleMixture(*kernels, loc=chosen.scaling.centre, scale=chosen.scaling.scale)
+    return FittedColumn(kernels, jnp.asarray(whole_law.chances[0]), chosen)
 
 
 def of_several_variables(fit: JointFit) -> Distribution:
@@ -112,7 +65,7 @@ def of_several_variables(fit: JointFit) -> Distribution:
         weights[draw, node], np.asarray(mixtures.locations, float)[draw, :, node], roots @ roots.mT
     )
 
-    z = frame.whiten(evaluate.sample(fit, np.random.default_rng(0), _POINTS + _CHECKED_POINTS))
+    z = evaluate.whitened_sample(fit, np.random.default_rng(0), _POINTS + _CHECKED_POINTS)[0]
     logs = evaluate.log_densities(mixtures, z, log_mean)
     central, fresh = logs > np.quantile(logs, 0.01), np.arange(len(z)) >= _POINTS
     few = reduction.reduced(whole, z[~fresh], logs[~fresh], logs[~fresh] > np.quantile(logs, 0.002))
@@ -120,5 +73,33 @@ def of_several_variables(fit: JointFit) -> Distribution:
     reduction.warn_if_rough(few.log_density(z[central & fresh]) - logs[central & fresh])
 
     factors = np.linalg.inv(np.linalg.cholesky(frame.axes @ few.covariances @ frame.axes.T))
-    arrays = np.log(few.weights), frame.axes @ few.means.T, np.moveaxis(np.tril(factors), 0, -1)
-    return JointMixture(*map(jnp.asarray, arrays), loc=frame.centre, scale=frame.scales)
+    log_weights = np.log(np.maximum(few.weights, 1e-30))
+    arrays = log_weights, frame.axes @ few.means.T, np.moveaxis(np.tril(factors), 0, -1)
+    for variable in fit.data.variables:
+        _require_precision(variable.preparation)
+    if all(_is_plain(x.preparation) for x in fit.data.variables):
+        return JointMixture(*map(jnp.asarray, arrays), loc=frame.centre, scale=frame.scales)
+    scalings = map(Scaling, frame.centre.tolist(), frame.scales.tolist())
+    columns = [
+        (
+            replace(x.preparation, scaling=own),
+            tuple(own.standardise(np.array(x.thresholds)).tolist()),
+        )
+        for x, own in zip(fit.data.variables, scalings, strict=True)
+    ]
+    return FittedTable(Mixture(*map(jnp.asarray, arrays)), *zip(*columns, strict=True))
+
+
+def _is_plain(chosen: Preparation) -> bool:
+    return not chosen.atoms and chosen.bounds is None and chosen.transform == Transform()
+
+
+def _require_precision(chosen: Preparation) -> None:
+    """Refuse a law whose values JAX's floats could not tell apart."""
+    low, middle, high = chosen.restore(np.array([-0.5, 0, 0.5]))
+    if abs(middle) * float(jnp.finfo(jnp.result_type(float)).eps) > _COARSEST * (high - low) > 0:
+        raise ValueError(
+            f"The values lie near {middle:.6g} with a spread of {high - low:.3g}, which "
+            f"{jnp.result_type(float)} cannot resolve. Subtract their centre before fitting, or "
+            "turn on jax_enable_x64."
+        )

@@ -23,11 +23,11 @@ def _parse(header: Any, arrays: Any, prefix: str = "") -> Fit:
     return parse(header, Archive(arrays, prefix))
 
 
-def write(path: Location, fit: Fit | JointFit) -> None:
-    if isinstance(fit, JointFit):
-        archives.write(path, _JOINT, *joint_files.contents(fit))
-    else:
-        archives.write(path, _ONE, *_contents(fit))
+def write(path: Location, fit: Fit | JointFit, notes: dict[str, Any] | None = None) -> None:
+    """Write one fit, with any further keys for its header."""
+    joint = isinstance(fit, JointFit)
+    header, arrays = joint_files.contents(fit) if isinstance(fit, JointFit) else _contents(fit)
+    archives.write(path, _JOINT if joint else _ONE, header | (notes or {}), arrays)
 
 
 def write_many(path: Location, fits: list[Fit]) -> None:

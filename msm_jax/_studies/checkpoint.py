@@ -1,138 +1,117 @@
 """A folder that keeps each result of a study as soon as it is there."""
 
 import os
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from msm_jax._data.dataset import Dataset
 from msm_jax._posterior import archives
 from msm_jax._posterior.fit import Fit
 from msm_jax._results import saving
-from msm_jax._studies import identity
+from msm_jax._studies import fingerprint, migration
+from msm_jax._studies.identity import Call
 
 _CALL = "call.npz"
 
 
-class Checkpoint:
-    """It holds each data set's fit or, under `summarise`, that function's result.
+class Saved(NamedTuple):
+    """A summary's result, without the structure that only the function itself can give."""
 
-    A function cannot be saved, so one fit stays beside the summaries. Summarising it again gives
-    their structure, and shows whether the function is still the same.
+    leaves: list[np.ndarray]
+    unmixed: bool
+
+
+class Checkpoint:
+    """It holds each data set's fit or, under a `summary`, that function's result.
+
+    Each function has its own files, so another one starts afresh and loses none. One fit stays
+    beside them, to be summarised again for the results' structure. A file that cannot be read
+    counts as not there, and so is made again.
     """
 
-    def __init__(
-        self,
-        folder: Any,
-        sums: dict[str, int],
-        datasets: Sequence[Dataset],
-        summarise: Callable[[Fit, int], Any] | None,
-    ) -> None:
+    def __init__(self, folder: Any, call: Call, sums: dict[str, int]) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
-        self._folder, self._summarise = Path(folder).expanduser(), summarise
-        self._structure: Any = None
+        self._folder, self._needs_fit = Path(folder).expanduser(), True
         if self._folder.is_file():
             raise ValueError(f"checkpoint={folder} is a file. Give a folder.")
         self._folder.mkdir(parents=True, exist_ok=True)
-        # One listing, so that the files of a host that is ahead never show without its call.
-        names = {path.name for path in self._folder.iterdir() if not path.name.startswith(".")}
-        witnesses = [int(name[4:-4]) for name in sorted(names) if name.startswith("fit-")]
-        if _CALL in names:
-            saved = archives.read(self._folder / _CALL, {"call": lambda header, _: header})
-            differing = [name for name in sums if sums[name] != saved["sums"].get(name)]
-            older = differing == [identity.DATA] and "spread" not in saved
-            if differing and not (older and self._is_of(datasets, witnesses)):
-                self._refuse(f"is from a call with different {' and '.join(differing)}")
-        elif names:
-            self._refuse("holds other files, and no study")
-        else:
-            archives.write(self._folder / _CALL, "call", {"sums": sums, "spread": True}, {})
-        for index in witnesses if summarise else ():
-            self._check_summary(index)
+        function = None if call.summary is None else fingerprint.of(call.summary)
+        self._call, self._suffix = {"sums": sums, "function": function}, ""
+        saved = self._saved_call()
+        if saved is not None and saved["version"] < 4:
+            saved = self._call | {"sums": migration.sums(saved["sums"], call, sums, self)}
+        if saved is not None:
+            if differing := [name for name in sums if sums[name] != saved["sums"].get(name)]:
+                self.refuse(f"is from a call with different {' and '.join(differing)}")
+            self._suffix = f"-{function}" * (saved["function"] != function)
+            self._call["function"] = saved["function"]
+        if saved is None or _header(self._folder / _CALL) != saved:
+            archives.write(self._folder / _CALL, "call", self._call, {})
 
-    def depth(self) -> int | None:
-        """This is the depth of the fits so far, which another release may have chosen."""
-        path = next(self._folder.glob("fit-*.npz"), None)
-        return None if path is None else saving.read_one(path).prior.depth
+    def fits(self) -> Iterator[tuple[int, Fit]]:
+        """Yield each fit that can be read, with its index."""
+        for path in sorted(self._folder.glob("fit-*.npz")):
+            if (fit := _unless_damaged(saving.read_one, path)) is not None:
+                yield int(path.stem[4:]), fit
 
-    def holds(self, index: int) -> bool:
-        return self._path("summary" if self._summarise else "fit", index).exists()
+    def fit(self, index: int) -> Fit | None:
+        return _unless_damaged(saving.read_one, self._folder / f"fit-{index}.npz")
+
+    def summary(self, index: int) -> Saved | None:
+        def parse(header: Any, archive: Any) -> Saved:
+            return Saved([archive[str(x)] for x in range(header["leaves"])], header["unmixed"])
+
+        return _unless_damaged(archives.read, self._summary_path(index), {"summary": parse})
 
     def keep(self, index: int, fit: Fit, summary: Any, unmixed: bool) -> None:
-        if self._structure is None:
-            saving.write(self._path("fit", index), fit)
-        if self._summarise:
-            leaves, self._structure = jax.tree.flatten(summary)
+        summarised = self._call["function"] is not None
+        if not summarised or (self._needs_fit and next(self.fits(), None) is None):
+            saving.write(self._folder / f"fit-{index}.npz", fit, {"call": self._call})
+        self._needs_fit = False
+        if summarised:
+            leaves = jax.tree.leaves(summary)
             if any(leaf.dtype.hasobject for leaf in leaves):
                 raise TypeError("With checkpoint=, summary must return numbers or strings.")
             arrays = {str(number): leaf for number, leaf in enumerate(leaves)}
-            header = {"unmixed": unmixed, "structure": str(self._structure), "leaves": len(leaves)}
-            archives.write(self._path("summary", index), "summary", header, arrays)
+            header = {"unmixed": unmixed, "leaves": len(leaves), "call": self._call}
+            archives.write(self._summary_path(index), "summary", header, arrays)
 
-    def fit(self, index: int) -> Fit:
-        return saving.read_one(self._path("fit", index))
-
-    def summary(self, index: int) -> tuple[Any, bool]:
-        """This gives the result, and whether its chains disagreed."""
-
-        def parse(header: Any, archive: Any) -> tuple[Any, list[np.ndarray]]:
-            return header, [archive[str(number)] for number in range(header["leaves"])]
-
-        header, leaves = archives.read(self._path("summary", index), {"summary": parse})
-        if header["structure"] != str(self._structure):
-            self._refuse("is from a call with a different summary")
-        return jax.tree.unflatten(self._structure, leaves), header["unmixed"]
-
-    def _is_of(self, datasets: Sequence[Dataset], witnesses: list[int]) -> bool:
-        """An earlier release gave heaps other cells, so we know its study only by its fits."""
-        same = any(data.width.any() for data in datasets) and all(
-            index < len(datasets)
-            and identity.same_but_for_cells(self.fit(index).data, datasets[index])
-            for index in witnesses
-        )
-        if same:
-            warnings.warn(
-                f"The checkpoint folder {self._folder} is from a release that treated heaped "
-                f"values otherwise. Its results are kept, but only {len(witnesses):,} of the data "
-                "sets could be checked against it.",
-                stacklevel=4,
-            )
-        return same
-
-    def _check_summary(self, index: int) -> None:
-        assert self._summarise is not None
-        if not self.holds(index):
-            return
-        fit = self.fit(index)
-        first, second = (self._summarise(fit, index) for _ in range(2))
-        self._structure = jax.tree.structure(first)
-        saved = self.summary(index)[0]
-        # A summary that draws its own random numbers can only be known by its shapes.
-        same = _close if _all(_close, first, second) else lambda a, b: a.shape == b.shape
-        if not _all(same, first, saved):
-            self._refuse("is from a call with a different summary")
-
-    def _path(self, kind: str, index: int) -> Path:
-        return self._folder / f"{kind}-{index}.npz"
-
-    def _refuse(self, cause: str) -> None:
+    def refuse(self, cause: str) -> None:
         raise ValueError(
             f"The checkpoint folder {self._folder} {cause}. Repeat the call that made it, or give "
             "a new folder."
         )
 
+    def _saved_call(self) -> dict[str, Any] | None:
+        """Return the call that made the folder. Every file names it, in case its own is lost."""
+        # One listing, so that the files of a host that is ahead never show without its call.
+        paths = sorted(path for path in self._folder.iterdir() if not path.name.startswith("."))
+        ours = [x for x in paths if x.name == _CALL or x.name.startswith(("fit-", "summary-"))]
+        for header in filter(None, map(_header, ours)):
+            if "sums" in header:
+                return header
+            if "call" not in header:
+                self.refuse("holds results, but not the call that made them")
+            return header["call"] | {"version": header["version"]}
+        if len(paths) > len(ours):
+            self.refuse("holds other files, and no study")
+        return None
 
-def _all(test: Callable[[Any, Any], bool], first: Any, second: Any) -> bool:
-    return all(jax.tree.leaves(jax.tree.map(test, first, second)))
+    def _summary_path(self, index: int) -> Path:
+        return self._folder / f"summary-{index}{self._suffix}.npz"
 
 
-def _close(first: np.ndarray, second: np.ndarray) -> bool:
-    """This compares two results, allowing for the rounding of another machine."""
-    if first.shape == second.shape and first.dtype.kind == second.dtype.kind == "f":
-        return np.allclose(first, second, rtol=1e-3, atol=0, equal_nan=True)
-    return np.array_equal(first, second)
+def _header(path: Path) -> dict[str, Any] | None:
+    parsers = dict.fromkeys(("call", "posterior", "summary"), lambda header, _: header)
+    return _unless_damaged(archives.read, path, parsers)
+
+
+def _unless_damaged(read: Callable, *arguments: Any) -> Any:
+    try:
+        return read(*arguments)
+    except (FileNotFoundError, archives.Damaged):
+        return None

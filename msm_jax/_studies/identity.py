@@ -2,15 +2,13 @@
 
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.options import Options
-from msm_jax._data.rounding import Rounding
+from msm_jax._data.options import Options, is_auto
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
@@ -29,47 +27,47 @@ _RUN_OPTIONS = (
 )
 
 
-def of_call(
-    datasets: Sequence[Dataset], all_priors: list[Prior], options: Options, summarised: bool
-) -> dict[str, int]:
-    """This gives a checksum of each thing that the results depend on, named for a message."""
+class Call(NamedTuple):
+    """All that the results of `fit_many` depend on."""
+
+    datasets: Sequence[Dataset]
+    priors: list[Prior]
+    options: Options
+    summary: Any
+
+
+def sums(call: Call) -> dict[str, int]:
+    """Return a checksum of each part of a call, named for a message."""
+    datasets, all_priors, options, summary = call
     settings = [getattr(options, name) for name in _RUN_OPTIONS]
-    # Folders that earlier releases wrote know nothing of this option, and must still match.
     settings += [] if options.min_ess is None else [float(options.min_ess)]
     precision = jax.dtypes.canonicalize_dtype(float).name
     return {
-        DATA: checksum(part for data in datasets for part in _contents(data)),
+        DATA: checksum(part for x in datasets for part in (*rows_of(x), *_given(x, options))),
         "priors": checksum(map(priors.to_json, all_priors)),
         "seeds": checksum(np.asarray(jax.random.key_data(checks.as_key(options.seed))).tolist()),
-        "options": checksum(map(str, (*settings, precision, summarised))),
+        "options": checksum(map(str, (*settings, precision, summary is not None))),
     }
 
 
-def same_but_for_cells(first: Dataset, second: Dataset) -> bool:
-    """This ignores the cells of heaps, which releases infer by different rules."""
-    sums = [
-        checksum(
-            _contents(
-                replace(data, width=0 * data.width, shift=0 * data.shift, rounding=Rounding())
-            )
-        )
-        for data in (first, second)
-    ]
-    return (
-        sums[0] == sums[1]
-        and abs(first.resolution - second.resolution) < 1e-9 * first.scaling.scale
-    )
-
-
-def _contents(data: Dataset) -> list[Any]:
-    """Real numbers are rounded, since hosts that compute their data may differ in the last bit."""
-    numbers = *data.scaling, *data.support, data.resolution
-    ends = np.stack(data.spans()).astype(np.float32)
-    contents = [ends, data.count, data.group, data.labels, [f"{number:.9g}" for number in numbers]]
+def rows_of(data: Dataset) -> list[Any]:
+    """Return the user's rows to the last bit, without anything that was inferred from them."""
+    rows = [data.lower, data.upper, data.group, data.labels, data.sampling_weights]
     if isinstance(data, RegressionData):
-        table = data.covariates.table
-        contents += [table.covariates, (table.values - table.values[0]).astype(np.float32)]
-    return contents
+        rows += [data.covariates.table.covariates, data.covariates.table.values]
+    return [*rows, data.count]
+
+
+def _given(data: Dataset, options: Options) -> list[Any]:
+    """Return what the user said of the law. What "auto" chooses may change between releases."""
+    chosen = data.preparation
+    said = {
+        "bounds": chosen.support,
+        "atoms": chosen.atoms,
+        "transform": options.transform,
+        "resolution": data.width,
+    }
+    return ["auto" if is_auto(getattr(options, name)) else x for name, x in said.items()]
 
 
 def checksum(parts: Iterable[Any]) -> int:

@@ -8,9 +8,8 @@ import numpy as np
 
 from msm_jax._inference import planning
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT
-from msm_jax._posterior.fit import Fit
 from msm_jax._results.posterior import Posterior
-from msm_jax._studies.checkpoint import Checkpoint
+from msm_jax._studies.checkpoint import Checkpoint, Saved
 
 
 class Collector:
@@ -20,6 +19,8 @@ class Collector:
         self._summary, self._plan = summary, plan
         self.results: dict[int, Any] = {}
         self.unmixed: set[int] = set()
+        self._saved: dict[int, Saved] = {}
+        self._like: Any = None
 
     def add(self, index: int, post: Posterior) -> None:
         if self._plan.goal is not None:
@@ -29,15 +30,30 @@ class Collector:
         self.results[index] = post if self._summary is None else self._checked(post, index)
 
     def restore(self, folder: Checkpoint, indices: list[int]) -> None:
-        for index in filter(folder.holds, indices):
-            if self._summary is None:
-                self.add(index, Posterior(folder.fit(index)))
+        """Take what the folder holds. Summaries get their structure from one that is made anew."""
+        if self._summary is None:
+            for index in indices:
+                if (fit := folder.fit(index)) is not None:
+                    self.add(index, Posterior(fit))
+            return
+        self._saved = {index: x for index in indices if (x := folder.summary(index)) is not None}
+        self.unmixed |= {index for index, saved in self._saved.items() if saved.unmixed}
+        if self._saved and self._saved.keys() == set(indices):
+            if (witness := next(folder.fits(), None)) is None:
+                del self._saved[indices[0]]
             else:
-                self.results[index], unmixed = folder.summary(index)
-                self.unmixed |= {index} if unmixed else set()
+                self._like = self._checked(Posterior(witness[1]), witness[0])
 
-    def summarise(self, fit: Fit, index: int) -> Any:
-        return self._checked(Posterior(fit), index)
+    def holds(self, index: int) -> bool:
+        return index in self.results or index in self._saved
+
+    def in_order(self, indices: list[int]) -> list[Any]:
+        if self._saved:
+            structure = jax.tree.structure(next(iter(self.results.values()), self._like))
+            self.results |= {
+                i: jax.tree.unflatten(structure, x.leaves) for i, x in self._saved.items()
+            }
+        return [self.results[index] for index in indices]
 
     def _checked(self, post: Posterior, index: int) -> Any:
         """This makes one summary, checked at once so that a study does not fail at its end."""

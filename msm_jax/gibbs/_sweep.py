@@ -21,7 +21,7 @@ from msm_jax.gibbs._parameters import draw_parameters
 from msm_jax.gibbs._parts import AbstractParts, Parts
 from msm_jax.gibbs._state import Info, State
 
-FEWEST_FOR_BIRTH_DEATH = 1024
+FEWEST_FOR_BIRTH_DEATH = 768
 """Observations. With fewer, these moves cost more time than they save (`benchmarks.moves`)."""
 
 LABEL_SWITCHING_PERIOD = 4

@@ -102,7 +102,7 @@ def test_a_point_mass_does_not_roughen_the_rest():
     assert post.cdf(3.02) - post.cdf(2.98) == pytest.approx(0.5, abs=0.03)
     x = GRID[GRID < 2.5]
     assert l1(2 * post.pdf(x), quick_fit(Z[:100], thinning=16).pdf(x), x) < 0.1
-    assert "heaps at    3" in repr(post)
+    assert "atoms at 3" in repr(post)
 
 
 def test_new_sizes_reuse_the_compiled_program(monkeypatch):

@@ -77,7 +77,10 @@ def test_marginals_are_integrals_in_every_draw(joint):
 )
 def test_conditionals_are_ratios_in_every_draw(joint, wanted, held):
     def draws(post, names):
-        return post.pdf_draws(AT if len(names) > 1 else AT[names[0]])
+        """A given height stands for its cell, as a normal blur of the same variance."""
+        offsets, weights = np.array([-0.5, 0, 0.5]) * ("height" in held), np.array([1, 4, 1]) / 6
+        at = {name: AT[name] + offsets * (name == "height" and name in held) for name in names}
+        return post.pdf_draws(at if len(names) > 1 else at[names[0]]) @ weights
 
     ratio = draws(joint.marginal(wanted + held), wanted + held) / draws(joint.marginal(held), held)
     conditional = joint.conditional(wanted, given={name: AT[name] for name in held})
@@ -97,7 +100,7 @@ def test_gaps_are_integrated_out_and_not_dropped(joint, people):
 def test_samples_follow_the_marginals(joint):
     rows = joint.sample(0, (2, 2000))
     assert rows.shape == (2, 2000, 3)
-    assert joint.sample(0).shape == (3,)
+    assert joint.sample(0, ()).shape == (3,)
     for position in range(3):
         assert stats.kstest(rows[..., position].ravel(), joint.marginal(position).cdf).pvalue > 1e-3
     assert np.corrcoef(stats.rankdata(rows[0], axis=0).T)[0, 1] > 0.7

@@ -67,7 +67,6 @@ BUGS = {
         "_inclusion_counts",
         lambda x, *_: (x[0], x[0].max(1, keepdims=True)),
     ),
-    "kernels follow against their prior": (curves, "_prior_log_odds", lambda x, *_: -x),
     "imputed without the kernel": (
         Rowwise,
         "impute",
@@ -83,7 +82,7 @@ BUGS = {
 }
 
 
-def design_of(stay):
+def design_of():
     """Two covariates. Only the trend and the spread use their product."""
     x = np.random.default_rng(0).normal(size=(2, SIZE))
     shared = (np.stack([np.ones(SIZE), x[0], x[0] * x[1], x[1]]) * PRESENT).astype("f")
@@ -93,7 +92,6 @@ def design_of(stay):
         terms[own] * [1, 0, 1],
         [[1, 0], [1, 1], [0, 1]],
         0.5,
-        stay,
         np.zeros(4),
         [1.2, 0, 0],
     )
@@ -112,8 +110,7 @@ def draw_state(key, prior, design, bounds):
             spike_and_slab.curve_laws(design, active, chances), keys[2:6], shapes, strict=True
         )
     )
-    follows = jax.random.uniform(keys[6], (NODES,)) > design.stay
-    latents = spike_and_slab.Latents(*drawn, follows, active, chances, jnp.zeros(SIZE))
+    latents = spike_and_slab.Latents(*drawn, active, chances, jnp.zeros(SIZE))
     state = prior_state(keys[7], prior)._replace(effects=latents)
     values = draw_values(keys[8], state, design, bounds)
     return state._replace(effects=latents._replace(values=values))
@@ -130,9 +127,8 @@ def draw_values(key, state, design, bounds):
     nodes = jax.random.categorical(
         keys[0], state.log_weights[0] + jnp.log(gate(effects.gates @ own)).T
     )
-    follows = effects.follows[nodes]
-    scale = jnp.exp(follows * jnp.clip(effects.spread @ shared, -12, 12))
-    shift = follows * (effects.trend @ shared + (effects.slopes @ own)[nodes, rows])
+    scale = jnp.exp(jnp.clip(effects.spread @ shared, -12, 12))
+    shift = effects.trend @ shared + (effects.slopes @ own)[nodes, rows]
     means, sds = shift + scale * state.locations[nodes], scale * jnp.sqrt(state.variances[nodes])
     if bounds is not None:
         means = jnp.clip(means, bounds[0] - 3 * sds, bounds[1] + 3 * sds)
@@ -161,7 +157,7 @@ def watch(state, design):
     nearness = 1 / (1 + (residuals - state.locations[:, None]) ** 2 / state.variances[:, None])
     ties = [
         weights @ nearness[:, PRESENT].mean(1),
-        *(weights @ x for x in (*levels, latents.follows.astype(weights.dtype))),
+        *(weights @ x for x in levels),
         jnp.tanh(effects.trend[0]) * (weights @ jnp.tanh(state.locations)),
         jnp.tanh(effects.spread[0]),
         jnp.tanh(effects.spread[0]) * (weights @ log_variances),
@@ -172,12 +168,12 @@ def watch(state, design):
 
 
 @pytest.mark.parametrize(
-    ("prior", "bounds", "stay", "bugs"),
-    [(LEARNED, None, 0.0, list(BUGS)[:-3]), (FIXED, BOUNDS, 0.3, list(BUGS)[-3:])],
-    ids=["exact", "bounded, censored and with heaps"],
+    ("prior", "bounds", "bugs"),
+    [(LEARNED, None, list(BUGS)[:-2]), (FIXED, BOUNDS, list(BUGS)[-2:])],
+    ids=["exact", "bounded and censored"],
 )
-def test_the_sweep_with_covariates(monkeypatch, prior, bounds, stay, bugs):
-    design, family = design_of(stay), kernels.choose(bounds and jnp.array(bounds))
+def test_the_sweep_with_covariates(monkeypatch, prior, bounds, bugs):
+    design, family = design_of(), kernels.choose(bounds and jnp.array(bounds))
 
     def move(keys, state, source):
         lower = upper = values = draw_values(keys[0], source, design, bounds)
@@ -201,15 +197,14 @@ def test_the_sweep_with_covariates(monkeypatch, prior, bounds, stay, bugs):
 
 def test_curves_move_with_a_relabelled_cluster():
     """Geweke's test is too weak here: the next sweep mends curves that stayed behind."""
-    design, source = design_of(0.5), np.array([3, 0, 1, 2, 6, 4, 5])
+    design, source = design_of(), np.array([3, 0, 1, 2, 6, 4, 5])
     latents = jax.jit(lambda key: draw_state(key, FIXED, design, None))(jax.random.key(0)).effects
     latents = jax.tree.map(lambda x: x | True if x.dtype == bool else x, latents)
-    latents = latents._replace(follows=jnp.arange(NODES) < 3)
     parts = Regression(Single(), None, kernels.choose(None), design)
     before, after = (
         parts.drawn(x) for x in (latents, parts.relabelled(latents, jnp.array(source)))
     )
-    for name, old, new in zip(before._fields, before, after, strict=True):
+    for name, old, new in list(zip(before._fields, before, after, strict=True))[:4]:
         shared = name in ("trend", "spread")
         assert shared or not np.array_equal(old[source], old), name
         np.testing.assert_array_equal(new, old if shared else old[source], name)

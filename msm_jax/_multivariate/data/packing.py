@@ -18,7 +18,7 @@ _MOST_ROWS_IN_FLOAT32 = 2**16
 
 
 def needs_float64(table: JointTable) -> bool:
-    z = table.frame.guess(table.middles)[0]
+    z = table.frame.guess(table.encoded_rows())[0]
     return bool(len(z) > _MOST_ROWS_IN_FLOAT32 or np.abs(z).max() > _FARTHEST_IN_FLOAT32)
 
 
@@ -29,7 +29,7 @@ def _padded(rows_last: np.ndarray, dtype: Any, fill: int = 0) -> Any:
 
 
 def pack(table: JointTable, dtype: Any) -> Joint:
-    z, bases = table.frame.guess(table.middles)
+    z, bases = table.frame.guess(table.encoded_rows())
     gaps = rounded = None
     if len(bases):
         rows = np.flatnonzero(np.isnan(table.values).any(1))
@@ -37,9 +37,10 @@ def pack(table: JointTable, dtype: Any) -> Joint:
             _padded(rows, np.int32, table_capacity(len(z))),
             _padded(np.moveaxis(bases, 0, -1), dtype),
         )
-    if (columns := table.width.any(0)).any():
+    width = table.encoded_widths(table.values, table.width)
+    if (columns := width.any(0)).any():
         scales = table.frame.scales[columns, None]
         directions: Any = (table.frame.directions[columns] * scales).astype(dtype)
-        rounded = RoundingCells(directions, _padded(table.width.T[columns] / scales, dtype))
+        rounded = RoundingCells(directions, _padded(width.T[columns] / scales, dtype))
     count: Any = np.int32(len(z))
     return Joint.of(Vectors(_padded(z.T, dtype), count, gaps, rounded))

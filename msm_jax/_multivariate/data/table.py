@@ -1,49 +1,73 @@
-"""Read the table of `fit_joint`, and the points at which its density is wanted."""
+"""A checked table of several variables, and the points at which its density is wanted."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from msm_jax._data import containers, inputs, labels, rounding, scaling
-from msm_jax._data.containers import LabelledArray
-from msm_jax._data.dataset import MAX_DISTANCE, SHOWN, Dataset
-from msm_jax._data.rounding import Rounding
+from msm_jax._data import containers, inputs, labels
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.preparation import SHOWN, Preparation
 from msm_jax._data.scaling import Scaling
-from msm_jax._multivariate.data import whitening
+from msm_jax._multivariate.data import columns as territories
 from msm_jax._multivariate.data.whitening import Frame
-from msm_jax._multivariate.model.joint_prior import MAX_COLUMNS
-from msm_jax._numerics import checks
 from msm_jax._numerics.checks import listing
 
-MAX_ROWS = 2**20
+_FARTHEST = 8
+"""Reaches of the map past the data. The widest kernels have faded out by there."""
 
-_HEAP_CELL = 0.05
-"""Of a column's scale. Kernels share a shape, which far thinner ones on a heap would squeeze."""
 
-_NEGLIGIBLE_CELL = 0.03
-"""In whitened units. Such rounding adds under 1% to the variance of a kernel a tenth as wide."""
+class Variable(NamedTuple):
+    """One column, without its values. The mixture is for u, the value under its transform."""
 
-_PINNED, _FINE_SPREAD = 1.5, 0.1
-"""A column's sd over that given the others, and its spread's sd over its own. Spreading a pinned
-column blurs that relation, so it is imputed in cells instead, if they are too fine for a comb."""
+    name: Any
+    """Its position, if the table had no names."""
+    unit: str = ""
+    preparation: Preparation = Preparation()
+    thresholds: tuple[float, ...] = ()
+    """The upper end of each point mass's territory, in u. The rest lies above the last."""
 
-_THIN = 0.01
-"""Of the columns' own scales. A wider direction is never put down to the precision of floats."""
+    def state(self, y: np.ndarray) -> np.ndarray:
+        """Return the number of the mass at each value, or the number of masses for the rest."""
+        atoms = np.array([*self.preparation.atoms, np.inf])
+        at = np.minimum(np.searchsorted(atoms, y), len(atoms) - 1)
+        return np.where(atoms[at] == y, at, len(atoms) - 1)
 
-_MOST_SKEW = 50
-"""Of the 97.5% quantile of a column that is never negative, to its median."""
+    def encode(self, y: np.ndarray) -> np.ndarray:
+        """Return u, which for a mass is the middle of its territory."""
+        chosen, state = self.preparation, self.state(y)
+        u = chosen.transform.forward(chosen.transform.interior(np.clip(y, *chosen.edges)))
+        codes = np.append(territories.codes(self.thresholds, chosen.scaling.scale), 0)
+        return np.where(state < len(self.thresholds), codes[state], u)
+
+    def decode(self, u: np.ndarray, state: np.ndarray | None = None) -> np.ndarray:
+        """Return y, for values in these states, or else in the territories that hold them."""
+        chosen = self.preparation
+        state = np.searchsorted(self.thresholds, u) if state is None else state
+        y = np.clip(chosen.transform.inverse(u), *chosen.edges)
+        return np.where(state < len(self.thresholds), np.append(chosen.atoms, 0)[state], y)
+
+    def log_slope(self, y: np.ndarray) -> np.ndarray:
+        """Return log du / dy, or 0 where there is no density: at a mass, a gap or past a bound."""
+        chosen = self.preparation
+        logs = chosen.transform.log_slope(chosen.transform.interior(y))
+        return np.where(self.is_continuous(y), logs, 0)
+
+    def is_continuous(self, y: np.ndarray) -> np.ndarray:
+        """Return the flags of values that the mixture accounts for, and no mass or leak."""
+        chosen = self.preparation
+        (low, high), (first, last) = chosen.edges, chosen.transform.ends
+        reach = _FARTHEST * chosen.transform.reach
+        low, high = max(low, first - reach), min(high, last + reach)
+        return (self.state(y) == len(self.thresholds)) & (y >= low) & (y <= high) & np.isfinite(y)
 
 
 @dataclass(frozen=True, eq=False)
 class JointTable:
-    """This holds a checked table. The arrays are (n, d), in the table's own units."""
+    """The arrays are (n, d), in the table's own units. The `frame` whitens their codes, u."""
 
-    names: tuple[Any, ...]
-    """Positions, if the table had no names."""
+    variables: tuple[Variable, ...]
     named: bool
     values: np.ndarray
     """NaN where missing."""
@@ -51,28 +75,49 @@ class JointTable:
     """Of each value's rounding cell; 0 if it is taken as exact."""
     shift: np.ndarray
     """From each value to the middle of that cell, or to where a heaped one was spread."""
-    rounding: tuple[Rounding, ...]
     frame: Frame
-    units: tuple[str, ...]
 
     @classmethod
     def without_rows(cls, frame: Frame) -> "JointTable":
-        dim = len(frame.centre)
-        none, assumed = np.zeros((0, dim)), (Rounding(),) * dim
-        return cls(tuple(range(dim)), False, none, none, none, assumed, frame, ("",) * dim)
+        none = np.zeros((0, len(frame.centre)))
+        return cls(tuple(map(Variable, range(len(frame.centre)))), False, none, none, none, frame)
 
     def emptied(self) -> "JointTable":
-        """This has the same columns, and no rows."""
-        return replace(
-            self.without_rows(self.frame), names=self.names, named=self.named, units=self.units
-        )
+        """Return the same columns, with no rows."""
+        return replace(self, values=self.values[:0], width=self.width[:0], shift=self.shift[:0])
+
+    @property
+    def names(self) -> tuple[Any, ...]:
+        return tuple(x.name for x in self.variables)
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        return tuple(x.unit for x in self.variables)
 
     @property
     def middles(self) -> np.ndarray:
         return self.values + self.shift
 
+    def by_column(self, method: Any, rows: np.ndarray) -> np.ndarray:
+        """Return a method of `Variable` on each column of (..., d) rows."""
+        return np.stack([method(x, rows[..., j]) for j, x in enumerate(self.variables)], -1)
+
+    def encoded_widths(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """Return the lengths in u of the cells of (m, d) values. A mass has none."""
+        slopes = np.exp(self.by_column(Variable.log_slope, x))
+        return width * slopes * self.by_column(Variable.is_continuous, x)
+
+    def encoded_rows(self) -> np.ndarray:
+        """Return u for the fitted rows, with fixed noise about the codes of the masses."""
+        u = self.by_column(Variable.encode, self.middles)
+        for j, variable in enumerate(self.variables):
+            at = variable.state(self.values[:, j]) < len(variable.thresholds)
+            sd = territories.NOISE * variable.preparation.scaling.scale
+            u[at, j] += sd * np.random.default_rng([j, 1]).normal(size=at.sum())
+        return u
+
     def position(self, column: Any) -> int:
-        """This finds a column by its name or, failing that, its number."""
+        """Find a column by its name or, failing that, its number."""
         name, dim = labels.plain(column), len(self.names)
         if not isinstance(name, list | np.ndarray) and name in self.names:
             return self.names.index(name)
@@ -83,13 +128,13 @@ class JointTable:
 
     def select(self, columns: list[int], frame: Frame) -> "JointTable":
         values, width, shift = (x[:, columns] for x in (self.values, self.width, self.shift))
-        facts = ((self.names[j], self.rounding[j], self.units[j]) for j in columns)
-        names, assumed, units = zip(*facts, strict=True)
-        return JointTable(names, self.named, values, width, shift, assumed, frame, units)
+        variables = tuple(self.variables[j] for j in columns)
+        return JointTable(variables, self.named, values, width, shift, frame)
 
     def column(self, position: int, scale: Scaling) -> Dataset:
-        """This gives one variable's data. A row that misses it stays, with a count of 0."""
-        values, missing = self.values[:, position], np.isnan(self.values[:, position])
+        """Return one variable's data. A row that misses it stays, with a count of 0."""
+        variable, values = self.variables[position], self.values[:, position]
+        missing = np.isnan(values)
         return Dataset(
             np.where(missing, -np.inf, values),
             np.where(missing, np.inf, values),
@@ -97,40 +142,39 @@ class JointTable:
             self.shift[:, position],
             (~missing).astype(np.int64),
             np.zeros(len(values), np.int32),
-            None,
-            None,
-            self.rounding[position],
-            scale,
-            name=str(self.names[position]) if self.named else "",
-            unit=self.units[position],
+            replace(variable.preparation, scaling=scale),
+            name=str(variable.name) if self.named else "",
+            unit=variable.unit,
         )
 
     def facts(self) -> dict[str, str]:
-        """These are the lines that a fit's repr gives to its data."""
+        """Return the lines that a fit's repr gives to its data."""
         facts = {"columns": f"{len(self.names)}: {listing(self.names, str, SHOWN)}"}
         if len(self.values):
             gaps = int(np.isnan(self.values).sum())
             facts["data"] = f"{len(self.values):,} rows" + f", {gaps:,} missing values" * bool(gaps)
-        columns = [(self.names[j], self.rounding[j]) for j in np.flatnonzero(self.width.any(0))]
-        if cells := [f"{name} to {x.unit:g}" for name, x in columns if x.unit and not x.uneven]:
+        lines = [(x.name, x.preparation.in_a_line()) for x in self.variables]
+        if prepared := [f"{name} ({line})" for name, line in lines if line]:
+            facts["prepared"] = listing(prepared, str, SHOWN)
+        assumed = [(x.name, x.preparation.rounding) for x in self.variables]
+        celled = (assumed[j] for j in np.flatnonzero(self.width.any(0)))
+        if cells := [f"{name} {x}" for name, x in celled if x.unit and not x.uneven]:
             facts["rounding"] = listing(cells, str, SHOWN)
-        if uneven := [name for name, x in zip(self.names, self.rounding, strict=True) if x.uneven]:
+        if uneven := [name for name, x in assumed if x.uneven]:
             facts["uneven"] = (
                 f"rounding in {listing(uneven, str, SHOWN)}; resolution= takes ties literally"
             )
-        if heaps := [f"{name} = {heap:g}" for name, x in columns for heap in x.heaps]:
-            facts["heaps at"] = listing(heaps, str, SHOWN)
         return facts
 
     def match(self, points: Any) -> np.ndarray:
-        """This reads (..., d) floats, by name if both sides have names, or else by position."""
+        """Read (..., d) floats, by name if both sides have names, or else by position."""
         by_name, dim = self.named or isinstance(points, Mapping), len(self.names)
         if containers.is_table(points) or containers.index_of(points, -1) is not None:
             table = containers.table("points", points, dim)
             columns = containers.by_name(table, self.names, by_name, "points")
             # Spare columns are kept, to be refused below.
             spare = [None] * (len(columns) - dim)
-            titles, units = map(_title, [*self.names, *spare]), [*self.units, *spare]
+            titles, units = map(title, [*self.names, *spare]), [*self.units, *spare]
             parts = map(inputs.as_floats, titles, columns, units)
             values = np.stack(np.broadcast_arrays(*parts), -1)
         elif (whole := containers.array("points", points)).unit:
@@ -146,186 +190,5 @@ class JointTable:
         return values
 
 
-def _title(name: Any) -> str:
+def title(name: Any) -> str:
     return f"Column {name!r}"
-
-
-def read(table: Any, missing: str, resolution: Any, *, robust: bool) -> JointTable:
-    """This checks the arguments of `fit_joint`, and chooses the frame and the rounding."""
-    checks.one_of("missing", missing, ("error", "integrate"))
-    columns, named = _columns(table)
-    names, units = tuple(columns), tuple(x.unit for x in columns.values())
-    values = np.stack([_numbers(name, x, missing) for name, x in columns.items()], 1)
-    if not len(names) < len(values) <= MAX_ROWS:
-        raise ValueError(
-            f"table has {len(values):,} rows of {len(names)} columns. It needs more rows than "
-            f"columns, and at most {MAX_ROWS:,}."
-        )
-    scales = [
-        _scaling(name, x[~np.isnan(x)], robust) for name, x in zip(names, values.T, strict=True)
-    ]
-    centres, spreads = np.array(scales).T
-    start = Frame(centres, spreads, np.eye(len(names)))
-    _refuse_copies(names, start.whiten(np.nan_to_num(values)), np.isnan(values))
-    frame = whitening.estimate(values, start, robust)
-
-    width, shift, assumed = np.zeros_like(values), np.zeros_like(values), []
-    steps = list(map(rounding.in_unit, _resolutions(resolution, names), units))
-    lengths = np.linalg.norm(frame.directions, axis=1)
-    for j, column in enumerate(values.T):
-        known, ones = ~np.isnan(column), np.ones(len(column), np.int64)
-        own, cells = rounding.choose(column, known, ones, steps[j], scales[j], robust)
-        if own.spread is not None and own.unit and not _could_comb(column[known], len(names)):
-            own, cells = rounding.choose(column, known, ones, own.unit, scales[j], robust)
-        heaped = np.isin(column, own.heaps)
-        cells[heaped] = max(own.unit, _HEAP_CELL * scales[j].scale)
-        if own.spread is not None:
-            # In the rows' own order, two columns that are tied together would move together.
-            rows = np.random.default_rng(j).permutation(np.flatnonzero(known & ~heaped))
-            moves = own.spread.place(column[rows]) - column[rows]
-            pinned = lengths[j] * scales[j].scale > _PINNED
-            if not (pinned and moves.std() < _FINE_SPREAD * scales[j].scale):
-                cells[rows], shift[rows, j] = 0, moves
-        if heaped.any() or cells.max() * lengths[j] > _NEGLIGIBLE_CELL:
-            width[:, j] = cells
-        assumed.append(own._replace(spread=None))
-    _refuse_dependence(
-        names, frame, np.array(list(map(_storage_error, columns.values(), values.T)))
-    )
-    for name, column in zip(names, values.T, strict=True):
-        _warn_of_skew(name, column[~np.isnan(column)])
-    if (usual := np.median(width, 0)).any():
-        frame = whitening.widened(frame, usual)
-    return JointTable(names, named, values, width, shift, tuple(assumed), frame, units)
-
-
-def _could_comb(column: np.ndarray, dim: int) -> bool:
-    """A tooth takes a kernel, which a tie can pay for only with as many rows as it has parameters.
-
-    Lesser ties that a fit does follow lie together in the other columns too, and so are real.
-    """
-    return bool(np.unique(column, return_counts=True)[1].max() >= dim * (dim + 3) // 2)
-
-
-def _columns(table: Any) -> tuple[dict[Any, LabelledArray], bool]:
-    shape: Any = getattr(table, "shape", ())
-    # A very wide table is refused before it is taken apart.
-    _check_width(shape[1] if len(shape) == 2 else 2)
-    columns = (found := containers.table("table", table)).columns
-    _check_width(len(columns))
-    for name, column in columns.items():
-        try:
-            labels.encode(name)
-        except TypeError as error:
-            raise TypeError(str(error).replace("groups holds", "A column's name is", 1)) from None
-        if column.values.ndim != 1:
-            raise ValueError(f"{_title(name)} has shape {column.values.shape}, but must be 1-D.")
-    if len(set(lengths := [len(column.values) for column in columns.values()])) > 1:
-        raise ValueError(
-            f"The columns differ in length: {dict(zip(columns, lengths, strict=True))}."
-        )
-    return columns, found.named
-
-
-def _check_width(count: int) -> None:
-    if count < 2:
-        raise ValueError(
-            f"table has {count} column(s), but needs at least 2. For one, use msm.fit."
-        )
-    if count > MAX_COLUMNS:
-        raise ValueError(
-            f"table has {count:,} columns, past the limit of {MAX_COLUMNS}. Rows are observations: "
-            "transpose it, select some columns, or fit its leading principal components."
-        )
-
-
-def _numbers(name: Any, column: LabelledArray, missing: str) -> np.ndarray:
-    if column.categories is not None:
-        raise TypeError(f"{_title(name)} holds categories, which have no density. Drop it.")
-    values = inputs.as_floats(_title(name), column)
-    if missing == "error":
-        remedy = "If they are missing at random, pass missing='integrate'."
-        inputs.refuse_where(_title(name), np.isnan(values), "missing", remedy)
-    remedy = "Remove them, or transform the column."
-    inputs.refuse_where(_title(name), np.abs(values) > 1e150, "infinite or huge", remedy)
-    return values
-
-
-def _scaling(name: Any, known: np.ndarray, robust: bool) -> Scaling:
-    if not len(known) or known.min() == known.max():
-        found = f"is constant, at {known[0]:g}" if len(known) else "has no values"
-        raise ValueError(f"{_title(name)} {found}, so it has no density. Drop it.")
-    scale = (scaling.robust if robust else scaling.by_moments)(known, np.ones(len(known), np.int64))
-    farthest = known[np.argmax(np.abs(known - scale.centre))]
-    if abs(farthest - scale.centre) / MAX_DISTANCE > scale.scale:
-        raise ValueError(
-            f"{_title(name)} holds {farthest:g}, over {MAX_DISTANCE:g} times its spread from its "
-            "centre. If that is a code for a missing value, make it NaN; or else take logs."
-        )
-    return scale
-
-
-def _warn_of_skew(name: Any, known: np.ndarray) -> None:
-    """This warns of a long tail: kernels share a shape, so those on it spill far below zero."""
-    if known.min() < 0:
-        return
-    median, high = np.quantile(known[known > 0], [0.5, 0.975])
-    if high > _MOST_SKEW * median:
-        warnings.warn(
-            f"{_title(name)} spans orders of magnitude: its median is {median:.3g}, and its 97.5% "
-            f"quantile {high:.3g}. The fit will put mass below zero, and its chains may disagree. "
-            "Take logs of that column.",
-            stacklevel=4,
-        )
-
-
-def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.ndarray) -> None:
-    """This refuses equal columns, which gaps would hide from `_refuse_dependence` for long."""
-    for second in range(len(names)):
-        for first in range(second):
-            pair = standard[:, [first, second]][~(missing[:, first] | missing[:, second])]
-            if len(pair) > 2 and np.ptp(pair, axis=0).all():
-                a, b = ((pair - pair.mean(0)) / pair.std(0)).T
-                if min(np.abs(a - b).max(), np.abs(a + b).max()) < whitening.THINNEST:
-                    raise ValueError(
-                        f"{_title(names[second])} duplicates column {names[first]!r}, up to its "
-                        "units, so the two have no joint density. Drop one."
-                    )
-
-
-def _storage_error(column: LabelledArray, values: np.ndarray) -> float:
-    """This bounds the typical error of the column's floats, even if they were widened since."""
-    known, dtype = values[~np.isnan(values)], column.values.dtype
-    with np.errstate(over="ignore"):
-        single = np.all(known.astype(np.float32) == known) and np.any(known % 1)
-    stored = dtype if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 else np.float32
-    return float(jnp.finfo(stored).eps) * float(np.abs(known).mean()) * bool(single)
-
-
-def _refuse_dependence(names: tuple[Any, ...], frame: Frame, errors: np.ndarray) -> None:
-    """The thinnest axis must be wider than the (d,) `errors` of storage alone would make it."""
-    length = np.linalg.norm(frame.axes[:, -1])
-    shares = frame.axes[:, -1] / length
-    noise = min(2 * float(np.linalg.norm(shares * errors / frame.scales)), _THIN)
-    if length < max(whitening.THINNEST, noise):
-        least = max(1e-6, 10 * length)
-        involved = [x for x, share in zip(names, shares, strict=True) if abs(share) > least]
-        cause = f"a linear function of {listing(involved[:-1])}" if involved[:-1] else "constant"
-        raise ValueError(
-            f"{_title(involved[-1])} is {cause} in all rows or nearly all, so the table has no "
-            "density. Drop it."
-        )
-
-
-def _resolutions(resolution: Any, names: tuple[Any, ...]) -> list[Any]:
-    if isinstance(resolution, Mapping):
-        if unknown := [name for name in resolution if name not in names]:
-            raise ValueError(
-                f"resolution names {listing(unknown)}, but the table has {listing(names)}."
-            )
-        return [resolution.get(name, "auto") for name in names]
-    if isinstance(resolution, list | tuple) or np.ndim(resolution):
-        if len(resolution) != len(names):
-            raise ValueError(f"resolution has {len(resolution)} entries for {len(names)} columns.")
-        return list(resolution)
-    return [resolution] * len(names)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from msm_jax._model.mixture import Mixture
+from msm_jax._multivariate.data.table import Variable
 from msm_jax._multivariate.posterior import evaluate
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import checks
@@ -44,7 +45,8 @@ def clusters(fit: JointFit, min_mass: float | None) -> Clusters:
     homes = peak_of[kept][(heights[:, None, None] - (errors**2).sum(2) / 2).argmax(0)]
     logs = [_log_share(fit, homes == peak) for peak in peaks]
     probabilities = softmax(np.stack(logs, 1).clip(-1e300), 1)
-    return Clusters(probabilities.argmax(1), probabilities, fit.data.frame.restore(centres[peaks]))
+    locations = fit.data.by_column(Variable.decode, fit.data.frame.restore(centres[peaks]))
+    return Clusters(probabilities.argmax(1), probabilities, locations)
 
 
 def _log_share(fit: JointFit, chosen: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Draw a joint density as contours of probability over its data."""
 
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -8,15 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from msm_jax._multivariate.data.table import Variable
 from msm_jax._multivariate.posterior import derived, evaluate
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import checks
-from msm_jax._posterior import canvas, summaries
+from msm_jax._posterior import canvas, curves, summaries
 from msm_jax._posterior.evaluate import log_mean
 from msm_jax._posterior.fit import Fit
 
 _MOST_COLUMNS = 10
 _MOST_ROWS = 3000
+_LEAST_DRAWN = 0.05
 _STYLES: Any = ("-", "--", ":", "-.")
 
 
@@ -87,28 +90,42 @@ def _grid(
 
 
 def _single(fit: Fit, window: tuple[float, float], ax: Axes, color: Any) -> None:
-    x, values = canvas.grid(fit, window), fit.data.lower[fit.data.count > 0]
+    x, values = curves.density_grid(fit, window), fit.data.lower[fit.data.informative]
     if len(values):
         edges = np.linspace(*window, 31)
         if unit := fit.data.resolution:
             step = unit * np.ceil((edges[1] - edges[0]) / unit)
-            edges = np.arange(values[values >= window[0]].min() - unit / 2, window[1] + step, step)
-        heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+            edges = np.arange(
+                values[values >= window[0]].min(initial=window[1]) - unit / 2,
+                window[1] + step,
+                step,
+            )
+        heights = np.histogram(values, edges)[0] / (fit.data.count.sum() * np.diff(edges))
         ax.stairs(heights, edges, fill=True, color="0.87")
     ax.fill_between(x, *summaries.band(fit, 0, x, 0.95, "pdf"), color=color, alpha=0.25, lw=0)
-    curve = np.exp(summaries.logpdf(fit, 0, x))
-    ax.plot(x, curve, color=color)
-    # The spike on a large heap runs off the top, or it would flatten all else.
-    heaps = canvas.large_heaps(fit.data) if len(values) else np.zeros(0)
-    away = (np.abs(x[:, None] - heaps) > 0.03 * np.ptp(window)).all(1)
-    top = 1.8 * curve[away].max() if len(heaps) and away.any() else None
-    ax.set(xlim=window, ylim=(0, top), yticks=[])
+    ax.plot(x, np.exp(summaries.log_curve(fit, 0, x, "pdf")), color=color)
+    ax.set(xlim=window, ylim=(0, None), yticks=[])
+    curves.mark_atoms(ax, fit, 0, color, window)
 
 
 def _pair(fit: JointFit, windows: Any, probs: np.ndarray, ax: Axes, color: Any, steps: int) -> None:
-    """This draws two columns. The grid leans with the data, to resolve nearly collinear ones."""
-    generator, frame, rows = np.random.default_rng(0), fit.data.frame, fit.data.values
-    drawn = frame.whiten(evaluate.sample(fit, generator, 4000))
+    """Draw two columns' data, and the contours of what their point masses leave."""
+    rows = fit.data.values
+    shown = rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]]
+    size = np.clip(150 / np.sqrt(len(shown) + 1), 1.5, 12) * steps / 112
+    ax.scatter(shown[:, 0], shown[:, 1], s=size, color="0.45", alpha=0.55, lw=0, rasterized=True)
+    logs = fit.mixtures().log_weights + sum(evaluate.log_state_chances(fit, j)[-1] for j in (0, 1))
+    if np.exp(logs).sum(1).mean() > _LEAST_DRAWN:
+        log_weights = fit.by_chain(np.asarray(logs, fit.draws.locations.dtype))[:, :, None]
+        _contours(
+            replace(fit, draws=fit.draws._replace(log_weights=log_weights)), probs, ax, color, steps
+        )
+    ax.set(xlim=windows[0], ylim=windows[1])
+
+
+def _contours(fit: JointFit, probs: np.ndarray, ax: Axes, color: Any, steps: int) -> None:
+    """The grid leans with the data, to resolve nearly collinear columns."""
+    data, drawn = fit.data, evaluate.whitened_sample(fit, np.random.default_rng(0), 4000)[0]
     ends = np.quantile(drawn, [0.002, 0.02, 0.98, 0.998], axis=0)
     margin = 0.35 * (ends[2] - ends[1])
     low, high = np.maximum(ends[0], ends[1] - 2 * margin), np.minimum(ends[3], ends[2] + 2 * margin)
@@ -119,18 +136,12 @@ def _pair(fit: JointFit, windows: Any, probs: np.ndarray, ax: Axes, color: Any, 
     ]
     grid = np.stack(np.meshgrid(*lines), -1)
     z = np.concatenate([drawn, grid.reshape(-1, 2)])
-    logs = evaluate.log_densities(fit.mixtures(), z, log_mean).clip(-1e3)
+    points = data.by_column(lambda x, u: x.decode(u, len(x.thresholds)), data.frame.restore(z))
+    slopes = data.by_column(Variable.log_slope, points).sum(1)
+    logs = evaluate.log_densities(fit.mixtures(), z, log_mean, slopes).clip(-1e3)
     heights = np.quantile(logs[: len(drawn)], 1 - probs)
-
-    shown = rows[generator.permutation(len(rows))[:_MOST_ROWS]]
-    size = np.clip(150 / np.sqrt(len(shown) + 1), 1.5, 12) * steps / 112
-    ax.scatter(shown[:, 0], shown[:, 1], s=size, color="0.45", alpha=0.55, lw=0, rasterized=True)
     styles = [_STYLES[i % len(_STYLES)] for i in range(len(probs))]
-    surface, (x, y) = (
-        logs[len(drawn) :].reshape(grid.shape[:2]),
-        np.moveaxis(frame.restore(grid), -1, 0),
-    )
+    x, y, surface = (each[len(drawn) :].reshape(grid.shape[:2]) for each in (*points.T, logs))
     ax.contour(
         x, y, surface, heights[::-1], colors=[color], linestyles=styles[::-1], linewidths=1.3
     )
-    ax.set(xlim=windows[0], ylim=windows[1])

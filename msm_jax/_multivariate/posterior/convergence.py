@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from msm_jax._multivariate.data.table import Variable
 from msm_jax._multivariate.posterior import evaluate
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._posterior import diagnostics, export, summaries
@@ -20,16 +21,21 @@ def _watched(fit: JointFit) -> tuple[list[str], np.ndarray, np.ndarray]:
     """
     data, frame, count = fit.data, fit.data.frame, _SHOWN * _RIVALS
     if len(data.values):
-        z = frame.guess(data.middles)[0]
+        z = frame.guess(data.by_column(Variable.encode, data.middles))[0]
         ranks = ((np.arange(count) + 0.5) / count * len(z)).astype(int)
         rows = np.argsort(z[:, 0], kind="stable")[ranks]
-        x = np.where(np.isnan(data.values[rows]), frame.restore(z[rows]), data.middles[rows])
-        names, widths = [f"density at row {row}" for row in rows], data.width[rows].max(0)
+        widths = np.quantile(data.encoded_widths(data.values[rows], data.width[rows]), 0.9, 0)
+        names, u = [f"density at row {row}" for row in rows], frame.restore(z[rows])
+        x = np.where(
+            np.isnan(data.values[rows]), data.by_column(Variable.decode, u), data.middles[rows]
+        )
     else:
-        x, widths = evaluate.sample(fit, np.random.default_rng(0), count), np.zeros(fit.dim)
-        names = [f"density at point {number}" for number in range(count)]
-    mixtures, z, offset = evaluate.as_recorded(fit.mixtures(), frame, x, widths)
-    return names, x, evaluate.log_densities(mixtures, z, offset=offset)
+        u = frame.restore(evaluate.whitened_sample(fit, np.random.default_rng(0), count)[0])
+        names, widths = [f"density at point {number}" for number in range(count)], np.zeros(fit.dim)
+        x = data.by_column(Variable.decode, u)
+    mixtures, z, offset = evaluate.as_recorded(fit.mixtures(), frame, u, widths)
+    slopes = data.by_column(Variable.log_slope, x).sum(1)
+    return names, x, evaluate.log_densities(mixtures, z, offset=offset + slopes)
 
 
 def _most_disputed(fit: JointFit, logs: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """Marginals and conditionals. Those of a mixture of normals are such mixtures, draw by draw."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, logsumexp
 
 from msm_jax._data import containers, inputs
 from msm_jax._data.scaling import Scaling
 from msm_jax._model.mixture import Mixture
-from msm_jax._multivariate.data.table import JointTable
+from msm_jax._multivariate.data.table import JointTable, Variable
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.posterior import evaluate
 from msm_jax._multivariate.posterior.record import JointFit
@@ -35,11 +36,17 @@ def marginal(fit: JointFit, columns: list[int]) -> Fit | JointFit:
 
 def conditional(fit: JointFit, columns: list[int], given: Any) -> Fit | JointFit:
     """This conditions on some columns. Those neither wanted nor given are integrated out."""
-    held, values = _given(fit.data, given, columns)
+    given = _given(fit.data, given, columns)
+    fit, variables = _given_states(fit, given), fit.data.variables
+    held = [j for j, y in given.items() if variables[j].state(y) == len(variables[j].thresholds)]
     if not held:
-        return marginal(fit, columns)
+        return marginal(replace(fit, data=fit.data.emptied()) if given else fit, columns)
     (frame, linear), count = fit.data.frame.select(held + columns), len(held)
-    joint = evaluate.mapped(fit.mixtures(), linear)
+    values = np.array([variables[j].encode(given[j]) for j in held])
+    # A rounded value stands for its cell, which is taken as a normal blur of the same variance.
+    widths = [_cell(variables[j], given[j]) for j in held]
+    blur = frame.directions[:count] * np.array(widths)[:, None] / np.sqrt(12)
+    joint = evaluate.mapped(fit.mixtures(), linear, blur.T @ blur)
     # The frame and the factors are triangular, so their leading blocks are those of the given.
     z = np.linalg.solve(
         frame.axes[:count, :count], (values - frame.centre[:count]) / frame.scales[:count]
@@ -61,25 +68,43 @@ def conditional(fit: JointFit, columns: list[int], given: Any) -> Fit | JointFit
     return _as_fit(fit, Mixture(np.maximum(log_weights, -1e30), locations, factors), table)
 
 
-def _given(table: JointTable, given: Any, wanted: list[int]) -> tuple[list[int], np.ndarray]:
+def _cell(variable: Variable, y: np.ndarray) -> float:
+    return variable.preparation.rounding.unit * float(np.exp(variable.log_slope(y)))
+
+
+def _given_states(fit: JointFit, given: dict[int, np.ndarray]) -> JointFit:
+    """Return the fit given which point mass, if any, each of these values is at."""
+    variables = fit.data.variables
+    logs = sum(evaluate.log_state_chances(fit, j)[variables[j].state(y)] for j, y in given.items())
+    log_weights = log_softmax(fit.mixtures().log_weights + logs, -1).astype(
+        fit.draws.locations.dtype
+    )
+    return replace(fit, draws=fit.draws._replace(log_weights=fit.by_chain(log_weights)[:, :, None]))
+
+
+def _given(table: JointTable, given: Any, wanted: list[int]) -> dict[int, np.ndarray]:
+    """Return the checked values, by their columns' positions."""
     if not isinstance(given, Mapping) and containers.index_of(given) is None:
         raise TypeError(f"given must map columns to numbers, as in {{'age': 40}}, not {given!r}.")
-    held: list[int] = []
-    values = []
+    held: dict[int, np.ndarray] = {}
     for name, value in given.items():
         position = table.position(name)
-        number = inputs.as_floats(f"given[{name!r}]", value, table.units[position])
-        if position in wanted + held:
+        variable = table.variables[position]
+        number = inputs.as_floats(f"given[{name!r}]", value, variable.unit)
+        if position in wanted or position in held:
             raise ValueError(f"Column {name!r} is both given and wanted, or is given twice.")
-        distance = np.abs(number - table.frame.centre[position]) / table.frame.scales[position]
-        if number.size != 1 or not distance < 1e12:
+        (low, high), offset = (
+            variable.preparation.support,
+            variable.encode(number) - table.frame.centre[position],
+        )
+        near = np.abs(offset) / table.frame.scales[position] < 1e12
+        if number.size != 1 or not (near and np.isfinite(number) and low <= number <= high):
             raise ValueError(
                 f"given[{name!r}] must be one finite number within reach of the data, but got "
                 f"{value!r}. For several values, call conditional once for each."
             )
-        held.append(position)
-        values.append(number.item())
-    return held, np.array(values)
+        held[position] = number.reshape(())
+    return held
 
 
 def _as_fit(fit: JointFit, mixtures: Mixture, table: JointTable) -> Fit | JointFit:
@@ -87,13 +112,21 @@ def _as_fit(fit: JointFit, mixtures: Mixture, table: JointTable) -> Fit | JointF
     log_weights, locations, factors = jax.tree.map(
         lambda x: fit.by_chain(x.astype(dtype)), mixtures
     )
-    if len(table.names) > 1:
-        draws: Draws[None] = Draws(log_weights[:, :, None], locations, factors, hyperparameters)
-        return JointFit(draws, fit.prior, table, fit.origin)
-    frame = table.frame
-    scale = Scaling(frame.centre.item(), (frame.scales * frame.axes).item())
-    data = table.column(0, scale)
-    kernels = locations[:, :, 0], factors[:, :, 0, 0] ** -2
-    return Fit(
-        Draws(log_weights[:, :, None], *kernels, hyperparameters), fit.prior, data, fit.origin
+    draws: Draws[None] = Draws(log_weights[:, :, None], locations, factors, hyperparameters)
+    joint = JointFit(draws, fit.prior, table, fit.origin)
+    return joint if len(table.names) > 1 else _as_one_variable(joint)
+
+
+def _as_one_variable(fit: JointFit) -> Fit:
+    """Return a fit of one column, in which each draw's masses are parted from its mixture."""
+    frame, (_, locations, factors, hyperparameters, *_) = fit.data.frame, fit.draws
+    data = fit.data.column(0, Scaling(frame.centre.item(), (frame.scales * frame.axes).item()))
+    logs = fit.mixtures().log_weights + evaluate.log_state_chances(fit, 0)
+    log_weights = fit.by_chain(log_softmax(logs[-1], -1).astype(locations.dtype))[:, :, None]
+    draws: Draws[None] = Draws(
+        log_weights, locations[:, :, 0], factors[:, :, 0, 0] ** -2, hyperparameters
     )
+    if data.preparation.atoms:
+        chances = np.exp(log_softmax(logsumexp(logs, -1), 0))[:-1]
+        draws = draws._replace(atoms=fit.by_chain(chances.T)[:, :, None])
+    return Fit(draws, fit.prior, data, fit.origin)

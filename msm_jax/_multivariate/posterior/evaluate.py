@@ -1,14 +1,15 @@
 """Evaluate every draw of a joint density, at new points or at the fitted rows."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy.special import ndtr
 
 from msm_jax._model.mixture import Mixture
+from msm_jax._multivariate.data.table import Variable
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.model import matrices, normal_kernels
 from msm_jax._multivariate.posterior.record import JointFit
@@ -18,6 +19,9 @@ from msm_jax._numerics.special import LOG_SQRT_2PI
 from msm_jax._numerics.xla import materialise_table
 from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles
 from msm_jax._posterior.scores import NO_ROWS
+
+_FINEST_CLASS = 0.05
+"""Of a column's scale. Cells that a map has made finer than this share one width."""
 
 
 def _precision(mixtures: Mixture) -> Any:
@@ -57,11 +61,11 @@ def mapped(mixtures: Mixture, linear: np.ndarray, noise: np.ndarray | None = Non
 
 
 def log_densities(
-    mixtures: Mixture, z: np.ndarray, reduce: Reducer = lambda x: x, offset: float = 0.0
+    mixtures: Mixture, z: np.ndarray, reduce: Reducer = lambda x: x, offset: Any = 0.0
 ) -> np.ndarray:
     """This reduces `offset` plus the logs (draws, points) at (points, d) whitened values."""
     with _precision(mixtures):
-        placed = jax.device_put(mixtures)
+        placed, offsets = jax.device_put(mixtures), np.append(np.broadcast_to(offset, len(z)), 0)
 
     def evaluate(rows: np.ndarray) -> np.ndarray:
         tile = np.zeros((z.shape[1], TILE_POINTS), mixtures.locations.dtype)
@@ -69,7 +73,7 @@ def log_densities(
             tile[:, : len(rows)] = z[rows.astype(int)].T if len(z) else 0
             logs = np.asarray(_tile(placed, tile), np.float64)[:, : len(rows)]
         # Points so far out that their squares overflow have no density to speak of.
-        return reduce(np.where(np.isnan(logs), -np.inf, logs) + offset)
+        return reduce(np.where(np.isnan(logs), -np.inf, logs) + offsets[rows.astype(int)])
 
     return by_tiles(evaluate, np.arange(len(z)))
 
@@ -93,15 +97,63 @@ def as_recorded(
     return changed, z, spare * LOG_SQRT_2PI - own.log_volume
 
 
-def patterns(fit: JointFit) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """This groups rows that share their gaps and, to a factor of 2, their cells' widths."""
-    width = fit.data.width
-    with np.errstate(divide="ignore"):
-        kinds = np.where(np.isnan(fit.data.values), np.inf, np.round(np.log2(width) / 2))
-    which = np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
+def log_state_chances(fit: JointFit, column: int) -> np.ndarray:
+    """Return each kernel's log chance of a column's masses, then its rest; (A + 1, draws, K).
+
+    Within a kernel, the columns' states are independent of each other and of the other values.
+    """
+    variable, (frame, linear) = fit.data.variables[column], fit.data.frame.select([column])
+    if not variable.thresholds:
+        return np.zeros((1, 1, 1))
+    _, means, factors = mapped(fit.mixtures(), linear)
+    ends = frame.whiten(np.array(variable.thresholds)[:, None])[..., None]
+    z = (ends - np.asarray(means[:, 0], float)) * np.asarray(factors[:, 0, 0], float)
+    chances = np.concatenate([np.diff(ndtr(z), axis=0, prepend=0), ndtr(-z[-1:])])
+    return np.log(np.maximum(chances, 1e-30))
+
+
+def _alike(*keys: np.ndarray) -> list[np.ndarray]:
+    """Return the sets of rows that are equal in all these (m, ...) arrays."""
+    which = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(which, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(which[order])) + 1):
-        yield rows, np.median(width[rows], 0)
+    return np.split(order, np.flatnonzero(np.diff(which[order])) + 1)
+
+
+def _of_rows(fit: JointFit, x: np.ndarray, width: np.ndarray, reduce: Reducer) -> np.ndarray:
+    """Return the reduced log likelihood (draws, rows) of (m, d) values, in cells of these widths.
+
+    A value at a point mass or past a guessed edge has its own chance, and is otherwise a gap.
+    """
+    data, mixtures, result = fit.data, fit.mixtures(), None
+    continuous, states = (data.by_column(f, x) for f in (Variable.is_continuous, Variable.state))
+    u = np.where(continuous, data.by_column(Variable.encode, x), np.nan)
+    width, known = data.encoded_widths(x, width), ~np.isnan(x)
+    offsets = data.by_column(_log_factor, x).sum(1)
+    chances = [log_state_chances(fit, j) for j in range(fit.dim)]
+    with np.errstate(divide="ignore"):
+        floor = np.where(width > 0, _FINEST_CLASS * data.frame.scales, 0)
+        classes = np.round(np.log2(np.maximum(width, floor)) / 2)
+    for rows in _alike(continuous, classes):
+        changed, z, offset = as_recorded(mixtures, data.frame, u[rows], np.median(width[rows], 0))
+        for own in _alike(states[rows], known[rows]):
+            first = rows[own[0]]
+            logs = sum(chances[j][states[first, j]] for j in np.flatnonzero(known[first]))
+            weighted = (changed.log_weights + logs).astype(changed.log_weights.dtype)
+            part = log_densities(
+                changed._replace(log_weights=weighted), z[own], reduce, offset + offsets[rows[own]]
+            )
+            result = np.empty((*part.shape[:-1], len(x))) if result is None else result
+            result[..., rows[own]] = part
+    assert result is not None
+    return result
+
+
+def _log_factor(variable: Variable, y: np.ndarray) -> np.ndarray:
+    """Return what turns the density of u into that of y, or the density past a bound."""
+    chosen, rest = variable.preparation, variable.state(y) == len(variable.thresholds)
+    inside = variable.log_slope(y) + chosen.log_inside
+    logs = np.where(variable.is_continuous(y), inside, chosen.log_leak_density(y))
+    return np.where(rest & ~np.isnan(y), logs, 0)
 
 
 def require_rows(fit: JointFit) -> None:
@@ -112,26 +164,37 @@ def require_rows(fit: JointFit) -> None:
 def by_row(fit: JointFit, reduce: Reducer = lambda x: x) -> np.ndarray:
     """This reduces the log likelihood (draws, rows) of what each fitted row records."""
     require_rows(fit)
-    mixtures, middles, result = fit.mixtures(), fit.data.middles, None
-    for rows, widths in patterns(fit):
-        changed, z, offset = as_recorded(mixtures, fit.data.frame, middles[rows], widths)
-        part = log_densities(changed, z, reduce, offset)
-        result = np.empty((*part.shape[:-1], len(middles))) if result is None else result
-        result[..., rows] = part
-    assert result is not None
-    return result
+    return _of_rows(fit, fit.data.middles, fit.data.width, reduce)
 
 
 def at_points(fit: JointFit, points: Any, reduce: Reducer = lambda x: x) -> np.ndarray:
-    """This reduces the log densities at points (..., d). A point that holds NaN gives NaN."""
-    x, frame = fit.data.match(points), fit.data.frame
-    z = frame.whiten(x.reshape(-1, fit.dim))
-    result = log_densities(fit.mixtures(), z, reduce, -frame.log_volume)
-    return np.where(np.isnan(x).any(-1), np.nan, result.reshape(result.shape[:-1] + x.shape[:-1]))
+    """Return the reduced log densities at points (..., d). A point that holds NaN gives NaN."""
+    x = fit.data.match(points)
+    rows = x.reshape(-1, fit.dim) if x.size else np.zeros((1, fit.dim))
+    result = _of_rows(fit, np.where(np.isnan(rows), 0, rows), np.zeros_like(rows), reduce)
+    result = result[..., : x.size // fit.dim].reshape(result.shape[:-1] + x.shape[:-1])
+    return np.where(np.isnan(x).any(-1), np.nan, result)
 
 
 def sample(fit: JointFit, generator: np.random.Generator, size: int) -> np.ndarray:
-    """This makes (size, d) predictive draws."""
+    """Return (size, d) predictive draws."""
+    z, kernels = whitened_sample(fit, generator, size)
+    rows = fit.data.frame.restore(z)
+    for j, variable in enumerate(fit.data.variables):
+        levels, state = generator.uniform(size=(2, size)), np.zeros(size, int)
+        if variable.thresholds:
+            chances = np.exp(log_state_chances(fit, j).reshape(len(variable.thresholds) + 1, -1))
+            state = (levels[0] > np.cumsum(chances[:-1, kernels], 0)).sum(0)
+        y = variable.decode(rows[:, j], state)
+        rest = state == len(variable.thresholds)
+        rows[:, j] = np.where(rest, variable.preparation.leaked(y, levels[1]), y)
+    return rows
+
+
+def whitened_sample(
+    fit: JointFit, generator: np.random.Generator, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return (size, d) draws from the mixture itself, and the flat index of each one's kernel."""
     log_weights, locations, factors = fit.mixtures()
     weights = np.exp(log_weights, dtype=np.float64)
     chosen = generator.choice(weights.size, size, p=weights.ravel() / weights.sum())
@@ -140,4 +203,4 @@ def sample(fit: JointFit, generator: np.random.Generator, size: int) -> np.ndarr
         draw, node = np.divmod(chosen[rows], weights.shape[1])
         offsets = np.linalg.solve(factors[draw, :, :, node], z[rows, :, None])[..., 0]
         z[rows] = locations[draw, :, node] + offsets
-    return fit.data.frame.restore(z)
+    return z, chosen

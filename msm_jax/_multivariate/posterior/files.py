@@ -3,13 +3,12 @@
 from typing import Any
 
 from msm_jax._data import labels
-from msm_jax._data.rounding import Rounding
 from msm_jax._model import priors
-from msm_jax._multivariate.data.table import JointTable
+from msm_jax._multivariate.data.table import JointTable, Variable
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import binary_tree
-from msm_jax._posterior import files
+from msm_jax._posterior import files, migrations
 from msm_jax._posterior.files import Archive, Contents
 
 _DRAWS = ("log_weights", "locations", "factors")
@@ -19,9 +18,9 @@ _ROWS = ("values", "width", "shift")
 def contents(fit: JointFit) -> Contents:
     data, (header, arrays) = fit.data, files.record_contents(fit, _DRAWS)
     columns = [
-        {"name": labels.encode(name), "resolution": x.unit, "heaps": x.heaps, "uneven": x.uneven}
-        | {"unit": unit}
-        for name, x, unit in zip(data.names, data.rounding, data.units, strict=True)
+        {"name": labels.encode(x.name), "unit": x.unit, "thresholds": x.thresholds}
+        | files.encode_preparation(x.preparation)
+        for x in data.variables
     ]
     header |= {
         "hyperparameters": list(fit.draws.hyperparameters),
@@ -47,12 +46,13 @@ def parse(header: Any, archive: Archive) -> JointFit:
     expected = [(*lead, 1, size), (*lead, dim, size), (*lead, dim, dim, size), (dim,), (dim,)]
     expected += [(dim, dim), *[(len(values), dim)] * 3]
     files.require_shapes(zip((*draws[:3], *frame, values, width, shift), expected, strict=True))
-    names = tuple(labels.decode(column["name"]) for column in columns)
-    assumed = tuple(Rounding(x["resolution"], tuple(x["heaps"]), x["uneven"]) for x in columns)
-    units = tuple(column.get("unit", "") for column in columns)
-    return JointFit(
-        draws,
-        prior,
-        JointTable(names, header["named"], values, width, shift, assumed, frame, units),
-        files.parse_origin(header),
-    )
+    variables = tuple(_variable(migrations.of_joint_column(x, header["version"])) for x in columns)
+    table = JointTable(variables, header["named"], values, width, shift, frame)
+    return JointFit(draws, prior, table, files.parse_origin(header))
+
+
+def _variable(column: Any) -> Variable:
+    chosen, thresholds = files.decode_preparation(column), tuple(column["thresholds"])
+    if len(thresholds) != len(chosen.atoms):
+        raise ValueError("its point masses do not fit together")
+    return Variable(labels.decode(column["name"]), column["unit"], chosen, thresholds)

@@ -40,7 +40,9 @@ class Basis(NamedTuple):
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """This gives the columns (J, n) at x. They are level beyond the knots."""
-        return np.reshape([np.interp(x, self.knots, row) for row in self.table], (-1, len(x)))
+        return np.reshape(
+            [np.interp(x, self.knots, row) for row in self.table], (len(self.table), len(x))
+        )
 
     def excess(self, x: np.ndarray) -> np.ndarray:
         """This is how much further its line has gone beyond the knots, in sds of the covariate."""

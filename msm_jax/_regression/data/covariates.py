@@ -1,7 +1,7 @@
 """The covariates of one data set, with their columns and a pilot fit."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -41,6 +41,14 @@ class Covariates:
         own = basis.own_columns(self.bases)
         return len(own), int(own.sum())
 
+    def columns(self, rows: Any = slice(None)) -> np.ndarray:
+        return basis.columns(self.bases, self.table.values[rows])
+
+    def residuals(self, rows: np.ndarray, y: Any) -> np.ndarray:
+        """Return how far y lies from the pilot's trend at those rows, in the pilot's units."""
+        assert self.start is not None
+        return self.start.scaling.standardise(y) - self.start.trend @ self.columns(rows)
+
 
 def check_options(options: Options) -> None:
     """This refuses what does not combine with covariates."""
@@ -50,15 +58,15 @@ def check_options(options: Options) -> None:
             raise ValueError(f"{name}= does not combine with covariates=. {remedy}")
 
 
-def read(given: Any, y: np.ndarray, count: np.ndarray, overall: Scaling) -> Covariates:
-    """This reads covariates. `y` has each row's value, or NaN if it should not guide the pilot."""
-    table = tables.read(given, len(y))
+def read(given: Any, count: np.ndarray) -> Covariates:
+    """Return the covariates of rows with these counts, before any pilot."""
+    table = tables.read(given, len(count))
     if (total := int(count.sum())) > MAX_ROWS:
         raise ValueError(
             f"A fit with covariates takes up to {MAX_ROWS:,} values, counting weights, but got "
             f"{total:,}. Fit a random subsample."
         )
-    rows = np.repeat(np.arange(len(y)), count)
+    rows = np.repeat(np.arange(len(count)), count)
     bases = basis.choose(table._replace(values=table.values[rows]))
     terms = basis.terms(bases)[0]
     if len(terms) * total > _MAX_ENTRIES:
@@ -66,20 +74,37 @@ def read(given: Any, y: np.ndarray, count: np.ndarray, overall: Scaling) -> Cova
             f"covariates expands to {len(terms):,} columns, too many for {total:,} values. Merge "
             "rare categories, or fit a random subsample."
         )
-    rows = rows[~np.isnan(y[rows])]
+    return Covariates(table, bases, 1.0)
+
+
+def pilot_rows(count: np.ndarray) -> np.ndarray:
+    """Return a row for each observation, or for some of very many."""
+    rows = np.repeat(np.arange(len(count)), count)
     if len(rows) > pilot.MOST_ROWS:
-        rows = np.random.default_rng(0).choice(rows, pilot.MOST_ROWS, replace=False)
-    sample = table._replace(values=table.values[rows])
-    columns = basis.columns(bases, sample.values)
-    start = pilot.fit(y[rows], columns, terms, overall)
-    residuals = start.scaling.standardise(y[rows]) - start.trend @ columns
-    room = _MAX_ENTRIES // total - len(terms)
-    if finer := _finer_bases(table, sample, bases, np.clip(residuals, -3, 3), room):
-        bases = tuple(finer.get(number, usual) for number, usual in enumerate(bases))
-        start = pilot.fit(
-            y[rows], basis.columns(bases, sample.values), basis.terms(bases)[0], overall
-        )
-    return Covariates(table, bases, overall.scale / start.scaling.scale, start)
+        return np.random.default_rng(0).choice(rows, pilot.MOST_ROWS, replace=False)
+    return rows
+
+
+def piloted(found: Covariates, rows: np.ndarray, y: np.ndarray, overall: Scaling) -> Covariates:
+    """Return the covariates with a pilot fit of `y`, the values of those rows."""
+    columns, terms = found.columns(rows), basis.terms(found.bases)[0]
+    start = pilot.fit(y, columns, terms, overall)
+    return replace(found, amplitude=overall.scale / start.scaling.scale, start=start)
+
+
+def refined(
+    found: Covariates, rows: np.ndarray, y: np.ndarray, overall: Scaling, total: int
+) -> Covariates:
+    """Return piloted covariates, with finer bases wherever their residuals oscillate."""
+    residuals, table = np.clip(found.residuals(rows, y), -3, 3), found.table
+    sample, room = (
+        table._replace(values=table.values[rows]),
+        _MAX_ENTRIES // total - found.widths[0],
+    )
+    if not (finer := _finer_bases(table, sample, found.bases, residuals, room)):
+        return found
+    bases = tuple(finer.get(number, usual) for number, usual in enumerate(found.bases))
+    return piloted(replace(found, bases=bases), rows, y, overall)
 
 
 def _finer_bases(

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from msm_jax._data import atoms
 from msm_jax._data.packing import table_capacity
 from msm_jax._data.rows import Prepared
 from msm_jax._model import kernels
@@ -14,9 +15,6 @@ from msm_jax._regression.model.spike_and_slab import Columns, Design
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.sweep import Regression
 from msm_jax.gibbs._weights import Single
-
-_STAY = 0.25
-"""The chance that a kernel ignores the covariates, if heaps hold a hundredth of y."""
 
 _MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
 _MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
@@ -48,18 +46,17 @@ def both_ways(columns: np.ndarray) -> Columns:
 
 def pack(prepared: Prepared, dtype: Any) -> Regression:
     data, (lower, upper, _, counts) = prepared[:2]
-    found, bounds = covariates_of(prepared), data.standard_bounds()
+    found, bounds = covariates_of(prepared), data.preparation.standard_bounds()
     assert found.start is not None
-    padding = 0, table_capacity(len(counts)) - len(counts)
+    padding = 0, table_capacity(max(len(counts), 1)) - len(counts)
     width, own_width = widths(found)
     columns = np.zeros((width, len(counts) + padding[1]), dtype)
-    rows = np.repeat(np.arange(len(data.count)), data.count)
+    rows = np.repeat(np.arange(len(data.count)), atoms.remaining_counts(data))
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
         columns[: found.widths[0], block] = basis.columns(
             found.bases, found.table.values[rows[block]]
         )
     own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
-    heaped = data.count[np.isin(data.lower, data.rounding.heaps)].sum() >= 0.01 * len(counts)
     own_terms = terms[own] * terms[own][1:].any(0)
     count = _up_to_multiple(terms.shape[1], 8)
     arrays = {
@@ -67,14 +64,14 @@ def pack(prepared: Prepared, dtype: Any) -> Regression:
         "own_terms": _widened(own_terms, own_width, count),
         "covariate": _widened(covariate, count, _up_to_multiple(covariate.shape[1], 4)),
         "log_amplitude": np.log(found.amplitude),
-        "stay": _STAY * heaped,
         "pilot": _widened(found.start.trend, width),
         "pilot_sizes": _widened(found.start.sizes, count),
         "log_own_scale": 0,
     }
     typed = {name: np.asarray(x, dtype) for name, x in arrays.items()}
     own_columns = _widened(columns[np.flatnonzero(own)], own_width, columns.shape[1])
-    ends: Any = [np.pad(end, padding, "edge").astype(dtype) for end in (lower, upper)]
+    inside = 0.0 if bounds is None else np.clip(0.0, *bounds)
+    ends: Any = [np.pad(x, padding, constant_values=inside).astype(dtype) for x in (lower, upper)]
     present: Any = np.pad(counts > 0, padding)
     return Regression(
         Single(),

@@ -36,8 +36,8 @@ class Effects(NamedTuple):
     """(..., K, Q)."""
     gates: Any
     """(..., K, Q)."""
-    follows: Any
-    """(..., K) booleans. A kernel that does not follow stays put, as a heap does."""
+    follows: Any = None
+    """(..., K) booleans, in saved fits whose kernels filled a heap and so ignored the curves."""
 
 
 class Placement(NamedTuple):
@@ -48,13 +48,9 @@ class Placement(NamedTuple):
     inverse_scale: Array
 
     @classmethod
-    def of(cls, follows: Array, centre: Array, log_scale: Array) -> "Placement":
+    def of(cls, centre: Array, log_scale: Array) -> "Placement":
         log_scale = jnp.clip(log_scale, -_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)
-        return cls(
-            jnp.where(follows, centre, 0),
-            jnp.where(follows, log_scale, 0),
-            jnp.where(follows, materialise(jnp.exp(-log_scale)), 1),
-        )
+        return cls(centre, log_scale, materialise(jnp.exp(-log_scale)))
 
     def undo(self, values: Array) -> Array:
         """This gives the residuals. Infinite values stay so, with a finite derivative."""

@@ -85,8 +85,6 @@ class Design(NamedTuple):
     """(T, p): 1 where a term belongs to a covariate. A product may belong to two."""
     log_amplitude: Any
     """Of the spread of y over that of its residuals."""
-    stay: Any
-    """The chance that a kernel does not follow the covariates."""
     pilot: Any
     """(P,): a trend to start from."""
     pilot_sizes: Any
@@ -139,13 +137,12 @@ class CurveLaw(NamedTuple):
 
 
 class Latents(NamedTuple):
-    """A chain keeps these of the covariates. Slopes, gates and `follows` lead with the K nodes."""
+    """A chain keeps these of the covariates. Slopes and gates lead with the K nodes."""
 
     trend: Curve
     spread: Curve
     slopes: Curve
     gates: Curve
-    follows: Array
     active: Array
     """(p,) booleans."""
     chances: Array
@@ -196,12 +193,12 @@ def curve_laws(design: Design, active: Array, chances: Array) -> list[CurveLaw]:
 def effects_of(design: Design, latents: Latents) -> Effects:
     pairs = zip(curve_laws(design, latents.active, latents.chances), latents[:4], strict=True)
     trend, spread, slopes, gates = (law.coefficients(curve) for law, curve in pairs)
-    return Effects(trend, spread, slopes, gates, latents.follows)
+    return Effects(trend, spread, slopes, gates)
 
 
 def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
     """This starts at the pilot's trend, so the kernels first meet residuals. The rest is random."""
-    seeds, dtype = variates.split(seed, 5), values.dtype
+    seeds, dtype = variates.split(seed, 3), values.dtype
     active, chances = jnp.ones(design.covariate.shape[1], bool), jnp.full(4, 0.3, dtype)
     laws = curve_laws(design, active, chances * lax.rsqrt(num_covariates(design)))
     included, law = design.pilot_sizes > 0, laws[TREND]
@@ -212,7 +209,6 @@ def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
         spread._replace(included=jnp.zeros_like(included)),
         laws[SLOPES].sample(seeds[1], (size,)),
         laws[GATES].sample(seeds[2], (size,)),
-        variates.uniform(seeds[3], (size,), dtype) > design.stay,
         active,
         chances,
         values,

@@ -8,7 +8,6 @@ from jax import Array
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics import variates
 from msm_jax._numerics.pytrees import put, take
-from msm_jax._numerics.xla import sum_by
 from msm_jax._regression.model.effects import Placement
 from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
 from msm_jax._regression.moves import laplace
@@ -20,8 +19,8 @@ class AllocatedRows(NamedTuple):
     kernels: Kernels
     values: Array
     nodes: Array
-    follows: Array
-    """False for padding too."""
+    present: Array
+    """False for padding."""
     location: Array
     variance: Array
     trend: Array
@@ -29,14 +28,14 @@ class AllocatedRows(NamedTuple):
     log_scale: Array
 
     def placement(self) -> Placement:
-        return Placement.of(self.follows, self.trend + self.slope, self.log_scale)
+        return Placement.of(self.trend + self.slope, self.log_scale)
 
     def terms(self, chosen: Array) -> Array:
         logs = self.placement().log_density(self.kernels, self.location, self.variance, self.values)
         return jnp.where(chosen, logs, 0)
 
     def precision(self) -> Array:
-        return jnp.where(self.follows, self.placement().inverse_scale ** 2 / self.variance, 0)
+        return jnp.where(self.present, self.placement().inverse_scale ** 2 / self.variance, 0)
 
     def caution(self) -> float:
         """Without bounds, the likelihood of a mean is its own expansion."""
@@ -52,7 +51,7 @@ def update_trend(
 ) -> tuple[Curve, AllocatedRows]:
     likelihood = laplace.Likelihood(
         columns,
-        lambda trend: rows._replace(trend=trend).terms(rows.follows),
+        lambda trend: rows._replace(trend=trend).terms(rows.present),
         columns.gram(rows.precision()),
     )
     curve = laplace.update(seed, curve, law, likelihood, _steps(law), rows.caution())
@@ -64,26 +63,11 @@ def update_spread(
 ) -> tuple[Curve, AllocatedRows]:
     likelihood = laplace.Likelihood(
         columns,
-        lambda log_scale: rows._replace(log_scale=log_scale).terms(rows.follows),
-        columns.gram(jnp.where(rows.follows, 2 + rows.location**2 / rows.variance, 0)),
+        lambda log_scale: rows._replace(log_scale=log_scale).terms(rows.present),
+        columns.gram(jnp.where(rows.present, 2 + rows.location**2 / rows.variance, 0)),
     )
     curve = laplace.update(seed, curve, law, likelihood, _steps(law), 0.5)
     return curve, rows._replace(log_scale=columns.predict(law.coefficients(curve)))
-
-
-def update_follows(
-    seed: Array, follows: Array, stay: Array, rows: AllocatedRows, present: Array
-) -> tuple[Array, AllocatedRows]:
-    """This is a Gibbs step for whether each of K kernels follows the covariates."""
-    moving, still = (rows._replace(follows=present & flag).terms(present) for flag in (True, False))
-    gains = sum_by(moving - still, rows.nodes, len(follows))
-    u = variates.uniform(seed, follows.shape, gains.dtype)
-    follows = jnp.log(u / (1 - u)) < gains + _prior_log_odds(stay)
-    return follows, rows._replace(follows=follows[rows.nodes] & present)
-
-
-def _prior_log_odds(stay: Array) -> Array:
-    return jnp.log((1 - stay) / stay)
 
 
 def update_slopes(
@@ -95,7 +79,7 @@ def update_slopes(
 
     def visit(node: Array, carry: tuple) -> tuple:
         curves, slope = carry
-        members = rows.follows & (rows.nodes == node)
+        members = rows.present & (rows.nodes == node)
         likelihood = laplace.Likelihood(
             columns,
             lambda slope: rows._replace(slope=slope).terms(members),

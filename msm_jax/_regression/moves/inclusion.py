@@ -35,7 +35,7 @@ def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: 
     """
     seeds, dtype, count = variates.split(seed, 3), design.covariate.dtype, len(latents.active)
     included, total = _inclusion_counts(design, latents, sloped, gated)
-    u = variates.uniform(seeds[0], (4 + count + len(sloped),), dtype)
+    u = variates.uniform(seeds[0], (4 + count,), dtype)
 
     def log_likelihood(chances: Array) -> Array:
         return included * jnp.log(chances) + (total - included) * jnp.log1p(-chances)
@@ -69,7 +69,6 @@ def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: 
     return latents._replace(
         slopes=refreshed(seeds[1], spike_and_slab.SLOPES, sloped),
         gates=refreshed(seeds[2], spike_and_slab.GATES, gated),
-        follows=jnp.where(sloped, latents.follows, u[4 + count :] > design.stay),
         active=active,
         chances=chances,
     )

@@ -12,7 +12,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import pytrees, variates
 from msm_jax._numerics.categorical import draw_by_mass, look_up, scaled_exp
-from msm_jax._numerics.xla import materialise, materialise_table, when
+from msm_jax._numerics.xla import materialise, materialise_table
 from msm_jax._regression.model import spike_and_slab
 from msm_jax._regression.model.effects import Effects, Placement
 from msm_jax._regression.model.spike_and_slab import GATES, SLOPES, SPREAD, TREND, Design, Latents
@@ -49,7 +49,7 @@ class Regression(ScalarParts[Rowwise, Latents]):
         return replace(self, design=self.design._replace(log_own_scale=log_scale))
 
     def relabelled(self, effects: Latents, source: Array) -> Latents:
-        own = {name: getattr(effects, name) for name in ("slopes", "gates", "follows")}
+        own = {name: getattr(effects, name) for name in ("slopes", "gates")}
         return effects._replace(**pytrees.take(source, own))
 
     def drawn(self, effects: Latents) -> Effects:
@@ -59,19 +59,12 @@ class Regression(ScalarParts[Rowwise, Latents]):
         self, seed: Array, mixture: Mixture, state: State[Latents], fixed: Prior
     ) -> tuple[State[Latents], Self, ClusterStatistics]:
         """This updates gates, weights, nodes, the other curves, rejections and inclusions."""
-        seeds, design, present = variates.split(seed, 8), self.design, self.observations.present
+        seeds, design, present = variates.split(seed, 7), self.design, self.observations.present
         laws = self._laws(state.effects)
         latents, weights, table, rows = self._allocate(seeds[0], mixture, state.effects, fixed)
         counts = jnp.zeros(len(weights), jnp.int32).at[rows.nodes].add(present)
         shares = counts.astype(weights.dtype) / present.sum(dtype=weights.dtype)
 
-        follows, rows = when(
-            design.stay > 0,
-            lambda current: curves.update_follows(
-                seeds[7], current[0], design.stay, current[1], present
-            ),
-            (latents.follows, rows),
-        )
         slopes, rows = curves.update_slopes(
             seeds[1], latents.slopes, laws[SLOPES], design.own, rows, shares
         )
@@ -79,9 +72,7 @@ class Regression(ScalarParts[Rowwise, Latents]):
         spread, rows = curves.update_spread(
             seeds[3], latents.spread, laws[SPREAD], design.shared, rows
         )
-        latents = latents._replace(
-            trend=trend, spread=spread, slopes=slopes, follows=follows, values=rows.values
-        )
+        latents = latents._replace(trend=trend, spread=spread, slopes=slopes, values=rows.values)
 
         rejected = gates.rejections(seeds[4], weights, table, present)
         latents = inclusion.update(seeds[5], design, latents, counts > 0, counts + rejected > 0)
@@ -103,7 +94,7 @@ class Regression(ScalarParts[Rowwise, Latents]):
         effects, present = self.drawn(latents), self.observations.present
         trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
         slopes = design.own.predict(effects.slopes)
-        placement = Placement.of(effects.follows[:, None], trend + slopes, log_scale)
+        placement = Placement.of(trend + slopes, log_scale)
         logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
         masses = materialise_table(scaled_exp(log_weights[:, None] + logs))
         gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
@@ -114,11 +105,10 @@ class Regression(ScalarParts[Rowwise, Latents]):
 
         u = variates.uniform(seeds[1], values.shape, values.dtype)
         nodes = draw_by_mass(masses * table * materialise(jnp.exp(change))[:, None], u)
-        follows, location, variance = (look_up(x, nodes) for x in (effects.follows, *mixture[1:]))
+        location, variance = (look_up(x, nodes) for x in mixture[1:])
         slope = look_up(slopes, nodes, jnp.arange(len(nodes)))
-        follows &= present
         rows = AllocatedRows(
-            self.kernels, values, nodes, follows, location, variance, trend, slope, log_scale
+            self.kernels, values, nodes, present, location, variance, trend, slope, log_scale
         )
         own = rows.placement().apply(location, variance)
         values = self.observations.impute(seeds[2], self.kernels, *own, values)

@@ -5,13 +5,14 @@ from functools import partial
 
 import jax
 import numpy as np
+from numpy.polynomial import hermite_e
+from scipy.special import ndtr, ndtri
 
-from msm_jax._data.dataset import Dataset
 from msm_jax._model import kernels
+from msm_jax._model.mixture import Mixture
 from msm_jax._numerics.pytrees import take
 from msm_jax._posterior.evaluate import TILE_POINTS, DensityDraws, Evaluator, by_tiles, log_mean
-from msm_jax._posterior.fit import Fit
-from msm_jax._posterior.predictive import Law, Predictive
+from msm_jax._posterior.predictive import Predictive
 from msm_jax._posterior.record import Record
 from msm_jax._regression.data import basis
 from msm_jax._regression.posterior import rowwise
@@ -23,27 +24,28 @@ _DRIFT = 0.5
 _MANY_POINTS = 64
 """For each row. With more, it pays to work out the row's kernels once."""
 
-_DRAWS_FOR_A_START = 128
+_DRAWS_FOR_A_START, _DRAWS_FOR_MEANS = 128, 1000
+_LEAST_WEIGHT = 1e-6
 _SAMPLED_AT_ONCE = 1024
 
 
-class Conditional(Law):
-    """This is the law at rows `values` (..., p), which broadcast to the points' `shape`."""
+class Conditional:
+    """The mixture at rows `values` (..., p), which broadcast to the points' `shape`."""
 
     def __init__(self, fit: Record, values: np.ndarray, shape: tuple[int, ...] = ()) -> None:
-        self._fit, self._covariates = fit, fit.data.covariates
+        self._covariates = fit.data.covariates
         numbers = np.arange(values[..., 0].size).reshape(values.shape[:-1])
-        self._rows = np.broadcast_to(numbers, np.broadcast_shapes(shape, numbers.shape)).ravel()
+        self.rows = np.broadcast_to(numbers, np.broadcast_shapes(shape, numbers.shape)).ravel()
         # No rows still need one, to find the shape of an empty result.
         values = (
             values.reshape(-1, values.shape[-1])
             if numbers.size
             else np.zeros((1, values.shape[-1]))
         )
-        self._values = values
-        self.size, self.dtype = fit.shape[0] * fit.shape[1], fit.draws.locations.dtype
+        self.values = values
+        self.size, self.dtype = fit.size, fit.draws.locations.dtype
         self.precision = partial(jax.enable_x64, self.dtype == np.float64)
-        bounds = fit.data.standard_bounds()
+        bounds = self._truncation = fit.data.preparation.standard_bounds()
         self.bounds = (-np.inf, np.inf) if bounds is None else (bounds[0], bounds[1])
         self.kernels = kernels.choose(bounds)
         # The data say nothing of the drift, so its draws are the prior's, and need not be stored.
@@ -55,83 +57,92 @@ class Conditional(Law):
 
     def columns(self, rows: np.ndarray, size: int = TILE_POINTS) -> RowColumns:
         """This expands some rows of covariates, repeated up to `size` rows."""
-        bases, values = self._covariates.bases, self._values[np.resize(rows, size).astype(int)]
+        bases, values = self._covariates.bases, self.values[np.resize(rows, size).astype(int)]
         shared, (excess, lines) = basis.columns(bases, values), basis.beyond(bases, values)
         means, own = shared + lines @ excess, basis.own_columns(bases)
         doubt = _DRIFT * self._covariates.amplitude * excess * np.minimum(np.abs(excess), 1)
         parts = shared, shared[own], means, means[own], doubt
         return RowColumns(*(part.astype(self.dtype) for part in parts))
 
-    def plain_fit(self, row: int) -> Fit:
-        """This is the posterior at one row of `values`, as a fit with no covariates or data."""
+    def mixtures(self, row: int) -> Mixture:
+        """Return the draws at one row of `values`, as (draws, K) arrays."""
         with self.precision():
             parts = rowwise.mixtures(self.draws, self.columns(np.array([row]), 1))
-        fit, data = self._fit, self._fit.data
-        log_weights, locations, variances = (fit.by_chain(np.asarray(x)[..., 0]) for x in parts)
-        draws = fit.draws._replace(
-            log_weights=log_weights[:, :, None],
-            locations=locations,
-            variances=variances,
-            effects=None,
-        )
-        empty = Dataset.without_rows(
-            bounds=data.bounds, scaling=data.scaling, name=data.name, unit=data.unit
-        )
-        return Fit(draws, fit.prior, empty, fit.origin)
+        return Mixture(*(np.asarray(x)[..., 0] for x in parts))  # type: ignore[arg-type]
 
     def each_draw(self, evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
-        return by_tiles(lambda rows, *own: evaluate(_Tile(self, rows), *own), self._rows, *columns)
+        """Return `evaluate(draws, *columns)`, a few points at a time."""
+        return by_tiles(lambda rows, *own: evaluate(Tile(self, rows), *own), self.rows, *columns)
 
     def _mean(self, z: np.ndarray, of_one_row: Callable, of_draws: Callable) -> np.ndarray:
-        if len(z) < _MANY_POINTS * max(len(self._values), 1):
+        if len(z) < _MANY_POINTS * max(len(self.values), 1):
             return self.each_draw(lambda draws, z: log_mean(of_draws(draws, z)), z)
         logs = np.empty(len(z))
-        for row, own in enumerate(np.argsort(self._rows).reshape(len(self._values), -1)):
-            logs[own] = of_one_row(Predictive(DensityDraws(self.plain_fit(row), 0)), z[own])
+        for row, own in enumerate(np.argsort(self.rows).reshape(len(self.values), -1)):
+            logs[own] = of_one_row(
+                Predictive(DensityDraws(self.mixtures(row), self._truncation)), z[own]
+            )
         return logs
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
-        return self._mean(z, Predictive.logpdf, Evaluator.log_densities)
+        return self._mean(z, Predictive.logpdf, Evaluator.logpdf)
 
     def logcdf(self, z: np.ndarray) -> np.ndarray:
-        return self._mean(z, Predictive.logcdf, lambda draws, z: draws.log_masses(-np.inf, z))
+        return self._mean(z, Predictive.logcdf, Evaluator.logcdf)
 
     def logsf(self, z: np.ndarray) -> np.ndarray:
-        return self._mean(z, Predictive.logsf, lambda draws, z: draws.log_masses(z, np.inf))
+        return self._mean(z, Predictive.logsf, Evaluator.logsf)
 
-    def means(self) -> np.ndarray:
-        """This is the predictive mean at each of the rows."""
+    def expect(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the mean of a function at each row, by Gauss-Hermite quadrature of each kernel."""
+        few, (nodes, weights) = self._thinned(_DRAWS_FOR_MEANS), hermite_e.hermegauss(11)
 
         def at_rows(rows: np.ndarray) -> np.ndarray:
             with self.precision():
-                given = self.columns(rows), np.asarray(self.bounds, self.dtype)
-                each = rowwise.means(self.kernels, self.draws, *given)
-            return np.asarray(each, np.float64).mean(0)[: len(rows)]
+                tables = rowwise.kernels_at(self.kernels, few, self.columns(rows))
+            logs, modes, variances = (np.asarray(x, float)[..., : len(rows)] for x in tables)
+            kept = logs > np.log(_LEAST_WEIGHT)
+            shares, modes, sds = np.exp(logs[kept]), modes[kept, None], variances[kept, None] ** 0.5
+            offsets = nodes
+            if self._truncation is not None:
+                low, high = (ndtr((end - modes) / sds) for end in self.bounds)
+                offsets = ndtri(low + ndtr(nodes) * (high - low))
+            means, row = (
+                function(modes + sds * offsets) @ weights / weights.sum(),
+                kept.nonzero()[2],
+            )
+            return np.bincount(row, shares * means) / np.bincount(row, shares)
 
-        return by_tiles(at_rows, self._rows)
+        return by_tiles(at_rows, self.rows)
 
-    def quantiles(self, levels: np.ndarray, pooled: bool = True) -> np.ndarray:
-        few = take(slice(None, None, -(-self.size // _DRAWS_FOR_A_START)), self._stored)
-
+    def quantiles(self, levels: np.ndarray) -> np.ndarray:
         def solve(rows: np.ndarray, levels: np.ndarray) -> np.ndarray:
-            padded = np.resize(levels, TILE_POINTS)
-            tail = np.maximum(np.minimum(padded, 1 - padded), 1e-30).astype(self.dtype)
-            given = self.columns(rows), np.asarray(self.bounds, self.dtype), tail, padded > 0.5
-            with self.precision():
-                start = rowwise.quantiles(self.kernels, few, *given, 0 * tail, pooled=True)
-                z = rowwise.quantiles(self.kernels, self.draws, *given, start, pooled=pooled)
-            z = np.asarray(z, np.float64)[..., : len(rows)]
+            z = self.tail_points(self.columns(rows), np.minimum(levels, 1 - levels), levels > 0.5)
             return np.where(levels == 0, self.bounds[0], np.where(levels == 1, self.bounds[1], z))
 
-        return by_tiles(solve, self._rows, levels)
+        return by_tiles(solve, self.rows, levels)
 
-    def draw_quantiles(self, levels: np.ndarray) -> np.ndarray:
-        return self.quantiles(levels, pooled=False)
+    def tail_points(self, columns: RowColumns, tails: np.ndarray, above: np.ndarray) -> np.ndarray:
+        """Return the places that cut off (points,) tails of the mean, or (draws, points) tails."""
+        size, few = tails.shape[-1], self._thinned(_DRAWS_FOR_A_START)
+        padded = np.arange(TILE_POINTS) % size
+        tails, above = np.maximum(tails, 1e-30).astype(self.dtype)[..., padded], above[..., padded]
+        given = columns, np.asarray(self.bounds, self.dtype)
+        first = [x.reshape(-1, TILE_POINTS)[0] for x in (tails, above)]
+        with self.precision():
+            start = rowwise.quantiles(self.kernels, few, *given, *first, 0 * first[0], pooled=True)
+            z = rowwise.quantiles(
+                self.kernels, self.draws, *given, tails, above, start, pooled=tails.ndim == 1
+            )
+        return np.asarray(z, np.float64)[..., :size]
+
+    def _thinned(self, count: int) -> Draw:
+        return take(slice(None, None, -(-self.size // count)), self._stored)
 
     def sample(self, generator: np.random.Generator, size: int) -> np.ndarray:
         values = np.empty(size)
         for first in range(0, size, _SAMPLED_AT_ONCE):
-            rows = self._rows[first : first + _SAMPLED_AT_ONCE]
+            rows = self.rows[first : first + _SAMPLED_AT_ONCE]
             draws = take(generator.integers(self.size, size=_SAMPLED_AT_ONCE), self._stored)
             with self.precision():
                 parts = rowwise.paired_mixtures(draws, self.columns(rows, _SAMPLED_AT_ONCE))
@@ -148,7 +159,7 @@ class Conditional(Law):
         return values
 
 
-class _Tile(Evaluator):
+class Tile(Evaluator):
     """This evaluates the draws at a few rows, each with its own point."""
 
     def __init__(self, law: Conditional, rows: np.ndarray) -> None:
@@ -163,3 +174,6 @@ class _Tile(Evaluator):
             ends = [np.resize(end, TILE_POINTS).astype(law.dtype) for end in (lower, upper)]
             logs = rowwise.log_spans(law.kernels, law.draws, self._columns, *ends, exact=exact)
         return np.asarray(logs, np.float64)[:, : len(lower)]
+
+    def _tail_points(self, tails: np.ndarray, from_above: np.ndarray) -> np.ndarray:
+        return self._law.tail_points(self._columns, tails, from_above)

@@ -15,7 +15,8 @@ from msm_jax._regression.posterior.fit import RegressionFit
 
 def contents(fit: RegressionFit) -> Contents:
     found, (header, arrays) = fit.data.covariates, files.contents(fit)
-    arrays |= {f"effect_{name}": x for name, x in fit.draws.effects._asdict().items()}
+    effects = fit.draws.effects._asdict().items()
+    arrays |= {f"effect_{name}": x for name, x in effects if x is not None}
     arrays["data_covariates"] = found.table.values
     for number, basis in enumerate(found.bases):
         arrays |= {f"knots_{number}": basis.knots, f"basis_{number}": basis.table}
@@ -24,11 +25,17 @@ def contents(fit: RegressionFit) -> Contents:
 
 def parse(header: Any, archive: Archive) -> RegressionFit:
     plain, found = files.parse(header, archive), _parse_covariates(header["covariates"], archive)
-    effects = Effects(*(archive(f"effect_{name}") for name in Effects._fields))
+    curves = [archive(f"effect_{name}") for name in Effects._fields[:4]]
     nodes, (shared, own) = plain.draws.locations.shape, found.widths
-    expected = [*[(*plain.shape, shared)] * 2, *[(*nodes, own)] * 2, nodes]
-    expected.append((len(plain.data.count), len(found.bases)))
-    files.require_shapes(zip((*effects, found.table.values), expected, strict=True))
+    expected = [*[(*plain.shape, shared)] * 2, *[(*nodes, own)] * 2]
+    files.require_shapes(zip(curves, expected, strict=True))
+    files.require_shapes([(found.table.values, (len(plain.data.count), len(found.bases)))])
+    if "effect_follows" in archive:
+        curves.append(archive("effect_follows"))
+        files.require_shapes([(curves[-1], nodes)])
+    if plain.draws.atoms is not None:
+        files.require_shapes([(plain.draws.atoms[..., 0], (*plain.shape, shared))])
+    effects = Effects(*curves)
     draws, data = plain.draws._replace(effects=effects), RegressionData.of(plain.data, found)
     return RegressionFit(draws, plain.prior, data, plain.origin)
 

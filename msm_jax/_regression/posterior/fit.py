@@ -1,19 +1,25 @@
 """One fit with covariates, in which each row has a density of its own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.rounding import Rounding
 from msm_jax._numerics.checks import listing
+from msm_jax._posterior.evaluate import by_tiles
 from msm_jax._posterior.fit import Fit, Place
+from msm_jax._posterior.law import Law
 from msm_jax._posterior.record import Draws
-from msm_jax._regression.data import tables
+from msm_jax._regression.data import basis, tables
 from msm_jax._regression.data.dataset import RegressionData
+from msm_jax._regression.model import hurdle
 from msm_jax._regression.model.effects import Effects
-from msm_jax._regression.posterior.conditional import Conditional
+from msm_jax._regression.posterior.conditional import Conditional, Tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,32 +42,74 @@ class RegressionFit(Fit):
             )
         return tables.match(table, covariates, paired)
 
-    def law(self, place: Place, shape: tuple[int, ...] = ()) -> Conditional:
-        return Conditional(self, np.asarray(place), shape)
+    def chances(self, place: Place) -> np.ndarray:
+        values = np.asarray(place)
+        if self.draws.atoms is None:
+            return np.zeros((self.size, *values.shape[:-1], 0))
+        columns = basis.columns(self.data.covariates.bases, values.reshape(-1, values.shape[-1]))
+        drawn = hurdle.chances(
+            self.draws.atoms.reshape(self.size, *self.draws.atoms.shape[2:]), columns
+        )
+        return drawn.reshape(self.size, *values.shape[:-1], drawn.shape[-1])
+
+    def law(self, place: Place, shape: tuple[int, ...] = ()) -> Law[Conditional]:
+        mixture = Conditional(self, np.asarray(place), shape)
+        means = by_tiles(
+            lambda rows: self.chances(mixture.values[rows.astype(int)]).mean(0).T,
+            np.arange(len(mixture.values)),
+        )
+        return Law(mixture, means.T[mixture.rows], self.data.preparation)
+
+    def each_draw(
+        self, place: Place, shape: tuple[int, ...], evaluate: Callable, *columns: np.ndarray
+    ) -> np.ndarray:
+        mixture = Conditional(self, np.asarray(place), shape)
+
+        def at(rows: np.ndarray, *own: np.ndarray) -> np.ndarray:
+            chances = self.chances(mixture.values[rows.astype(int)])
+            return evaluate(Law(Tile(mixture, rows), chances, self.data.preparation), *own)
+
+        return by_tiles(at, mixture.rows, *columns)
+
+    def plain_fits(self, place: Place) -> Iterator[Fit]:
+        """Yield the posterior at each row, as a fit with no covariates or data."""
+        mixture, data = Conditional(self, np.asarray(place)), self.data
+        empty = Dataset.without_rows(data.preparation, name=data.name, unit=data.unit)
+        empty = empty.prepared(rounding=Rounding())
+        for row, values in enumerate(mixture.values):
+            log_weights, locations, variances = jax.tree.map(self.by_chain, mixture.mixtures(row))
+            draws = self.draws._replace(
+                log_weights=log_weights[:, :, None],
+                locations=locations,
+                variances=variances,
+                effects=None,  # type: ignore[arg-type]
+                atoms=self.by_chain(self.chances(values[None])) if data.preparation.atoms else None,
+            )
+            yield Fit(draws, self.prior, empty, self.origin)
 
     def one_density(self, place: Place, summary: str) -> tuple[Fit, int]:
         if (count := math.prod(np.shape(place)[:-1])) != 1:
             raise ValueError(f"{summary} takes one row of covariates at a time, but got {count}.")
-        return self.law(place).plain_fit(0), 0
+        return next(self.plain_fits(place)), 0
 
     def for_each(self, place: Place, summarise: Callable[[Fit, int], Any], axis: int = 0) -> Any:
-        law, count = self.law(place), math.prod(shape := np.shape(place)[:-1])
-        results = [summarise(law.plain_fit(row), 0) for row in range(max(count, 1))]
+        count = math.prod(shape := np.shape(place)[:-1])
+        results = [summarise(fit, 0) for fit in self.plain_fits(place)]
         stacked = np.stack(results, axis).take(range(count), axis)
         return stacked.reshape(stacked.shape[:axis] + shape + stacked.shape[axis + 1 :])[()]
 
     def at_rows(
         self, index: int, rows: np.ndarray, evaluate: Callable, *columns: np.ndarray
     ) -> np.ndarray:
-        return self.law(self.data.covariates.table.values[rows]).each_draw(evaluate, *columns)
+        return self.each_draw(self.data.covariates.table.values[rows], (), evaluate, *columns)
 
-    def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Conditional]:
+    def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Place]:
         """Each quantile of y has the law of the row that holds it."""
-        data, (values, counts) = self.data, self.data.representatives()
-        known = (data.count > 0) & (np.isfinite(data.lower) | np.isfinite(data.upper))
+        data = self.data if self.data.informative.any() else self.data.prepared(atoms=())
+        values, counts = data.representatives()
         order = np.argsort(values, kind="stable")
         chosen = order[np.searchsorted(np.cumsum(counts[order]), levels * counts.sum())]
-        return values[chosen], self.law(data.covariates.table.values[known][chosen])
+        return values[chosen], data.covariates.table.values[data.informative][chosen]
 
     def poolable_rows(self) -> np.ndarray:
         return np.zeros(len(self.data.count), bool)

@@ -44,9 +44,10 @@ def _placed(draw: Draw, columns: RowColumns) -> tuple[Array, Array, Placement]:
     gates = gate(predict(effects.gates, columns.own))
     trend = predict(effects.trend, columns.shared_means) + predict(draw.drift, columns.doubt)
     centres = trend + predict(effects.slopes, columns.own_means)
-    placement = Placement.of(
-        effects.follows[:, None], centres, predict(effects.spread, columns.shared)
-    )
+    log_scale = predict(effects.spread, columns.shared)
+    if effects.follows is not None:
+        centres, log_scale = (effects.follows[:, None] * x for x in (centres, log_scale))
+    placement = Placement.of(centres, log_scale)
     return gates, (jnp.exp(draw.log_weights)[:, None] * gates).sum(0), placement
 
 
@@ -91,12 +92,10 @@ def log_spans(
 
 
 @Program
-def means(kernels: Kernels, draws: Draw, columns: RowColumns, bounds: Array) -> Array:
-    """This is each draw's mean, (draws, R). A bound a moves a normal's by its variance x f(a)."""
+def kernels_at(kernels: Kernels, draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
+    """Return `mixtures`, with the modes that any bounds leave the kernels."""
     log_weights, locations, variances = mixtures(draws, columns)
-    kernel_table = kernels.kernel_table(locations, variances)
-    low, high = (jnp.exp(kernel_table.log_density(end)) for end in bounds)
-    return (jnp.exp(log_weights) * (kernel_table.mode + variances * (low - high))).sum(1)
+    return log_weights, kernels.kernel_table(locations, variances).mode, variances
 
 
 @Program
@@ -110,9 +109,9 @@ def quantiles(
     start: Array,
     pooled: bool,
 ) -> Array:
-    """These points cut off `tail` (R,): of the mean of the draws (R,), or of each (draws, R)."""
+    """Return the points that cut off `tail`: of the mean of the draws (R,), or each (draws, R)."""
 
-    def solve(draws: Draw) -> Array:
+    def solve(draws: Draw, tail: Array, from_above: Array) -> Array:
         log_weights, *parameters = mixtures(draws, columns)
         weights, kernel_table = (
             jnp.exp(log_weights) / len(log_weights),
@@ -138,5 +137,7 @@ def quantiles(
         return roots.tail_point(logs, jnp.log(tail), from_above, (lower, upper), start)
 
     if pooled:
-        return solve(draws)
-    return lax.map(solve, jax.tree.map(lambda x: x[:, None], draws))
+        return solve(draws, tail, from_above)
+    return lax.map(
+        lambda each: solve(*each), (jax.tree.map(lambda x: x[:, None], draws), tail, from_above)
+    )

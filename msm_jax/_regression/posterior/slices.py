@@ -154,8 +154,9 @@ def _dots(
     values, y = table.values[rows], data.lower[rows] + (data.upper - data.lower)[rows] / 2
     if len(held) > 1:
         few = fit.thinned(_DRAWS_FOR_DOTS)
-        levels = np.clip(np.exp(summaries.logcdf(few, values, y)), 1e-6, 1 - 1e-6)
-        y = summaries.quantile(few, np.where(np.arange(len(held)) == number, values, held), levels)
+        levels = np.clip(np.exp(summaries.log_curve(few, values, y, "cdf")), 1e-6, 1 - 1e-6)
+        moved = np.where(np.arange(len(held)) == number, values, held)
+        y = np.where(data.at_atom[rows], y, summaries.quantile(few, moved, levels))
     return values[:, number], y
 
 
@@ -164,12 +165,14 @@ def _shade(
 ) -> None:
     """This shades the density at each x, relative to its peak there."""
     limits = ax.get_xlim(), ax.get_ylim()
-    low, high = np.clip(limits[1], *fit.data.support)
+    low, high = np.clip(limits[1], *fit.data.preparation.support)
     edges = np.linspace(low, high, _HEIGHTS + 1)
     cdf = summaries.of_draws(
         fit.thinned(_DRAWS_FOR_SHADE), rows, edges[:, None], lambda x: x.mean(0), "cdf"
     )
     masses = np.maximum(np.diff(cdf, axis=0), 0)
+    # A point mass would leave all else white, and its dots show it.
+    masses[np.histogram(fit.data.preparation.atoms, np.nextafter(edges, np.inf))[0] > 0] = 0
     masses /= np.maximum(masses.max(0), 1e-30)
     greys = LinearSegmentedColormap.from_list("density", [to_rgba("0.62", 0), to_rgba("0.62", 1)])
     look: dict[str, Any] = {
@@ -208,13 +211,13 @@ def _at_rows(
     rows = place.reshape(-1, place.shape[-1])
     if not 0 < len(rows) <= _MOST_CURVES:
         raise ValueError(f"plot draws 1 to {_MOST_CURVES} rows, but got {len(rows)}. Use along=.")
-    law, varies = fit.law(rows), np.ptp(rows, 0) > 0
-    for number, row in enumerate(rows):
+    varies = np.ptp(rows, 0) > 0
+    for row, plain in zip(rows, fit.plain_fits(rows), strict=True):
         parts = [
             f"{name}={f'{value:.3g}' if categories is None else categories[int(value)]}"
             for (name, categories), value, shown in zip(table.covariates, row, varies, strict=True)
             if shown
         ]
         text = ", ".join([label] * bool(label) + parts[:3]).replace("$", r"\$") or None
-        ax = curves.plot(law.plain_fit(number), [0], ax, of, prob, text, color)
+        ax = curves.plot(plain, [0], ax, of, prob, text, color)
     return ax

@@ -122,8 +122,8 @@ def test_every_hyperprior_survives(law):
 
 
 def test_a_newer_version_is_refused(tmp_path):
-    header = json.dumps({"format": "msm_jax posterior", "version": 4}).encode()
-    with pytest.raises(ValueError, match=r"format version 4.*Upgrade"):
+    header = json.dumps({"format": "msm_jax posterior", "version": 5}).encode()
+    with pytest.raises(ValueError, match=r"format version 5.*Upgrade"):
         msm.load(rewritten(tmp_path / "new.npz", header=np.frombuffer(header, np.uint8)))
 
 

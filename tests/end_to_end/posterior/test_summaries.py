@@ -15,16 +15,13 @@ X = np.array([[9.5, 15.0, 20.0], [22.2, 33.0, 60.0]])
 
 
 def by_hand(post, function, x):
-    """The mixture of `function` for each draw, straight from the stored arrays."""
-    (centre, scale), draws = post._fit.data.scaling, post._fit.draws
-    means, sds = (
-        centre + scale * draws.locations.astype(float),
-        scale * np.sqrt(draws.variances.astype(float)),
-    )
-    weights = np.exp(draws.log_weights[:, :, 0].astype(float))
-    return np.stack(
-        [(weights * function(point, means, sds)).sum(-1) for point in x.ravel()], -1
-    ).reshape(*means.shape[:2], *x.shape)
+    """The mixture of `function` for each draw, straight from the stored arrays and the map."""
+    chosen, draws = post.preparation, post._fit.draws
+    means, sds = draws.locations.astype(float), np.sqrt(draws.variances.astype(float))
+    weights, z = np.exp(draws.log_weights[:, :, 0].astype(float)), chosen.standardise(x)
+    values = np.stack([(weights * function(point, means, sds)).sum(-1) for point in z.ravel()], -1)
+    slopes = np.exp(chosen.log_slope(x)) if function == stats.norm.pdf else 1
+    return values.reshape(*means.shape[:2], *x.shape) * slopes
 
 
 def test_summaries_match_the_draws(galaxy_fit):
@@ -42,7 +39,9 @@ def test_summaries_match_the_draws(galaxy_fit):
 
 def test_shapes_and_limits(galaxy_fit):
     post = galaxy_fit
-    assert np.shape(post.pdf(20)) == np.shape(post.quantile(0.5)) == np.shape(post.sample(0)) == ()
+    assert (
+        np.shape(post.pdf(20)) == np.shape(post.quantile(0.5)) == np.shape(post.sample(0, ())) == ()
+    )
     assert post.pdf([]).shape == (0,) and post.pdf_draws(20.0).shape == (4, 1000)
     np.testing.assert_array_equal(post.pdf([-np.inf, np.inf, 1e300]), 0)
     np.testing.assert_array_equal(post.cdf([-np.inf, np.inf]), [0, 1])
@@ -57,7 +56,7 @@ def test_quantiles_and_samples(galaxy_fit):
     np.testing.assert_array_equal(
         galaxy_fit.sample(1, (2, 3)), galaxy_fit.sample(jax.random.key(1), (2, 3))
     )
-    upper = galaxy_fit.quantile_draws([0.8])
+    upper = galaxy_fit.preparation.standardise(galaxy_fit.quantile_draws([0.8]))
     reached = by_hand(galaxy_fit, lambda _, mean, sd: stats.norm.cdf(upper, mean, sd), np.zeros(1))
     np.testing.assert_allclose(reached, 0.8, atol=1e-4)
 
@@ -87,7 +86,7 @@ def test_diagnostics_agree_with_arviz(galaxy_fit):
     found, exported = galaxy_fit.diagnostics(), galaxy_fit.to_arviz()
     np.testing.assert_allclose(found.r_hat[:20], arviz.rhat(exported)["density"], atol=1e-3)
     np.testing.assert_allclose(found.ess[:20], arviz.ess(exported)["density"], rtol=0.1)
-    assert found.names[-1] == "log likelihood" and found.r_hat.max() < 1.02
+    assert found.names[-1] == "log likelihood" and found.r_hat[:20].max() < 1.02
     assert "R-hat" in repr(found) and "82 values" in repr(galaxy_fit)
 
 

@@ -31,9 +31,9 @@ def test_every_value_is_in_its_bin_and_its_group():
     groups = (Y > 0.3) & (np.arange(len(Y)) % 3 == 0)
     found = prepared(Y, groups=groups)
     for lower, upper, group, count in list(zip(*found.rows, strict=True))[::37]:
-        own = found.data.scaling.standardise(Y[groups == group])
+        own = found.data.preparation.standardise(Y[groups == group])
         assert count == np.sum((own >= lower) & (own <= upper))
-    assert found.rows.counts.sum() == len(Y) and 300 < found.bins <= rows.NUM_BINS
+    assert found.rows.counts.sum() == len(Y) and 300 < found.data.preparation.bins <= rows.NUM_BINS
 
 
 def test_extreme_values_keep_their_places():
@@ -48,7 +48,7 @@ def test_a_few_censored_rows_take_the_place_of_bins():
 
 def test_a_narrow_line_gets_bins_of_its_own():
     found = prepared(np.append(Y, RNG.normal(0.7, 2e-4, 400)))
-    middles = found.data.scaling.restore((found.rows.lower + found.rows.upper) / 2)
+    middles = found.data.preparation.restore((found.rows.lower + found.rows.upper) / 2)
     assert np.sum(np.abs(middles - 0.7) < 6e-4) >= 6
 
 
@@ -63,7 +63,7 @@ def test_a_narrow_line_gets_bins_of_its_own():
     ],
 )
 def test_when_bins_are_used(size, options, binned):
-    assert bool(prepared(Y[:size], **options).bins) == binned
+    assert bool(prepared(Y[:size], **options).data.preparation.bins) == binned
 
 
 @pytest.mark.parametrize("bins", [3, 20.5, "many", True, [0, 1, 2]])

@@ -15,7 +15,8 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 import msm_jax as msm
-from msm_jax._multivariate.data import table as joint_table
+from msm_jax._data.options import Options
+from msm_jax._multivariate.data import reading
 from tests.support import collection_of, quick_fit, read
 
 RNG = np.random.default_rng(0)
@@ -27,7 +28,7 @@ UNITS = {"astropy": (u.m, u.km, u.s), "pint": (PINT.m, PINT.km, PINT.s)}
 
 
 def read_joint(table, missing="error"):
-    return joint_table.read(table, missing, "auto", robust=True)
+    return reading.read(table, missing, Options(), robust=True)
 
 
 def on_rows(values, order=slice(None)):
@@ -102,7 +103,7 @@ def test_units_are_converted_or_refused(library, tmp_path):
     with pytest.raises(ValueError, match="cannot be converted"):
         post.cdf(250 * second)
     data = read(500 * X * metre, bounds=(0, 0.6 * kilometre), resolution=0.002 * kilometre)
-    assert (data.bounds, data.resolution) == ((0, 600), 2)
+    assert (data.preparation.bounds, data.resolution) == ((0, 600), 2)
     ends = msm.Intervals(X * metre, (X + 1) / 1000 * kilometre)
     np.testing.assert_allclose(ends.upper, X + 1)
     table = read_joint({"far": X * metre, "long": Y * second})

@@ -8,7 +8,8 @@ from scipy import signal, stats
 
 import msm_jax as msm
 from benchmarks.recorded import AGES, DIVISORS, ROUNDINGS, incomes, l1_of
-from msm_jax._multivariate.data import table
+from msm_jax._data.options import Options
+from msm_jax._multivariate.data import reading
 from msm_jax._regression.data import design
 from tests.support import prepared_of, quick_fit, read, rows_of
 
@@ -16,7 +17,7 @@ from tests.support import prepared_of, quick_fit, read, rows_of
 def seen(y, **options):
     """The values that the likelihood is given, in the data's units."""
     data, own = read(y, **options), rows_of(y, **options)
-    return data.scaling.restore(np.repeat((own.lower + own.upper) / 2, own.counts))
+    return data.preparation.restore(np.repeat((own.lower + own.upper) / 2, own.counts))
 
 
 def misfit(values, cdf, bins=40):
@@ -51,14 +52,14 @@ def recorded(name, size, seed=0):
 @pytest.mark.parametrize("name", ROUNDINGS)
 def test_mixed_and_uneven_grids_leave_no_comb(name):
     y, law = recorded(name, 5000), ROUNDINGS[name][0]
-    assert misfit(y, law.cdf) > 10 and misfit(seen(y), law.cdf) < 2
+    assert misfit(y, law.cdf) > 10 and misfit(seen(y, bounds=None), law.cdf) < 2
 
 
 @pytest.mark.parametrize("size", [500, 5000, 50_000])
 @pytest.mark.parametrize("name", DIVISORS)
 def test_incomes_leave_no_comb(name, size):
     y, density = incomes(name, size, 0)
-    assert read(y).rounding.uneven and not read(y).rounding.heaps
+    assert read(y).preparation.rounding.uneven and not read(y).preparation.atoms
     assert misfit(seen(y, bins=None), cdf_of(density, y.max())) < 2
 
 
@@ -70,24 +71,25 @@ def test_clusters_of_prices_leave_no_comb():
 def test_a_mild_taste_for_fives_is_found():
     rng = np.random.default_rng(0)
     y, units = rng.normal(30, 15, (20, 1500)), rng.choice([1, 5], (20, 1500), p=[0.87, 0.13])
-    assert sum(bool(read(each).rounding.uneven) for each in np.round(y / units) * units) >= 14
-    assert not any(read(each).rounding.uneven for each in np.round(y))
+    assert (
+        sum(bool(read(each).preparation.rounding.uneven) for each in np.round(y / units) * units)
+        >= 14
+    )
+    assert not any(read(each).preparation.rounding.uneven for each in np.round(y))
 
 
-def test_bunched_values_keep_their_cells_and_are_tempered():
-    y = carats(50_000)
-    data, values = read(y), seen(y)
-    assert "bunched" in data.rounding.uneven and np.all(data.width == 0.01)
-    assert len(values) == 2000 and stats.ks_2samp(values.round(2), y).statistic < 0.001
+def test_bunched_values_keep_their_cells():
+    data = read(carats(50_000))
+    assert not data.preparation.rounding.uneven and np.all(data.width == 0.01)
 
 
-def test_tempering_spares_a_small_group_and_keeps_the_share_of_censored_rows():
+def test_every_value_of_a_heaped_column_counts():
     y = incomes("Over price indexes", 50_000, 0)[0]
     groups, censored = np.arange(len(y)) < 40, np.arange(len(y)) % 10 == 0
     own = rows_of(msm.Intervals(y, np.where(censored, np.inf, y)), groups=groups)
-    assert own.counts.sum() < 10_000 and own.counts[own.group == 1].sum() == 40
-    share = own.counts[np.isinf(own.upper)].sum() / own.counts.sum()
-    assert share == pytest.approx(0.1, abs=0.001)
+    assert own.counts.sum() == len(y) and own.counts[own.group == 1].sum() == 40
+    assert own.counts[np.isinf(own.upper)].sum() == censored.sum()
+    assert abs(seen(y).mean() - y.mean()) < stats.sem(y) / 2
 
 
 def test_the_spread_ignores_order_and_whether_repeats_are_counted():
@@ -100,7 +102,7 @@ def test_ties_are_spread_under_covariates_whatever_their_order():
     y, density = incomes("Over 52 weeks", 3000, 0)
     options = {"covariates": np.arange(3000.0)}
     prepared = prepared_of(y, **options)
-    values = prepared.data.scaling.restore(prepared.rows.lower)
+    values = prepared.data.preparation.restore(prepared.rows.lower)
     assert design.pack(prepared, np.float32).observations.exact
     assert misfit(values, cdf_of(density, y.max())) < 2
     assert abs(np.corrcoef(values - y, options["covariates"])[0, 1]) < 0.05
@@ -109,7 +111,7 @@ def test_ties_are_spread_under_covariates_whatever_their_order():
 def test_the_columns_of_a_table_are_spread_apart():
     y, density = incomes("Over 52 weeks", 3000, 0)
     both = np.c_[y, np.where(np.arange(3000) % 2, y, y[::-1])]
-    found = table.read(both, "error", "auto", robust=True)
+    found = reading.read(both, "error", Options(), robust=True)
     assert misfit(found.middles[:, 0], cdf_of(density, y.max())) < 2
     assert abs(np.corrcoef(found.shift.T)[0, 1]) < 0.1 and not found.width.any()
 
@@ -139,7 +141,9 @@ def test_a_given_resolution_overrides_the_guess():
     assert np.all(read(y, resolution=1).width == 1)
     units = np.where(y % 5, 1.0, 5.0)
     data = read(y, resolution=units)
-    assert np.array_equal(data.width, units) and data.rounding.uneven == "as given: 1, 5"
+    assert (
+        np.array_equal(data.width, units) and data.preparation.rounding.uneven == "as given: 1, 5"
+    )
 
 
 @pytest.mark.parametrize("size", [200, 2000, 50_000])
@@ -147,33 +151,33 @@ def test_a_given_resolution_overrides_the_guess():
 def test_real_peaks_on_an_even_grid_are_no_rounding(size, sd):
     rng = np.random.default_rng(0)
     y = np.round(10 * rng.integers(3, 9, size) + rng.normal(0, sd, size))
-    assert read(y).resolution == 1 and not read(y).rounding.uneven
+    assert read(y).resolution == 1 and not read(y).preparation.rounding.uneven
 
 
 @pytest.mark.parametrize("rest", ["exact", "ages", "digits"])
 @pytest.mark.parametrize("zeros", [100, 500])
-def test_a_true_heap_stays_narrow(rest, zeros):
+def test_a_true_heap_is_left_out_of_the_mixture(rest, zeros):
     rng = np.random.default_rng(0)
     y = rng.normal(45, 12, 500)
     y = {"exact": y, "ages": AGES(y, rng), "digits": recorded("Two significant digits", 500)}[rest]
     y = np.append(y, np.zeros(zeros))
-    assert read(y).rounding.heaps == (0,)
-    assert np.mean(np.abs(seen(y)) < 0.55) == pytest.approx(zeros / len(y), abs=0.005)
+    assert read(y).preparation.atoms == (0,)
+    assert len(seen(y)) == np.count_nonzero(y)
 
 
 def test_a_few_heaps_are_no_grid():
     y = np.append(np.random.default_rng(0).uniform(0, 100, 300), np.repeat([0, 50, 100], 30))
-    assert read(y).rounding.heaps == (0, 50, 100) and not read(y).rounding.uneven
+    assert read(y).preparation.atoms == (0, 50, 100) and not read(y).preparation.rounding.uneven
 
 
 @given(st.dictionaries(st.integers(-60, 60), st.integers(1, 300), min_size=2), st.booleans())
 def test_any_ties_give_a_finite_sample_within_the_bounds(tally, even):
     values, counts = np.array(sorted(tally.items())).T
     values = values.astype(float) if even else np.sinh(values / 9)
-    options = {"weights": counts, "bounds": (values[0], values[-1] + 1)}
+    options = {"weights": counts, "bounds": (values[0], values[-1] + 1), "atoms": None}
     data, own = read(values, **options), rows_of(values, **options)
-    assert own.counts.sum() == round(counts.sum() / data.rounding.dispersion)
-    low, high = data.standard_bounds()
+    assert own.counts.sum() == counts.sum()
+    low, high = data.preparation.standard_bounds()
     assert np.all((low <= own.lower) & (own.lower <= own.upper) & (own.upper <= high))
 
 
@@ -182,5 +186,5 @@ def test_a_taste_for_even_numbers_is_no_comb():
     rng = np.random.default_rng(0)
     exact = rng.normal(72, 11, 200)
     read_off = np.where(rng.random(200) < 0.85, 2 * np.round(exact / 2), np.round(exact))
-    assert read(read_off).rounding.spread is not None
-    assert read(np.round(exact)).rounding.spread is None
+    assert read(read_off).preparation.rounding.spread is not None
+    assert read(np.round(exact)).preparation.rounding.spread is None

@@ -46,7 +46,7 @@ def nothing_runs(monkeypatch):
 def test_every_container_gives_the_same_data(convert):
     data, clean = (read(y) for y in (convert(INTS), np.array(INTS, float)))
     np.testing.assert_array_equal(data.lower, clean.lower)
-    assert data.scaling == clean.scaling
+    assert data.preparation == clean.preparation
 
 
 def test_traced_values_are_refused_with_the_alternatives():
@@ -100,7 +100,7 @@ def test_bad_values(y, message):
         ({"sampling_weights": [1, 0, 1, 1, 1, 1]}, "sampling_weights has 1 zero or negative"),
         ({"sampling_weights": [1, np.nan, 1, 1, 1, 1]}, "sampling_weights has 1 missing"),
         ({"sampling_weights": [1, 2]}, "sampling_weights has 2 entries"),
-        ({"sampling_weights": [1e9, 1, 1, 1, 1, 1]}, "the one value that sampling_weights leave"),
+        ({"sampling_weights": [1e9, 1, 1, 1, 1, 1]}, "nearly all the sampling_weights"),
         ({"resolution": [1, 2]}, "resolution has 2 entries"),
         ({"resolution": [1, 1, 1, 1, 1, -1]}, "resolution has 1 negative"),
         ({"weights": [1, 2]}, "weights has 2 entries"),
@@ -114,7 +114,7 @@ def test_bad_values(y, message):
         ({"groups": [object()] * 6}, "a saved fit could not keep"),
         ({"bounds": (2, None)}, "y has 1 out-of-bounds .* position 1"),
         ({"bounds": (1, 0)}, "lower end below"),
-        ({"bounds": 0}, "bounds must be a pair"),
+        ({"bounds": 0}, "bounds must be 'auto', None or a pair"),
         ({"resolution": -1}, "resolution must be"),
         ({"num_samples": 0}, "num_samples must be at least 1"),
         ({"num_chains": 0}, "num_chains must be at least 1"),

@@ -22,7 +22,7 @@ LARGE = np.random.default_rng(1).normal(size=50_000)
         (np.round(Z, 2).astype(np.float32), 0.01),
         (np.round(np.round(60 * Z) / 60, 3), 1 / 60),
         (np.round(LARGE, 3), 0.001),
-        ([0] * 90 + [7, 9, 394, 640, 1271], 1),
+        ([0] * 90 + [7, 7, 9, 394, 640, 1271], 1),
         ([0] * 50 + list(Z), 0),
     ],
 )
@@ -35,12 +35,14 @@ def test_resolution_can_be_given_and_the_paper_takes_values_as_exact():
     assert read(y, resolution=2).width[0] == 2
     assert not read(y, resolution=0).width.any()
     paper = read(y, robust=False)
-    assert not paper.width.any() and paper.scaling == pytest.approx((y.mean(), y.std(ddof=1)))
+    assert not paper.width.any() and paper.preparation.scaling == pytest.approx(
+        (y.mean(), y.std(ddof=1))
+    )
 
 
-def test_only_the_point_mass_gets_an_interval():
+def test_a_heap_that_is_to_be_no_mass_gets_a_narrow_cell():
     y = np.concatenate([Z, Z[:3], np.full(40, 0.5)])
-    np.testing.assert_array_equal(read(y).width > 0, y == 0.5)
+    np.testing.assert_array_equal(read(y, atoms=None).width > 0, y == 0.5)
 
 
 def test_very_fine_rounding_is_spread_within_its_cells():
@@ -48,7 +50,7 @@ def test_very_fine_rounding_is_spread_within_its_cells():
     data = read(y)
     rows = rows_of(y, bins=None)
     assert len(np.unique(rows.lower)) == len(y) and np.all(rows.lower == rows.upper)
-    assert np.abs(data.scaling.restore(rows.lower) - np.sort(y)).max() < 0.0005
+    assert np.abs(data.preparation.restore(rows.lower) - np.sort(y)).max() < 0.0005
 
 
 @given(st.lists(st.integers(0, 4), min_size=6, max_size=6), st.randoms())

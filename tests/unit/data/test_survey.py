@@ -29,7 +29,7 @@ def test_each_group_keeps_its_own_worth():
     data = read(
         Z, groups=np.arange(200) < 50, sampling_weights=np.where(np.arange(200) < 50, 1e6, 1)
     )
-    assert np.all(data.count == 1)
+    assert np.all(data.weight == 1)
 
 
 @pytest.mark.slow

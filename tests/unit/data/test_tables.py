@@ -127,7 +127,9 @@ def test_columns_ignore_units_and_stay_moderate(seed, size, unit, decimals):
 def test_the_scale_is_that_of_the_residuals(noise):
     y = 1e6 + 50 * COLUMNS["age"] + noise * Z
     y[0] = 1e9
-    assert read(y, covariates=FRAME).scaling.scale == pytest.approx(noise or 6e-4, rel=0.25)
+    assert read(y, covariates=FRAME).preparation.scaling.scale == pytest.approx(
+        noise or 6e-4, rel=0.25
+    )
 
 
 def test_a_large_table_has_the_same_gram_matrix():

@@ -9,15 +9,16 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import msm_jax as msm
+from msm_jax._data.options import Options
 from msm_jax._data.packing import table_capacity
-from msm_jax._multivariate.data import table
+from msm_jax._multivariate.data import reading
 
 ROWS = np.random.default_rng(0).normal(size=(200, 3))
 FRAME = pd.DataFrame(ROWS, columns=["a", "b", "c"])
 
 
-def read(rows, missing="error", resolution="auto"):
-    return table.read(rows, missing, resolution, robust=True)
+def read(rows, missing="error", **options):
+    return reading.read(rows, missing, Options(**options), robust=True)
 
 
 @pytest.mark.parametrize(
@@ -68,17 +69,31 @@ def test_the_bulk_is_white_whatever_the_units_gaps_and_outliers(seed, dim, thinn
     rows = clean.copy()
     rows[:6, rng.integers(dim)] *= 1e6
     rows[gaps & (rng.random(rows.shape) < 0.1)] = np.nan
-    frame = read(rows, "integrate").frame
+    frame = read(rows, "integrate", transform=None, bounds=None).frame
     spread = np.linalg.eigvalsh(np.cov(frame.whiten(clean).T))
     assert 0.6 < spread.min() < spread.max() < 1.6
     np.testing.assert_allclose(frame.restore(frame.whiten(clean)), clean, rtol=1e-6)
 
 
-def test_a_column_over_orders_of_magnitude_is_named():
-    rng = np.random.default_rng(0)
-    read({"height": rng.normal(size=200), "wealth": rng.lognormal(0, 1, 200)})
-    with pytest.warns(UserWarning, match="'wealth' spans orders.*Take logs"):
-        read({"height": rng.normal(size=200), "wealth": rng.lognormal(0, 3, 200)})
+def test_a_column_over_orders_of_magnitude_is_mapped():
+    rows = {"height": ROWS[:, 0], "wealth": np.exp(3 * ROWS[:, 1])}
+    assert [str(x.preparation.transform) for x in read(rows).variables] == ["y", "log(y)"]
+    assert (
+        read(rows, transform={"wealth": None}).variables[1].preparation.transform.kind == "linear"
+    )
+    assert read(rows, bounds={"wealth": (0, None)}).variables[1].preparation.support == (0, np.inf)
+
+
+def test_parts_of_a_whole_are_not_bent_apart():
+    parts = np.exp(ROWS[:, :2])
+    rows = np.c_[parts, 100 - parts.sum(1) + 0.01 * ROWS[:, 2]]
+    assert not any(x.preparation.in_a_line() for x in read(rows).variables)
+
+
+@pytest.mark.parametrize("rest", [np.exp(ROWS[:20, 1]), np.ones(10)])
+def test_a_column_of_nearly_all_zeros_is_taken(rest):
+    found = read(FRAME.assign(c=np.append(rest, np.zeros(200 - len(rest)))))
+    assert found.variables[2].preparation.atoms[0] == 0 and np.isfinite(found.encoded_rows()).all()
 
 
 @given(st.integers(1, 2**20))
@@ -98,8 +113,7 @@ def test_rounding_is_inferred_by_column_and_can_be_given():
     width = read(rows).width
     assert set(width[:, 0]) == {0.5}
     assert not width[:, 1].any()
-    np.testing.assert_array_equal(width[:, 2] > 0, rows.c == 0)
-    assert width[:, 2].max() == pytest.approx(0.05 * rows.c.std(), rel=0.2)
+    assert not width[:, 2].any() and read(rows).variables[2].preparation.atoms == (0,)
     assert read(rows, resolution={"a": 0, "b": 0.25}).width[0, :2].tolist() == [0, 0.25]
 
 
@@ -142,4 +156,4 @@ def test_ties_too_small_to_pay_for_a_kernel_are_not_spread():
     values[:, 0] = units * np.round(values[:, 0] / units)
     assert read(values[:, :2]).shift[:, 0].any()
     wide = read(values)
-    assert not wide.shift.any() and wide.rounding[0].unit == 0.1 and not wide.rounding[0].uneven
+    assert not wide.shift.any() and wide.variables[0].preparation.rounding == (0.1, "", None)
