@@ -7,7 +7,7 @@ from latex2mathml.converter import convert
 
 project = html_title = "msm_jax"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_external_toc"]
-include_patterns = ["README.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*.rst", "notebooks/*.ipynb"]
 external_toc_path = "docs/toc.yml"
 
 myst_enable_extensions = ["dollarmath"]

@@ -26,6 +26,7 @@ subtrees:
       - file: docs/api
       - file: docs/reference
       - file: docs/file-format
+      - file: CHANGELOG
   - caption: Benchmarks
     entries:
       - file: docs/benchmarks
