@@ -28,11 +28,11 @@ from msm_jax._data.transform import WHOLE_LINE, Transform
 MAX_DISTANCE = 1e12
 """In units of the scale. Its square, times a kernel's precision, must fit in float32."""
 
-_REACH, _FAR_REACH = 0.75, 10.0
+_REACH, _CURVED_REACH, _FAR_REACH = 0.75, 0.3, 10.0
 """In ranges of the data. Censored values and trends may lie far beyond those."""
 
-_MARGIN = 0.6
-"""Of the scale."""
+_MARGIN, _WIDEST_MARGIN = 0.6, float(np.log(2))
+"""Of the scale, and no more than doubles a value."""
 
 _NARROW_CELL = 0.05
 """Of the scale, for a heap that is no point mass, so that no kernel collapses onto it."""
@@ -77,7 +77,8 @@ def with_law(
         if curve.kind != "linear":
             # Later values may be many times larger, so the curve goes on a little past these.
             u = curve.forward(tally.values)
-            margin = _MARGIN * scaling.robust(u, tally.counts).scale
+            margin = min(_MARGIN * scaling.robust(u, tally.counts).scale, _WIDEST_MARGIN)
+            reach = _FAR_REACH if far else _CURVED_REACH
             low, high = np.clip(curve.inverse(u[[0, -1]] + [-margin, margin]), -1e300, 1e300)
         return with_transform(
             data, evidence.with_tails(curve, low, high, reach), robust, name, tally

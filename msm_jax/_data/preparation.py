@@ -16,6 +16,7 @@ SHOWN = 8
 """How many names or values a line of a repr lists."""
 
 _TRACE = 1e-10
+"""So small that the mixture need not make way for it."""
 
 
 @dataclass(frozen=True, repr=False)

@@ -21,7 +21,9 @@ def by_hand(post, function, x):
     weights, z = np.exp(draws.log_weights[:, :, 0].astype(float)), chosen.standardise(x)
     values = np.stack([(weights * function(point, means, sds)).sum(-1) for point in z.ravel()], -1)
     slopes = np.exp(chosen.log_slope(x)) if function == stats.norm.pdf else 1
-    return values.reshape(*means.shape[:2], *x.shape) * slopes
+    (_, (start, trace)), values = chosen.beyond, values.reshape(*means.shape[:2], *x.shape)
+    leaks = {"pdf": chosen.log_leak_density(x), "sf": trace.log_beyond(x - start)}
+    return values * slopes + np.exp(leaks.get(function.__name__, -np.inf))
 
 
 def test_summaries_match_the_draws(galaxy_fit):
@@ -86,6 +88,8 @@ def test_diagnostics_agree_with_arviz(galaxy_fit):
     found, exported = galaxy_fit.diagnostics(), galaxy_fit.to_arviz()
     np.testing.assert_allclose(found.r_hat[:20], arviz.rhat(exported)["density"], atol=1e-3)
     np.testing.assert_allclose(found.ess[:20], arviz.ess(exported)["density"], rtol=0.1)
+    tails = arviz.ess(exported, method="tail", prob=(0.05, 0.95))["density"]
+    np.testing.assert_allclose(found.tail_ess[:20], tails, rtol=0.1)
     assert found.names[-1] == "log likelihood" and found.r_hat[:20].max() < 1.02
     assert "R-hat" in repr(found) and "82 values" in repr(galaxy_fit)
 
