@@ -6,7 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msm_jax._data import containers
+from msm_jax._data import containers, inputs
+from msm_jax._data.containers import LabelledTable
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
 from msm_jax._model.priors import Prior
@@ -78,12 +79,17 @@ class _Estimator(BaseEstimator):
         return options | {"seed": seed, "progress_bar": False}
 
     def _rows(self, X: Any, *, reset: bool = False) -> Any:
-        """This checks a table. One with names stays as it is, to keep its categories and labels."""
+        """Check a table. One with names, units or a mask stays as it is, for `fit` to read."""
         if not reset:
             check_is_fitted(self)
-        if named := containers.is_table(X):
+        annotated = containers.is_annotated(X) and containers.array("X", X).values.ndim == 2
+        if kept := containers.is_table(X) or annotated:
             validate_data(self, X, reset=reset, skip_check_array=True)
-        return X if named else validate_data(self, X, reset=reset, ensure_min_samples=1 + reset)
+        return X if kept else validate_data(self, X, reset=reset, ensure_min_samples=1 + reset)
+
+    def _covariates(self, X: Any, *, reset: bool = False) -> LabelledTable:
+        """Return rows that are paired with y by position, as in every estimator."""
+        return containers.by_position(containers.table("X", self._rows(X, reset=reset)))
 
 
 class MSMDensity(DensityMixin, _Estimator):
@@ -158,8 +164,8 @@ class MSMRegressor(RegressorMixin, _Estimator):
         """This fits n values given an (n, p) array or a frame, which may hold categories."""
         if y is None:
             raise ValueError("MSMRegressor requires y to be passed, but the target y is None.")
-        rows = self._rows(X, reset=True)
-        if isinstance(y, np.ndarray) and y.ndim > 1:
+        rows = self._covariates(X, reset=True)
+        if type(y) is np.ndarray and y.ndim > 1:
             y = column_or_1d(y, warn=True)
         self.posterior_ = fit(y, covariates=rows, **self._options())
         return self
@@ -171,7 +177,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
             >>> regressor.predict([[0.25], [0.75]]).round()
             array([ 1., -1.])
         """
-        rows = self._rows(X)
+        rows = self._covariates(X)
         return self.posterior_.mean(covariates=rows)
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
@@ -181,7 +187,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
             >>> regressor.predict_quantiles([[0.25], [0.75]], [0.1, 0.5, 0.9]).shape
             (2, 3)
         """
-        rows, levels = self._rows(X), np.asarray(quantiles)[..., None]
+        rows, levels = self._covariates(X), np.asarray(quantiles)[..., None]
         return np.moveaxis(self.posterior_.quantile(levels, covariates=rows), -1, 0)
 
     def log_density(self, X: Any, y: ArrayLike) -> np.ndarray:
@@ -192,9 +198,16 @@ class MSMRegressor(RegressorMixin, _Estimator):
             >>> bool(near > far)
             True
         """
-        rows = self._rows(X)
-        column = y if containers.is_table(y) or np.ndim(y) < 2 else column_or_1d(y)
-        return self.posterior_.logpdf(column, covariates=rows)
+        rows = self._covariates(X)
+        return self.posterior_.logpdf(self._response(y), covariates=rows)
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return R^2, with `y` in the unit of the fit."""
+        check_is_fitted(self)
+        return super().score(X, self._response(y), sample_weight)
+
+    def _response(self, y: ArrayLike) -> np.ndarray:
+        return inputs.as_column("y", y, self.posterior_._fit.data.unit)
 
 
 def _seed(random_state: Any) -> int:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
@@ -18,6 +19,8 @@ from msm_jax._studies.collection import Collection
 
 SAVED = Path(__file__).with_name("saved")
 Z = np.random.default_rng(0).normal(size=200)
+UNMIXED = pytest.mark.filterwarnings("ignore::msm_jax.ConvergenceWarning")
+"""For tests whose runs are too short to converge."""
 
 
 def read(y, robust=True, **options):

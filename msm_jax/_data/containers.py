@@ -15,6 +15,9 @@ import numpy as np
 from msm_jax._data import labels
 from msm_jax._numerics.checks import listing
 
+DIMENSIONLESS = "dimensionless"
+"""The unit of a quantity that has none. Unlike a bare number, it converts to and from percent."""
+
 
 @dataclass(frozen=True, eq=False)
 class LabelledArray:
@@ -36,7 +39,7 @@ class LabelledArray:
 
     def in_unit(self, unit: str, argument: str) -> Self:
         """This converts the values. Bare numbers are taken to be in that unit already."""
-        if self.unit in ("", unit):
+        if self.unit in ("", unit) or (self.unit == DIMENSIONLESS and not unit):
             return self
         if not unit:
             warnings.warn(
@@ -47,7 +50,8 @@ class LabelledArray:
             return self
         # Each library has its own errors, and a unit that is only a label has no `quantity`.
         try:
-            converted = _without_unit((np.ma.getdata(self.values) * self.quantity).to(unit))[0]
+            quantity = np.ma.getdata(self.values) * self.quantity
+            converted = _without_unit(quantity.to("" if unit == DIMENSIONLESS else unit))[0]
         except Exception as error:
             raise ValueError(
                 f"{argument} is in {self.unit}, which cannot be converted to {unit}. Convert it "
@@ -84,10 +88,12 @@ def array(argument: str, given: Any) -> LabelledArray:
         if len(names) == 1:
             return columns[0]
         return LabelledArray(_side_by_side(argument, columns))
-    if isinstance(given, list | tuple) and given and _without_unit(given[0])[1] is not None:
-        first, *rest = (array(argument, entry) for entry in given)
-        converted = (entry.in_unit(first.unit, argument).values for entry in rest)
-        return replace(first, values=np.ma.stack([first.values, *converted]))
+    if isinstance(given, list | tuple) and any(map(_has_unit_or_mask, set(map(type, given)))):
+        entries = [array(argument, entry) for entry in given]
+        leader = next((entry for entry in entries if entry.unit), entries[0])
+        if len({entry.values.shape for entry in entries}) == 1:
+            converted = np.ma.stack([x.in_unit(leader.unit, argument).values for x in entries])
+            return LabelledArray(converted, unit=leader.unit, quantity=leader.quantity)
     name, index, attributes = _name_of(given), index_of(given), getattr(given, "attrs", None)
     if hasattr(given, "dims"):
         given = given.data
@@ -96,9 +102,12 @@ def array(argument: str, given: Any) -> LabelledArray:
     bare, unit = _without_unit(given)
     # By the conventions of netCDF, a unit may be a mere label.
     text = attributes.get("units", "") if isinstance(attributes, Mapping) else ""
-    text, quantity = (text, None) if unit is None else (str(unit), unit)
-    text = "" if text == "dimensionless" else str(text)
-    return LabelledArray(_values(argument, bare), name, index, text, quantity, _categories(bare))
+    text = "" if text in ("1", DIMENSIONLESS) else str(text)
+    text, quantity = (text, None) if unit is None else (str(unit) or DIMENSIONLESS, unit)
+    values = _values(argument, bare)
+    if len(fields := values.dtype.names or ()) == 1:
+        name, values = fields[0], values[fields[0]]
+    return LabelledArray(values, name, index, text, quantity, _categories(bare))
 
 
 def table(argument: str, given: Any, width: int | None = None) -> LabelledTable:
@@ -136,6 +145,25 @@ def table(argument: str, given: Any, width: int | None = None) -> LabelledTable:
 def is_table(given: Any) -> bool:
     """This says whether the object has named columns."""
     return _column_names(given) is not None
+
+
+def is_annotated(given: Any) -> bool:
+    """Return whether an array says more than its values do, which `numpy.asarray` would lose."""
+    rows = given if isinstance(given, list | tuple) else ()
+    return hasattr(given, "dims") or any(map(_has_unit_or_mask, {type(x) for x in (given, *rows)}))
+
+
+def _has_unit_or_mask(kind: type) -> bool:
+    subclass = issubclass(kind, np.ndarray) and kind is not np.ndarray
+    return hasattr(kind, "magnitude") or (
+        subclass and (hasattr(kind, "unit") or hasattr(kind, "mask"))
+    )
+
+
+def by_position(given: LabelledTable) -> LabelledTable:
+    """Return the table without the labels of its rows, so that it is paired by position."""
+    columns = {name: replace(x, index=None) for name, x in given.columns.items()}
+    return LabelledTable(columns, given.named)
 
 
 def index_of(given: Any, axis: int = 0) -> Any:
@@ -235,7 +263,7 @@ def _values(argument: str, given: Any) -> np.ndarray:
 
 def _masked(values: Any, source: np.ndarray) -> np.ndarray:
     mask = getattr(source, "mask", False)
-    hidden = not source.dtype.names and np.any(mask)
+    hidden = np.frombuffer(np.asarray(mask).tobytes(), bool).any()  # It may have fields.
     return np.ma.array(values, mask=mask) if hidden else np.asanyarray(values)
 
 

@@ -1,7 +1,8 @@
 """Group labels: the types we accept, their order, and a JSON form that keeps their types."""
 
 import datetime
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ def _interval(left: Any, right: Any, closed: str) -> Any:
 
 
 def is_missing(item: Any) -> bool:
+    if isinstance(item, tuple):
+        return any(map(is_missing, item))
     if item is None or item is np.ma.masked or type(item).__name__ in ("NAType", "NaTType"):
         return True
     return isinstance(item, float | np.floating | np.datetime64) and bool(item != item)
@@ -45,8 +48,27 @@ def plain(label: Any) -> Any:
     if isinstance(label, tuple):
         return tuple(map(plain, label))
     if hasattr(label, "to_pydatetime"):
-        return label.to_pydatetime()
+        label = label.to_pydatetime()
+    if isinstance(label, datetime.datetime) and (offset := label.utcoffset()) is not None:
+        # Within one zone Python compares clock times, and so joins the autumn's repeated hours.
+        return label.replace(tzinfo=datetime.timezone(offset), fold=0)
     return label.item() if getattr(label, "shape", None) == () else label
+
+
+def position(label: Any, known: Sequence[Any]) -> int | None:
+    """Return a label's place, or None. A number also finds one that was stored in fewer digits."""
+    if isinstance(label := plain(label), np.ndarray | list) or is_missing(label):
+        return None
+    return next((known.index(x) for x in _as_stored(label) if x in known), None)
+
+
+def _as_stored(label: Any) -> list[Any]:
+    if isinstance(label, tuple):
+        return list(itertools.product(*map(_as_stored, label)))
+    if not isinstance(label, float) or abs(label) > 1e38:
+        return [label]
+    single = np.float32(label)
+    return [label, float(single), *([float(str(single))] if single.item() == label else [])]
 
 
 def as_list(values: np.ndarray) -> list[Any]:

@@ -35,11 +35,10 @@ class Fit(Record):
             if group is not None:
                 raise ValueError(f"group={group!r} was given, but this fit has no groups.")
             return 0
-        label = labels.plain(group)
-        if isinstance(label, np.ndarray | list) or label not in names:
+        if (index := labels.position(group, names)) is None:
             cause = "This fit has groups" if group is None else f"group={group!r} is unknown"
             raise ValueError(f"{cause}; pass group= as one of {checks.listing(names)}.")
-        return names.index(label)
+        return index
 
     def indices(self, group: Any) -> list[int]:
         """Return the index of one group, or of all."""

@@ -140,7 +140,7 @@ def mean_scale(fit: Record, index: int) -> float:
 
 
 def _as_levels(q: ArrayLike) -> np.ndarray:
-    if unit := containers.array("q", q).unit:
+    if (unit := containers.array("q", q).unit) not in ("", containers.DIMENSIONLESS):
         raise ValueError(f"q holds probabilities, but is in {unit}. Pass bare numbers from 0 to 1.")
     levels = inputs.as_floats("q", q)
     checks.require(levels, lambda x: (x >= 0) & (x <= 1), "q must lie in [0, 1]")

@@ -2,6 +2,7 @@ import pickle
 import subprocess
 import sys
 
+import astropy.units as u
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,9 +16,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import msm_jax as msm
 from benchmarks.estimator_checks import BRIEF
 from msm_jax.estimators import MSMDensity, MSMRegressor
-from tests.support import Z, quick_fit
+from tests.support import UNMIXED, Z, quick_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::msm_jax.ConvergenceWarning")
+pytestmark = UNMIXED
 
 SHORT = {"num_chains": 2, "num_warmup": 300, "num_samples": 250, "random_state": 0}
 TABLE = pd.DataFrame({"x": np.random.default_rng(1).random(100)})
@@ -54,6 +55,29 @@ def test_a_regressor_gives_the_mean_quantiles_and_density(regressor):
         regressor.log_density(few, Y[:4]), post.logpdf(Y[:4], covariates=few)
     )
     assert regressor.score(TABLE, Y) > 0.85
+
+
+@pytest.mark.slow
+def test_a_regressor_pairs_rows_by_position(regressor):
+    relabelled = Y.set_axis(Y.index[::-1])
+    other = MSMRegressor(**SHORT).fit(TABLE, relabelled)
+    np.testing.assert_array_equal(other.predict(TABLE), regressor.predict(TABLE))
+    np.testing.assert_array_equal(
+        regressor.log_density(TABLE, relabelled), regressor.log_density(TABLE, Y)
+    )
+
+
+def test_an_estimator_reads_units_and_masks_as_fit_does():
+    density = MSMDensity(**SHORT).fit(Z[:, None] * u.m)
+    assert density.score([[0.001]] * u.km) == density.score([[1.0]])
+    hidden = np.ma.masked_greater(Z, 1)
+    for estimator, arguments in [
+        (MSMDensity(), [hidden[:, None]]),
+        (MSMRegressor(), [hidden[:, None], Z]),
+        (MSMRegressor(), [Z[:, None], hidden]),
+    ]:
+        with pytest.raises(ValueError, match="missing"):
+            estimator.fit(*arguments)
 
 
 @pytest.mark.slow

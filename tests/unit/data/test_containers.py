@@ -40,6 +40,45 @@ def regression():
     return quick_fit(FRAME.y, covariates=FRAME[["x"]], num_warmup=100, num_samples=20)
 
 
+CONTAINERS = {
+    "list": list,
+    "masked": lambda values: np.ma.array(values, mask=False),
+    "structured": lambda values: values.astype([("x", float)]),
+    "pandas": pd.Series,
+    "pandas, nullable": lambda values: pd.Series(values, dtype="Float64"),
+    "pandas frame": lambda values: pd.DataFrame({"x": values}),
+    "polars": pl.Series,
+    "polars frame": lambda values: pl.DataFrame({"x": values}),
+    "arrow": pa.array,
+    "arrow, chunked": lambda values: pa.chunked_array([values[:7], values[7:]]),
+    "xarray": on_rows,
+    "astropy": lambda values: values * u.dimensionless_unscaled,
+    "pint": lambda values: values * PINT.dimensionless,
+}
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_every_container_is_the_same_at_every_entry_point(container, galaxy_fit, regression):
+    whole = np.ceil(3 * X)
+    entry_points = {
+        "y": lambda c: read(c(Y)).lower,
+        "intervals": lambda c: read(msm.Intervals(c(Y), c(Y + 1))).upper,
+        "weights": lambda c: read(Y, weights=c(whole)).count,
+        "sampling weights": lambda c: read(Y, sampling_weights=c(whole)).count,
+        "groups": lambda c: read(Y, groups=c(whole)).group,
+        "resolution": lambda c: read(Y, resolution=c(X)).width,
+        "covariates": lambda c: read(Y, covariates=c(X)).covariates.table.values,
+        "joint": lambda c: read_joint({"x": c(X), "y": c(Y)}).values,
+        "study": lambda c: [data.lower for data in collection_of([c(X), c(Y)])],
+        "pdf": lambda c: galaxy_fit.pdf(c(20 + Y[:9])),
+        "band": lambda c: galaxy_fit.band(c(20 + Y[:9])),
+        "quantile": lambda c: galaxy_fit.quantile(c(X[:9])),
+        "at rows": lambda c: regression.cdf(c(Y[:9]), covariates=c(X[:9])),
+    }
+    for name, call in entry_points.items():
+        np.testing.assert_array_equal(call(CONTAINERS[container]), call(np.asarray), name)
+
+
 @pytest.mark.parametrize("name", ["logpdf", "cdf", "sf", "hazard", "pdf_draws", "band"])
 def test_points_and_their_covariates_are_paired_by_label(regression, name):
     summary, few = getattr(regression, name), FRAME[:9]
@@ -74,8 +113,10 @@ def test_xarray_columns_are_aligned_in_every_fit(order):
         lambda values, mask: Masked(values * u.m, mask=mask),
         lambda values, mask: pa.array(values, mask=mask),
         lambda values, mask: np.ma.array(values, mask=mask),
+        lambda values, mask: np.ma.array(values.astype([("y", float)]), mask=mask),
+        lambda values, mask: list(np.ma.array(values, mask=mask)),
     ],
-    ids=["astropy", "astropy's quantity", "arrow", "numpy"],
+    ids=["astropy", "astropy's quantity", "arrow", "numpy", "structured", "list"],
 )
 def test_hidden_values_are_never_used(hide, galaxy_fit):
     hidden = hide(np.where(X > 0.9, 999, Y), X > 0.9)
@@ -110,6 +151,16 @@ def test_units_are_converted_or_refused(library, tmp_path):
     np.testing.assert_allclose(table.match({"far": 1 * kilometre, "long": 2 * second}), [1000, 2])
 
 
+@pytest.mark.parametrize(
+    ("percent", "one"),
+    [(u.percent, u.dimensionless_unscaled), (PINT.percent, PINT.dimensionless)],
+    ids=list(UNITS),
+)
+def test_a_share_is_converted_to_percent(percent, one):
+    post = quick_fit(100 * X * percent)
+    assert post.cdf(0.25 * one) == post.cdf(25)
+
+
 def test_a_unit_that_the_fit_cannot_know_is_not_ignored(galaxy_fit):
     with pytest.warns(UserWarning, match="the data had no unit"):
         galaxy_fit.pdf(20 * u.km)
@@ -126,6 +177,13 @@ def test_dependent_columns_are_refused_in_any_precision(dtype):
     with pytest.raises(ValueError, match="linear function"):
         read_joint(shares)
     assert read_joint(shares[:, :2]).values.shape == (200, 2)
+
+
+@pytest.mark.parametrize("form", ["{:.6g}", "{:.4f}"])
+def test_shares_that_sum_to_100_as_printed_are_refused(form):
+    shares = 100 * np.random.default_rng(0).dirichlet([2, 3, 4], 200)
+    with pytest.raises(ValueError, match="linear function"):
+        read_joint(np.vectorize(form.format)(shares).astype(float))
 
 
 @pytest.mark.parametrize("kind", [pa.table, pl.DataFrame, QTable, xr.Dataset])
