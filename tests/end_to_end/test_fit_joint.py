@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import msm_jax as msm
+from tests.support import UNMIXED
 
 AT = {"height": 165.0, "weight": 63.0, "dose": 2.9e-10}
 GRIDS = {"weight": np.linspace(20, 120, 201), "dose": np.linspace(-2e-10, 6e-10, 161)}
@@ -196,3 +197,23 @@ def test_more_columns_make_a_grid(joint, figures):
     axes = joint.plot()
     assert [ax.get_xlabel() for ax in axes[-1]] == list(joint.columns)
     assert [[ax.has_data() for ax in row] for row in axes] == np.tri(3, dtype=bool).tolist()
+
+
+@UNMIXED
+@pytest.mark.slow
+def test_repeated_rows_are_no_clusters():
+    rng = np.random.default_rng(0)
+    joint = msm.fit_joint(np.repeat(rng.normal(size=(50, 2)), 4, 0), progress_bar=False)
+    assert len(joint.clusters().locations) == 1
+    assert joint.logpdf(rng.normal(size=(2000, 2))).mean() > -3.0
+
+
+@UNMIXED
+@pytest.mark.slow
+def test_a_condition_on_a_flag_is_that_group():
+    rng = np.random.default_rng(0)
+    x = rng.normal(2 * (flag := 1.0 * (rng.random(200) < 0.3)))
+    joint = msm.fit_joint({"flag": flag, "x": x}, progress_bar=False)
+    for value in (0, 1):
+        median = joint.conditional("x", given={"flag": value}).quantile(0.5)
+        assert median == pytest.approx(np.median(x[flag == value]), abs=0.25)

@@ -10,10 +10,10 @@ import numpy as np
 from msm_jax._data import choosing, containers, dataset, inputs, labels, rounding, scaling
 from msm_jax._data.containers import LabelledArray
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.options import Options
+from msm_jax._data.options import Options, is_auto
 from msm_jax._data.scaling import Scaling
 from msm_jax._multivariate.data import columns as joint_columns
-from msm_jax._multivariate.data import whitening
+from msm_jax._multivariate.data import repeats, whitening
 from msm_jax._multivariate.data.table import JointTable, Variable, title
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.model.joint_prior import MAX_COLUMNS
@@ -31,6 +31,8 @@ column blurs that relation, so it is imputed in cells instead, if they are too f
 
 _THIN = 0.01
 """Of the columns' own scales. A wider direction is never put down to the precision of floats."""
+
+_CHECKED_DIGITS, _MOST_DIGITS = 1000, 12
 
 _BY_COLUMN = "bounds", "atoms", "transform", "resolution"
 
@@ -64,7 +66,8 @@ def read(table: Any, missing: str, options: Options, *, robust: bool) -> JointTa
     width = np.stack([x.width for x in data], 1)
     start = Frame(centres, scales, np.eye(len(names)))
     found = JointTable(variables, named, values, width, np.zeros_like(values), start)
-    return _with_ties_placed(replace(found, frame=_frame(found, robust)))
+    found = _with_ties_placed(replace(found, frame=_frame(found, robust)))
+    return repeats.spread(found) if robust and is_auto(options.resolution) else found
 
 
 def _as_dataset(values: np.ndarray, unit: str, options: Options, name: str) -> Dataset:
@@ -208,12 +211,23 @@ def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.nda
 
 
 def _storage_error(column: LabelledArray, values: np.ndarray) -> float:
-    """This bounds the typical error of the column's floats, even if they were widened since."""
+    """Return the typical error of the column's floats or printed digits, even if widened since."""
     known, dtype = values[~np.isnan(values)], column.values.dtype
     with np.errstate(over="ignore"):
         single = np.all(known.astype(np.float32) == known) and np.any(known % 1)
     stored = dtype if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 else np.float32
-    return float(jnp.finfo(stored).eps) * float(np.abs(known).mean()) * bool(single)
+    binary = float(jnp.finfo(stored).eps) * float(np.abs(known).mean()) * bool(single)
+    return max(binary, _printing_error(known[known != 0][:_CHECKED_DIGITS]))
+
+
+def _printing_error(values: np.ndarray) -> float:
+    """Return the sd of rounding to as many decimals, or significant digits, as the values have."""
+    powers, errors = np.floor(np.log10(np.abs(values))), [0.0]
+    for leading in (powers, np.full(len(values), powers.max())):
+        steps = 10.0 ** (leading - np.arange(_MOST_DIGITS)[:, None])
+        fits = (np.abs(values / steps - np.round(values / steps)) < 1e-3).all(1)
+        errors.append(float(np.hypot.reduce(steps[fits.argmax()])) * fits.any())
+    return max(errors) / np.sqrt(12 * len(values))
 
 
 def _refuse_dependence(names: tuple[Any, ...], frame: Frame, errors: np.ndarray) -> None:

@@ -157,3 +157,19 @@ def test_ties_too_small_to_pay_for_a_kernel_are_not_spread():
     assert read(values[:, :2]).shift[:, 0].any()
     wide = read(values)
     assert not wide.shift.any() and wide.variables[0].preparation.rounding == (0.1, "", None)
+
+
+@given(st.integers(2, 6), st.integers(2, 8), st.integers(0, 99))
+def test_repeated_rows_are_spread_and_keep_their_moments(dim, copies, seed):
+    rows = np.repeat(np.random.default_rng(seed).normal(size=(100, dim)), copies, 0)
+    table = read(rows)
+    assert len(np.unique(table.middles, axis=0)) == len(rows) and "uneven" in table.facts()
+    np.testing.assert_allclose(table.middles.mean(0), rows.mean(0), atol=0.25)
+    np.testing.assert_allclose(table.middles.std(0), rows.std(0), rtol=0.25)
+    assert not read(rows, resolution=None).shift.any()
+
+
+@pytest.mark.parametrize("noise", [0.1, 1.0])
+def test_rows_that_rounding_makes_equal_stay(noise):
+    x, e = np.random.default_rng(0).normal(size=(2, 2000))
+    assert not read(np.round(3 * np.c_[x, x + noise * e])).shift.any()
