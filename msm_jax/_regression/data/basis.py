@@ -196,6 +196,13 @@ def own_columns(bases: Sequence[Basis]) -> np.ndarray:
     return np.concatenate([[True], *main, np.zeros(len(_products(bases)), bool)])
 
 
+def covariates_of_columns(bases: Sequence[Basis]) -> np.ndarray:
+    """Return (P, p): 1 where a column is of a covariate. The level is of none."""
+    main = np.repeat(np.eye(len(bases)), [len(basis.table) for basis in bases], 0)
+    products = np.eye(len(bases))[_products(bases)[..., 0]].sum(1)
+    return np.vstack([np.zeros(len(bases)), main, products])
+
+
 def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """This gives each covariate's `excess` (p, n), and (P, p): 1 where a column is its line."""
     lined = [basis.numeric and len(basis.table) > 0 for basis in bases]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_HIGHEST = 400
+_HIGHEST, _MOST_TERMS = 2000, 2**24
 _PRICE = 3.0
 """Of each further cosine, in squared z scores. Noise alone gives 1."""
 
@@ -17,7 +17,8 @@ def half_cycles(places: np.ndarray, residuals: np.ndarray, followed: int) -> int
     `places` (n,) lie in [0, 1], and the first `followed` orders have been fitted already. A gain
     must be beyond doubt and also large, since many rows would show the trace of any kink.
     """
-    orders = np.arange(followed + 1, min(_HIGHEST, len(np.unique(places)) // 2))
+    highest = min(_HIGHEST, len(np.unique(places)), max(_MOST_TERMS // len(places), 400))
+    orders = np.arange(followed + 1, highest)
     if not len(orders):
         return 0
     residuals = (residuals - residuals.mean()).astype(np.float32)
@@ -26,6 +27,7 @@ def half_cycles(places: np.ndarray, residuals: np.ndarray, followed: int) -> int
     least = max(_LEAST_SHARE * len(places), _LEAST_EVIDENCE + 2 * np.log(_HIGHEST))
     # A run of orders may stand out together, or one alone far above them.
     evidence = np.cumsum(squares - _PRICE)
+    evidence -= np.minimum.accumulate(np.minimum(evidence, 0))
     last = np.argmax(evidence) if evidence.max() > _LEAST_EVIDENCE else -1
     last = max(last, np.flatnonzero(squares > least).max(initial=-1))
     gains = np.cumsum(squares[: last + 1] - 1)

@@ -11,6 +11,7 @@ from msm_jax._numerics.checks import listing
 
 MAX_COVARIATES = 50
 MAX_CATEGORIES = 200
+_FEW_CATEGORIES = 30
 
 
 class Covariate(NamedTuple):
@@ -69,6 +70,11 @@ def _describe(name: Any, column: LabelledArray) -> Covariate:
             f"{_title(name)} has {len(distinct):,} categories, past the limit of {MAX_CATEGORIES}. "
             "Drop it if it names the rows, convert it if it holds numbers, or merge the rare ones."
         )
+    if len(distinct) > max(_FEW_CATEGORIES, len(entries) / 2):
+        raise ValueError(
+            f"{_title(name)} has {len(distinct):,} categories in {len(entries):,} rows, too few to "
+            "learn from. Drop it if it names the rows, or merge the rare ones."
+        )
     try:
         return Covariate(name, labels.distinct(entries, column.categories))
     except TypeError as error:
@@ -79,9 +85,10 @@ def _values(covariate: Covariate, column: LabelledArray, unit: str) -> np.ndarra
     name, categories = covariate
     if categories is None:
         return _numbers(name, column, unit)
-    entries, numbers = _labels(name, column), {x: i for i, x in enumerate(categories)}
-    for entry in entries:
-        if entry not in numbers:
+    entries = _labels(name, column)
+    numbers = {entry: labels.position(entry, categories) for entry in dict.fromkeys(entries)}
+    for entry, number in numbers.items():
+        if number is None:
             raise ValueError(
                 f"{_title(name)} has the category {entry!r}, which the fit has not seen. It knows "
                 f"{listing(categories)}."

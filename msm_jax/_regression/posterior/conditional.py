@@ -21,12 +21,25 @@ from msm_jax._regression.posterior.rowwise import Draw, RowColumns
 _DRIFT = 0.5
 """Sds of y by which the trend may go astray, for each sd of a covariate beyond its range."""
 
+_FULL_DRIFT = 0.2
+"""Sds of y. A covariate whose effect is smaller has that much less drift."""
+
 _MANY_POINTS = 64
 """For each row. With more, it pays to work out the row's kernels once."""
 
 _DRAWS_FOR_A_START, _DRAWS_FOR_MEANS = 128, 1000
 _LEAST_WEIGHT = 1e-6
 _SAMPLED_AT_ONCE = 1024
+
+
+def _relevance(fit: Record) -> np.ndarray:
+    """Return (chains, draws, p) shares of the drift. A covariate that moves nothing has none."""
+    bases, effects = fit.data.covariates.bases, fit.draws.effects
+    shared = basis.covariates_of_columns(bases)
+    weights = np.exp(fit.draws.log_weights[:, :, 0, :, None])
+    squares = effects.trend**2 @ shared
+    squares += (weights * effects.slopes**2).sum(2) @ shared[basis.own_columns(bases)]
+    return np.minimum(np.sqrt(squares) / (_FULL_DRIFT * fit.data.covariates.amplitude), 1)
 
 
 class Conditional:
@@ -50,6 +63,7 @@ class Conditional:
         self.kernels = kernels.choose(bounds)
         # The data say nothing of the drift, so its draws are the prior's, and need not be stored.
         drift = np.random.default_rng(0).standard_normal((*fit.shape, values.shape[1]), self.dtype)
+        drift *= _relevance(fit).astype(self.dtype)
         draws = Draw(fit.draws.log_weights[:, :, 0], *fit.draws[1:3], fit.draws.effects, drift)
         self._stored = jax.tree.map(lambda x: x.reshape(self.size, *x.shape[2:]), draws)
         with self.precision():
