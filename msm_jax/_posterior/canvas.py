@@ -1,6 +1,7 @@
 """Where a picture looks, and its panels."""
 
 import math
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from msm_jax._data import scaling
+from msm_jax._data import containers, scaling
 from msm_jax._posterior import summaries
 from msm_jax._posterior.fit import Fit
 
 _MAX_PANELS = 100
+_NO_WIDTH = "\u200b"
 
 _SKEW_FOR_LOGS = 25
 """Of the 97.5% quantile to the median. Past it, half the data would share a sliver of the axis."""
@@ -65,7 +67,28 @@ def grid(fit: Fit, ends: tuple[float, float], logs: bool = False) -> np.ndarray:
 
 
 def axis_label(name: str, unit: str) -> str:
-    return (name or "value") + f" ({unit})" * bool(unit)
+    return (name or "value") + f" ({unit})" * (unit not in ("", containers.DIMENSIONLESS))
+
+
+def wrapped(label: Any, ax: Axes, share: float = 1.0) -> str:
+    """Return a label in lines that fit a share of the axes. A letter is about 0.085 inches wide."""
+    letters = max(int(share * ax.bbox.width / ax.figure.dpi / 0.085), 12)
+    return "\n".join(textwrap.fill(line, letters) for line in str(label).splitlines())
+
+
+def literal(label: Any) -> str | None:
+    """Return a label that a legend will neither read as maths nor leave out for its underscore."""
+    if label is None:
+        return None
+    text = str(label).replace("$", r"\$")
+    return _NO_WIDTH * text.startswith("_") + text
+
+
+def legend(ax: Axes, **look: Any) -> None:
+    """Draw the legend, with each `literal` label as it was given."""
+    for text in ax.legend(frameon=False, **look).get_texts():
+        if (shown := text.get_text()).startswith(_NO_WIDTH) or "$" not in shown.replace(r"\$", ""):
+            text.set(text=shown.removeprefix(_NO_WIDTH).replace(r"\$", "$"), parse_math=False)
 
 
 def new_axes(count: int, columns: int, size: tuple[float, float], sharex: bool = False) -> Any:
@@ -93,7 +116,7 @@ def panels(
     axes = np.ravel(ax)
     if len(axes) != count:
         raise ValueError(f"ax holds {len(axes)} axes for {count} groups; pass one each, or group=.")
-    names = [str(label) for label in fit.data.labels or ()]
+    names = [wrapped(label, axes[0]) for label in fit.data.labels or ()]
     for number, (panel, index) in enumerate(zip(axes, indices, strict=True)):
         if names and not panel.has_data() and not panel.get_title():
             panel.set_title(names[index], parse_math=False, fontsize="medium")

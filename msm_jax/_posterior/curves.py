@@ -16,6 +16,7 @@ from msm_jax._posterior.law import Law
 _NAMES = {"pdf": "density", "cdf": "cumulative probability", "sf": "survival", "hazard": "hazard"}
 _FEWEST_CELLS, _MOST_CELLS = 30, 600
 _LEAST_LABELLED = 0.005
+_SLIVER = 0.005
 _FARTHEST = 8
 """In standardised units. A log would squeeze the prior's tail beyond there into a spike."""
 
@@ -41,12 +42,11 @@ def plot(
         # Unlabelled curves share one legend; a labelled one has a single entry.
         explain = fresh and label is None
         name = "posterior mean" if of != "hazard" else "predictive"
-        (line,) = ax.plot(x, mean, color=color, label=name if explain else label)
+        (line,) = ax.plot(x, mean, color=color, label=name if explain else canvas.literal(label))
         band = f"{100 * prob:g}% band" if explain else None
-        shade = ax.fill_between(
-            x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band
-        )
-        shade.sticky_edges.y.append(0)
+        if fit.origin.is_calibrated:
+            ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, lw=0, label=band)
+        line.sticky_edges.y.append(0)
         ax.update_datalim([(end, mean[0]) for end in window], updatey=False)
         line.sticky_edges.x.extend(window)
         if of == "pdf":
@@ -56,7 +56,7 @@ def plot(
         # Limits that the user has set stay, as Matplotlib's own plots leave them.
         ax.autoscale_view()
         if index == indices[0] and (explain or label is not None):
-            ax.legend(frameon=False, fontsize="small" if len(indices) == 1 else "x-small")
+            canvas.legend(ax, fontsize="small" if len(indices) == 1 else "x-small")
 
     return canvas.panels(fit, indices, ax, _NAMES[of], draw)
 
@@ -101,6 +101,9 @@ def density_grid(fit: Fit, window: tuple[float, float], logs: bool = False) -> n
     x, chosen = canvas.grid(fit, window, logs), fit.data.preparation
     low, high = chosen.transform.interior(np.array(chosen.edges))
     x = x[(x >= low) & (x <= high)]
+    if chosen.transform.kind == "log" and not logs:
+        # A pole beside the log's own zero would take up the whole axis.
+        x = x[np.abs(x - chosen.transform.pivot) > _SLIVER * (window[1] - window[0])]
     return x[chosen.standardise(x) > -_FARTHEST] if chosen.transform.ends[0] == low else x
 
 

@@ -50,7 +50,9 @@ def plot_comparison(fit: Fit, pair: differences.Pair, prob: float) -> Any:
     top.fill_between(x, *differences.band(fit, pair, x, prob), color=_BLUE, alpha=0.25, lw=0)
     top.plot(x, differences.mean(fit, pair, x), color=_BLUE)
     top.set_title(
-        f"{first} less {second}, with a {100 * prob:g}% band", parse_math=False, fontsize="medium"
+        canvas.wrapped(f"{first} less {second}, with a {100 * prob:g}% band", top),
+        parse_math=False,
+        fontsize="medium",
     )
     top.set(ylabel="difference in density", xlim=(x[0], x[-1]))
     start, end = (np.clip(cells[name], x[0], x[-1]) for name in ("start", "end"))
@@ -60,7 +62,9 @@ def plot_comparison(fit: Fit, pair: differences.Pair, prob: float) -> Any:
     bottom.set_xlabel(canvas.axis_label(fit.data.name, fit.data.unit), parse_math=False)
     bottom.set(ylabel="scale of cell", ylim=(depth + 0.5, 0.5), yticks=range(1, depth + 1))
     keys = {f"more in {first}": _BLUE, f"more in {second}": _ORANGE, "unclear": _GREY}
-    handles = [Patch(color=colour, label=text) for text, colour in keys.items()]
+    handles = [
+        Patch(color=colour, label=canvas.wrapped(text, top, 0.35)) for text, colour in keys.items()
+    ]
     legend = bottom.figure.legend(
         handles=handles, loc="outside lower center", ncols=3, frameon=False
     )

@@ -34,6 +34,11 @@ class Origin(NamedTuple):
     method: str
     thinning: int = 1
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the draws' spread can be read as a credible band."""
+        return self.method != "svi"
+
 
 @dataclass(frozen=True, eq=False)
 class Record:

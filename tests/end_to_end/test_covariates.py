@@ -5,7 +5,9 @@ import pytest
 from scipy import stats
 
 import msm_jax as msm
-from tests.support import assert_mean, elpd, parts_of, quick_fit, read
+from msm_jax._regression.data import tables
+from msm_jax._regression.posterior import slices
+from tests.support import UNMIXED, assert_mean, elpd, parts_of, quick_fit, read
 
 
 def people(seed, size):
@@ -130,6 +132,7 @@ def uniform_rows(seed):
     return rng, rng.random(400)
 
 
+@UNMIXED
 @pytest.mark.slow
 def test_a_shape_that_changes_and_one_that_does_not(tmp_path):
     rng, x = uniform_rows(2)
@@ -212,6 +215,27 @@ def test_a_trend_that_is_too_fast_gets_a_warning():
         bases_for(np.sin(110 * np.pi * x) + rng.normal(0, 0.2, 400), {"day": x})
 
 
+def test_a_trend_of_under_three_rows_a_cycle_gets_the_warning_too():
+    x = np.random.default_rng(1).random(1000)
+    with pytest.warns(UserWarning, match=r"up and down about [34]\d\d times"):
+        bases_for(np.sin(800 * np.pi * x) + np.random.default_rng(0).normal(0, 0.2, 1000), x)
+
+
+@pytest.mark.slow
+def test_a_row_number_does_not_widen_later_predictions():
+    rng, x = uniform_rows(10)
+    y = 3 * x + rng.normal(0, 0.3, 400)
+    post = quick_fit(y, covariates={"x": x, "row": np.arange(400.0)}, thinning=2)
+    later = {"x": np.full(3, 0.5), "row": np.array([200.0, 800, 1400])}
+    low, high = post.quantile([[0.05], [0.95]], covariates=later)
+    np.testing.assert_allclose((high - low) / 2, 0.3 * 1.645, rtol=0.25)
+
+
+def test_names_of_rows_are_no_covariate():
+    with pytest.raises(ValueError, match="200 categories in 200 rows"):
+        read(Y[:200], covariates={"id": [f"P{number}" for number in range(200)]})
+
+
 def test_tables_of_like_size_share_a_program():
     def shapes(table, y):
         return jax.tree.map(np.shape, parts_of(y, covariates=table).design)
@@ -219,3 +243,9 @@ def test_tables_of_like_size_share_a_program():
     towns = (TABLE.assign(town=(np.arange(400) % count).astype(str)) for count in (3, 4))
     assert shapes(TABLE[:390], Y[:390]) == shapes(TABLE, Y)
     assert shapes(next(towns), Y) == shapes(next(towns), Y)
+
+
+def test_a_legend_has_the_digits_that_tell_its_curves_apart():
+    year = tables.Covariate("_year", None)
+    assert slices._entries(year, np.array([2001.0, 2010])) == ["_year=2001", "_year=2010"]
+    assert slices._entries(year, np.array([0.12341, 0.12349])) == ["_year=0.1234", "_year=0.1235"]

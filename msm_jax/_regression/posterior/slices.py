@@ -12,7 +12,7 @@ from msm_jax._numerics.checks import listing
 from msm_jax._posterior import canvas, curves, summaries
 from msm_jax._posterior.evaluate import central_interval
 from msm_jax._regression.data import tables
-from msm_jax._regression.data.tables import Table
+from msm_jax._regression.data.tables import Covariate, Table
 from msm_jax._regression.posterior.fit import RegressionFit
 
 _LEVELS = {0.1: "--", 0.5: "-", 0.9: "--"}
@@ -53,8 +53,8 @@ def plot(
     if label is not None or not axes[0].get_legend():
         # Above the panel, since the data may fill all of it.
         size, columns = ("small", 3) if len(axes) == 1 else ("x-small", 2)
-        look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False, "borderpad": 0}
-        axes[0].legend(fontsize=size, ncols=columns, **look)
+        look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0}
+        canvas.legend(axes[0], fontsize=size, ncols=columns, **look)
     return axes[0] if len(axes) == 1 else axes
 
 
@@ -102,13 +102,14 @@ def _along(
     draws = summaries.quantile_draws(few, rows, levels).reshape(-1, len(levels), len(x))
     (lower, upper), middle = central_interval(draws, prob), summaries.quantile(few, rows, levels)
     gap = np.diff(distinct).min() if len(distinct) > 1 else 1.0
-    names = {0.5: label} if label else {0.5: "median", 0.9: "10% and 90%"} if fresh else {}
+    names: dict[float, Any] = {0.5: "median", 0.9: "10% and 90%"} if fresh else {}
+    names = names if label is None else {0.5: canvas.literal(label)}
     for i, (level, style) in enumerate(_LEVELS.items()):
         look: dict[str, Any] = {"ls": style, "color": color, "label": names.get(level)}
         ends = (x[:, None] + gap * np.array([-0.4, 0.4, np.nan])).ravel() if discrete else x
         curve, *band = (np.repeat(y[i], 3 if discrete else 1) for y in (middle, lower, upper))
         color = ax.plot(ends, curve, **look)[0].get_color()
-        text = f"{100 * prob:g}% bands" if fresh and not label and level == 0.9 else None
+        text = f"{100 * prob:g}% bands" if fresh and label is None and level == 0.9 else None
         ax.fill_between(ends, band[0], band[1], color=color, alpha=0.25, lw=0, label=text)
     if fresh:
         low, high = lower.min(), upper.max()
@@ -211,13 +212,23 @@ def _at_rows(
     rows = place.reshape(-1, place.shape[-1])
     if not 0 < len(rows) <= _MOST_CURVES:
         raise ValueError(f"plot draws 1 to {_MOST_CURVES} rows, but got {len(rows)}. Use along=.")
-    varies = np.ptp(rows, 0) > 0
-    for row, plain in zip(rows, fit.plain_fits(rows), strict=True):
-        parts = [
-            f"{name}={f'{value:.3g}' if categories is None else categories[int(value)]}"
-            for (name, categories), value, shown in zip(table.covariates, row, varies, strict=True)
-            if shown
-        ]
-        text = ", ".join([label] * bool(label) + parts[:3]).replace("$", r"\$") or None
+    varied = np.flatnonzero(np.ptp(rows, 0) > 0)
+    entries = {j: _entries(table.covariates[j], rows[:, j]) for j in varied}
+    for number, plain in enumerate(fit.plain_fits(rows)):
+        parts = [str(label)] * (label is not None) + [entries[j][number] for j in varied]
+        text = ", ".join(parts) or None
         ax = curves.plot(plain, [0], ax, of, prob, text, color)
     return ax
+
+
+def _entries(covariate: Covariate, values: np.ndarray) -> list[str]:
+    """Return "name=value" for each, with the fewest digits that tell them apart."""
+    name, categories = covariate
+    if categories is not None:
+        return [f"{name}={categories[int(value)]}" for value in values]
+    whole = len(f"{np.abs(values).max():.0f}")
+    for digits in range(max(3, whole if whole < 10 else 0), 18):
+        texts = [f"{name}={value:.{digits}g}" for value in values]
+        if len(set(texts)) == len(set(values)):
+            break
+    return texts

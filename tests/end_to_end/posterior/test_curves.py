@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from matplotlib.colors import same_color
 
+from msm_jax._posterior import canvas
 from tests.support import Z, quick_fit
 
 pytestmark = pytest.mark.usefixtures("figures")
@@ -67,3 +68,17 @@ def test_rounded_values_are_drawn_as_means_over_cells():
     x, height = post.plot().lines[0].get_data()
     assert np.all(np.diff(x) == 1)
     np.testing.assert_allclose(height, post.cdf(x + 0.5) - post.cdf(x - 0.5), rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize("label", ["$10-$20", "under_$10_to_$20", "_low", 2020, 0])
+def test_a_label_is_drawn_as_given(galaxy_fit, label):
+    ax = galaxy_fit.plot(label=label)
+    (text,) = ax.get_legend().get_texts()
+    assert text.get_text() == str(label) and not text.get_parse_math()
+    ax.figure.canvas.draw()
+
+
+def test_a_long_title_is_wrapped():
+    ax = plt.subplots()[1]
+    title = ax.set_title(canvas.wrapped("a long name of a group, " * 4, ax), fontsize="medium")
+    assert title.get_window_extent().width < ax.bbox.width
