@@ -38,7 +38,8 @@ def svi() -> None:
         for name, sample in LAWS.items():
             y = sample(size, 0)
             gibbs, quick = (quiet_fit(y, method=method) for method in ("gibbs", "svi"))
-            widths = [np.diff(post.band(at_quantiles(y)), axis=0) for post in (quick, gibbs)]
+            draws = [post.pdf_draws(at_quantiles(y)) for post in (quick, gibbs)]
+            widths = [np.ptp(np.quantile(x, [0.025, 0.975], (0, 1)), axis=0) for x in draws]
             ratios = np.quantile(widths[0] / widths[1], [0.5, 0, 1])
             seconds = timed(quiet_fit, y, method="svi")[0]
             rows.append((name, size, *ratios, seconds, f"{gibbs.diagnostics().r_hat.max():.3f}"))

@@ -10,6 +10,7 @@ from msm_jax._inference import planning, runner
 from msm_jax._inference.tasks import ColumnTask
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
+from msm_jax._numerics.threads import refuse_fork
 from msm_jax._regression.task import RegressionTask
 from msm_jax._results.posterior import Posterior
 
@@ -93,6 +94,7 @@ def fit(
         21
     """
     options = Options.among(locals())
+    refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
     prior = priors.single(kind.default_prior() if prior is None else prior)
     prepared = kind.prepare(kind.read(y, options, robust=prior.robust), options)

@@ -10,6 +10,7 @@ from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.data import reading
 from msm_jax._multivariate.task import JointTask
+from msm_jax._numerics.threads import refuse_fork
 from msm_jax._results.joint import JointPosterior
 
 
@@ -62,6 +63,7 @@ def fit_joint(
         (200,)
     """
     options = Options.among(locals())
+    refuse_fork()
     prior = priors.single(Prior.joint() if prior is None else prior)
     data = reading.read(table, missing, options, robust=prior.robust)
     task = JointTask(0, data, prior)

@@ -23,6 +23,7 @@ from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack, take
+from msm_jax._numerics.threads import refuse_fork
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT, ConvergenceWarning
 from msm_jax._posterior.record import MAX_STORED_NUMBERS
 from msm_jax._regression.data.dataset import RegressionData
@@ -131,16 +132,16 @@ def fit_many(
         RuntimeError: If the call failed on another host.
 
     Warns:
-        ConvergenceWarning: Once, naming the data sets whose chains disagree. Runs of a fixed
-            length are not checked, which saves time; use `diagnostics()` on those.
+        ConvergenceWarning: Once, naming the data sets whose chains disagree.
 
     Examples:
         >>> import msm_jax as msm, numpy as np
         >>> ys = np.random.default_rng(0).normal(size=(3, 50))
-        >>> msm.fit_many(ys, num_samples=100, progress_bar=False).pdf([0.0, 1.0]).shape
+        >>> msm.fit_many(ys, progress_bar=False).pdf([0.0, 1.0]).shape
         (3, 2)
     """
     options = Options.among(locals())
+    refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
     all_priors = priors.several(kind.default_prior() if prior is None else prior)
     read = partial(kind.read, robust=all_priors[0].robust)

@@ -71,6 +71,11 @@ class Plan:
         )
 
     @property
+    def is_checked(self) -> bool:
+        """Whether the fits have chains that are long enough to compare."""
+        return self.method == "gibbs" and self.stage.num_samples >= LEAST_DRAWS
+
+    @property
     def stored_numbers(self) -> int:
         """This is how many numbers one fit keeps."""
         per_node = self.sizing.numbers_per_node

@@ -33,7 +33,7 @@ from msm_jax._posterior.record import Draws
 
 
 class Outcome(NamedTuple):
-    """This is one data set's fit, with its diagnostics if the run needed them."""
+    """This is one data set's fit, with its diagnostics if it has chains to compare."""
 
     fit: Any
     diagnostics: Diagnostics | None = None
@@ -82,7 +82,7 @@ class _Run:
         task = self.task
         plan, last, count = self.plan, self.stage, min(own.num_draws for own in self.chains)
         fit = task.record(plan, take(np.s_[:, :count], self.draws), last.thinning)
-        found, stage = task.diagnose(fit) if plan.goal else None, None
+        found, stage = task.diagnose(fit) if plan.is_checked else None, None
         if plan.goal and found and count == plan.stage.num_samples:
             seconds = max(self.rounds * max(own.seconds for own in self.chains), 1e-6)
             self.seconds_left -= seconds
@@ -241,7 +241,6 @@ def run_one(task: Task, plan: Plan, progress_bar: bool) -> Outcome:
         closing(run([task], Batching.of_one(plan), progress)) as outcomes,
     ):
         fit, verdict = next(outcomes)
-    if plan.method == "gibbs" and plan.stage.num_samples >= diagnostics.LEAST_DRAWS:
-        verdict = verdict or task.diagnose(fit)
+    if verdict is not None:
         diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, 4, plan.min_ess)
     return Outcome(fit, verdict)

@@ -35,7 +35,8 @@ class Goal(NamedTuple):
         """This says how many times as long the run should have been; at most 1 if it will do."""
         relaxed = np.array([name == LOG_LIKELIHOOD and not self.stated for name in found.names])
         by_r_hat = (found.r_hat - 1) / (np.where(relaxed, _CLEAR_R_HAT, self.r_hat) - 1)
-        needs = np.maximum(by_r_hat, np.where(relaxed, 0, self.ess / found.ess))
+        by_ess = np.maximum(self.ess / found.ess, min(self.ess, DEFAULT_ESS) / found.tail_ess)
+        needs = np.maximum(by_r_hat, np.where(relaxed, 0, by_ess))
         # Once the densities are good, we warn at once of what the budget could not cure.
         needs[relaxed & (thinning > 1) & (needs * thinning > self.max_thinning)] = 0
         return float(np.nan_to_num(needs.max(), nan=np.inf))

@@ -24,6 +24,7 @@ from jax.experimental import serialize_executable
 from jax.extend import backend
 
 from msm_jax._numerics import program_store, xla
+from msm_jax._numerics.threads import refuse_fork
 
 _LISTENING = RLock()
 _SHAPED = jax.Array, jax.ShapeDtypeStruct
@@ -91,6 +92,7 @@ class Program:
         return jax.tree.unflatten(tree, compiled.out_info), size
 
     def _find(self, args: tuple, static: dict[str, Any]) -> tuple[_Executable, list[Any]]:
+        refuse_fork()
         leaves, tree = jax.tree.flatten(args)
         leaves = [x if isinstance(x, _SHAPED) else np.asarray(x) for x in leaves]
         arrays = tuple((x.shape, jax.dtypes.canonicalize_dtype(x.dtype)) for x in leaves)

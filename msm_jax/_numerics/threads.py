@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from threading import current_thread
 from typing import Any, TypeVar, cast
 
@@ -14,6 +14,21 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _NAME = "msm_jax"
+
+
+@cache
+def _first_process() -> int:
+    return os.getpid()
+
+
+def refuse_fork() -> None:
+    """Raise in a fork of a process that has computed, where JAX would wait for ever."""
+    if _first_process() != os.getpid():
+        raise RuntimeError(
+            "This process is a fork of one that has used JAX, whose threads it lacks. Use "
+            "msm.fit_many, which takes every core, or start the workers with "
+            "multiprocessing.get_context('spawn')."
+        )
 
 
 def num_cores() -> int:

@@ -36,6 +36,12 @@ class _NewerVersion(Exception):
 
 def write(path: Location, kind: str, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps({"format": f"msm_jax {kind}", "version": VERSION} | header)
+    arrays = arrays | {"header": np.frombuffer(text.encode(), np.uint8)}
+    if (given := Path(path).expanduser()).exists() and not given.is_dir():
+        # A pipe or a device is written to. A file is only opened, to raise if it is protected.
+        with given.open("ab") as file:
+            if not given.is_file():
+                return np.savez(file, **arrays)
     target = Path(path).expanduser().resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -46,7 +52,7 @@ def write(path: Location, kind: str, header: dict[str, Any], arrays: dict[str, A
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         with partial.open("xb") as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+            np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():

@@ -1,7 +1,9 @@
 """Convergence checks on quantities that do not depend on which node holds which cluster."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
@@ -28,7 +30,7 @@ class ConvergenceWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics:
-    """This holds rank-normalised split R-hat and bulk ESS, with a last axis over `names`.
+    """Rank-normalised split R-hat, and bulk and tail ESS, with a last axis over `names`.
 
     Examples:
         >>> import msm_jax as msm
@@ -42,16 +44,24 @@ class Diagnostics:
     """Where the density was evaluated, as a row if it is joint; NaN for the log likelihood."""
     r_hat: np.ndarray
     ess: np.ndarray
+    tail_ess: np.ndarray
+    """The lesser of those of the 5% and 95% quantiles, on which the ends of a band rest."""
+
+    @classmethod
+    def of(cls, names: Sequence[str], x: np.ndarray, traces: np.ndarray) -> Self:
+        """Return the diagnostics of traces (chains, draws, quantities)."""
+        return cls(tuple(names), x, *r_hat_and_ess(traces), tail_ess(traces))
 
     def __repr__(self) -> str:
         if self.r_hat.ndim > 1:
             worst = f"largest R-hat {self.r_hat.max():.3f}, least ESS {self.ess.min():.0f}"
             return f"Diagnostics of {len(self.r_hat)} data sets: {worst}"
         width = max(map(len, self.names))
-        lines = [f"{'':<{width}}  {'x' * (self.x.ndim == 1):>10}  R-hat     ESS"]
-        for name, x, r_hat, ess in zip(self.names, self.x, self.r_hat, self.ess, strict=True):
+        lines = [f"{'':<{width}}  {'x' * (self.x.ndim == 1):>10}  R-hat     ESS  tail ESS"]
+        columns = self.names, self.x, self.r_hat, self.ess, self.tail_ess
+        for name, x, r_hat, ess, tail in zip(*columns, strict=True):
             place = "" if np.ndim(x) or np.isnan(x) else f"{x:.5g}"
-            lines.append(f"{name:<{width}}  {place:>10}  {r_hat:5.3f}  {ess:6.0f}")
+            lines.append(f"{name:<{width}}  {place:>10}  {r_hat:5.3f}  {ess:6.0f}  {tail:8.0f}")
         return "\n".join(lines)
 
 
@@ -98,19 +108,36 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """This takes traces (chains, draws, quantities), and follows Vehtari et al. (2021)."""
-    half = traces.shape[1] // 2
-    halves = np.concatenate([traces[:, :half], traces[:, -half:]])
+    halves = _halves(traces)
     values = np.ascontiguousarray(halves.reshape(-1, traces.shape[-1]).T)
     values = np.maximum(values, -1e300)  # A log likelihood of -inf still has a rank.
     folded = np.abs(values - np.median(values, axis=1, keepdims=True))
     bulk, spread = (_normal_scores(x).T.reshape(halves.shape) for x in (values, folded))
     with np.errstate(divide="ignore", invalid="ignore"):
-        r_hat, ess = np.fmax(gelman_rubin(bulk), gelman_rubin(spread)), effective_sample_size(bulk)
+        r_hat = np.fmax(gelman_rubin(bulk), gelman_rubin(spread))
     # Draws that are all equal agree.
     r_hat = np.where(np.isnan(values).any(1), np.nan, np.where(np.ptp(values, 1) == 0, 1, r_hat))
+    return r_hat, _ess(bulk)
+
+
+def tail_ess(traces: np.ndarray) -> np.ndarray:
+    """Return the lesser ESS of the 5% and 95% quantiles of traces (chains, draws, quantities)."""
+    halves = _halves(traces)
+    ends = np.quantile(halves, [0.05, 0.95], (0, 1), method="lower")
+    return np.minimum(*(_ess((halves <= end).astype(float)) for end in ends))
+
+
+def _halves(traces: np.ndarray) -> np.ndarray:
+    half = traces.shape[1] // 2
+    return np.concatenate([traces[:, :half], traces[:, -half:]])
+
+
+def _ess(traces: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ess, size = effective_sample_size(traces), traces.shape[0] * traces.shape[1]
     # On a few draws the estimate can be absurd, even negative; Stan caps it at the same value.
-    cap = values.shape[1] * np.log10(values.shape[1])
-    return r_hat, np.where(ess > 0, np.minimum(ess, cap), cap)
+    cap = size * np.log10(size)
+    return np.where(ess > 0, np.minimum(ess, cap), cap)
 
 
 def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,8 +168,7 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
     if likelihood.any():
         names, points = [*names, LOG_LIKELIHOOD], [*points, np.nan]
         traces.append(likelihood[:, None])
-    r_hat, ess = r_hat_and_ess(fit.by_chain(np.concatenate(traces, 1)))
-    return Diagnostics(tuple(names), np.array(points), r_hat, ess)
+    return Diagnostics.of(names, np.array(points), fit.by_chain(np.concatenate(traces, 1)))
 
 
 def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:

@@ -22,7 +22,7 @@ from msm_jax._numerics import roots
 from msm_jax._numerics.programs import Program, unoptimised_program
 from msm_jax._numerics.threads import parallel_map
 
-_TILE_DRAWS = 1000
+_TILE_DRAWS, _SMALL_TILE_DRAWS = 1000, 100
 TILE_POINTS = 32
 _UNDERFLOW = 1e-28
 
@@ -132,8 +132,10 @@ class DensityDraws(Evaluator):
         self.bounds = (-np.inf, np.inf) if bounds is None else (bounds[0], bounds[1])
         self.kernels = families.choose(bounds)
         # As few tiles as hold the draws; the last is filled up from the start.
-        starts = np.arange(0, len(locations), _TILE_DRAWS)[:, None]
-        self._rows = (starts + np.arange(_TILE_DRAWS)) % len(locations)
+        size = _TILE_DRAWS if len(locations) > 4 * _SMALL_TILE_DRAWS else _SMALL_TILE_DRAWS
+        self._rows = (np.arange(0, len(locations), size)[:, None] + np.arange(size)) % len(
+            locations
+        )
         with self._precision():
             self._tiles = [
                 _tile_of(self.kernels, self.log_weights[rows], locations[rows], variances[rows])

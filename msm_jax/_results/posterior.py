@@ -201,13 +201,18 @@ class Posterior(Result[Fit]):
     ) -> tuple[np.ndarray, np.ndarray]:
         """This gives a pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
 
-        `of` is "pdf", "cdf", "sf" or "hazard".
+        `of` is "pdf", "cdf", "sf" or "hazard". A fit by SVI has no band.
 
         Examples:
             >>> lower, upper = post.band(20.0)
             >>> bool(lower < post.pdf(20.0) < upper)
             True
         """
+        if not self._fit.origin.is_calibrated:
+            raise ValueError(
+                "A fit by SVI has no credible band: each run keeps to one arrangement of the "
+                "kernels, so its draws can be far too close together. Fit with method='gibbs'."
+            )
         return summaries.band(self._fit, self._fit.place(group, covariates, x), x, prob, of)
 
     def region(

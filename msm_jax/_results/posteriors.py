@@ -28,7 +28,7 @@ class Posteriors:
     Examples:
         >>> import msm_jax as msm
         >>> ys = np.random.default_rng(0).normal(size=(3, 50))
-        >>> posts = msm.fit_many(ys, num_samples=100, progress_bar=False)
+        >>> posts = msm.fit_many(ys, progress_bar=False)
         >>> posts.quantile([0.1, 0.9]).shape, posts[0].quantile([0.1, 0.9]).shape
         ((3, 2), (2,))
         >>> lower, upper = posts.band([0.0, 1.0])
@@ -180,7 +180,7 @@ class Posteriors:
             (3, 21)
         """
         each = parallel_map(lambda post: post.diagnostics(group=group), self._each())
-        return Diagnostics(each[0].names, *stack([(d.x, d.r_hat, d.ess) for d in each]))
+        return Diagnostics(each[0].names, *stack([(d.x, d.r_hat, d.ess, d.tail_ess) for d in each]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """This writes all the fits to one `.npz` file, atomically, for `msm.load` to read.

@@ -6,7 +6,10 @@ from threading import Event
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from msm_jax._numerics.threads import first_done, thread_pool
 from msm_jax._studies.identity import checksum
@@ -88,7 +91,10 @@ def _differing(sums: dict[str, int]) -> list[str]:
 
 
 def _from_all(own: np.ndarray) -> np.ndarray:
-    """This gives every host's array, on a new first axis."""
-    from jax.experimental import multihost_utils
+    """Return every host's array, on a new first axis.
 
-    return multihost_utils.process_allgather(own)
+    `process_allgather` would need the hosts to have equally many devices.
+    """
+    mesh = Mesh([jax.local_devices(host)[0] for host in range(jax.process_count())], "hosts")
+    shared = jax.make_array_from_process_local_data(NamedSharding(mesh, P("hosts")), own[None])
+    return np.asarray(jax.jit(jnp.asarray, out_shardings=NamedSharding(mesh, P()))(shared))

@@ -23,7 +23,7 @@ class Collector:
         self._like: Any = None
 
     def add(self, index: int, post: Posterior) -> None:
-        if self._plan.goal is not None:
+        if self._plan.is_checked:
             found = post.diagnostics()
             if not found.r_hat.max() <= R_HAT_LIMIT or found.ess.min() < self._plan.min_ess:
                 self.unmixed.add(index)

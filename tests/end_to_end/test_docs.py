@@ -1,9 +1,12 @@
 """The manual's examples run, and its links lead somewhere. A block marked `py` is not run."""
 
 import re
+import warnings
 from pathlib import Path
 
 import pytest
+
+import msm_jax as msm
 
 ROOT = Path(__file__).parents[2]
 PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -19,6 +22,8 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
 def test_examples_run(name, tmp_path, monkeypatch, figures):
     monkeypatch.chdir(tmp_path)
+    if name == "studies.md":  # Its runs are short on purpose.
+        warnings.simplefilter("ignore", msm.ConvergenceWarning)
     namespace = {}
     for example in EXAMPLES[name]:
         exec(compile(example, name, "exec"), namespace)

@@ -1,5 +1,6 @@
 """`fit` on one group, with awkward data too."""
 
+import os
 import tracemalloc
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from scipy import stats
 import msm_jax as msm
 from msm_jax._inference import chains
 from msm_jax.gibbs import _sweep
-from tests.support import Z, l1, quick_fit, read
+from tests.support import UNMIXED, Z, l1, quick_fit, read
 
 GRID = np.linspace(-4, 4, 161)
 
@@ -128,7 +129,7 @@ def test_summaries_at_many_points_need_little_memory(plain):
 
 
 @pytest.mark.slow
-def test_a_large_sample_by_gibbs_and_by_svi():
+def test_a_large_sample_by_gibbs_and_by_svi(figures):
     rng = np.random.default_rng(3)
     y = np.where(
         rng.uniform(size=20_000) < 0.8, rng.normal(size=20_000), rng.normal(1, 0.1, 20_000)
@@ -140,14 +141,19 @@ def test_a_large_sample_by_gibbs_and_by_svi():
         post = quick_fit(y, method=method, num_chains=4)
         assert l1(post.pdf(x), truth, x) < 0.03
         assert post.pdf_draws(0.0).shape == (4, 250) and f"by {method}" in repr(post)
-        lower, upper = post.band(0.0)
-        assert 0.004 < upper - lower < 0.03 and "adaptive bins" in repr(post)
-        widths.append(np.diff(post.band(np.quantile(y, np.linspace(0.05, 0.95, 10))), axis=0))
+        draws = post.pdf_draws([0.0, *np.quantile(y, np.linspace(0.05, 0.95, 10))])
+        at_zero, *elsewhere = np.ptp(np.quantile(draws, [0.025, 0.975], (0, 1)), axis=0)
+        assert 0.004 < at_zero < 0.03 and "adaptive bins" in repr(post)
+        assert len(post.plot().collections) == (method == "gibbs")
+        widths.append(np.array(elsewhere))
+    with pytest.raises(ValueError, match="SVI has no credible band"):
+        post.band(0.0)
     # SVI keeps to one arrangement of the kernels. By seed, its widest ratio runs from 1.2 to 1.7.
     gaps = np.abs(np.log(widths[1] / widths[0]))
     assert np.median(gaps) < np.log(1.5) and gaps.max() < np.log(2)
 
 
+@UNMIXED
 @pytest.mark.slow
 def test_hyperpriors_with_inner_arrays(tmp_path):
     prior = msm.Prior(depth=2, delta=dist.Beta(1.0, 4.0), k=dist.TruncatedNormal(2.0, 1.0, low=1.0))
@@ -164,3 +170,10 @@ def test_hyperpriors_with_inner_arrays(tmp_path):
     mcmc = MCMC(msm.MSMGibbs(model), num_warmup=10, num_samples=10, progress_bar=False)
     mcmc.run(jax.random.key(0))
     assert repr(msm.Posterior.from_mcmc(mcmc, "f").prior) == repr(prior)
+
+
+def test_a_fork_is_told_what_to_do(galaxy_fit, monkeypatch):
+    monkeypatch.setattr(os, "getpid", lambda: -1)
+    for call in (lambda: msm.fit(Z), lambda: msm.fit_many([Z]), lambda: galaxy_fit.pdf(20.0)):
+        with pytest.raises(RuntimeError, match=r"fit_many.*spawn"):
+            call()

@@ -12,7 +12,9 @@ from msm_jax._inference.tasks import ColumnTask
 from msm_jax._numerics import xla
 from msm_jax._posterior import diagnostics
 from msm_jax._studies import hosts
-from tests.support import Z, assert_same_means, collection_of
+from tests.support import UNMIXED, Z, assert_same_means, collection_of
+
+pytestmark = UNMIXED
 
 PRIOR = msm.Prior.paper(depth=3, k=3.0, lam=2.0)
 OPTIONS = {"num_chains": 6, "num_warmup": 50, "num_samples": 40, "progress_bar": False}
@@ -158,11 +160,17 @@ def test_a_faulty_summary_stops_the_study_at_once():
         msm.fit_many(YS, PRIOR, summary=lambda post: post.quantile(2), **OPTIONS)
 
 
+def test_a_run_of_fixed_length_warns_too():
+    with pytest.warns(msm.ConvergenceWarning, match="data set") as caught:
+        posts = msm.fit_many(YS, PRIOR, **OPTIONS)
+    assert len(caught) == 1 and posts.diagnostics().r_hat.max() > 1.05
+
+
 @pytest.mark.slow
 def test_one_warning_names_the_data_sets_whose_chains_disagree(monkeypatch):
     def diagnose(fit, _):
         r_hat = np.array([1.2 if msm.Posterior(fit).quantile(0.5) > 5 else 1.0])
-        return msm.Diagnostics(("f",), r_hat, r_hat, np.array([1000.0]))
+        return msm.Diagnostics(("f",), r_hat, r_hat, *np.full((2, 1), 1000.0))
 
     monkeypatch.setattr(diagnostics, "diagnose", diagnose)
     with pytest.warns(msm.ConvergenceWarning, match=r"on 1 data set\(s\): 1\.") as caught:

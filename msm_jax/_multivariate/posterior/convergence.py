@@ -62,7 +62,7 @@ def diagnose(fit: JointFit) -> Diagnostics:
             np.append(x, np.full((1, fit.dim), np.nan), 0),
         )
         traces = np.append(traces, logs.sum(1, keepdims=True), 1)
-    return Diagnostics(tuple(names), x, *diagnostics.r_hat_and_ess(fit.by_chain(traces)))
+    return Diagnostics.of(names, x, fit.by_chain(traces))
 
 
 def to_arviz(fit: JointFit, log_likelihood: bool) -> Any:

@@ -8,9 +8,9 @@ import msm_jax as msm
 from msm_jax._inference import batching
 from msm_jax._numerics import programs
 from msm_jax._numerics.programs import Program
-from tests.support import as_an_accelerator, assert_mean, assert_same_means
+from tests.support import UNMIXED, as_an_accelerator, assert_mean, assert_same_means
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, UNMIXED]
 
 RNG = np.random.default_rng(0)
 Y, X = RNG.gamma(3, size=70_000), RNG.random(100)

@@ -13,7 +13,9 @@ from msm_jax._inference import sizing
 from msm_jax._inference.tasks import Task
 from msm_jax._studies import fingerprint, identity
 from tests.end_to_end.test_fit_many import OPTIONS, PRIOR, YS, X
-from tests.support import SAVED, Z, read
+from tests.support import SAVED, UNMIXED, Z, read
+
+pytestmark = UNMIXED
 
 
 class Pair(NamedTuple):

@@ -9,14 +9,16 @@ import pytest
 
 import msm_jax as msm
 from tests.end_to_end.test_fit_many import OPTIONS, PRIOR, YS, X
+from tests.support import UNMIXED
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, UNMIXED]
 
 STUDY = YS + YS[:2]
 
 HOST = """
 import os, sys, threading, jax, numpy as np
 address, rank, folder = sys.argv[1:]
+jax.config.update("jax_num_cpu_devices", 1 + int(rank))
 jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
 import msm_jax as msm
 from msm_jax._studies import hosts

@@ -1,5 +1,6 @@
 """A run of automatic length stops when its answer is good, or when its time is up."""
 
+import dataclasses
 import itertools
 from types import SimpleNamespace
 
@@ -21,7 +22,7 @@ USUAL = Goal(250, 48, stated=False)
 def verdict(density, log_likelihood):
     """Each is (R-hat, ESS)."""
     r_hat, ess = np.transpose([density, log_likelihood])
-    return msm.Diagnostics(("density", "log likelihood"), np.array([0, np.nan]), r_hat, ess)
+    return msm.Diagnostics(("density", "log likelihood"), np.array([0, np.nan]), r_hat, ess, ess)
 
 
 @pytest.fixture
@@ -137,3 +138,9 @@ def test_bad_limits(options, error, message):
     if "method" not in options:
         with pytest.raises(error, match=message):
             msm.fit_joint(Z.reshape(-1, 2), **options)
+
+
+def test_the_ends_of_a_band_are_held_to_the_goal():
+    good = verdict((1.0, 1000), (1.0, 1000))
+    sticky = dataclasses.replace(good, tail_ess=np.array([125, 10]))
+    assert USUAL.shortfall(good, 1) < 1 and USUAL.shortfall(sticky, 1) == 2

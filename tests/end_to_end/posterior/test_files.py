@@ -1,7 +1,9 @@
 import datetime
 import json
+import os
 import pickle
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -186,3 +188,21 @@ def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         post.save(target)
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"the old fit"]
+
+
+def test_a_pipe_is_written_to(galaxy_fit, tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with ThreadPoolExecutor(1) as pool:
+        received = pool.submit(pipe.read_bytes)
+        galaxy_fit.save(pipe)
+    (tmp_path / "copy").write_bytes(received.result())
+    assert pipe.is_fifo() and msm.load(tmp_path / "copy").pdf(20.0) == galaxy_fit.pdf(20.0)
+
+
+@pytest.mark.skipif(os.geteuid() == 0, reason="Root may write to any file")
+def test_a_protected_file_stays(galaxy_fit, tmp_path):
+    (path := tmp_path / "kept").write_text("mine")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError):
+        galaxy_fit.save(path)
+    assert path.read_text() == "mine"
