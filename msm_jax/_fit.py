@@ -48,7 +48,7 @@ def fit(
     Args:
         y: The values, or `Intervals` for censored or binned data.
         prior: A prior for the standardised data; by default `Prior()`, with sparser sticks
-            under covariates.
+            under covariates or by SVI.
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
         num_warmup: Sweeps that each chain discards; 500 if not given.
@@ -96,7 +96,7 @@ def fit(
     options = Options.among(locals())
     refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
-    prior = priors.single(kind.default_prior() if prior is None else prior)
+    prior = priors.single(kind.default_prior(method) if prior is None else prior)
     prepared = kind.prepare(kind.read(y, options, robust=prior.robust), options)
     plan = planning.make(kind.sizing([prepared], prior, options), options)
     return Posterior(*runner.run_one(kind(0, prepared, prior), plan, progress_bar))

@@ -143,7 +143,7 @@ def fit_many(
     options = Options.among(locals())
     refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
-    all_priors = priors.several(kind.default_prior() if prior is None else prior)
+    all_priors = priors.several(kind.default_prior(method) if prior is None else prior)
     read = partial(kind.read, robust=all_priors[0].robust)
     datasets = collection.Collection(ys, options, read, allow_one=len(all_priors) > 1)
     count = max(len(datasets), len(all_priors))

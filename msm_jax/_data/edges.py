@@ -105,6 +105,8 @@ def _spacing_at_sheer_end(tally: Tally, unit: float) -> float:
         return 0.0
     # From afar, a narrow hump at the end looks sheer too.
     (length, evidence), (_, up_close) = (_sheerness(tally, unit, x) for x in (count, count // 4))
+    # Where every value recurs and no rounding explains it, the copies are no more evidence.
+    evidence /= 1 if unit else tally.counts.min()
     return length / count * (evidence > _LEAST_EVIDENCE and up_close > 0)
 
 

@@ -14,7 +14,7 @@ from msm_jax._inference import chains, sizing
 from msm_jax._inference.chains import Chain
 from msm_jax._inference.planning import Plan
 from msm_jax._model import priors
-from msm_jax._model.priors import Prior
+from msm_jax._model.priors import Prior, sparser_sticks
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
@@ -70,8 +70,9 @@ class ColumnTask(Task[Prepared, Fit]):
     sizing = staticmethod(sizing.of_columns)
 
     @staticmethod
-    def default_prior() -> Prior:
-        return Prior()
+    def default_prior(method: str = "gibbs") -> Prior:
+        """Return `Prior()`, but for SVI, whose runs go astray among many slight kernels."""
+        return Prior(**sparser_sticks()) if method == "svi" else Prior()
 
     def parts(self, plan: Plan) -> AbstractParts:
         bounds = self.prepared.data.preparation.standard_bounds()

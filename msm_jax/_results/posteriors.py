@@ -33,7 +33,7 @@ class Posteriors:
         ((3, 2), (2,))
         >>> lower, upper = posts.band([0.0, 1.0])
         >>> lower.shape, posts.lpml().shape, posts.pdf_draws(0.0).shape
-        ((3, 2), (3,), (3, 4, 100))
+        ((3, 2), (3,), (3, 4, 1000))
     """
 
     def __init__(self, members: list[Posterior]) -> None:

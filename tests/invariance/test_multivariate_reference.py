@@ -40,7 +40,7 @@ def table_and_points():
 def test_the_posterior_agrees_with_a_plain_sampler():
     table, points = table_and_points()
     run = {"num_warmup": 300, "num_samples": 4000, "thinning": 4, "progress_bar": False}
-    joint = msm.fit_joint(table, PRIOR, resolution=0, **run)
+    joint = msm.fit_joint(table, PRIOR, resolution=0, transform=None, **run)
     frame, pooling = joint._fit.data.frame, pooling_prior()
     logs = [np.log(joint.hyperparameters[name]) for name in ("lam", "pooling")]
     densities = joint.pdf_draws(points) * np.exp(frame.log_volume)

@@ -211,7 +211,7 @@ def test_curves_move_with_a_relabelled_cluster():
 
 
 def test_only_the_warm_up_shrinks_the_slopes_and_gates():
-    parts = Regression(Single(), Rowwise(*[jnp.zeros(SIZE)] * 3, True), None, design_of(0.0))
+    parts = Regression(Single(), Rowwise(*[jnp.zeros(SIZE)] * 3, True), None, design_of())
 
     def log_sizes(parts):
         laws = spike_and_slab.curve_laws(parts.design, jnp.ones(2, bool), jnp.full(4, 0.3))
@@ -223,7 +223,7 @@ def test_only_the_warm_up_shrinks_the_slopes_and_gates():
 
 
 def test_only_a_trend_that_the_pilot_finds_plain_cannot_be_excluded():
-    design = design_of(0.0)._replace(pilot_sizes=jnp.array([4.5, 0.4, 0]))
+    design = design_of()._replace(pilot_sizes=jnp.array([4.5, 0.4, 0]))
     trend, spread, *_ = spike_and_slab.curve_laws(design, jnp.ones(2, bool), jnp.full(4, 0.3))
     excluded = jnp.zeros(3), jnp.zeros(3, bool)
     np.testing.assert_allclose(trend.sds(*excluded), [2, 2, 0, 0])

@@ -165,7 +165,9 @@ def density(
         ...     density("errors", Prior(depth=3), num_groups=2).batch_shape
         (2,)
     """
-    prior = Prior.joint() if prior is None and dim is not None else prior
+    if prior is None:
+        # An intercept or a scale mixes better against a density of few kernels.
+        prior = Prior(**priors.sparser_sticks()) if dim is None else Prior.joint()
     prior = cast(priors.single(prior), jnp.result_type(float))
     groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
     record = DensityRecord(

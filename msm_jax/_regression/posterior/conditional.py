@@ -22,7 +22,7 @@ _DRIFT = 0.5
 """Sds of y by which the trend may go astray, for each sd of a covariate beyond its range."""
 
 _FULL_DRIFT = 0.2
-"""Sds of y. A covariate whose effect is smaller has that much less drift."""
+"""Sds of y. A covariate whose effect is smaller has less drift, by the square."""
 
 _MANY_POINTS = 64
 """For each row. With more, it pays to work out the row's kernels once."""
@@ -39,7 +39,7 @@ def _relevance(fit: Record) -> np.ndarray:
     weights = np.exp(fit.draws.log_weights[:, :, 0, :, None])
     squares = effects.trend**2 @ shared
     squares += (weights * effects.slopes**2).sum(2) @ shared[basis.own_columns(bases)]
-    return np.minimum(np.sqrt(squares) / (_FULL_DRIFT * fit.data.covariates.amplitude), 1)
+    return np.minimum(squares / (_FULL_DRIFT * fit.data.covariates.amplitude) ** 2, 1)
 
 
 class Conditional:

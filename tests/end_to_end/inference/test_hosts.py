@@ -29,6 +29,7 @@ hosts._ROLL_CALL_SECONDS = 0.05
 inputs, begun, results = Task.inputs, [], {}
 Task.inputs = lambda task, plan: begun.append(task.number) or inputs(task, plan)
 study = lambda **options: msm.fit_many(STUDY, PRIOR, **OPTIONS, **options)
+mortal = lambda post: os._exit(9) if os.getenv("DOOMED") and begun == [1, 3] else post.pdf(X)
 %s
 np.savez(f"{folder}/{rank}.npz", begun=begun, **results)
 """
@@ -57,12 +58,12 @@ except Exception as error:
 """
 
 KILLED = """
-kill = lambda post: os._exit(9) if begun == [1, 3] else post.pdf(X)
-study(summary=kill, checkpoint=folder + "/study", max_memory=1)
+os.environ["DOOMED"] = "yes"
+study(summary=mortal, checkpoint=folder + "/study", max_memory=1)
 """
 
 RESTARTED = """
-results["kept"] = study(summary=lambda post: post.pdf(X), checkpoint=folder + "/study")
+results["kept"] = study(summary=mortal, checkpoint=folder + "/study")
 """
 
 

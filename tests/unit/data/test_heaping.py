@@ -130,7 +130,8 @@ def test_a_fit_is_one_hump_and_says_what_it_assumed(tmp_path):
 @pytest.mark.parametrize("name", ["Logs of counts", "Ages to 1, 5 or 10"])
 def test_fits_are_as_smooth_as_a_kde(name):
     samples, law = [recorded(name, 200, seed) for seed in range(4)], ROUNDINGS[name][0]
-    posts = list(map(quick_fit, samples))
+    # The law goes on below the log of a count of one, where the data show an edge.
+    posts = [quick_fit(y, bounds=None) for y in samples]
     kde = np.mean([l1_of(stats.gaussian_kde(y), law) for y in samples])
     assert np.mean([l1_of(post.pdf, law) for post in posts]) < 1.2 * kde
     assert all("ties spread" in repr(post) for post in posts)
