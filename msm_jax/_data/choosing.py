@@ -73,7 +73,8 @@ def with_law(
     far = trending or np.isinf(data.upper - data.lower)[data.count > 0].any()
     reach, (low, high) = _FAR_REACH if far else _REACH, tally.values[[0, -1]]
     if is_auto(options.transform):
-        curve = evidence.choose(tally) if data.informative.any() else Transform()
+        known = data.informative.any()
+        curve = evidence.choose(tally, data.preparation.edges) if known else Transform()
         if curve.kind != "linear":
             # Later values may be many times larger, so the curve goes on a little past these.
             u = curve.forward(tally.values)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from msm_jax._data.scaling import Tally
-from msm_jax._data.transform import Transform
+from msm_jax._data.transform import WHOLE_LINE, Transform
 
 _POINTS = 128
 _MOST_WORTH = 1000
@@ -26,7 +26,7 @@ _SDS = np.array([[1, 1, 1], [0.6, 0.6, 1], [0.4, 3, 1], [0.4, 0.4, 0.4], [0.3, 0
 _QUANTILES = 0.12, 0.25, 0.5, 0.75, 0.88
 
 
-def choose(tally: Tally) -> Transform:
+def choose(tally: Tally, edges: tuple[float, float] = WHOLE_LINE) -> Transform:
     """Return the best curve for the values, which may be the identity. It has no ends yet."""
     y, counts = _points(tally)
     candidates = [Transform(), *_candidates(tally)]
@@ -40,7 +40,18 @@ def choose(tally: Tally) -> Transform:
         return candidates[0]
     finalists = np.append(0, np.argsort(-gains)[: min(_FINALISTS, worthy.sum())])
     scores = _best_bic(u[finalists], counts) + (slopes - costs)[finalists]
+    # Truncated kernels follow a density that is highest at an edge, where a map would dent it.
+    at_edges = [_of_decay(np.abs(y - edge), counts) for edge in edges if np.isfinite(edge)]
+    scores[0] = max([scores[0], *at_edges])
     return candidates[finalists[scores.argmax()]]
+
+
+def _of_decay(distances: np.ndarray, counts: np.ndarray) -> float:
+    """Return the score of an exponential or a half normal, at the price of a log and a normal."""
+    size, mean = counts.sum(), np.average(distances, weights=counts)
+    half_normal = np.log(2) - (np.log(np.average((distances / mean) ** 2, weights=counts)) + 1) / 2
+    best = max(np.log(2 * np.pi) / 2 - 1, half_normal)
+    return float(size * (best - np.log(mean)) - 2 * np.log(size))
 
 
 def of_values(tally: Tally) -> float:

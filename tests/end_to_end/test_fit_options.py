@@ -98,7 +98,7 @@ def test_bounds(law, bounds):
     y = law.ppf((np.arange(1000) + 0.5) / 1000)
     y[:3], top = 0, law.support()[1]
     y[-3:] = np.where(top == 1, 1, y[-3:])
-    post = quick_fit(y, bounds=bounds, atoms=None, transform=None, num_samples=500)
+    post = quick_fit(y, bounds=bounds, atoms=None, num_samples=500)
     edge = np.array([0, 0.01, 0.05, 0.99, 1])
     np.testing.assert_allclose(post.pdf(edge), law.pdf(edge), rtol=0.12)
     np.testing.assert_array_equal(post.pdf([-1e-9, top + 1e-9]), 0)

@@ -101,3 +101,10 @@ def test_logs_can_be_asked_for_or_turned_off():
         read(np.append(y, 0), transform="log")
     with pytest.raises(ValueError, match="transform must be"):
         read(y, transform=np.log)
+
+
+@pytest.mark.parametrize("law", [stats.expon(), stats.halfnorm()])
+@pytest.mark.parametrize("size", [100, 1000])
+def test_a_density_that_is_highest_at_its_edge_is_not_mapped(law, size):
+    chosen = read(law.ppf((np.arange(size) + 0.5) / size)).preparation
+    assert chosen.transform.kind == "linear" and chosen.bounds == (0, np.inf)
