@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from msm_jax._data.rounding import Rounding
 from msm_jax._multivariate.data.table import JointTable, Variable
@@ -27,12 +26,14 @@ def spread(table: JointTable) -> JointTable:
     _, firsts, which, counts = np.unique(values, True, True, True, 0)
     if (counts > 1).sum() < _FEWEST_TIES or len(counts) > (1 - _LEAST_SURPLUS) * len(rows):
         return table
-    u = table.by_column(Variable.encode, table.values)
-    z = table.frame.guess(u)[0]
     if _is_rounding(values, counts, table.frame.axes):
         return table
+    from scipy.spatial import KDTree  # Few fits need it, and all would wait for it.
+
+    u = table.by_column(Variable.encode, table.values)
+    z = table.frame.guess(u)[0][rows[firsts]]
     size = min(_NEIGHBOURS + len(table.names), len(counts))
-    nearest = KDTree(z[rows[firsts]]).query(z[rows[firsts]], size, eps=0.5)[1]
+    nearest = KDTree(z).query(z, size, eps=0.5)[1]
     moved = rows[tied := counts[which] > 1]
     generator, near = np.random.default_rng(0), rows[firsts][nearest[which[tied]]]
     # One Langevin step with the neighbours' covariance, which keeps the law to the second order.
