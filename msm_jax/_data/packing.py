@@ -131,7 +131,7 @@ def bin_numbers(values: np.ndarray, size: int) -> np.ndarray:
 def coarsen(values: np.ndarray, bins: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """This gives the least value, greatest value and count of each bin; zeros for an empty one."""
     count = np.bincount(bins, minlength=size)
-    ends, padded = np.cumsum(count), np.append(values, 0)
+    ends, padded = np.cumsum(count), np.pad(values, (0, 1))
     return np.where(count, padded[ends - count], 0), np.where(count, padded[ends - 1], 0), count
 
 

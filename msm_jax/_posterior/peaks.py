@@ -34,7 +34,7 @@ def blurred(masses: np.ndarray, edges: np.ndarray, size: float, smoothing: float
     mean, sd = masses.mean(0), np.empty((len(widths), 1))
     valleys = find(mean / widths, widths, default_min_mass(size) / 2, _DEEP)[1]
     for first, last in pairwise([0, *valleys, len(widths)]):
-        below = np.append(0, mean[first:last].cumsum())
+        below = np.append(0, mean[first:last].cumsum(dtype=float))
         quartiles = np.interp(below[-1] * np.array([0.25, 0.75]), below, edges[first : last + 1])
         sd[first:last] = np.ptp(quartiles) * (_USUAL_SIZE / (size * below[-1])) ** 0.2
     sd *= _BLUR * smoothing

@@ -65,7 +65,7 @@ def log_densities(
 ) -> np.ndarray:
     """This reduces `offset` plus the logs (draws, points) at (points, d) whitened values."""
     with _precision(mixtures):
-        placed, offsets = jax.device_put(mixtures), np.append(np.broadcast_to(offset, len(z)), 0)
+        placed, offsets = jax.device_put(mixtures), np.pad(np.broadcast_to(offset, len(z)), (0, 1))
 
     def evaluate(rows: np.ndarray) -> np.ndarray:
         tile = np.zeros((z.shape[1], TILE_POINTS), mixtures.locations.dtype)
