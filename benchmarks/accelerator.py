@@ -23,6 +23,7 @@ from msm_jax._inference import batching, chains, planning
 from msm_jax._inference.tasks import ColumnTask
 from msm_jax._regression.task import RegressionTask
 from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._observations import LARGE
 
 CASES = {"1,000 data sets of 100": (1000, 100), "5,000 values": (1, 5000), "1e6 values": (1, 10**6)}
 LENGTH: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
@@ -43,7 +44,7 @@ def lowered(function: Callable, arguments: tuple, platform: str) -> str:
 
 
 def _total(module: str, count: Callable[[str], Any]) -> np.ndarray:
-    """This sums over the functions of StableHLO text, as if each call were written out."""
+    """Sum over the functions of StableHLO text, as if each call were written out."""
     bodies = dict(re.findall(r"func\.func \w+ @(\w+)(.*?)(?=func\.func|\Z)", module, re.S))
 
     def within(name: str) -> np.ndarray:
@@ -63,7 +64,7 @@ def count_operations(module: str) -> dict[str, int]:
 
 
 def loops_of_unknown_length(module: str) -> int:
-    """This counts the loops whose whole test is not that of a counter against a constant."""
+    """Count the loops whose whole test is not that of a counter against a constant."""
     counted = (
         r"\s*(%\S+) = stablehlo\.constant .*"
         r"\s*\S+ = stablehlo\.compare +LT, %iterArg\w*, \1,.*\s*stablehlo\.return"
@@ -76,18 +77,15 @@ def loops_of_unknown_length(module: str) -> int:
 
 
 def planned(y: np.ndarray, **given: Any) -> tuple[planning.Plan, chains.Chain]:
-    """This gives the plan of a fit, and the inputs of its chains."""
+    """Return the plan of a fit, and the inputs of its chains."""
     options, kind = Options(**given), RegressionTask if "covariates" in given else ColumnTask
-    prepared, prior = (
-        kind.prepare(kind.read(y, options, robust=True), options),
-        kind.default_prior(),
-    )
-    plan = planning.make(kind.sizing([prepared], prior, options), options)
-    return plan, kind(0, prepared, prior).inputs(plan)
+    packed = kind.pack(kind.read(y, options, robust=True), options)
+    task = kind.of(0, packed, kind.default_prior(), options)
+    return task.plan, task.inputs()
 
 
 def sweep_of(y: np.ndarray, **options: Any) -> tuple[Callable, tuple]:
-    """This gives one sweep of a default fit's four chains, and its arguments."""
+    """Return one sweep of a default fit's four chains, and its arguments."""
     plan, batch = planned(y, **options)
     moves = plan.sizing.moves
 
@@ -98,18 +96,18 @@ def sweep_of(y: np.ndarray, **options: Any) -> tuple[Callable, tuple]:
 
         return chains.for_each(one, batch, states)
 
-    states = jax.eval_shape(lambda x: chains.start(x, moves.hmc_kernels > 0), batch)
+    states = jax.eval_shape(lambda x: chains.start(x, moves.marginal_hmc > 0), batch)
     return sweep, (batch, states, np.int32(0))
 
 
 def operations(size: int, platform: str) -> list[int]:
-    with jax.enable_x64(size > _sweep.FEWEST_FOR_HMC):
+    with jax.enable_x64(size > LARGE):
         module = lowered(*sweep_of(CLAW.sample(size, 0)), platform)
     return [loops_of_unknown_length(module), *count_operations(module).values()]
 
 
 def batch_of(size: int, options: dict[str, Any]) -> tuple[int, int, float]:
-    """This gives the data sets and chains of a call in a study of 1,000, and its megabytes."""
+    """Return the data sets and chains of a call in a study of 1,000, and its megabytes."""
     y, x = CLAW.sample(size, 0), np.random.default_rng(0).random(size)
     columns = {"groups": (5 * x).astype(int), "covariates": x}
     plan, chain = planned(y, **{name: columns.get(name, value) for name, value in options.items()})
@@ -118,13 +116,13 @@ def batch_of(size: int, options: dict[str, Any]) -> tuple[int, int, float]:
         patch.object(batching, "is_cpu", lambda _: False),
         patch.object(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
     ):
-        batches = batching.Batching.of_many(plan, 1000, MAX_MEMORY)
-        width = batches.width(chain)
-        return *width, batches.footprint(chain, width) / 1e6
+        batches = batching.Batching.of_many(plan.num_chains, 1000, MAX_MEMORY)
+        width = batches.width(plan, chain)
+        return *width, batches.footprint(plan, chain, width) / 1e6
 
 
 def timings(count: int, size: int) -> tuple[float, float, np.ndarray]:
-    """This times a first call and a second, and gives f and its Monte Carlo error at `POINTS`."""
+    """Time a first call and a second, and return f and its Monte Carlo error at `POINTS`."""
     ys = [CLAW.sample(size, index) for index in range(count)]
 
     def summary(post: msm.Posterior) -> np.ndarray:

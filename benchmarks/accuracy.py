@@ -25,7 +25,7 @@ PLOTTED = {"bnpmix": "BNPmix", "mclust": "mclust", "logspline": "logspline", "kd
 
 
 def score(method: str, number: int, size: int, replicate: int) -> list[float]:
-    """L1 and KL; for our fit also R-hat, and coverage at 50 quantiles of the truth."""
+    """Return L1 and KL; for our fit also R-hat, and coverage at 50 quantiles of the truth."""
     truth, y = MARRON_WAND[number], marron_wand_sample(number, size, replicate)
     if method != "msm_jax":
         return list(truth.errors(PEERS[method](y, GRID)))
@@ -43,7 +43,7 @@ def scores_of(method: str, size: int, count: int) -> np.ndarray:
 
 
 def plot(errors: dict[int, dict[str, np.ndarray]], path: Path) -> None:
-    """This draws our L1 over each peer's, by density and size."""
+    """Draw our L1 over each peer's, by density and size."""
     import matplotlib.pyplot as plt
 
     size = 8, 0.6 + 2 * len(errors)

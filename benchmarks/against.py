@@ -32,7 +32,7 @@ def case(name: str) -> tuple[Any, dict[str, Any]]:
 
 
 def seconds(name: str, seed: int, compiling: bool) -> float:
-    """To compile a chain of `fit`, or for a sweep of its warm-up."""
+    """Return the seconds to compile a chain of `fit`, or for a sweep of its warm-up."""
     data, options = case(name)
     fit = partial(quiet_fit, data, num_chains=1, num_samples=1, seed=seed, **options)
     if not compiling:
@@ -42,7 +42,7 @@ def seconds(name: str, seed: int, compiling: bool) -> float:
 
 
 def compare(calls: list[Callable], name: str, count: int, compiling: bool) -> tuple[float, float]:
-    """Median seconds, and the median ratio. The two take turns, as a machine's speed drifts."""
+    """Return median seconds and ratios. The two take turns, as a machine's speed drifts."""
     times = np.empty((count, 2))
     for turn in range(count):
         for side in (turn % 2, 1 - turn % 2):

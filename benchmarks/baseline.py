@@ -24,7 +24,7 @@ class State(NamedTuple):
 
 
 def init() -> State:
-    """Equal weight at every scale, and kernels at the middle of their priors."""
+    """Return equal weights at every scale, and kernels at the middle of their priors."""
     fields = (
         -_SCALE * np.log(2) - np.log(DEPTH + 1),
         ndtri((_POSITION + 0.5) / 2**_SCALE),

@@ -54,7 +54,7 @@ def cuts_of(whole: np.ndarray) -> np.ndarray:
 
 
 def peer_cdfs(y: np.ndarray) -> list[Callable[[np.ndarray], np.ndarray]]:
-    """Kde1d is told of an edge at zero, and of a mass there, wherever the sample has one."""
+    # Kde1d is told of an edge at zero, and of a mass there, wherever the sample has one.
     from pyvinecopulib.core import Kde1d
     from sklearn.mixture import GaussianMixture
 

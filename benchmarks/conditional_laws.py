@@ -15,7 +15,7 @@ class Law(NamedTuple):
     """From (p, n) covariates: the weight and the SciPy law of each component."""
 
     def sample(self, rng: np.random.Generator, size: int) -> np.ndarray:
-        """Rows of y and its covariates."""
+        """Return rows of y and its covariates."""
         x = rng.random((self.num_covariates, size))
         y, left = np.zeros(size), rng.random(size)
         for weight, law in self.parts(x):

@@ -22,7 +22,7 @@ from benchmarks.harness import (
 
 
 def scored(train: np.ndarray, test: np.ndarray, short: bool) -> tuple[float, float, float, float]:
-    """The log score, the share inside 90%, a p-value for its drift, and the R-hat at 20 rows."""
+    """Return the log score, the share inside 90%, a p-value for its drift, and an R-hat."""
     post = quiet_fit(train[:, 0], covariates=train[:, 1:], num_samples=1000 if short else None)
     y, x = test[:, 0], test[:, 1:]
     inside = np.abs(post.cdf(y, covariates=x) - 0.5) < 0.45
@@ -52,7 +52,7 @@ def scores(arguments: Any) -> None:
 
 
 def covered(name: str, seed: int) -> float:
-    """The share of 60 points on three quantile curves that their 95% bands hold."""
+    """Return the share of 60 points on three quantile curves that their 95% bands hold."""
     law, rng, levels = LAWS[name], np.random.default_rng([1, seed]), np.array([0.1, 0.5, 0.9])
     train, x = law.sample(rng, 500), law.sample(rng, 20)[:, 1:]
     post = quiet_fit(train[:, 0], covariates=train[:, 1:], num_samples=250, thinning=4, seed=seed)
@@ -108,7 +108,7 @@ def mixing(arguments: Any) -> None:
 
 
 def whole_fit(size: int) -> tuple[Any, ...]:
-    """This makes a default fit of a wavy trend with skewed errors, given three covariates."""
+    """Make a default fit of a wavy trend with skewed errors, given three covariates."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(size, 3))
     y = np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=size)

@@ -23,7 +23,7 @@ class NormalMixture(NamedTuple):
         return rng.normal(self.means[chosen], self.sds[chosen])
 
     def errors(self, estimate: np.ndarray) -> np.ndarray:
-        """1000 x (L1, KL) of an estimate on `GRID`, as Riemann sums."""
+        """Return 1000 x (L1, KL) of an estimate on `GRID`, as Riemann sums."""
         truth = self.pdf(GRID)
         log_ratio = np.log(np.maximum(truth, 1e-300) / np.maximum(estimate, 1e-30))
         return (
@@ -34,13 +34,13 @@ class NormalMixture(NamedTuple):
 
 
 def mix(*parts: tuple[ArrayLike, ArrayLike, ArrayLike]) -> NormalMixture:
-    """From (weight, mean, sd) triples, in which an array stands for several components."""
+    """Return the mixture of (weight, mean, sd) triples. An array stands for several components."""
     columns = [np.broadcast_arrays(*map(np.atleast_1d, part)) for part in parts]
     return NormalMixture(*np.concatenate(columns, axis=1).astype(float))
 
 
 def _marron_wand() -> dict[int, NormalMixture]:
-    """The fifteen densities of Marron and Wand (1992), by their numbers."""
+    """Return the fifteen densities of Marron and Wand (1992), by their numbers."""
     i3, i5, i6, i7, i8 = (np.arange(size, dtype=float) for size in (3, 5, 6, 7, 8))
     densities = [
         mix((1, 0, 1)),

@@ -1,4 +1,4 @@
-"""This runs all of scikit-learn's estimator checks on short fits, which takes some ten minutes."""
+"""Run all of scikit-learn's estimator checks on short fits, which takes some ten minutes."""
 
 import warnings
 from collections import Counter

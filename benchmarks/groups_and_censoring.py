@@ -12,7 +12,7 @@ from benchmarks.harness import quiet_fit
 
 
 def sharing_ratio(seed: int) -> float:
-    """L1 of one grouped fit over that of separate fits, for 12 groups of 30."""
+    """Return L1 of one grouped fit over that of separate fits, for 12 groups of 30."""
     shares = np.random.default_rng(seed).uniform(0.15, 0.85, 12)
     truths = [mix((share, -1.2, 0.4), (1 - share, 1.0, 0.7)) for share in shares]
     ys = [truth.sample(30, seed, group) for group, truth in enumerate(truths)]

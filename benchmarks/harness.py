@@ -29,7 +29,7 @@ FIGURES = ROOT / "docs" / "figures"
 
 
 def timed(function: Callable, *args: Any, **kwargs: Any) -> tuple[float, Any]:
-    """Seconds on the wall clock, and the result."""
+    """Return seconds on the wall clock, and the result."""
     began = time.perf_counter()
     result = jax.block_until_ready(function(*args, **kwargs))
     return time.perf_counter() - began, result
@@ -41,7 +41,7 @@ def best_time(function: Callable, *args: Any, repeats: int = 3) -> float:
 
 @contextmanager
 def worker(folder: Path = ROOT, cores: int = 1, first_core: int = 0) -> Iterator[Callable]:
-    """A new process that imports the package from `folder`, pinned to some cores (Linux).
+    """Return a new process that imports the package from `folder`, pinned to some cores (Linux).
 
     It gives a function that makes a call there, and waits for the result. It reads no compiled
     program from disk.
@@ -75,7 +75,7 @@ def package_at(revision: str) -> Iterator[Path]:
 
 
 def spread(function: Callable, jobs: Sequence[tuple]) -> list[Any]:
-    """`function(*job)` for each job, with one process on each core."""
+    """Return `function(*job)` for each job, with one process on each core."""
     idle: SimpleQueue[Callable] = SimpleQueue()
 
     def run(job: tuple) -> Any:
@@ -93,14 +93,14 @@ def spread(function: Callable, jobs: Sequence[tuple]) -> list[Any]:
 
 
 def peak_gigabytes() -> float:
-    """The most memory that this process has held."""
+    """Return the most memory that this process has held."""
     found = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
     assert found is not None
     return int(found[1]) * 1024 / 1e9
 
 
 def quiet_fit(y: Any, *args: Any, fit: Any = msm.fit, **options: Any) -> Any:
-    """The benchmarks report R-hat themselves."""
+    # The benchmarks report R-hat themselves.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", msm.ConvergenceWarning)
         return fit(y, *args, progress_bar=False, **options)
@@ -111,7 +111,7 @@ def at_quantiles(y: np.ndarray) -> np.ndarray:
 
 
 def ess_and_r_hat(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """ArviZ's bulk ESS and R-hat for each quantity of (chains, draws, quantities)."""
+    """Return ArviZ's bulk ESS and R-hat for each quantity of (chains, draws, quantities)."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         import arviz
@@ -121,7 +121,7 @@ def ess_and_r_hat(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def run_on_cases(description: str, *parts: Callable[[Any], None]) -> None:
-    """The command line of a benchmark whose parts may read a folder of cases."""
+    """Run the command line of a benchmark whose parts may read a folder of cases."""
     by_name = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("part", choices=by_name)
@@ -134,7 +134,7 @@ def run_on_cases(description: str, *parts: Callable[[Any], None]) -> None:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """In Markdown, with floats to three significant figures."""
+    """Print a table in Markdown, with floats to three significant figures."""
 
     def cell(value: Any) -> str:
         if isinstance(value, float | np.floating):

@@ -21,7 +21,7 @@ ROUNDING_UNITS = {
 
 
 def score(path: Path, half: int, peer: bool) -> tuple[float, float]:
-    """The score on one half, and the resolution that we inferred."""
+    """Return the score on one half, and the resolution that we inferred."""
     rng = np.random.default_rng(0)
     y = rng.permutation(np.loadtxt(path, delimiter=",", skiprows=1, usecols=0))[:4000]
     spread_out = y + ROUNDING_UNITS[path.stem] * rng.uniform(-0.5, 0.5, len(y))

@@ -25,7 +25,7 @@ quiet_fit = partial(harness.quiet_fit, fit=msm.fit_joint)
 
 
 def scored(train: np.ndarray, test: np.ndarray) -> tuple[float, float]:
-    """The log score, and the worst R-hat of f at 20 test rows."""
+    """Return the log score, and the worst R-hat of f at 20 test rows."""
     joint = quiet_fit(train)
     return joint.logpdf(test).mean(), ess_and_r_hat(joint.pdf_draws(test[:20]))[1].max()
 
@@ -63,7 +63,7 @@ def gaps_on(name: str, size: int, dim: int, seed: int) -> tuple[float, float]:
 
 
 def laws(arguments: Any) -> None:
-    """Mean gaps to the truth, ours and then BNPmix's, on fresh samples of random laws."""
+    """Return mean gaps to the truth, ours and then BNPmix's, on fresh samples of random laws."""
     rows = []
     for size, dim in ((200, 2), (500, 5)):
         jobs = [(name, size, dim, seed) for name in LAWS for seed in range(arguments.replicates)]

@@ -24,7 +24,7 @@ def datasets(count: int) -> list[np.ndarray]:
 
 
 def measure(how: str, options: dict, repeats: int) -> tuple[float, float]:
-    """Warm seconds, with the density evaluated at a few points, and the peak in gigabytes."""
+    """Return warm seconds, with the density at a few points, and the peak in gigabytes."""
 
     def run(ys: list[np.ndarray]) -> np.ndarray:
         if how == "loop":
@@ -36,7 +36,7 @@ def measure(how: str, options: dict, repeats: int) -> tuple[float, float]:
 
 
 def memory(count: int) -> tuple[float, float]:
-    """This gives the seconds and the peak gigabytes of a study that keeps only a summary."""
+    """Return the seconds and the peak gigabytes of a study that keeps only a summary."""
     ys = datasets(count)
     short: dict[str, Any] = {"num_chains": 1, "num_warmup": 50, "num_samples": 100}
     took, _ = timed(msm.fit_many, ys, summary=msm.Posterior.mean_scale, progress_bar=False, **short)

@@ -93,7 +93,7 @@ MODELS = regression, deconvolution, logistic_effects, meta_analysis_of_counts
 
 
 def sample(model: Callable, kernel: Callable, chains: int, warmup: int, draws: int) -> tuple:
-    """Seconds to compile, seconds to run, and the draws and divergences by chain."""
+    """Return seconds to compile, seconds to run, and the draws and divergences by chain."""
 
     def run(key: Array) -> tuple[dict[str, Array], Array]:
         mcmc = MCMC(kernel(model), num_warmup=warmup, num_samples=draws, progress_bar=False)
@@ -112,7 +112,7 @@ def quantile_draws(model: Callable, samples: dict[str, np.ndarray]) -> np.ndarra
 
 
 def mixing(model: Callable, gibbs: bool) -> tuple:
-    """NUTS gets two short chains, as it is too slow for the full run."""
+    # NUTS gets two short chains, as it is too slow for the full run.
     plan = (msm.MSMGibbs, 4, 500, 1000) if gibbs else (NUTS, 2, 100, 100)
     _, seconds, samples, diverging = sample(model, *plan)
     ess, r_hat = ess_and_r_hat(quantile_draws(model, samples))
@@ -123,7 +123,7 @@ def mixing(model: Callable, gibbs: bool) -> tuple:
 
 
 def session(settings: str) -> list[float]:
-    """Seconds for the manual's regression in a new interpreter, and in another on other data."""
+    """Return seconds for the manual's regression in a new interpreter, and then on other data."""
     manual = (ROOT / "docs" / "numpyro.md").read_bytes()
     with tempfile.TemporaryDirectory() as cache:
         options = {"env": os.environ | {"MSM_JAX_CACHE": cache}, "capture_output": True}
@@ -132,7 +132,7 @@ def session(settings: str) -> list[float]:
 
 
 def small_model(number: int) -> Callable[[], None]:
-    """Each number gives other shapes, in one of three forms."""
+    # Each number gives other shapes, in one of three forms.
     x, y = np.random.default_rng(number).normal(size=(2, 30 + number))
 
     def model() -> None:
@@ -147,7 +147,7 @@ def small_model(number: int) -> Callable[[], None]:
 
 
 def memory(count: int = 30) -> None:
-    """Models of four chains in turn, with and without a progress bar, among other kinds of fit."""
+    """Run models of four chains in turn, with and without a progress bar, among other fits."""
     most, key = 0, jax.random.key(0)
     for number in range(count):
         model, rows = (

@@ -9,14 +9,15 @@ from scipy.stats import gmean
 from benchmarks.densities import MARRON_WAND
 from benchmarks.harness import at_quantiles, ess_and_r_hat, isolated, print_table, quiet_fit, timed
 from msm_jax._inference import sizing
-from msm_jax.gibbs._sweep import Moves
+from msm_jax.gibbs import _moves
+from msm_jax.gibbs._moves import Moves
 
 DENSITIES = (2, 3, 4, 6, 8, 9, 10, 12)
 MOVES = {
-    "none": Moves(False, False),
-    "label switching": Moves(True, False),
-    "that and birth-death": Moves(True, True),
-    "those and HMC": Moves.every(5),
+    "none": _moves.GIBBS_ALONE,
+    "label switching": _moves.FOR_SMALL,
+    "that and birth-death": _moves.FOR_MEDIUM,
+    "those and HMC": _moves.FOR_LARGE,
 }
 
 
@@ -26,13 +27,13 @@ def rates(seconds: float, traces: np.ndarray) -> list[float]:
 
 
 def measure(size: int, moves: Moves) -> np.ndarray:
-    """The `rates` of four chains of 4,500 sweeps on each density."""
+    """Return the `rates` of four chains of 4,500 sweeps on each density."""
     samples = [MARRON_WAND[number].sample(size, number, size) for number in DENSITIES]
 
     def traces(y: np.ndarray, **options: int) -> np.ndarray:
         return quiet_fit(y, **options).pdf_draws(at_quantiles(y))
 
-    with patch.object(sizing, "_moves", lambda *_: moves):
+    with patch.object(sizing, "_choose_moves", lambda *_: moves):
         traces(samples[0], num_warmup=1, num_samples=8)
         return np.array([rates(*timed(traces, y, thinning=4)) for y in samples])
 

@@ -77,7 +77,7 @@ def bnpmix_draws(
     draws: int = 800,
     seed: int = 0,
 ) -> tuple[float, np.ndarray]:
-    """Seconds within R, and densities (data sets, draws, points) from one chain for each."""
+    """Return seconds within R, and densities (data sets, draws, points) from one chain for each."""
     scales = np.array([y.std(ddof=1) for y in ys])
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -105,7 +105,7 @@ def _on_tables(
 
 
 def lsbp_draws(train: np.ndarray, test: np.ndarray) -> tuple[float, np.ndarray]:
-    """Seconds within R, and four chains of densities at the test rows; rows are (y, x)."""
+    """Return seconds within R, and four chains of densities at the test rows; rows are (y, x)."""
     seconds, draws = _on_tables(_LSBP, train, test, 4)
     return seconds, draws / train[:, 0].std()
 
@@ -113,7 +113,7 @@ def lsbp_draws(train: np.ndarray, test: np.ndarray) -> tuple[float, np.ndarray]:
 def bnpmix_joint_draws(
     train: np.ndarray, test: np.ndarray, chains: int = 4
 ) -> tuple[float, np.ndarray]:
-    """Seconds within R, and joint densities (chains, draws, test rows)."""
+    """Return seconds within R, and joint densities (chains, draws, test rows)."""
     seconds, draws = _on_tables(_BNPMIX_JOINT, train, test, chains)
     return seconds, draws / train.std(0).prod()
 
@@ -123,7 +123,7 @@ def bnpmix(y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def scikit_learn(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """`BayesianGaussianMixture` with room for ten components, from its fitted parameters."""
+    """Return the density of a `BayesianGaussianMixture` with room for ten components."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import BayesianGaussianMixture
 
@@ -139,18 +139,18 @@ def scikit_learn(y: np.ndarray, x: np.ndarray) -> np.ndarray:
 
 
 def kde(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """SciPy's Gaussian kernel estimate, with Scott's rule."""
+    """Return SciPy's Gaussian kernel estimate, with Scott's rule."""
     return gaussian_kde(y)(x)
 
 
 def logspline(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """R's logspline fits a cubic spline to the log density, with knots chosen by BIC."""
+    """Return R's logspline: a cubic spline for the log density, with knots chosen by BIC."""
     command, values = ["Rscript", "-e", _LOGSPLINE, str(len(y))], " ".join(map(str, [*y, *x]))
     return np.array(subprocess.check_output(command, input=values, text=True).split(), float)
 
 
 def kde1d(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """pyvinecopulib's Kde1d is a local likelihood estimate, with a plug-in bandwidth."""
+    """Return pyvinecopulib's Kde1d: a local likelihood estimate, with a plug-in bandwidth."""
     from pyvinecopulib import Kde1d
 
     estimate = Kde1d()

@@ -74,7 +74,7 @@ DIVISORS: dict[str, tuple[Any, Any]] = {
 
 
 def incomes(name: str, size: int, seed: int) -> tuple[np.ndarray, Callable]:
-    """This gives a recorded sample, and the density that it would have without rounding."""
+    """Return a recorded sample, and the density that it would have without rounding."""
     divisors, odds = np.array(DIVISORS[name], float)
     rng, chances = np.random.default_rng([seed, size]), odds / odds.sum()
     reported = to_units([100, 1000, 5000], [0.2, 0.45, 0.35])(INCOME.rvs(size, rng), rng)
@@ -86,7 +86,7 @@ def incomes(name: str, size: int, seed: int) -> tuple[np.ndarray, Callable]:
 
 
 def income_scores(name: str, size: int, seed: int) -> tuple[float, float, float, float]:
-    """These are our L1 and a KDE's, our coverage at twenty quantiles, and the largest R-hat."""
+    """Return our L1 and a KDE's, our coverage at twenty quantiles, and the largest R-hat."""
     y, density = incomes(name, size, seed)
     post, x = quiet_fit(y), np.linspace(0, 1.2 * y.max(), 3000)
     cdf = np.cumsum(density(x)) * x[1]

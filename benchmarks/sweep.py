@@ -14,7 +14,7 @@ SWEEPS = 100
 
 
 def measure(name: str, size: int) -> tuple[float, float]:
-    """Seconds to trace and compile, and microseconds for a sweep, under a plain `jax.jit`."""
+    """Return seconds to trace and compile, and microseconds for a sweep, under `jax.jit`."""
     sample = CLAW.sample(size, 1)
     y, key = jnp.asarray((sample - sample.mean()) / sample.std()), jax.random.key(0)
     prior = msm.Prior.paper(depth=6)

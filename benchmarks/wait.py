@@ -59,13 +59,13 @@ class Run(NamedTuple):
 
 
 def sample(size: int) -> np.ndarray:
-    """This is the galaxies at their own size, and otherwise a sample of Gamma(3)."""
+    """Return the galaxies at their own size, and otherwise a sample of Gamma(3)."""
     galaxies = msm.datasets.galaxy()
     return galaxies if size == len(galaxies) else np.random.default_rng(size).gamma(3, size=size)
 
 
 def ours(y: np.ndarray) -> tuple[float, float, Run]:
-    """These are the waits in a first and in a later interpreter, and a fit once all is loaded."""
+    """Return the waits in a first and in a later interpreter, and a fit once all is loaded."""
     with tempfile.TemporaryDirectory() as name:
         np.save(Path(name, "y.npy"), y)
         np.save(Path(name, "x.npy"), at_quantiles(y))
@@ -80,7 +80,7 @@ def ours(y: np.ndarray) -> tuple[float, float, Run]:
 
 
 def bnpmix(y: np.ndarray, sampler: str, limit: float) -> Run:
-    """This is its first good run as the length doubles, or its last within `limit` seconds.
+    """Return its first good run as the length doubles, or its last within `limit` seconds.
 
     The runs that fell short, and starting R, are not counted against it.
     """
@@ -99,7 +99,7 @@ def bnpmix(y: np.ndarray, sampler: str, limit: float) -> Run:
 
 
 def plot(waits: list[tuple[Any, ...]], races: dict[str, list[Run]], path: Path) -> None:
-    """This draws the seconds against n, with a cross on a run of BNPmix that is not yet good."""
+    """Draw the seconds against n, with a cross on a run of BNPmix that is not yet good."""
     import matplotlib.pyplot as plt
 
     figure, ax = plt.subplots(figsize=(7, 4), layout="constrained")

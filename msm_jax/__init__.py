@@ -1,7 +1,7 @@
 """Bayesian density estimation by multiscale stick-breaking mixtures."""
 
 from msm_jax import base_measures, datasets, gibbs, mixture, sticks
-from msm_jax._data.inputs import Intervals
+from msm_jax._data.reading.inputs import Intervals
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
 from msm_jax._fit_many import fit_many

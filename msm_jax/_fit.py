@@ -6,7 +6,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from msm_jax._data.options import Options
-from msm_jax._inference import planning, runner
+from msm_jax._inference import runner
 from msm_jax._inference.tasks import ColumnTask
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
@@ -39,7 +39,7 @@ def fit(
     min_ess: float | None = None,
     max_seconds: float | None = None,
 ) -> Posterior:
-    """This estimates the density of a column of numbers.
+    """Estimate the density of a column of numbers.
 
     By default the run is as long as it needs to be: it goes on until `diagnostics()` has an ESS of
     250 (400 under covariates) and an R-hat of 1.025, up to a budget. Give any of `num_warmup`,
@@ -97,6 +97,6 @@ def fit(
     refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
     prior = priors.single(kind.default_prior(method) if prior is None else prior)
-    prepared = kind.prepare(kind.read(y, options, robust=prior.robust), options)
-    plan = planning.make(kind.sizing([prepared], prior, options), options)
-    return Posterior(*runner.run_one(kind(0, prepared, prior), plan, progress_bar))
+    data = kind.read(y, options, robust=prior.robust)
+    task = kind.of(0, kind.pack(data, options), prior, options)
+    return Posterior(*runner.run_one(task, progress_bar))

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from msm_jax._data.options import Options
-from msm_jax._inference import planning, runner
+from msm_jax._inference import runner
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.data import reading
@@ -32,7 +32,7 @@ def fit_joint(
     min_ess: float | None = None,
     max_seconds: float | None = None,
 ) -> JointPosterior:
-    """This estimates the joint density of 2 to 20 columns of numbers.
+    """Estimate the joint density of 2 to 20 columns of numbers.
 
     The seed and the length of the run, with `min_ess` and `max_seconds`, are as in `fit`.
 
@@ -66,7 +66,4 @@ def fit_joint(
     refuse_fork()
     prior = priors.single(Prior.joint() if prior is None else prior)
     data = reading.read(table, missing, options, robust=prior.robust)
-    task = JointTask(0, data, prior)
-    return JointPosterior(
-        *runner.run_one(task, planning.make(task.sizing(), options), progress_bar)
-    )
+    return JointPosterior(*runner.run_one(JointTask.of(0, data, prior, options), progress_bar))

@@ -4,9 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from contextlib import closing, nullcontext
-from dataclasses import replace
 from functools import lru_cache, partial
-from itertools import islice
 from typing import Any, TypedDict, TypeVar, Unpack, overload
 
 import jax
@@ -14,24 +12,24 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from msm_jax._data.options import Options
-from msm_jax._data.rows import Prepared
-from msm_jax._inference import planning, runner
+from msm_jax._data.packing.rows import Packed
+from msm_jax._files import identity
+from msm_jax._files.checkpoint import Checkpoint
+from msm_jax._inference import runner
 from msm_jax._inference.batching import Batching
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import ColumnTask
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
-from msm_jax._numerics.pytrees import stack, take
+from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import refuse_fork
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT, ConvergenceWarning
 from msm_jax._posterior.record import MAX_STORED_NUMBERS
-from msm_jax._regression.data.dataset import RegressionData
 from msm_jax._regression.task import RegressionTask
 from msm_jax._results.posterior import Posterior
 from msm_jax._results.posteriors import Posteriors
-from msm_jax._studies import collection, hosts, identity
-from msm_jax._studies.checkpoint import Checkpoint
+from msm_jax._studies import collection, hosts
 from msm_jax._studies.results import Collector
 
 Summary = TypeVar("Summary")
@@ -106,11 +104,11 @@ def fit_many(
     max_memory: float = 2.5e8,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posteriors | Summary:
-    """This fits many data sets, on all local devices and, under `jax.distributed`, all hosts.
+    """Fit many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
     The options are those of `fit`, but for `max_seconds`. Those that are columns may be one for
     each data set, or one for all; `covariates` is one table for all, or a list of tables.
-    A data set's random numbers depend only on `seed` and its index.
+    A data set's posterior and its draws depend on no other data set, only on `seed` and its index.
 
     Args:
         ys: A 2-D array with a data set in each row, or a list of columns or `Intervals`.
@@ -159,44 +157,33 @@ def fit_many(
 
     # A fit holds its data. A summary does not, so then each data set is read again in its turn.
     @lru_cache(maxsize=None if summary is None else 1)
-    def prepared(index: int) -> Prepared:
-        return kind.prepare(datasets[index], options)
-
-    plan = planning.make(
-        kind.sizing(map(prepared, range(len(datasets))), all_priors[0], options), options
-    )
-    if summary is None and count * plan.stored_numbers > MAX_STORED_NUMBERS:
-        raise ValueError(
-            f"The draws of {count:,} fits need {4 * count * plan.stored_numbers / 1e9:.1f} GB, "
-            f"past the limit of {4 * MAX_STORED_NUMBERS / 1e9:.1f} GB. Pass summary= to keep "
-            "only what you need of each, or lower num_samples."
-        )
+    def packed(index: int) -> Packed:
+        return kind.pack(datasets[index], options)
 
     def task_at(index: int) -> ColumnTask:
-        return kind(index, prepared(index % len(datasets)), all_priors[index % len(all_priors)])
+        own_prior = all_priors[index % len(all_priors)]
+        return kind.of(index, packed(index % len(datasets)), own_prior, options)
+
+    # Planning every data set now refuses a bad one before any is fitted.
+    plan, numbers = task_at(0).plan, sum(task_at(i).plan.stored_numbers for i in range(count))
+    if summary is None and numbers > MAX_STORED_NUMBERS:
+        raise ValueError(
+            f"The draws of {count:,} fits need {4 * numbers / 1e9:.1f} GB, past the limit of "
+            f"{4 * MAX_STORED_NUMBERS / 1e9:.1f} GB. Pass summary= to keep only what you need of "
+            "each, or lower num_samples."
+        )
 
     distributed, collector = jax.process_count() > 1, Collector(summary, plan)
     if distributed or checkpoint is not None:
-        call = identity.Call(datasets, priors.several(prior), options, summary)
+        call = identity.Call(datasets, priors.several(prior), options, summary, Posterior)
         sums = identity.sums(call)
     if distributed:
         hosts.check_same_call(sums)
-        widths = {x.covariates.widths for x in datasets if isinstance(x, RegressionData)}
-        if summary is None and len(widths) > 1:
-            raise ValueError(
-                "The covariates of these data sets expand to different numbers of columns, so "
-                "the hosts cannot exchange their draws. Pass summary=."
-            )
-    indices = hosts.share(count)
-    folder = None
+    indices, folder = hosts.share(count), None
     if checkpoint is not None:
-        folder = Checkpoint(checkpoint, call, sums)
-        collector.restore(folder, indices)
-        # Another release may have chosen another depth for the fits so far.
-        for _, begun in islice(folder.fits(), 1):
-            plan = replace(plan, depth=priors.depth_of(begun.prior))
+        collector.restore(folder := Checkpoint(checkpoint, call, sums), indices)
     pending = [index for index in indices if not collector.holds(index)]
-    batching = Batching.of_many(plan, len(pending), max_memory, brief=folder is not None)
+    batching = Batching.of_many(plan.num_chains, len(pending), max_memory, folder is not None)
     with (
         hosts.roll_calls() if distributed else nullcontext(),
         Progress(progress_bar and bool(pending)) as progress,
@@ -214,15 +201,7 @@ def fit_many(
     if summary is not None:
         return hosts.gather(stack(results), count) if distributed else stack(results)
     if distributed:
-        # The masses differ in number, and `record` draws them again.
-        fits = (post._fit for post in results)
-        own = stack([(x.draws._replace(atoms=None), x.origin.thinning) for x in fits])
-        shared = hosts.gather(own, count)
-        parts = (take(index, shared) for index in range(count))
-        results = [
-            Posterior(task_at(index).record(plan, draws, int(thinned)))
-            for index, (draws, thinned) in enumerate(parts)
-        ]
+        results = list(map(Posterior, hosts.gather_fits([post._fit for post in results], count)))
     return Posteriors(results)
 
 

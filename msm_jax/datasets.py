@@ -35,7 +35,7 @@ _DENSITY_CUTS = (0.2, 0.54, 1.4, 6)
 
 
 def galaxy() -> np.ndarray:
-    """This gives the velocities of 82 galaxies in Corona Borealis, in 1000 km/s (Roeder 1990).
+    """Return the velocities of 82 galaxies in Corona Borealis, in 1000 km/s (Roeder 1990).
 
     The figures are those of the R package MASS, with its known typo 26690 corrected to 26960.
 
@@ -46,7 +46,7 @@ def galaxy() -> np.ndarray:
 
 
 class SDSS(NamedTuple):
-    """These columns have one entry for each galaxy."""
+    """Columns with one entry for each galaxy."""
 
     color: np.ndarray
     """u - r."""
@@ -59,7 +59,7 @@ class SDSS(NamedTuple):
 
 
 def sdss(path: str | os.PathLike[str] | None = None) -> SDSS:
-    """This gives the colours of 24,312 galaxies of the Sloan Digital Sky Survey, in 25 groups.
+    """Return the colours of 24,312 galaxies of the Sloan Digital Sky Survey, in 25 groups.
 
     The data are from Balogh et al. (2004), as the file `new_galaxy_data.csv` of the GPL-licensed
     repository github.com/DedZago/msMK. It is read from `path`, or downloaded once into the folder

@@ -6,8 +6,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msm_jax._data import containers, inputs
-from msm_jax._data.containers import LabelledTable
+from msm_jax._data.reading import containers, inputs
+from msm_jax._data.reading.containers import LabelledTable
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
 from msm_jax._model.priors import Prior
@@ -93,7 +93,7 @@ class _Estimator(BaseEstimator):
 
 
 class MSMDensity(DensityMixin, _Estimator):
-    """This estimates the density of the rows of `X`, by `msm.fit` or `msm.fit_joint`.
+    """An estimator of the density of the rows of `X`, by `msm.fit` or `msm.fit_joint`.
 
     The options are theirs.
 
@@ -106,7 +106,7 @@ class MSMDensity(DensityMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """This fits an (n, d) array or a frame, and ignores `y`.
+        """Fit an (n, d) array or a frame, and ignore `y`.
 
         Raises:
             ValueError: For data that the fit refuses.
@@ -116,7 +116,7 @@ class MSMDensity(DensityMixin, _Estimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """This gives the log predictive density of each row, shape (m,).
+        """Return the log predictive density of each row, shape (m,).
 
         Examples:
             >>> density.score_samples([[10.0], [20.0]]).shape
@@ -126,7 +126,7 @@ class MSMDensity(DensityMixin, _Estimator):
         return self.posterior_.logpdf(rows).ravel()
 
     def score(self, X: Any, y: None = None) -> float:
-        """This gives the mean of `score_samples`.
+        """Return the mean of `score_samples`.
 
         Examples:
             >>> density.score([[20.0], [23.0]]) > density.score([[5.0], [15.0]])
@@ -135,7 +135,7 @@ class MSMDensity(DensityMixin, _Estimator):
         return float(self.score_samples(X).mean())
 
     def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
-        """This draws (n_samples, d) predictive rows, by default from the estimator's own seed.
+        """Draw (n_samples, d) predictive rows, by default from the estimator's own seed.
 
         Examples:
             >>> density.sample(5).shape
@@ -147,7 +147,7 @@ class MSMDensity(DensityMixin, _Estimator):
 
 
 class MSMRegressor(RegressorMixin, _Estimator):
-    """This estimates the whole density of `y` given `X`, by `msm.fit(y, covariates=X)`.
+    """An estimator of the whole density of `y` given `X`, by `msm.fit(y, covariates=X)`.
 
     The options are those of `msm.fit`. `score` is R^2, as for any regressor.
 
@@ -161,7 +161,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
-        """This fits n values given an (n, p) array or a frame, which may hold categories."""
+        """Fit n values given an (n, p) array or a frame, which may hold categories."""
         if y is None:
             raise ValueError("MSMRegressor requires y to be passed, but the target y is None.")
         rows = self._covariates(X, reset=True)
@@ -171,7 +171,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """This gives the predictive mean at each row, shape (m,).
+        """Return the predictive mean at each row, shape (m,).
 
         Examples:
             >>> regressor.predict([[0.25], [0.75]]).round()
@@ -181,7 +181,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
         return self.posterior_.mean(covariates=rows)
 
     def predict_quantiles(self, X: Any, quantiles: ArrayLike) -> np.ndarray:
-        """This gives the predictive quantiles at each row, shape `(m, *quantiles.shape)`.
+        """Return the predictive quantiles at each row, shape `(m, *quantiles.shape)`.
 
         Examples:
             >>> regressor.predict_quantiles([[0.25], [0.75]], [0.1, 0.5, 0.9]).shape
@@ -191,7 +191,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
         return np.moveaxis(self.posterior_.quantile(levels, covariates=rows), -1, 0)
 
     def log_density(self, X: Any, y: ArrayLike) -> np.ndarray:
-        """This gives the log predictive density of each value at its own row, shape (m,).
+        """Return the log predictive density of each value at its own row, shape (m,).
 
         Examples:
             >>> near, far = regressor.log_density([[0.25], [0.75]], [1.0, 1.0])
@@ -211,7 +211,7 @@ class MSMRegressor(RegressorMixin, _Estimator):
 
 
 def _seed(random_state: Any) -> int:
-    """A whole number is the seed itself, so that an estimator repeats `msm.fit`."""
+    # A whole number is the seed itself, so that an estimator repeats `msm.fit`.
     if isinstance(random_state, Integral):
         return int(random_state)
     return int(check_random_state(random_state).randint(2**31))

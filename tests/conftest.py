@@ -8,7 +8,6 @@ import pytest
 from hypothesis import settings
 
 import msm_jax as msm
-from msm_jax._numerics import compiled_code
 
 jax.config.update("jax_num_cpu_devices", 2)
 # Tracing makes millions of small objects, and records pytest's deep stack at every operation.
@@ -28,8 +27,11 @@ def pytest_itemcollected(item):
 
 
 def pytest_runtest_setup():
-    """Most tests compile without going through a fit, which would do this for them."""
-    compiled_code.free_if_crowded()
+    """JAX keeps what the tests compile, and Linux allows a process 65,530 memory mappings."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(params=["float32", "float64"])

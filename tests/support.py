@@ -10,8 +10,8 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
-from msm_jax._data import packing
 from msm_jax._data.options import Options
+from msm_jax._data.packing import padding
 from msm_jax._inference.tasks import ColumnTask
 from msm_jax._regression.data import design
 from msm_jax._regression.task import RegressionTask
@@ -30,7 +30,7 @@ def read(y, robust=True, **options):
 
 def prepared_of(y, **options):
     kind = ColumnTask if options.get("covariates") is None else RegressionTask
-    return kind.prepare(read(y, **options), Options(**options))
+    return kind.pack(read(y, **options), Options(**options))
 
 
 def rows_of(y, **options):
@@ -41,8 +41,8 @@ def parts_of(y, **options):
     data, own = (prepared := prepared_of(y, **options))[:2]
     if options.get("covariates") is not None:
         return design.pack(prepared, np.float32)
-    layout = packing.layout_of(packing.Sizes.of(own), data.num_groups)
-    return packing.pack(own, data.preparation.standard_bounds(), layout, np.float32)
+    layout = padding.layout_of(own, data.num_groups)
+    return padding.pack(own, data.preparation.standard_bounds(), layout, np.float32)
 
 
 def collection_of(ys, **options):

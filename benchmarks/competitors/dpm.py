@@ -69,7 +69,7 @@ def start(rng: np.random.Generator, y: Floats) -> State:
 
 
 def sweep(rng: np.random.Generator, y: Floats, state: State) -> State:
-    """One Gibbs sweep, given standardised `y` of shape (n,)."""
+    """Make one Gibbs sweep, given standardised `y` of shape (n,)."""
     return _draw_given_labels(rng, y, allocate(rng, y, state), state.alpha, state.base)
 
 

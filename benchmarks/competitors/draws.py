@@ -23,7 +23,7 @@ class MixtureDraws:
     variances: Floats
 
     def pdf(self, x: ArrayLike) -> Floats:
-        """The posterior mean density, the mean over t of f_t(x), with the shape of `x`.
+        """Return the posterior mean density, the mean over t of f_t(x), with the shape of `x`.
 
         The sum runs in single precision, after a change of units that makes that safe.
         """
@@ -39,7 +39,7 @@ class MixtureDraws:
         return np.asarray(density, dtype=float).reshape(x.shape) / unit
 
     def lpml(self, y: ArrayLike) -> float:
-        """The log pseudo-marginal likelihood of the fitted data `y`, of shape (n,).
+        """Return the log pseudo-marginal likelihood of the fitted data `y`, of shape (n,).
 
         It is the sum over i of log CPO_i, where CPO_i is the harmonic mean over t of f_t(y_i).
         """

@@ -54,7 +54,7 @@ def _column(values: Floats) -> NDArray[np.float32]:
 
 @cache
 def _summing_matrix(size: int) -> NDArray[np.float32]:
-    """A product with this is `cumsum` down the rows, and several times faster."""
+    """Return a matrix whose product is `cumsum` down the rows, and several times faster."""
     return np.tri(size, dtype=np.float32)
 
 

@@ -69,7 +69,7 @@ def start(rng: np.random.Generator, y: Floats) -> State:
 
 
 def sweep(rng: np.random.Generator, y: Floats, state: State) -> State:
-    """One Gibbs sweep, given standardised `y` of shape (n,)."""
+    """Make one Gibbs sweep, given standardised `y` of shape (n,)."""
     cells = allocate(rng, y, state)
     cell_counts = np.bincount(cells, minlength=NUM_CELLS)
     split_counts = np.bincount(_PATHS.ravel(), np.tile(cell_counts, NUM_LEVELS)).reshape(-1, 2)
@@ -80,7 +80,7 @@ def sweep(rng: np.random.Generator, y: Floats, state: State) -> State:
 
 
 def log_density_of_log_c(c: float, left: Floats, right: Floats) -> float:
-    """log p(log c | counts) up to a constant, with the splits integrated out.
+    """Return log p(log c | counts) up to a constant, with the splits integrated out.
 
     `left` and `right`, of shape (NUM_CELLS - 1,), count the labels on each side of each split.
     """

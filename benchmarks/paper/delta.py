@@ -20,7 +20,7 @@ GRID = np.linspace(-4, 4, 96)
 
 
 def study(truth: NormalMixture, size: int, replicates: int) -> np.ndarray:
-    """Mean scale and 1000 x L1, averaged over replicates; shape (delta, prior scale, 2)."""
+    """Return mean scale and 1000 x L1, averaged over replicates; shape (delta, prior scale, 2)."""
     alpha = np.repeat(list(PRINTED_ALPHA.values()), replicates)
     delta = np.repeat(list(PRINTED_ALPHA), len(SCALES) * replicates)
     ys = [truth.sample(size, size, replicate) for replicate in range(replicates)] * 9

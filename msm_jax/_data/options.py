@@ -10,7 +10,7 @@ COLUMNS = ("groups", "weights", "sampling_weights", "resolution")
 
 @dataclass(frozen=True)
 class Options:
-    """These are as the user gave them. `fit` documents each, and whatever reads one checks it."""
+    """As the user gave them. `fit` documents each, and whatever reads one checks it."""
 
     seed: Any = 0
     num_chains: int = 4
@@ -34,7 +34,7 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """This reads an entry point's `locals()`. Its signature names them, for editors."""
+        """Read an entry point's `locals()`. Its signature names them, for editors."""
         return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data.edges import Edge, Leak
+from msm_jax._data.leaks import Edge, Leak
 from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
 from msm_jax._data.survey import Tilt

@@ -61,7 +61,7 @@ def distinct(values: np.ndarray, counts: np.ndarray) -> Tally:
 
 
 def quantiles(values: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """This gives order statistics of values that are repeated `counts` times."""
+    """Return order statistics of values that are repeated `counts` times."""
     values, counts = distinct(values, counts)
     cumulative = np.cumsum(counts)
     return values[
@@ -70,7 +70,7 @@ def quantiles(values: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> np.
 
 
 def by_moments(values: np.ndarray, counts: np.ndarray) -> Scaling:
-    """This is the mean and the sample sd of unequal values, without overflow or cancellation."""
+    """Return the mean and the sample sd of unequal values, without overflow or cancellation."""
     unit = np.ptp(values)
     offsets = (values - values[0]) / unit
     mean = np.average(offsets, weights=counts)
@@ -79,7 +79,7 @@ def by_moments(values: np.ndarray, counts: np.ndarray) -> Scaling:
 
 
 def robust(values: np.ndarray, counts: np.ndarray) -> Scaling:
-    """This gives the mean and sd, with the outer 5% at each end and all far outliers pulled in."""
+    """Return the mean and sd, with the outer 5% at each end and all far outliers pulled in."""
     levels = np.array([_TRIMMED, 0.25, 0.75, 1 - _TRIMMED])
     low, first, third, high = quantiles(values, counts, levels)
     if third > first:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data import inputs, scaling
+from msm_jax._data import scaling
 
 _LEAST_GAIN = 1.15
 """In the effective size. A tilt doubles the kernels that a summary sums."""
@@ -25,14 +25,6 @@ class Tilt(NamedTuple):
 
     def at(self, z: np.ndarray) -> np.ndarray:
         return self.floor + np.exp(-(((z - self.centre) / self.sd) ** 2) / 2)
-
-
-def as_weights(sampling_weights: Any, length: int) -> np.ndarray:
-    weights = inputs.as_column("sampling_weights", sampling_weights)
-    inputs.check_length("sampling_weights", len(weights), length)
-    remedy = "Each must be positive; remove the rows that do not belong to the sample."
-    inputs.refuse_where("sampling_weights", weights <= 0, "zero or negative", remedy)
-    return weights
 
 
 def worth(group: np.ndarray, count: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -18,14 +18,15 @@ import numpy as np
 from jax import Array, lax
 
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import variates, xla
+from msm_jax._numerics import programs
 from msm_jax._numerics.programs import Program, unoptimised_program
+from msm_jax._numerics.variates import stream
 from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._moves import Moves
 from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._state import State
-from msm_jax.gibbs._sweep import Moves
 
 SweepParts = TypeVar("SweepParts", bound=AbstractParts)
 
@@ -48,7 +49,7 @@ class Stage(NamedTuple):
 
 
 class Chain(NamedTuple, Generic[SweepParts]):
-    """These are the inputs of one chain, or of a batch.
+    """The inputs of one chain, or of a batch.
 
     A seed of shape (chains, 2) gives chains that share their parts and prior. With one of shape
     (data sets, chains, 2), those lead with an axis over the data sets too.
@@ -60,7 +61,7 @@ class Chain(NamedTuple, Generic[SweepParts]):
 
 
 class Reached(NamedTuple):
-    """This says where a stage left its chains."""
+    """Where a stage left its chains."""
 
     state: State
     num_draws: int
@@ -69,14 +70,14 @@ class Reached(NamedTuple):
 
 
 def chain_seeds(key: Array, dataset: int, num_chains: int) -> np.ndarray:
-    """These seeds (chains, 2) depend only on the key, the data set's index and the chain's."""
+    """Return seeds (chains, 2) that depend only on the key and on the two indices."""
     entropy = [int(word) for word in np.asarray(jax.random.key_data(key))]
     sequences = (np.random.SeedSequence(entropy, spawn_key=(dataset, c)) for c in range(num_chains))
     return np.stack([sequence.generate_state(2) for sequence in sequences])
 
 
 def for_each(function: Callable, chain: Chain, *rest: Any) -> Any:
-    """This maps a function of one chain over a batch. Other arguments lead with the seed's axes."""
+    """Map a function of one chain over a batch. Other arguments lead with the seed's axes."""
     if chain.seed.ndim > 1:
         seeds_only: Any = Chain._make([0, None, None])
         axes = [seeds_only if isinstance(x, Chain) else 0 for x in (chain, *rest)]
@@ -86,19 +87,19 @@ def for_each(function: Callable, chain: Chain, *rest: Any) -> Any:
 
 def start(chain: Chain, hmc: bool = False) -> State:
     def one(chain: Chain) -> State:
-        return _sweep.start(variates.split(chain.seed, 2)[0], chain.parts, chain.prior, hmc)
+        return _sweep.start(stream(chain.seed, "start"), chain.parts, chain.prior, hmc)
 
     return for_each(one, chain)
 
 
 def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[State, Draws]:
-    """This fills the head of a buffer; `plan` is (first sweep, draws, thinning, inexact until)."""
+    """Fill the head of a buffer; `plan` is (first sweep, draws, thinning, inexact until)."""
     first, count, thinning, inexact_until = plan
     length = _buffer_length(state)
 
     def one(chain: Chain, state: State) -> tuple[State, Draws]:
         def sweep(number: Array, state: State) -> State:
-            seed = variates.split(chain.seed, 2, number)[1]
+            seed = stream(chain.seed, "sweep", number)
             # The loop's own counter is the same for all chains, which keeps `vmap` cheap.
             state, parts = state._replace(sweeps=number), chain.parts.grown(number, inexact_until)
             return _sweep.sweep(seed, state, parts, chain.prior, moves, number < inexact_until)[0]
@@ -127,8 +128,8 @@ def _buffer_length(state: State) -> int:
 
 
 _start = unoptimised_program(start)
-_advance = Program(advance, xla.SHORT_SUMS)
-_advance_tables = Program(advance)
+_advance = Program(advance, programs.SHORT_SUMS, kept=8)
+_advance_tables = Program(advance, kept=3)
 """Covariates and several variables have sums over all the rows."""
 
 
@@ -137,8 +138,8 @@ def _advance_of(state: State) -> Program:
 
 
 def footprint(chain: Chain, moves: Moves) -> int:
-    """This bounds the bytes that `run` needs on its device."""
-    state, size = _start.outline(chain, hmc=bool(moves.hmc_kernels))
+    """Bound the bytes that `run` needs on its device."""
+    state, size = _start.outline(chain, hmc=bool(moves.marginal_hmc))
     return max(size, _advance_of(state).outline(chain, state, _NO_SWEEPS, moves=moves)[1])
 
 
@@ -152,12 +153,12 @@ def run(
     stop: Event,
     seconds: float = math.inf,
 ) -> Reached:
-    """This runs one stage from `state`, or from a new start, for at most so many `seconds`.
+    """Run one stage from `state`, or from a new start, for at most so many `seconds`.
 
     The first data sets write their draws into `stores`, one each, with axes (chains, draws, ...).
     `report` is told how many sweeps each stretch made.
     """
-    state = _start(chain, hmc=bool(moves.hmc_kernels)) if state is None else state
+    state = _start(chain, hmc=bool(moves.marginal_hmc)) if state is None else state
     program = partial(_advance_of(state), chain, moves=moves)
     # A stretch of no sweeps compiles the program before the clock starts.
     jax.block_until_ready(program(state, _NO_SWEEPS))
@@ -190,7 +191,7 @@ def run(
 
 
 def store(chain: Chain, buffer: Draws, stores: list[Draws], first: int, count: int) -> None:
-    """This copies the first `count` draws of a batch into `stores`, from place `first` on."""
+    """Copy the first `count` draws of a batch into `stores`, from place `first` on."""
     parts = [np.asarray(x)[(None,) * (3 - chain.seed.ndim)] for x in jax.tree.leaves(buffer)]
     for number, own in enumerate(stores):
         for whole, part in zip(jax.tree.leaves(own), parts, strict=True):

@@ -18,14 +18,15 @@ from msm_jax._inference.meanfield import Preconditioner
 from msm_jax._model import coordinates, priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import product
+from msm_jax._numerics.devices import product
+from msm_jax._numerics.variates import Seed
 from msm_jax.gibbs._parts import Parts
 
 _RANK = 64
 
 
 class Family(NamedTuple):
-    """This is all but the parameters that the optimiser learns, which are (mean, log sd)."""
+    """All but the parameters that the optimiser learns, which are (mean, log sd)."""
 
     preconditioner: Preconditioner
     coupling: Any
@@ -35,7 +36,7 @@ class Family(NamedTuple):
 
 
 def around(jacobians: Array, preconditioner: Preconditioner) -> Family:
-    """This is the family for the (..., P, U) results of `scores`. It is found on the host."""
+    """Return the family for the (..., P, U) results of `scores`. It is found on the host."""
     all_scores, empty = np.asarray(jacobians), outline(jacobians, preconditioner)
     family = Family(preconditioner, *(np.empty(x.shape, x.dtype) for x in empty[1:]))
     for chain in np.ndindex(all_scores.shape[:-2]):
@@ -46,7 +47,7 @@ def around(jacobians: Array, preconditioner: Preconditioner) -> Family:
 
 
 def outline(jacobians: Any, preconditioner: Preconditioner) -> Family:
-    """This gives the shapes of the result of `around`."""
+    """Return the shapes of the result of `around`."""
     *batch, size, spans = jacobians.shape
     shapes = ((*batch, min(_RANK, spans), columns) for columns in (size, spans))
     return Family(
@@ -61,7 +62,7 @@ def _mixture_at(position: Array, preconditioner: Preconditioner, prior: Prior) -
 
 
 def _terms(mixture: Array, parts: Parts) -> Array:
-    """This gives weight x kernel at each coarse span; (K, U)."""
+    """Return weight x kernel at each coarse span; (K, U)."""
     kernel_table = parts.kernels.kernel_table(mixture[1], mixture[2]).column()
     return jnp.exp(mixture[0])[:, None] * kernel_table.rough_span(*parts.observations.coarse()[:2])
 
@@ -71,13 +72,13 @@ def _root_counts(parts: Parts) -> Array:
 
 
 def _fits(position: Array, preconditioner: Preconditioner, parts: Parts, prior: Prior) -> Array:
-    """This gives each coarse span's log likelihood, in units of its standard error; (U,)."""
+    """Return each coarse span's log likelihood, in units of its standard error; (U,)."""
     density = _terms(_mixture_at(position, preconditioner, prior), parts).sum(0)
     return _root_counts(parts) * jnp.log(density + 1e-20)
 
 
 def scores(mean: Array, preconditioner: Preconditioner, parts: Parts, prior: Prior) -> Array:
-    """This is the Jacobian (P, U) of `_fits`, taken kernel by kernel to save a factor of K."""
+    """Return the Jacobian (P, U) of `_fits`, taken kernel by kernel to save a factor of K."""
     mixture, along = jax.linearize(lambda x: _mixture_at(x, preconditioner, prior), mean)
     terms, slopes_along = jax.linearize(lambda x: _terms(x, parts), mixture)
     slopes = jax.vmap(slopes_along)(jnp.eye(3, dtype=mean.dtype)[:, :, None] + 0 * mixture)
@@ -86,7 +87,7 @@ def scores(mean: Array, preconditioner: Preconditioner, parts: Parts, prior: Pri
 
 
 def _gain(log_sd: Array, coupling: Array) -> tuple[Callable[[Array], Array], Array]:
-    """This gives the shift that an observation of B x asks for, and the entropy plus a constant."""
+    """Return the shift that an observation of B x asks for, and the entropy plus a constant."""
     scaled = coupling * jnp.exp(log_sd)
     gram = product("ap,bp->ab", scaled, scaled) + jnp.eye(len(scaled), dtype=scaled.dtype)
     root = lax.linalg.cholesky(gram)
@@ -98,8 +99,8 @@ def _gain(log_sd: Array, coupling: Array) -> tuple[Callable[[Array], Array], Arr
     return shift, log_sd.sum() - jnp.log(jnp.diag(root)).sum()
 
 
-def draw(seed: Array, turn: Array, parameters: Array, family: Family) -> tuple[Array, Array]:
-    """This gives a position, and the entropy."""
+def draw(seed: Seed, turn: Array, parameters: Array, family: Family) -> tuple[Array, Array]:
+    """Return a position, and the entropy."""
     (mean, log_sd), (rank, size) = parameters, family.coupling.shape
     noise = variates.to_normal(variates.uniform(seed, (size + rank,), mean.dtype, turn))
     free, (shift, entropy) = jnp.exp(log_sd) * noise[:size], _gain(log_sd, family.coupling)
@@ -109,7 +110,7 @@ def draw(seed: Array, turn: Array, parameters: Array, family: Family) -> tuple[A
 def straightened(
     positions: Array, parameters: Array, family: Family, parts: Parts, prior: Prior
 ) -> Array:
-    """This bends draws (count, P) back onto the posterior's curved sheet, by one Gauss-Newton step.
+    """Bend draws (count, P) back onto the posterior's curved sheet, by one Gauss-Newton step.
 
     B holds only near the mean. What it fails to predict of a draw's fits would widen the bands.
     """

@@ -11,8 +11,8 @@ from numpyro.distributions import biject_to
 from msm_jax._model import coordinates, priors
 from msm_jax._model.coordinates import Free
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import variates
-from msm_jax.gibbs import _sweep
+from msm_jax._numerics.variates import Seed, stream
+from msm_jax.gibbs import _moves, _sweep
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._state import State
 from msm_jax.gibbs._weights.beta import posterior_shapes
@@ -27,7 +27,7 @@ class Point(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    """This holds a centre and a unit for each coordinate, in which one learning rate suits all."""
+    """A centre and a unit for each coordinate, in which one learning rate suits all."""
 
     centre: Point
     unit: Point
@@ -37,25 +37,25 @@ class Preconditioner(NamedTuple):
         return sum(leaf.size for leaf in jax.tree.leaves(self.centre))
 
 
-def warm_state(seed: Array, parts: Parts, prior: Prior) -> tuple[State, Array]:
-    """This gives a state and its counts after a short run of the sweep.
+def warm_state(seed: Seed, parts: Parts, prior: Prior) -> tuple[State, Array]:
+    """Return a state and its counts after a short run of the sweep.
 
     Gradients refine kernels but hardly ever split or merge them, so they need this start.
     """
-    moves = _sweep.moves_for(prior, parts.observations.capacity)
+    moves = _moves.choose(prior, parts.observations.capacity)
 
     def sweep(number: Array, current: tuple[State, Array]) -> tuple[State, Array]:
-        own_seed, seen = variates.split(seed, 2, number)[1], parts.grown(number, WARM_SWEEPS)
+        own_seed, seen = stream(seed, "sweep", number), parts.grown(number, WARM_SWEEPS)
         state, info = _sweep.sweep(own_seed, current[0], seen, prior, moves, jnp.array(True))
         return state, info.counts
 
-    state = _sweep.start(variates.split(seed, 1)[0], parts, prior)
+    state = _sweep.start(stream(seed, "start"), parts, prior)
     counts = jnp.zeros((parts.weights.num_groups, len(state.locations)), jnp.int32)
     return lax.fori_loop(0, WARM_SWEEPS, sweep, (state, counts))
 
 
 def preconditioner_at(prior: Prior, state: State, counts: Array) -> Preconditioner:
-    """This gives a rough mean and sd of each coordinate, given the counts (G, K) at the nodes."""
+    """Return a rough mean and sd of each coordinate, given the counts (G, K) at the nodes."""
     dtype = state.locations.dtype
     fixed = priors.with_values(priors.cast(prior, dtype), state.hyperparameters)
     law, (shift, scale) = priors.kernel_prior(fixed), coordinates.standardisation(fixed)
@@ -84,7 +84,7 @@ def preconditioner_at(prior: Prior, state: State, counts: Array) -> Precondition
 def place(
     preconditioner: Preconditioner, prior: Prior, position: Array
 ) -> tuple[Free, dict[str, Array], Array]:
-    """This gives coordinates and hyperparameters at a flat `position`, and the log Jacobian."""
+    """Return coordinates and hyperparameters at a flat `position`, and the log Jacobian."""
     (centre, unravel), (unit, _) = (
         ravel_pytree(preconditioner.centre),
         ravel_pytree(preconditioner.unit),

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from msm_jax._data import packing
 from msm_jax._data.options import Options
+from msm_jax._data.packing import padding
 from msm_jax._inference.chains import Stage
 from msm_jax._inference.stopping import DEFAULT_ESS, Goal
 from msm_jax._numerics import binary_tree, checks
 from msm_jax._posterior.diagnostics import LEAST_DRAWS
 from msm_jax._posterior.record import MAX_STORED_NUMBERS
-from msm_jax.gibbs._sweep import Moves
+from msm_jax.gibbs._moves import Moves
 
 _NUM_WARMUP = 500
 NUM_SAMPLES = 1000
@@ -28,11 +28,11 @@ _MOST_ESS_PER_DRAW = 0.75
 
 
 class Sizing(NamedTuple):
-    """This is what a kind of task chooses from the size and shape of its data."""
+    """What a kind of task chooses from the size and shape of its data."""
 
     depth: int
     moves: Moves
-    layout: packing.Layout
+    layout: padding.Layout
     needs_float64: bool
     max_thinning: int
     """The most that a default run can afford."""
@@ -48,7 +48,7 @@ class Sizing(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """This is what all the fits of one call share, and with it one compiled program."""
+    """How one data set is fitted. It depends on no other. Print it to read it."""
 
     key: Array
     num_chains: int
@@ -58,17 +58,26 @@ class Plan:
     min_ess: float
     """What the user asked for, or 0."""
     max_seconds: float
-    depth: int
     sizing: Sizing
     method: str
+    dtype: np.dtype
+
+    def __str__(self) -> str:
+        layout, stage, goal = self.sizing.layout, self.stage, self.goal
+        sizes = {"values": layout.points, "bins" if layout.binned else "intervals": layout.spans}
+        lines = {
+            "tree": f"depth {self.depth}, in {self.dtype}",
+            "padded to": ", ".join(f"{size:,} {name}" for name, size in sizes.items() if size),
+            "moves": self.sizing.moves if self.method == "gibbs" else self.method,
+            "run": f"{self.num_chains} chains, {stage.num_warmup:,} sweeps of warm-up, "
+            f"{stage.num_samples:,} draws, thinning {stage.thinning}",
+            "until": goal and f"an ESS of {goal.ess:g}, or thinning {goal.max_thinning}",
+        }
+        return "\n".join(["Plan", *(f"  {name:<11}{x}" for name, x in lines.items() if x)])
 
     @property
-    def dtype(self) -> Any:
-        return (
-            np.dtype(np.float64)
-            if self.sizing.needs_float64
-            else jax.dtypes.canonicalize_dtype(float)
-        )
+    def depth(self) -> int:
+        return self.sizing.depth
 
     @property
     def is_checked(self) -> bool:
@@ -77,7 +86,7 @@ class Plan:
 
     @property
     def stored_numbers(self) -> int:
-        """This is how many numbers one fit keeps."""
+        """How many numbers one fit keeps."""
         per_node = self.sizing.numbers_per_node
         return (
             self.num_chains * self.stage.num_samples * per_node * binary_tree.num_nodes(self.depth)
@@ -85,7 +94,7 @@ class Plan:
 
 
 def thinning_for_table(rows: int, work: int, most: int) -> int:
-    """This is the most thinning that a default run can afford, if a sweep costs `work`.
+    """Return the most thinning that a default run can afford, if a sweep costs `work`.
 
     Tables cannot be binned, and a long one needs no fewer sweeps, so it gets more time.
     """
@@ -94,7 +103,7 @@ def thinning_for_table(rows: int, work: int, most: int) -> int:
 
 
 def make(sizing: Sizing, options: Options) -> Plan:
-    """This adds the length of the run, and checks the options that set it."""
+    """Add the length of the run, and check the options that set it."""
     depth, gibbs = sizing.depth, options.method == "gibbs"
     num_chains = checks.integer("num_chains", options.num_chains, minimum=1)
     min_ess = _limit("min_ess", options.min_ess, options.method) or 0
@@ -107,7 +116,8 @@ def make(sizing: Sizing, options: Options) -> Plan:
         patience = math.ceil(4 * max(min_ess / DEFAULT_ESS, 1)) if min_ess else 1
         goal = Goal(min_ess or sizing.default_ess, affordable * patience, bool(min_ess))
     key = checks.as_key(options.seed)
-    plan = Plan(key, num_chains, stage, goal, min_ess, seconds, depth, sizing, options.method)
+    dtype = np.dtype(float if sizing.needs_float64 else jax.dtypes.canonicalize_dtype(float))
+    plan = Plan(key, num_chains, stage, goal, min_ess, seconds, sizing, options.method, dtype)
     if plan.stored_numbers > MAX_STORED_NUMBERS:
         raise ValueError(
             f"{num_chains} chains x {stage.num_samples:,} draws x {binary_tree.num_nodes(depth):,} "

@@ -17,7 +17,7 @@ class Progress:
         self.expected = self._reserved = 0
 
     def expect(self, amount: int) -> None:
-        """This adds to the work that lies ahead."""
+        """Add to the work that lies ahead."""
         with self._lock:
             self.expected += amount
             if self._bar is not None:
@@ -26,7 +26,7 @@ class Progress:
                     self._bar.refresh()
 
     def reserve(self, amount: int) -> None:
-        """This says how much more will be expected later on."""
+        """Return how much more will be expected later on."""
         self._reserved = amount
 
     def advance(self, amount: int) -> None:

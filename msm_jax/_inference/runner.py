@@ -4,12 +4,14 @@ A data set runs a stage, is diagnosed, and either ends or queues for another sta
 another: a batch is made of any that are ready for the same stage.
 """
 
+import logging
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator, Hashable, Iterable
 from concurrent.futures import Future
-from contextlib import closing
+from contextlib import AbstractContextManager, closing
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import partial
 from threading import Event
 from typing import Any, NamedTuple
@@ -24,16 +26,18 @@ from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import Task
-from msm_jax._numerics import compiled_code
+from msm_jax._numerics.devices import default_device
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._numerics.threads import first_done, num_cores, thread_pool
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.record import Draws
 
+_LOG = logging.getLogger("msm_jax")
+
 
 class Outcome(NamedTuple):
-    """This is one data set's fit, with its diagnostics if it has chains to compare."""
+    """One data set's fit, with its diagnostics if it has chains to compare."""
 
     fit: Any
     diagnostics: Diagnostics | None = None
@@ -41,7 +45,7 @@ class Outcome(NamedTuple):
 
 @dataclass(eq=False)
 class _Chains:
-    """These chains of one data set always share a call. Their `store` is (chains, draws, ...)."""
+    """Chains of one data set that always share a call. Their `store` is (chains, draws, ...)."""
 
     run: "_Run"
     inputs: Chain
@@ -54,16 +58,18 @@ class _Chains:
 
 
 class _Run:
-    """This is one data set in progress."""
+    """One data set in progress."""
 
     def __init__(self, order: int, task: Task, batching: Batching) -> None:
-        self.order, self.task, self.plan = order, task, batching.plan
+        self.order, self.task, self.plan = order, task, task.plan
         self.stage, self.seconds_left = self.plan.stage, self.plan.max_seconds
         self.outcome: Outcome | None = None
-        inputs = task.inputs(self.plan)
-        self.shapes, self.width = batches.shapes_of(inputs), batching.width(inputs)
+        inputs = task.inputs()
+        self.program = batches.program_of(self.plan, inputs)
+        self.width = batching.width(self.plan, inputs)
+        self.share = Fraction(1, batching.window(self.plan))
         # The workers fill these in place: what each thread allocates, the C library keeps for it.
-        self.draws = task.empty_draws(self.plan)
+        self.draws = task.empty_draws()
         if self.width != Width():
             self.chains = [_Chains(self, inputs, self.draws)]
         else:
@@ -78,17 +84,19 @@ class _Run:
         self.rounds = math.ceil(len(self.chains) / batching.workers)
 
     def conclude(self) -> None:
-        """After a stage, this sets the outcome, or another stage if one is needed and allowed."""
+        """Set the outcome after a stage, or another stage if one is needed and allowed."""
         task = self.task
         plan, last, count = self.plan, self.stage, min(own.num_draws for own in self.chains)
-        fit = task.record(plan, take(np.s_[:, :count], self.draws), last.thinning)
-        found, stage = task.diagnose(fit) if plan.is_checked else None, None
+        with _precision(plan):
+            fit = task.record(take(np.s_[:, :count], self.draws), last.thinning)
+            found, stage = task.diagnose(fit) if plan.is_checked else None, None
         if plan.goal and found and count == plan.stage.num_samples:
             seconds = max(self.rounds * max(own.seconds for own in self.chains), 1e-6)
             self.seconds_left -= seconds
             sweeps_left = self.seconds_left / seconds * last.num_sweeps
-            shortfall = plan.goal.shortfall(found, last.thinning)
-            stage = stopping.extension(plan.goal, last, count, shortfall, sweeps_left)
+            goal = plan.goal.given(found)
+            shortfall = goal.shortfall(found, last.thinning)
+            stage = stopping.extension(goal, last, count, shortfall, sweeps_left)
         if stage is None:
             # Dropping the chains breaks a cycle, so the draws are freed with the outcome.
             self.outcome, self.chains = Outcome(fit, found), []
@@ -101,6 +109,11 @@ class _Run:
         for own in self.chains:
             own.num_draws = len(kept)
         self.stage, self.unfinished = stage, len(self.chains)
+
+
+def _precision(plan: Plan) -> AbstractContextManager:
+    """Return the context, for this thread alone, in which JAX computes as the plan says."""
+    return jax.enable_x64(plan.dtype == np.float64)
 
 
 def _run_batch(batch: list[_Chains], device: Any, progress: Progress, stop: Event) -> None:
@@ -129,32 +142,28 @@ def _run_batch(batch: list[_Chains], device: Any, progress: Progress, stop: Even
 
 
 class _Scheduler:
-    """This hands batches and diagnoses to the threads. Only the caller's thread uses it."""
+    """The queue of batches and diagnoses for the threads. Only the caller's thread uses it."""
 
     def __init__(self, tasks: Iterable[Task], batching: Batching, progress: Progress) -> None:
         self._tasks, self._batching, self._progress = enumerate(tasks), batching, progress
         self._runs: deque[_Run] = deque()
+        self._upcoming: tuple[int, Task] | None = None
+        self._load = Fraction()
         self._waiting: dict[Hashable, list[_Chains]] = defaultdict(list)
         self._busy: dict[Future, Callable[[], None]] = {}
         self._concluding, self._stop = 0, Event()
         self._free, self._threads = list(batching.devices), len(batching.devices) + num_cores()
         if batches.is_cpu(batching.devices[0]):
             # A fit's chains that would be left for a last, half-idle round join the first.
-            spare = batching.plan.num_chains % batching.workers if batching.count == 1 else 0
+            spare = batching.num_chains % batching.workers if batching.count == 1 else 0
             self._threads = batching.workers + spare
             # A second batch waits for each thread, while the caller is busy with an outcome.
             self._free *= 2 * self._threads
 
     def outcomes(self) -> Generator[Outcome, None, None]:
-        float64 = partial(jax.enable_x64, self._batching.plan.dtype == np.float64)
         try:
             with thread_pool(self._threads) as self._submit:
-                while True:
-                    with float64():
-                        outcome = self._next_outcome()
-                    if outcome is None:
-                        return
-                    yield outcome
+                yield from iter(self._next_outcome, None)
         finally:
             self._stop.set()
 
@@ -166,14 +175,18 @@ class _Scheduler:
                 self._busy.pop(future)()
             while self._free and (batch := self._next_batch()):
                 device = self._free.pop(0)
-                future = self._submit(_run_batch, batch, device, self._progress, self._stop)
+                with _precision(batch[0].run.plan):
+                    future = self._submit(_run_batch, batch, device, self._progress, self._stop)
                 self._busy[future] = partial(self._after_batch, batch, device)
-            if not self._runs or self._runs[0].outcome:
-                return self._runs.popleft().outcome if self._runs else None
+            if not self._runs:
+                return None
+            if self._runs[0].outcome:
+                self._load -= self._runs[0].share
+                return self._runs.popleft().outcome
             done = first_done(self._busy)
 
     def _next_batch(self) -> list[_Chains]:
-        """This picks the oldest chains. A batch goes short only if no more can join it soon."""
+        """Pick the oldest chains. A batch goes short only if no more can join it soon."""
         while not (keys := [k for k, x in self._waiting.items() if len(x) >= x[0].run.width[0]]):
             if not self._admit():
                 soon = self._concluding or (self._runs and self._runs[0].outcome)
@@ -188,9 +201,16 @@ class _Scheduler:
         return waiting[:size]
 
     def _admit(self) -> bool:
-        if len(self._runs) >= self._batching.window or not (entry := next(self._tasks, None)):
+        """Start the next data set if there is room for it, and return whether there was."""
+        if self._load >= 1 or not (entry := self._upcoming or next(self._tasks, None)):
             return False
-        self._runs.append(run := _Run(*entry, self._batching))
+        self._upcoming, plan = entry, entry[1].plan
+        if self._load + Fraction(1, self._batching.window(plan)) > 1:
+            return False
+        _LOG.info("Data set %d: %s", entry[1].number, plan)
+        with _precision(plan):
+            self._runs.append(run := _Run(*entry, self._batching))
+        self._upcoming, self._load = None, self._load + run.share
         usual = self._progress.expected // run.order if run.order else _work(run)
         self._progress.reserve((self._batching.count - run.order - 1) * usual)
         self._queue(run)
@@ -199,7 +219,7 @@ class _Scheduler:
     def _queue(self, run: _Run) -> None:
         if run.chains:
             self._progress.expect(_work(run))
-            self._waiting[run.stage, run.shapes] += run.chains
+            self._waiting[run.stage, run.program] += run.chains
 
     def _after_batch(self, batch: list[_Chains], device: Any) -> None:
         self._free.append(device)
@@ -207,7 +227,7 @@ class _Scheduler:
             run.unfinished -= 1
             if run.unfinished:
                 continue
-            if self._batching.window == 1 or self._batching.count == 1:
+            if run.share == 1 or self._batching.count == 1:
                 # Outside the pool, a lone diagnosis can use every core.
                 run.conclude()
                 self._queue(run)
@@ -221,7 +241,7 @@ class _Scheduler:
 
 
 def _work(run: _Run) -> int:
-    """This is how far the present stage will advance the progress bar."""
+    """Return how far the present stage will advance the progress bar."""
     steps = variational.NUM_STEPS if run.plan.method == "svi" else run.stage.num_sweeps
     return run.plan.num_chains * steps
 
@@ -229,18 +249,18 @@ def _work(run: _Run) -> int:
 def run(
     tasks: Iterable[Task], batching: Batching, progress: Progress
 ) -> Generator[Outcome, None, None]:
-    """This fits the tasks, and yields their outcomes in order. Close it to stop its threads."""
-    compiled_code.free_if_crowded()
+    """Fit the tasks, and yield their outcomes in order. Close it to stop its threads."""
     return _Scheduler(tasks, batching, progress).outcomes()
 
 
-def run_one(task: Task, plan: Plan, progress_bar: bool) -> Outcome:
-    """This fits one task, and warns the caller's caller if the chains disagree."""
+def run_one(task: Task, progress_bar: bool) -> Outcome:
+    """Fit one task, and warn the caller's caller if the chains disagree."""
+    batching = Batching([default_device()], task.plan.num_chains)
     with (
         Progress(progress_bar) as progress,
-        closing(run([task], Batching.of_one(plan), progress)) as outcomes,
+        closing(run([task], batching, progress)) as outcomes,
     ):
         fit, verdict = next(outcomes)
     if verdict is not None:
-        diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, 4, plan.min_ess)
+        diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, 4, task.plan.min_ess)
     return Outcome(fit, verdict)

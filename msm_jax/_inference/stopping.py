@@ -31,8 +31,13 @@ class Goal(NamedTuple):
         """R-hat - 1 falls as 1 / ESS, so a low goal for the ESS relaxes this one."""
         return float(np.clip(1 + (_R_HAT - 1) * DEFAULT_ESS / self.ess, _R_HAT, R_HAT_LIMIT))
 
+    def given(self, found: Diagnostics) -> "Goal":
+        """Return the goal with twice the budget, if that should spare the run a warning."""
+        within_reach = R_HAT_LIMIT < found.r_hat.max() < 2 * R_HAT_LIMIT - 1
+        return self._replace(max_thinning=self.max_thinning * (2 if within_reach else 1))
+
     def shortfall(self, found: Diagnostics, thinning: int) -> float:
-        """This says how many times as long the run should have been; at most 1 if it will do."""
+        """Return how many times as long the run should have been; at most 1 if it will do."""
         relaxed = np.array([name == LOG_LIKELIHOOD and not self.stated for name in found.names])
         by_r_hat = (found.r_hat - 1) / (np.where(relaxed, _CLEAR_R_HAT, self.r_hat) - 1)
         by_ess = np.maximum(self.ess / found.ess, min(self.ess, DEFAULT_ESS) / found.tail_ess)
@@ -45,7 +50,7 @@ class Goal(NamedTuple):
 def extension(
     goal: Goal, last: Stage, num_draws: int, shortfall: float, sweeps_left: float = np.inf
 ) -> Stage | None:
-    """This is the stage that makes up the shortfall, as far as the limits allow, or None."""
+    """Return the stage that makes up the shortfall, as far as the limits allow, or None."""
     if shortfall <= 1:
         return None
     chosen, thinning = None, last.thinning
@@ -60,7 +65,7 @@ def extension(
 
 
 def kept_draws(num_draws: int, old: int, new: int) -> np.ndarray:
-    """These are the draws that stay, in order, when the thinning rises from `old` to `new`.
+    """Return the draws that stay, in order, when the thinning rises from `old` to `new`.
 
     They are the nearest to every `new`-th sweep, counted back from the last. The earliest draws
     become warm-up: a fifth of the sweeps that are added, and at most half of the old ones.
@@ -71,5 +76,5 @@ def kept_draws(num_draws: int, old: int, new: int) -> np.ndarray:
 
 
 def _next_thinning(thinning: int) -> int:
-    """The steps are 1 to 8, then 10, 12, 14, 16, 20 and so on, so data sets can share a batch."""
+    # The steps are 1 to 8, then 10, 12, 14, 16, 20 and so on, so data sets can share a batch.
     return thinning + max(1, (1 << thinning.bit_length()) // 8)

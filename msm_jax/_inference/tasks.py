@@ -3,16 +3,22 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from functools import cached_property
+from typing import Any, Generic, Self, TypeVar
 
 import jax
 import numpy as np
 
-from msm_jax._data import atoms, choosing, packing, rows
-from msm_jax._data.rows import Prepared
-from msm_jax._inference import chains, sizing
+from msm_jax._data import masses
+from msm_jax._data.dataset import Dataset
+from msm_jax._data.options import Options
+from msm_jax._data.packing import padding, rows
+from msm_jax._data.packing.rows import Packed
+from msm_jax._data.preparing import choosing
+from msm_jax._data.reading import columns
+from msm_jax._inference import chains, planning, sizing
 from msm_jax._inference.chains import Chain
-from msm_jax._inference.planning import Plan
+from msm_jax._inference.planning import Plan, Sizing
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior, sparser_sticks
 from msm_jax._numerics import binary_tree
@@ -28,75 +34,90 @@ Fitted = TypeVar("Fitted", bound=Record)
 
 @dataclass(frozen=True, eq=False)
 class Task(ABC, Generic[Data, Fitted]):
-    """This is one data set to fit. Its `number` in the call decides its random stream."""
+    """One data set to fit. Its `number` in the call decides its random stream."""
 
     number: int
-    prepared: Data
+    packed: Data
     prior: Prior
+    """With the plan's depth."""
+    plan: Plan
+
+    @classmethod
+    def of(cls, number: int, packed: Data, prior: Prior, options: Options) -> Self:
+        """Return the task with a plan that suits its data."""
+        plan = planning.make(cls.sizing(packed, prior, options), options)
+        return cls(number, packed, priors.with_values(prior, {"depth": plan.depth}), plan)
+
+    @staticmethod
+    @abstractmethod
+    def sizing(packed: Data, prior: Prior, options: Options) -> Sizing: ...
 
     @abstractmethod
-    def parts(self, plan: Plan) -> AbstractParts:
-        """This lays the data out for the sweep."""
+    def parts(self) -> AbstractParts:
+        """Return the data as the sweep reads them."""
 
     @abstractmethod
-    def record(self, plan: Plan, draws: Draws, thinning: int) -> Fitted: ...
+    def record(self, draws: Draws, thinning: int) -> Fitted: ...
 
     @abstractmethod
     def diagnose(self, fit: Fitted) -> Diagnostics: ...
 
-    def prior_for(self, plan: Plan) -> Prior:
-        return priors.with_values(self.prior, {"depth": plan.depth})
-
-    def inputs(self, plan: Plan) -> Chain:
-        """This gives all the data set's chains."""
+    def inputs(self) -> Chain:
+        """Return the inputs of all the data set's chains."""
         # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
-        prior = jax.tree.map(lambda leaf: np.asarray(leaf, plan.dtype), self.prior_for(plan))
-        seeds = chains.chain_seeds(plan.key, self.number, plan.num_chains)
-        return Chain(seeds, self.parts(plan), prior)
+        prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.plan.dtype), self.prior)
+        seeds = chains.chain_seeds(self.plan.key, self.number, self.plan.num_chains)
+        return Chain(seeds, self.parts(), prior)
 
-    def empty_draws(self, plan: Plan) -> Draws:
-        size, learned = binary_tree.num_nodes(plan.depth), sorted(priors.hyperpriors(self.prior))
-        weights = empty(plan, plan.sizing.layout.num_groups, size)
-        return Draws(
-            weights, empty(plan, size), empty(plan, size), {x: empty(plan) for x in learned}
-        )
+    def empty(self, *shape: int) -> Any:
+        """Return room for one array of the draws."""
+        plan = self.plan
+        return np.empty((plan.num_chains, plan.stage.num_samples, *shape), plan.dtype)
+
+    def empty_draws(self) -> Draws:
+        size, groups = binary_tree.num_nodes(self.plan.depth), self.plan.sizing.layout.num_groups
+        learned = {name: self.empty() for name in sorted(priors.hyperpriors(self.prior))}
+        return Draws(self.empty(groups, size), self.empty(size), self.empty(size), learned)
 
 
-class ColumnTask(Task[Prepared, Fit]):
-    """This fits one variable. Its static methods are the steps that lead to a plan."""
+class ColumnTask(Task[Packed, Fit]):
+    """A fit of one variable."""
 
-    read = staticmethod(choosing.read)
-    prepare = staticmethod(rows.prepare)
-    sizing = staticmethod(sizing.of_columns)
+    pack = staticmethod(rows.of)
+    sizing = staticmethod(sizing.of_column)
+    draw_atoms: Callable = staticmethod(masses.draw_chances)
+
+    @staticmethod
+    def read(y: Any, options: Options, *, robust: bool) -> Dataset:
+        """Return the checked and prepared data."""
+        return choosing.prepare(columns.read(y, options), options, robust=robust)
 
     @staticmethod
     def default_prior(method: str = "gibbs") -> Prior:
         """Return `Prior()`, but for SVI, whose runs go astray among many slight kernels."""
         return Prior(**sparser_sticks()) if method == "svi" else Prior()
 
-    def parts(self, plan: Plan) -> AbstractParts:
-        bounds = self.prepared.data.preparation.standard_bounds()
-        return packing.pack(self.prepared.rows, bounds, plan.sizing.layout, plan.dtype)
+    def parts(self) -> AbstractParts:
+        bounds = self.packed.data.preparation.standard_bounds()
+        return padding.pack(self.packed.rows, bounds, self.plan.sizing.layout, self.plan.dtype)
 
-    def record(self, plan: Plan, draws: Draws, thinning: int) -> Fit:
-        thinning = 1 if plan.method == "svi" else thinning
-        draws = self.with_atoms(plan, draws, atoms.draw_chances)
-        return Fit(draws, self.prior_for(plan), self.prepared.data, Origin(plan.method, thinning))
+    def record(self, draws: Draws, thinning: int) -> Fit:
+        origin = Origin(self.plan.method, 1 if self.plan.method == "svi" else thinning)
+        return Fit(self.with_atoms(draws), self.prior, self.packed.data, origin)
 
-    def with_atoms(self, plan: Plan, draws: Draws, draw: Callable) -> Draws:
+    def with_atoms(self, draws: Draws) -> Draws:
         """Return the draws with those of the point masses, which are independent of the mixture."""
-        data, shape = self.prepared.data, draws.locations.shape[:2]
-        if not data.preparation.atoms:
+        if not self.packed.data.preparation.atoms:
             return draws
+        return draws._replace(atoms=self._atoms[:, : draws.locations.shape[1]])
+
+    @cached_property
+    def _atoms(self) -> np.ndarray:
+        count, size = self.plan.num_chains, self.plan.stage.num_samples
         # This is the stream of a chain that is never run.
-        seed = chains.chain_seeds(plan.key, self.number, plan.num_chains + 1)[-1]
-        drawn = draw(data, np.random.default_rng(seed), shape[0] * shape[1])
-        return draws._replace(atoms=drawn.reshape(shape + drawn.shape[1:]))
+        seed = chains.chain_seeds(self.plan.key, self.number, count + 1)[-1]
+        drawn = self.draw_atoms(self.packed.data, np.random.default_rng(seed), count * size)
+        return drawn.reshape(count, size, *drawn.shape[1:])
 
     def diagnose(self, fit: Fit) -> Diagnostics:
         return diagnostics.diagnose(fit, fit.indices(None))
-
-
-def empty(plan: Plan, *shape: int) -> Any:
-    """This makes room for one array of a fit's draws."""
-    return np.empty((plan.num_chains, plan.stage.num_samples, *shape), plan.dtype)

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msm_jax._data import packing
-from msm_jax._data.rows import Rows
+from msm_jax._data.packing import padding
+from msm_jax._data.packing.rows import Rows
 from msm_jax._inference import chains, coupling, meanfield
 from msm_jax._inference.chains import Chain
 from msm_jax._inference.coupling import Family
 from msm_jax._inference.meanfield import Preconditioner
 from msm_jax._model import coordinates, priors
 from msm_jax._model.mixture import Mixture
-from msm_jax._numerics import variates
 from msm_jax._numerics.programs import Program
 from msm_jax._numerics.pytrees import stack, take
+from msm_jax._numerics.variates import stream
 from msm_jax._posterior.record import Draws
 from msm_jax.gibbs._birth_death.runs import birth_death
 from msm_jax.gibbs._observations import ABSENT, Exact
@@ -34,14 +34,14 @@ _DRAW_BLOCK = 500
 
 
 def _optimiser() -> Any:
-    """This makes the optimiser. Optax is imported here, since most fits would only wait for it."""
+    """Make the optimiser. Optax is imported here, since most fits would only wait for it."""
     import optax
 
     return optax.adam(optax.cosine_decay_schedule(0.2, NUM_STEPS, 0.02), b2=0.99)
 
 
 def run(chain: Chain[Parts], stores: list[Draws], report: Callable[[int], None]) -> None:
-    """This runs the optimiser for each seed of a batch, and fills `stores` as `chains.run` does."""
+    """Run the optimiser for each seed of a batch, and fill `stores` as `chains.run` does."""
     starting, training, drawing = _phases(chain)
     preconditioner, current = _start(starting, _subsampled(starting))
     for first in range(0, NUM_STEPS, _STRETCH):
@@ -58,7 +58,7 @@ def run(chain: Chain[Parts], stores: list[Draws], report: Callable[[int], None])
 
 
 def footprint(chain: Chain) -> int:
-    """This bounds the bytes that `run` needs on its device."""
+    """Bound the bytes that `run` needs on its device."""
     (preconditioner, current), starting = _start.outline(chain, _subsampled(chain))
     scores, scoring = _scores.outline(chain, current, preconditioner)
     arguments = chain, current, coupling.outline(scores, preconditioner), 0
@@ -66,7 +66,7 @@ def footprint(chain: Chain) -> int:
 
 
 def _phases(chain: Chain) -> list[Chain]:
-    """This gives the start, the training and the draws their own seeds."""
+    """Return the start, the training and the draws their own seeds."""
     seeds = np.apply_along_axis(
         lambda seed: np.random.SeedSequence(seed.tolist()).generate_state(6), -1, chain.seed
     )
@@ -83,7 +83,7 @@ def _subsampled(chain: Chain) -> Chain:
 
 
 def _subsample(parts: Parts) -> Parts:
-    """This keeps evenly spaced order statistics, for a start whose cost does not grow with n."""
+    """Keep evenly spaced order statistics, for a start whose cost does not grow with n."""
     if not isinstance(parts.observations, Exact) or parts.observations.capacity <= _SUBSAMPLE:
         return parts
     points = parts.observations.points
@@ -91,12 +91,12 @@ def _subsample(parts: Parts) -> Parts:
     size = min(len(values), _SUBSAMPLE)
     chosen = values[((np.arange(size) + 0.5) * len(values) / size).astype(int)]
     rows = Rows(chosen, chosen, np.zeros(size, int), np.ones(size, int))
-    layout = packing.layout_of(packing.Sizes(points=_SUBSAMPLE), 1)
-    return replace(parts, observations=packing.pack(rows, None, layout, parts.dtype).observations)
+    layout = padding.layout_of(rows, 1)
+    return replace(parts, observations=padding.pack(rows, None, layout, parts.dtype).observations)
 
 
 def _batched(function: Callable) -> Program:
-    """This compiles a function of one chain for any batch. A last argument `first` is shared."""
+    """Compile a function of one chain for any batch. A last argument `first` is shared."""
 
     @wraps(function)
     def mapped(*args: Any) -> Any:
@@ -104,19 +104,20 @@ def _batched(function: Callable) -> Program:
             return chains.for_each(partial(function, first=args[-1]), *args[:-1])
         return chains.for_each(function, *args)
 
-    return Program(mapped)
+    return Program(mapped, kept=2)
 
 
 @_batched
 def _start(chain: Chain[Parts], subsampled: Chain) -> tuple[Preconditioner, Any]:
-    """This gives the frame, and the optimiser's first parameters and state."""
+    """Return the frame, and the optimiser's first parameters and state."""
     (seed, parts, prior), subsample = chain, subsampled.parts
-    seeds = variates.split(seed, 2)
-    state, _ = meanfield.warm_state(seeds[0], subsample, prior)
+    state, _ = meanfield.warm_state(stream(seed, "sweeps"), subsample, prior)
     fixed = priors.with_values(prior, state.hyperparameters)
     # Birth-death moves on all the data add the detail that the subsample is too small to show.
     mixture = Mixture(state.log_weights, state.locations, state.variances)
-    mixture = birth_death(seeds[1], parts, fixed, mixture, _NUM_PROPOSALS, jnp.array(True))
+    mixture = birth_death(
+        stream(seed, "birth-death"), parts, fixed, mixture, _NUM_PROPOSALS, jnp.array(True)
+    )
     size = parts.observations.coarse().counts.sum().astype(parts.dtype)
     counts = jnp.exp(mixture.log_weights) * size
     state = state._replace(locations=mixture.locations, variances=mixture.variances)
@@ -135,8 +136,7 @@ def _train(chain: Chain[Parts], current: Any, family: Family, first: Array) -> A
     seed, parts, prior = chain
 
     def loss(parameters: Array, step: Array) -> Array:
-        seeds = variates.split(seed, 2, step)
-        position, entropy = coupling.draw(seeds[0], step, parameters, family)
+        position, entropy = coupling.draw(stream(seed, "position", step), step, parameters, family)
         free, values, log_jacobian = meanfield.place(family.preconditioner, prior, position)
         fixed = priors.with_values(prior, values)
         log_joint = coordinates.log_prior(fixed, free) + log_jacobian
@@ -146,7 +146,7 @@ def _train(chain: Chain[Parts], current: Any, family: Family, first: Array) -> A
         log_weights, *kernels = coordinates.to_mixture(fixed, free)
         kernel_table = parts.kernels.kernel_table(*kernels)
         log_joint += parts.observations.log_likelihood_estimate(
-            seeds[1], log_weights[0], kernel_table
+            stream(seed, "minibatch", step), log_weights[0], kernel_table
         )
         return -log_joint - entropy
 

@@ -4,26 +4,27 @@ from typing import NamedTuple
 
 import jax
 from jax import Array
+from jaxtyping import Float, Int
 
 
 class ClusterStatistics(NamedTuple):
-    """This summarises the observations at each node. Every field ends in an axis of K nodes."""
+    """A summary of the observations at each node."""
 
-    counts: Array
+    counts: Int[Array, "G K"]
     """(G, K) integers."""
-    mean: Array
+    mean: Float[Array, "... K"]
     """Where each cluster lies."""
-    detail: Array
+    detail: Float[Array, "... K"]
     """Whatever else its likelihood needs, in a form that the kernels or the observations choose."""
-    rejected: Array | None = None
+    rejected: Int[Array, "G K"] | None = None
     """(G, K): choices of a node that its gate rejected. Only the sticks learn from them."""
 
-    def at(self, nodes: Array) -> "ClusterStatistics":
+    def at(self, nodes: Int[Array, " M"]) -> "ClusterStatistics":
         return jax.tree.map(lambda x: x[..., nodes], self)
 
-    def chosen(self) -> Array:
-        """This counts how often the sticks led to each node; (G, K)."""
+    def chosen(self) -> Int[Array, "G K"]:
+        """Count how often the sticks led to each node."""
         return self.counts if self.rejected is None else self.counts + self.rejected
 
-    def size(self) -> Array:
+    def size(self) -> Float[Array, " K"]:
         return self.counts.sum(0).astype(self.mean.dtype)

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from msm_jax._model import priors, sticks
-from msm_jax._model.kernel_prior import KernelPrior, standard_edges, variance_from_log
+from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree
@@ -17,28 +17,32 @@ from msm_jax._numerics.special import log_gamma_ratio
 
 
 class Free(NamedTuple):
-    """These are the logits (G, I), and each node's place in its cell and log variance (K,)."""
+    """The logits (G, I), and each node's place in its cell and log variance (K,)."""
 
-    stop: Array
-    right: Array
-    location: Array
-    variance: Array
+    stop: Float[Array, "*G I"]
+    right: Float[Array, "*G I"]
+    location: Float[Array, " K"]
+    variance: Float[Array, " K"]
 
 
-def log_gamma_moments(shape: Array) -> tuple[Array, Array]:
-    """This approximates the mean and variance of log Gamma(shape), without costly polygammas."""
+def log_gamma_moments(shape: Float[Array, "*n"]) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
+    """Approximate the mean and variance of log Gamma(shape), without costly polygammas."""
     return jnp.log(shape + 0.5) - 1 / shape, 1 / shape**2 + 1 / (shape + 0.5)
 
 
-def log_ratio_moments(top: Array | None, bottom: Array) -> tuple[Array, Array]:
-    """This gives a rough mean and sd of log(G_top / G_bottom), where G_None is 1."""
+def log_ratio_moments(
+    top: Float[Array, "..."] | None, bottom: Float[Array, "..."]
+) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Return a rough mean and sd of log(G_top / G_bottom), where G_None is 1."""
     mean, variance = (0.0, 0.0) if top is None else log_gamma_moments(top)
     other_mean, other_variance = log_gamma_moments(bottom)
     return mean - other_mean, jnp.sqrt(variance + other_variance)
 
 
-def log_ratio_log_density(x: Array, top: Array | None, bottom: Array) -> Array:
-    """This is the log density of log(G_top / G_bottom), the logit of a Beta(top, bottom)."""
+def log_ratio_log_density(
+    x: Float[Array, "..."], top: Float[Array, "..."] | None, bottom: Float[Array, "..."]
+) -> Float[Array, "..."]:
+    """Return the log density of log(G_top / G_bottom), the logit of a Beta(top, bottom)."""
 
     def log_gamma(shape: Array) -> Array:
         return log_gamma_ratio(jnp.zeros((), int), shape)
@@ -49,35 +53,36 @@ def log_ratio_log_density(x: Array, top: Array | None, bottom: Array) -> Array:
     return top * jax.nn.log_sigmoid(x) + bottom * jax.nn.log_sigmoid(-x) - log_beta
 
 
-def variance_offset(law: KernelPrior) -> Array:
-    """The log variance is this plus log(G_spike / G_k)."""
+def variance_offset(law: KernelPrior) -> Float[Array, " K"]:
+    """Return the log variance less log(G_spike / G_k)."""
     return law.log_rate() - (0 if law.spike is None else jnp.log(law.spike))
 
 
 class _Cells(NamedTuple):
     """Each standard cell has a finite end, a length, and a side that is open (-1, 0 or 1)."""
 
-    anchor: Array
-    length: Array
-    opening: Array
-    root: Array
+    anchor: Float[Array, " M"]
+    length: Float[Array, " M"]
+    opening: Float[Array, " M"]
+    root: Bool[Array, " M"]
 
 
 def _cells(law: KernelPrior, nodes: Any = None) -> _Cells:
-    lower, upper = (
-        standard_edges(law.depth, law.base)[end] for end in binary_tree.leaf_ranges(law.depth)
+    lower, upper = law.standard_cells()
+    open_low, open_high = jnp.isinf(lower), jnp.isinf(upper)
+    cells = _Cells(
+        anchor=jnp.where(open_low, jnp.where(open_high, 0, upper), lower),
+        length=jnp.where(open_low | open_high, 1, upper - lower),
+        opening=open_high.astype(lower.dtype) - open_low,
+        root=open_low & open_high,
     )
-    opening = np.isinf(upper) * 1.0 - np.isinf(lower)
-    root = np.isinf(upper) & np.isinf(lower)
-    anchor = np.where(root, 0, np.where(np.isinf(lower), upper, lower))
-    length = np.where(np.isinf(upper - lower), 1, upper - lower)
-    anchors, lengths, openings = jnp.asarray(np.stack([anchor, length, opening]), law.centre.dtype)
-    cells = _Cells(anchors, lengths, openings, jnp.asarray(root))
     return cells if nodes is None else _Cells(*(x[nodes] for x in cells))
 
 
-def to_locations(law: KernelPrior, free: Array, nodes: Any = None) -> tuple[Array, Array]:
-    """This gives locations from real numbers, and log(d location / d free) on G0's own scale.
+def to_locations(
+    law: KernelPrior, free: Float[Array, "... M"], nodes: Any = None
+) -> tuple[Float[Array, "... M"], Float[Array, "... M"]]:
+    """Return locations from real numbers, and log(d location / d free) on G0's own scale.
 
     A finite cell is reached by a sigmoid and an open one by a softplus, stretched by sinh when
     G0 has heavy tails. Unlike a quantile function, this loses nothing far into the tails.
@@ -95,8 +100,10 @@ def to_locations(law: KernelPrior, free: Array, nodes: Any = None) -> tuple[Arra
     return law.centre + law.spread * (anchor + offset), jnp.where(finite, inner_slope, log_slope)
 
 
-def from_locations(law: KernelPrior, locations: Array, nodes: Any = None) -> Array:
-    """This gives the inverse of `to_locations`."""
+def from_locations(
+    law: KernelPrior, locations: Float[Array, "... M"], nodes: Any = None
+) -> Float[Array, "... M"]:
+    """Return the inverse of `to_locations`."""
     anchor, length, opening, root = _cells(law, nodes)
     offset = (locations - law.centre) / law.spread - anchor
     tiny = jnp.finfo(offset.dtype).eps
@@ -107,15 +114,15 @@ def from_locations(law: KernelPrior, locations: Array, nodes: Any = None) -> Arr
     return jnp.where((opening == 0) & ~root, jnp.log(fraction) - jnp.log1p(-fraction), outer)
 
 
-def location_log_density(law: KernelPrior, free: Array) -> Array:
-    """This gives the log prior density of each node's free location."""
+def location_log_density(law: KernelPrior, free: Float[Array, "... K"]) -> Float[Array, "... K"]:
+    """Return the log prior density of each node's free location."""
     locations, log_slope = to_locations(law, free)
     log_cell_mass = jnp.asarray(binary_tree.scales(law.depth) * -math.log(2), locations.dtype)
     return law.location_log_density(locations) + log_slope - log_cell_mass
 
 
-def log_prior(fixed: Prior, free: Free) -> Array:
-    """This gives the log density of the coordinates given the hyperparameters."""
+def log_prior(fixed: Prior, free: Free) -> Float[Array, ""]:
+    """Return the log density of the coordinates given the hyperparameters."""
     (a, b, c, d), law = priors.stick_shapes(fixed), priors.kernel_prior(fixed)
     return (
         log_ratio_log_density(free.stop, a, b).sum()
@@ -133,7 +140,7 @@ def to_mixture(fixed: Prior, free: Free) -> Mixture:
 
 
 def standardisation(fixed: Prior) -> tuple[Free, Free]:
-    """These shifts and scales give each coordinate about mean 0 and sd 1 under the prior.
+    """Return shifts and scales that give each coordinate about mean 0 and sd 1 under the prior.
 
     Standardised coordinates barely depend on the hyperparameters, which spares NUTS a funnel.
     """

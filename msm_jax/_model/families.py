@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 
@@ -32,36 +31,6 @@ def _parameters(law: dist.Distribution) -> dict[str, Any]:
     return {name: getattr(law, name) for name in _PARAMETERS[type(law).__name__]}
 
 
-@jax.tree_util.register_pytree_node_class
-class _ByName:
-    """This is a law as a pytree whose fields come in the order of their names.
-
-    NumPyro's own order follows Python's string hashes. It would give each interpreter another
-    compiled program, which a cache on disk then misses.
-    """
-
-    def __init__(self, law: dist.Distribution) -> None:
-        self.law = law
-
-    def tree_flatten(self) -> tuple[tuple[dict[str, Any]], tuple[Any, ...]]:
-        values, static = self.law.tree_flatten()
-        fields = zip(self.law.gather_pytree_data_fields(), values, strict=True)
-        named = sorted(zip(self.law.gather_pytree_aux_fields(), static, strict=True))
-        children = {name: in_fixed_order(value) for name, value in fields}
-        return (children,), (type(self.law), tuple(named))
-
-    @staticmethod
-    def tree_unflatten(static: tuple[Any, ...], children: Any) -> dist.Distribution:
-        (family, named), (fields,) = static, children
-        own = tuple(dict(named)[name] for name in family.gather_pytree_aux_fields())
-        return family.tree_unflatten(own, [fields[n] for n in family.gather_pytree_data_fields()])
-
-
-def in_fixed_order(value: Any) -> Any:
-    """This stands in for a hyperparameter while it is flattened, and unflattens to its value."""
-    return _ByName(value) if isinstance(value, dist.Distribution) else value
-
-
 def check(name: str, law: dist.Distribution) -> None:
     for part in (law, law.base_dist if "Truncated" in type(law).__name__ else law):
         family = type(part).__name__
@@ -78,12 +47,12 @@ def check(name: str, law: dist.Distribution) -> None:
 
 
 def shape(value: Any) -> tuple[int, ...]:
-    """This is the shape of a batch of hyperparameters. A law's inner arrays may have others."""
+    """Return the shape of a batch of hyperparameters. A law's inner arrays may have others."""
     return value.batch_shape if isinstance(value, dist.Distribution) else np.shape(value)
 
 
 def unstack(value: Any, size: int) -> list[Any]:
-    """This gives one hyperparameter for each member of a batch."""
+    """Return one hyperparameter for each member of a batch."""
     if value is None or not shape(value):
         return [decode(encode(value))] * size
     if not isinstance(value, dist.Distribution):
@@ -109,7 +78,7 @@ def same(first: Any, second: Any) -> bool:
 
 
 def encode(value: Any) -> Any:
-    """This gives a hyperparameter as JSON."""
+    """Return a hyperparameter as JSON."""
     if isinstance(value, dist.Distribution):
         parameters = {name: encode(part) for name, part in _parameters(value).items()}
         return {"family": type(value).__name__, "parameters": parameters}

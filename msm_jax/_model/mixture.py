@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp, ndtri
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 
 from msm_jax._numerics import roots
 from msm_jax._numerics.special import normal_log_mass, normal_logpdf
@@ -22,24 +23,24 @@ class Mixture(NamedTuple):
         The examples of the functions go on from this one.
     """
 
-    log_weights: Array
-    locations: Array
-    variances: Array
+    log_weights: Float[Array, "... K"]
+    locations: Float[Array, "... K"]
+    variances: Float[Array, "... K"]
 
 
-def _against_nodes(mixture: Mixture, x: ArrayLike) -> Array:
+def _against_nodes(mixture: Mixture, x: ArrayLike) -> Float[Array, "... 1"]:
     return jnp.asarray(x, jnp.result_type(mixture.locations, x))[..., None]
 
 
-def _log_mix(mixture: Mixture, log_terms: Array) -> Array:
-    """This is log sum_k w_k exp(term_k), with a finite gradient even when it is -inf."""
+def _log_mix(mixture: Mixture, log_terms: Float[Array, "... K"]) -> Float[Array, "..."]:
+    """Return log sum_k w_k exp(term_k), with a finite gradient even when it is -inf."""
     terms = mixture.log_weights + log_terms
     nothing = jnp.all(terms == -jnp.inf, axis=-1)
     return jnp.where(nothing, -jnp.inf, logsumexp(jnp.where(nothing[..., None], 0, terms), -1))
 
 
-def logpdf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is log f(x).
+def logpdf(mixture: Mixture, x: ArrayLike) -> Float[Array, "..."]:
+    """Return log f(x).
 
     Examples:
         >>> round(float(logpdf(law, 1.0)), 2)
@@ -49,8 +50,8 @@ def logpdf(mixture: Mixture, x: ArrayLike) -> Array:
     return _log_mix(mixture, normal_logpdf(_against_nodes(mixture, x), mixture.locations, sds))
 
 
-def pdf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is f(x).
+def pdf(mixture: Mixture, x: ArrayLike) -> Float[Array, "..."]:
+    """Return f(x).
 
     Examples:
         >>> round(float(pdf(law, 1.0)), 2)
@@ -59,8 +60,8 @@ def pdf(mixture: Mixture, x: ArrayLike) -> Array:
     return jnp.exp(logpdf(mixture, x))
 
 
-def log_interval(mixture: Mixture, lower: ArrayLike, upper: ArrayLike) -> Array:
-    """This is log P(lower < Y < upper), which is accurate for narrow intervals and far tails.
+def log_interval(mixture: Mixture, lower: ArrayLike, upper: ArrayLike) -> Float[Array, "..."]:
+    """Return log P(lower < Y < upper), which is accurate for narrow intervals and far tails.
 
     Examples:
         >>> round(float(jnp.exp(log_interval(law, 0.0, 2.0))), 2)
@@ -71,8 +72,8 @@ def log_interval(mixture: Mixture, lower: ArrayLike, upper: ArrayLike) -> Array:
     return jnp.minimum(_log_mix(mixture, masses), 0)
 
 
-def cdf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is P(Y <= x).
+def cdf(mixture: Mixture, x: ArrayLike) -> Float[Array, "..."]:
+    """Return P(Y <= x).
 
     Examples:
         >>> round(float(cdf(law, 1.0)), 2)
@@ -81,8 +82,8 @@ def cdf(mixture: Mixture, x: ArrayLike) -> Array:
     return jnp.exp(log_interval(mixture, -jnp.inf, x))
 
 
-def logsf(mixture: Mixture, x: ArrayLike) -> Array:
-    """This is log P(Y > x).
+def logsf(mixture: Mixture, x: ArrayLike) -> Float[Array, "..."]:
+    """Return log P(Y > x).
 
     Examples:
         >>> round(float(logsf(law, 22.0)))
@@ -91,8 +92,8 @@ def logsf(mixture: Mixture, x: ArrayLike) -> Array:
     return log_interval(mixture, x, jnp.inf)
 
 
-def quantile(mixture: Mixture, q: ArrayLike) -> Array:
-    """This is the x with P(Y <= x) = q. It is differentiable in the mixture and in q.
+def quantile(mixture: Mixture, q: ArrayLike) -> Float[Array, "..."]:
+    """Return the x with P(Y <= x) = q. It is differentiable in the mixture and in q.
 
     Examples:
         >>> round(float(quantile(law, 0.5)), 2)
@@ -122,8 +123,8 @@ def quantile(mixture: Mixture, q: ArrayLike) -> Array:
     return jnp.where(inside, root, limit)
 
 
-def mean(mixture: Mixture) -> Array:
-    """This is the mean of Y.
+def mean(mixture: Mixture) -> Float[Array, "..."]:
+    """Return the mean of Y.
 
     Examples:
         >>> round(float(mean(law)), 2)
@@ -132,8 +133,8 @@ def mean(mixture: Mixture) -> Array:
     return jnp.sum(jnp.exp(mixture.log_weights) * mixture.locations, -1)
 
 
-def variance(mixture: Mixture) -> Array:
-    """This is the variance of Y.
+def variance(mixture: Mixture) -> Float[Array, "..."]:
+    """Return the variance of Y.
 
     Examples:
         >>> round(float(variance(law)), 2)
@@ -143,8 +144,8 @@ def variance(mixture: Mixture) -> Array:
     return jnp.sum(jnp.exp(mixture.log_weights) * (mixture.variances + offsets**2), -1)
 
 
-def sample(key: Array, mixture: Mixture, shape: tuple[int, ...] = ()) -> Array:
-    """This makes independent draws, of shape `shape` followed by the mixture's leading axes.
+def sample(key: PRNGKeyArray, mixture: Mixture, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+    """Make independent draws, of shape `shape` followed by the mixture's leading axes.
 
     Examples:
         >>> sample(jax.random.key(0), law, (5,)).shape

@@ -9,12 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpyro.distributions import Beta, Distribution, LogNormal
 
 from msm_jax._model import families, sticks
 from msm_jax._model.kernel_prior import BASES, KernelPrior
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks, variates
+from msm_jax._numerics.variates import Seed, stream
+from msm_jax._workarounds import in_fixed_order
 
 Hyperparameter = Any
 """A number or an array to fix it, or a scalar NumPyro distribution to learn it."""
@@ -44,7 +47,7 @@ def sparser_sticks() -> dict[str, Any]:
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Prior:
-    """This is a multiscale stick-breaking prior for a density on a standardised scale.
+    """A multiscale stick-breaking prior for a density on a standardised scale.
 
     At a node of scale s, with g = `concentration`:
 
@@ -112,7 +115,7 @@ class Prior:
 
     @classmethod
     def paper(cls, depth: int = DEFAULT_DEPTH, **overrides: Any) -> Self:
-        """This has the paper's settings, all fixed. Keywords override them.
+        """Return the prior with the paper's settings, all fixed. Keywords override them.
 
         >>> Prior.paper(depth=8, delta=0.25, alpha=1.25).k
         64.0
@@ -138,7 +141,7 @@ class Prior:
 
     @classmethod
     def joint(cls, **overrides: Any) -> Self:
-        """This is the default for several variables. Keywords override its settings.
+        """Return the default for several variables. Keywords override its settings.
 
         A split halves only one axis, so kernels shrink slowly with depth, at a learned rate.
 
@@ -157,7 +160,7 @@ class Prior:
         return cls(**(settings | overrides))
 
     def replace(self, **changes: Any) -> Self:
-        """This makes a copy with some settings changed.
+        """Make a copy with some settings changed.
 
         Examples:
             >>> Prior.paper().replace(depth=4).depth
@@ -166,16 +169,16 @@ class Prior:
         return dataclasses.replace(self, **changes)
 
     def sample(self, seed: int | Array) -> Mixture:
-        """This draws one whole density on the standardised scale. `vmap` it over keys for more.
+        """Draw one whole density on the standardised scale. `vmap` it over keys for more.
 
         Examples:
             >>> Prior.paper(depth=3).sample(0).locations.shape
             (15,)
         """
-        seeds = variates.split(variates.seed_from(checks.as_key(seed)), 3)
-        fixed = with_values(self, sample_hyperparameters(seeds[0], self))
-        stop, right = sticks.sample(variates.key_from(seeds[1]), stick_shapes(fixed))
-        kernels = kernel_prior(fixed).sample(seeds[2])
+        seed = variates.seed_from(checks.as_key(seed))
+        fixed = with_values(self, sample_hyperparameters(stream(seed, "hyperparameters"), self))
+        stop, right = sticks.sample(variates.key_from(stream(seed, "sticks")), stick_shapes(fixed))
+        kernels = kernel_prior(fixed).sample(stream(seed, "kernels"))
         return Mixture(sticks.log_weights(stop, right), *kernels)
 
     def __eq__(self, other: object) -> bool:
@@ -195,7 +198,7 @@ class Prior:
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         children = [
-            (jax.tree_util.GetAttrKey(name), families.in_fixed_order(getattr(self, name)))
+            (jax.tree_util.GetAttrKey(name), in_fixed_order(getattr(self, name)))
             for name in NUMERIC
         ]
         return children, tuple(getattr(self, name) for name in STATIC)
@@ -209,26 +212,25 @@ class Prior:
 
 
 def hyperpriors(prior: Prior) -> dict[str, Distribution]:
-    """This gives the laws of the hyperparameters that are learned."""
+    """Return the laws of the hyperparameters that are learned."""
     values = {name: getattr(prior, name) for name in LEARNABLE}
     return {name: value for name, value in values.items() if isinstance(value, Distribution)}
 
 
-def sample_hyperparameters(seed: Array, prior: Prior) -> dict[str, Array]:
+def sample_hyperparameters(seed: Seed, prior: Prior) -> dict[str, Float[Array, ""]]:
     laws = hyperpriors(prior)
-    seeds = variates.split(seed, len(laws))
-    return {name: laws[name].sample(variates.key_from(seeds[i])) for i, name in enumerate(laws)}
+    return {name: law.sample(variates.key_from(stream(seed, name))) for name, law in laws.items()}
 
 
 def with_values(prior: Prior, values: dict[str, Any]) -> Prior:
-    """This is `Prior.replace` without the checks."""
+    """Return `Prior.replace` without the checks."""
     changed = object.__new__(Prior)
     vars(changed).update(vars(prior) | values)
     return changed
 
 
 def at_placeholder_values(prior: Prior) -> Prior:
-    """This is the prior with each learned hyperparameter at the low end of its range.
+    """Return the prior with each learned hyperparameter at the low end of its range.
 
     That is the hardest case for alpha > -delta, and serves wherever the values do not matter.
     """
@@ -245,7 +247,7 @@ def batch_shape(prior: Prior) -> tuple[int, ...]:
 
 
 def single(prior: Prior | None) -> Prior:
-    """This checks a `prior` argument that takes one prior."""
+    """Check a `prior` argument that takes one prior."""
     if prior is None:
         return Prior()
     if not isinstance(prior, Prior):
@@ -258,7 +260,7 @@ def single(prior: Prior | None) -> Prior:
 
 
 def several(prior: Any) -> list[Prior]:
-    """This checks a `prior` argument that takes one, a list, or one that holds 1-D arrays."""
+    """Check a `prior` argument that takes one, a list, or one that holds 1-D arrays."""
     if isinstance(prior, list | tuple):
         priors = [single(each) for each in prior]
         if len({jax.tree.structure(each) for each in priors}) != 1:
@@ -286,7 +288,7 @@ def from_json(settings: dict[str, Any]) -> Prior:
 
 
 def cast(tree: Tree, dtype: Any) -> Tree:
-    """This is a prior, or values of its hyperparameters, as arrays of one precision."""
+    """Return a prior, or values of its hyperparameters, as arrays of one precision."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
 
 
@@ -305,8 +307,8 @@ def kernel_prior(fixed: Prior) -> KernelPrior:
     return KernelPrior.of(depth_of(fixed), fixed.base, *values)
 
 
-def centre_and_spread(prior: Prior) -> tuple[Array, Array]:
-    """This is roughly where a prior expects its values, and their sd."""
+def centre_and_spread(prior: Prior) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """Return roughly where a prior expects its values, and their sd."""
     learned = isinstance(prior.lam, Distribution) or isinstance(prior.k, Distribution)
     within = prior.kappa0 if learned else prior.lam / prior.k / 2
     return prior.mu0, (prior.kappa0 + within) ** 0.5

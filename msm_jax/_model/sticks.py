@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float, PRNGKeyArray
 
 from msm_jax._numerics import binary_tree, checks, variates
 
@@ -14,10 +15,10 @@ from msm_jax._numerics import binary_tree, checks, variates
 class StickShapes(NamedTuple):
     """In the general prior, S ~ Beta(a, b) and R ~ Beta(c, d), each of shape (..., I)."""
 
-    a: Array
-    b: Array
-    c: Array
-    d: Array
+    a: Float[Array, "... I"]
+    b: Float[Array, "... I"]
+    c: Float[Array, "... I"]
+    d: Float[Array, "... I"]
 
 
 def _floats(*values: ArrayLike) -> list[Array]:
@@ -33,7 +34,7 @@ def shapes(
     *,
     concentration: ArrayLike = 1.0,
 ) -> StickShapes:
-    """This gives the shapes of the sticks' Beta priors.
+    """Return the shapes of the sticks' Beta priors.
 
     At scale s, S ~ Beta(g (1 - delta), g (alpha + delta (s + 1))) and R ~ Beta(beta, beta).
     The concentration g is 1 in the paper. It leaves every expected weight alone; below 1 it
@@ -52,8 +53,10 @@ def shapes(
     return StickShapes(*jnp.broadcast_arrays(stop, go, beta, beta))
 
 
-def sample(key: Array, shapes: StickShapes) -> tuple[Array, Array]:
-    """This draws (logit S, logit R), each of shape (..., I).
+def sample(
+    key: PRNGKeyArray, shapes: StickShapes
+) -> tuple[Float[Array, "... I"], Float[Array, "... I"]]:
+    """Draw (logit S, logit R), each of shape (..., I).
 
     Examples:
         >>> stop, right = sample(jax.random.key(0), shapes(1.0, 0.0, 1.0, depth=3))
@@ -67,8 +70,8 @@ def sample(key: Array, shapes: StickShapes) -> tuple[Array, Array]:
     return a - b, c - d
 
 
-def log_weights(stop: Array, right: Array) -> Array:
-    """This gives log weights (..., K) from logit S and logit R (..., I).
+def log_weights(stop: Float[Array, "... I"], right: Float[Array, "... I"]) -> Float[Array, "... K"]:
+    """Return log weights (..., K) from logit S and logit R (..., I).
 
     A weight is S at its node, times (1 - S) and R or 1 - R at each ancestor. S is 1 at scale D.
 
@@ -85,23 +88,25 @@ def log_weights(stop: Array, right: Array) -> Array:
     return reach + jnp.pad(jax.nn.log_sigmoid(stop), [*unpadded, (0, inner + 1)])
 
 
-def logits(log_weights: Array) -> tuple[Array, Array]:
-    """These are logit S and logit R (..., I), the inverse of `log_weights` (..., K)."""
+def logits(
+    log_weights: Float[Array, "... K"],
+) -> tuple[Float[Array, "... I"], Float[Array, "... I"]]:
+    """Return logit S and logit R (..., I), the inverse of `log_weights` (..., K)."""
     reach = binary_tree.subtree_log_sums(log_weights)
     left, right = reach[..., 1::2], reach[..., 2::2]
     return log_weights[..., : left.shape[-1]] - jnp.logaddexp(left, right), right - left
 
 
-def _reach(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
-    """This is the chance of reaching each of the scales 1..D."""
+def _reach(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Float[Array, "... D"]:
+    """Return the chance of reaching each of the scales 1..D."""
     alpha, delta = (x[..., None] for x in _floats(alpha, delta))
     scale = jnp.arange(1, depth + 1, dtype=alpha.dtype)
     go = alpha + delta * scale
     return jnp.cumprod(go / (go + 1 - delta), axis=-1)
 
 
-def expected_weights(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
-    """This gives the prior mean of the total weight at each scale 0..D, shape (..., D + 1).
+def expected_weights(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Float[Array, "... D+1"]:
+    """Return the prior mean of the total weight at each scale 0..D, shape (..., D + 1).
 
     Examples:
         >>> expected_weights(alpha=1.0, delta=0.0, depth=2).tolist()
@@ -112,8 +117,10 @@ def expected_weights(alpha: ArrayLike, delta: ArrayLike, depth: int) -> Array:
     return -jnp.diff(reach, prepend=1, append=0)
 
 
-def expected_scale(alpha: ArrayLike, delta: ArrayLike, depth: int | None = None) -> Array:
-    """This gives the prior mean of the scale at which an observation stops.
+def expected_scale(
+    alpha: ArrayLike, delta: ArrayLike, depth: int | None = None
+) -> Float[Array, "..."]:
+    """Return the prior mean of the scale at which an observation stops.
 
     With `depth=None` the tree is infinite, and the mean is (alpha + delta) / (1 - 2 delta) for
     delta < 1/2 and `inf` from 1/2 up.
@@ -129,8 +136,10 @@ def expected_scale(alpha: ArrayLike, delta: ArrayLike, depth: int | None = None)
     return jnp.where(margin > 0, (alpha + delta) / jnp.where(margin > 0, margin, 1), jnp.inf)
 
 
-def alpha_for_scale(scale: ArrayLike, delta: ArrayLike, depth: int | None = None) -> Array:
-    """This finds the alpha whose `expected_scale` is `scale`.
+def alpha_for_scale(
+    scale: ArrayLike, delta: ArrayLike, depth: int | None = None
+) -> Float[Array, "..."]:
+    """Find the alpha whose `expected_scale` is `scale`.
 
     Where there is none (delta >= 1/2 on an infinite tree, or a scale outside (0, depth)) it
     raises `ValueError`; under a JAX transformation, which cannot raise, it returns NaN.

@@ -1,8 +1,10 @@
 """Plan and record a fit of several variables."""
 
-from msm_jax._data.packing import Layout
-from msm_jax._inference.planning import NUM_SAMPLES, Plan, Sizing, thinning_for_table
-from msm_jax._inference.tasks import Task, empty
+from msm_jax._data.options import Options
+from msm_jax._data.packing.padding import Layout
+from msm_jax._inference.planning import NUM_SAMPLES, Sizing, thinning_for_table
+from msm_jax._inference.tasks import Task
+from msm_jax._model.priors import Prior
 from msm_jax._multivariate.data import packing
 from msm_jax._multivariate.data.table import JointTable
 from msm_jax._multivariate.model.joint_prior import Shared
@@ -12,8 +14,8 @@ from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.record import Draws, Origin
-from msm_jax.gibbs._observations import SMALL_CAPACITY
-from msm_jax.gibbs._sweep import Moves
+from msm_jax.gibbs._moves import Moves
+from msm_jax.gibbs._observations import MEDIUM
 
 _FEW_VALUES = 1000
 _FEW_COLUMNS = 8
@@ -24,36 +26,37 @@ _MAX_THINNING = 128
 
 
 class JointTask(Task[JointTable, JointFit]):
-    """This fits a table of d variables."""
+    """A fit of a table of d variables."""
 
-    def sizing(self) -> Sizing:
-        size, dim = self.prepared.values.shape
-        by_size = 4 + (size * dim > _FEW_VALUES) + (size > SMALL_CAPACITY and dim <= _FEW_COLUMNS)
-        depth = self.prior.depth or by_size
+    @staticmethod
+    def sizing(packed: JointTable, prior: Prior, options: Options) -> Sizing:
+        size, dim = packed.values.shape
+        by_size = 4 + (size * dim > _FEW_VALUES) + (size > MEDIUM and dim <= _FEW_COLUMNS)
+        depth = prior.depth or by_size
         work = (size + 10 * binary_tree.num_nodes(depth)) * (dim**2 + 30) // 30
         return Sizing(
             depth,
-            Moves(True, False),
+            Moves(),
             Layout(size, 0, 0, False, 1, "auto"),
-            packing.needs_float64(self.prepared),
+            packing.needs_float64(packed),
             max_thinning=thinning_for_table(size, work, _MAX_THINNING),
             numbers_per_node=1 + dim + dim**2,
             num_samples=NUM_SAMPLES // (1 + (dim > _FEW_COLUMNS)),
         )
 
-    def parts(self, plan: Plan) -> Joint:
-        return packing.pack(self.prepared, plan.dtype)
+    def parts(self) -> Joint:
+        return packing.pack(self.packed, self.plan.dtype)
 
-    def empty_draws(self, plan: Plan) -> Draws:
-        dim, size = len(self.prepared.names), binary_tree.num_nodes(plan.depth)
-        kernels = {"locations": empty(plan, dim, size), "variances": empty(plan, dim, dim, size)}
-        shared = Shared(empty(plan, dim, dim), empty(plan))
-        return super().empty_draws(plan)._replace(**kernels, effects=shared)
+    def empty_draws(self) -> Draws:
+        dim, size = len(self.packed.names), binary_tree.num_nodes(self.plan.depth)
+        kernels = {"locations": self.empty(dim, size), "variances": self.empty(dim, dim, size)}
+        shared = Shared(self.empty(dim, dim), self.empty())
+        return super().empty_draws()._replace(**kernels, effects=shared)
 
-    def record(self, plan: Plan, draws: Draws, thinning: int) -> JointFit:
+    def record(self, draws: Draws, thinning: int) -> JointFit:
         shared = {} if self.prior.spike is None else {"pooling": draws.effects.pooling}
         draws = Draws(*draws[:3], draws.hyperparameters | shared)
-        return JointFit(draws, self.prior_for(plan), self.prepared, Origin("gibbs", thinning))
+        return JointFit(draws, self.prior, self.packed, Origin("gibbs", thinning))
 
     def diagnose(self, fit: JointFit) -> Diagnostics:
         return convergence.diagnose(fit)

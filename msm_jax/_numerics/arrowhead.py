@@ -5,18 +5,17 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._numerics.xla import materialise_table, product
+from msm_jax._numerics.devices import product
+from msm_jax._workarounds import materialise
 
 
 def _inner(left: Array, right: Array) -> Array:
-    """This is `left @ right.mT`, as a sum: XLA would hand so small a product to other threads."""
-    return (
-        materialise_table(left)[..., :, None, :] * materialise_table(right)[..., None, :, :]
-    ).sum(-1)
+    """Return `left @ right.mT`, as a sum: XLA would hand so small a product to other threads."""
+    return (materialise(left)[..., :, None, :] * materialise(right)[..., None, :, :]).sum(-1)
 
 
 def _inverse_roots(grams: Array) -> Array:
-    """This gives W with W W' the inverse of I + gram, for each of (G, M, M) Gram matrices.
+    """Return W with W W' the inverse of I + gram, for each of (G, M, M) Gram matrices.
 
     It orthogonalises the axes in turn, by hand: LAPACK's threads fight the chains for the cores,
     and a solve of this size then measures a hundred times slower.
@@ -38,7 +37,7 @@ def _inverse_roots(grams: Array) -> Array:
 
 
 class ArrowheadRoot(NamedTuple):
-    """This maps standard normals to coordinates with that precision, in time linear in G.
+    """A map from standard normals to coordinates with that precision, in time linear in G.
 
     Coordinates are (G + S, M): a row for each block, then the shared block in S rows.
     """
@@ -50,7 +49,7 @@ class ArrowheadRoot(NamedTuple):
 
     @classmethod
     def of_scores(cls, own: Array, shared: Array) -> Self:
-        """The precision is the identity plus the sum of the outer products of G x U scores.
+        """Return the root of the identity plus the sum of the outer products of G x U scores.
 
         A score of block g is `own[g, :, u]` (G, M, U) there and `shared[g, :, u]` (G, S M, U) in
         the shared block.

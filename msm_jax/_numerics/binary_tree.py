@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from msm_jax._numerics.xla import materialise, sum_by
+from msm_jax._numerics.devices import sum_by
+from msm_jax._workarounds import materialise
 
 
 def num_nodes(depth: int) -> int:
@@ -17,7 +18,7 @@ def num_nodes(depth: int) -> int:
 
 
 def depth_of(size: int) -> int:
-    """This gives the depth of the tree that has `size` nodes."""
+    """Return the depth of the tree that has `size` nodes."""
     depth = size.bit_length() - 1
     if size < 1 or num_nodes(depth) != size:
         raise ValueError(f"A tree has 2^(depth + 1) - 1 nodes (1, 3, 7, ...), but got {size}.")
@@ -25,13 +26,13 @@ def depth_of(size: int) -> int:
 
 
 def scales(depth: int) -> NDArray[np.int32]:
-    """This gives the scale of every node, shape (K,)."""
+    """Return the scale of every node, shape (K,)."""
     levels = np.arange(depth + 1, dtype=np.int32)
     return np.repeat(levels, 2**levels)
 
 
 def positions(depth: int) -> NDArray[np.int32]:
-    """This gives the position of every node within its scale, from 0, shape (K,)."""
+    """Return the position of every node within its scale, from 0, shape (K,)."""
     return np.arange(num_nodes(depth), dtype=np.int32) + 1 - (1 << scales(depth))
 
 
@@ -40,25 +41,25 @@ def scale_of(node: Array) -> Array:
 
 
 def lineage(node: Array, depth: int) -> Array:
-    """This gives the ancestors (..., D + 1) of `node`, itself included, and -1 below it."""
+    """Return the ancestors (..., D + 1) of `node`, itself included, and -1 below it."""
     rise = scale_of(node)[..., None] - jnp.arange(depth + 1, dtype=jnp.int32)
     return jnp.where(rise >= 0, ((node[..., None] + 1) >> jnp.maximum(rise, 0)) - 1, -1)
 
 
 def is_above(node: Array, other: Array) -> Array:
-    """This says whether `node` is a strict ancestor of `other`."""
+    """Return whether `node` is a strict ancestor of `other`."""
     rise = scale_of(other) - scale_of(node)
     return (rise > 0) & ((other + 1) >> jnp.maximum(rise, 0) == node + 1)
 
 
 def on_path_to(node: Array, size: int) -> Array:
-    """This flags `node` and its ancestors; (K,)."""
+    """Return the flags of `node` and its ancestors; (K,)."""
     nodes = lax.iota(jnp.int32, size)
     return (nodes == node) | is_above(nodes, node)
 
 
 def _lineages(depth: int) -> NDArray[np.int32]:
-    """This gives `lineage` of every node as a constant, with K in place of -1. Shape (D + 1, K)."""
+    """Return `lineage` of every node as a constant, with K in place of -1. Shape (D + 1, K)."""
     size = num_nodes(depth)
     rise = scales(depth) - np.arange(depth + 1)[:, None]
     ancestors = (np.arange(1, size + 1) >> np.maximum(rise, 0)) - 1
@@ -66,14 +67,14 @@ def _lineages(depth: int) -> NDArray[np.int32]:
 
 
 def path_sums(values: Array) -> Array:
-    """This gives the sum over each node and its ancestors; (..., K) -> (..., K)."""
+    """Return the sum over each node and its ancestors; (..., K) -> (..., K)."""
     table = _lineages(depth_of(values.shape[-1]))
     padded = materialise(jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, 1)]))
     return padded.at[..., table].get(mode="promise_in_bounds").sum(-2, dtype=values.dtype)
 
 
 def subtree_sums(values: Array) -> Array:
-    """This gives the sum over each node and its descendants; (..., K) -> (..., K)."""
+    """Return the sum over each node and its descendants; (..., K) -> (..., K)."""
     table = _lineages(depth_of(values.shape[-1]))
     level, node = np.nonzero(table < values.shape[-1])
     members = jnp.moveaxis(values, -1, 0)[node]
@@ -81,7 +82,7 @@ def subtree_sums(values: Array) -> Array:
 
 
 def subtree_log_sums(logs: Array) -> Array:
-    """This gives `subtree_sums` in logs, for weights that may underflow."""
+    """Return `subtree_sums` in logs, for weights that may underflow."""
     depth = depth_of(logs.shape[-1])
     levels = [logs[..., 2**depth - 1 :]]
     for scale in reversed(range(depth)):
@@ -91,6 +92,6 @@ def subtree_log_sums(logs: Array) -> Array:
 
 
 def leaf_ranges(depth: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    """This gives the half-open range of the leaf positions under every node."""
+    """Return the half-open range of the leaf positions under every node."""
     rise = depth - scales(depth)
     return positions(depth) << rise, (positions(depth) + 1) << rise

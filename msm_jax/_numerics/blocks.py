@@ -6,21 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from msm_jax._numerics.xla import by_platform
+from msm_jax._numerics.devices import by_platform
 
 _LARGEST_WHOLE = 2**18
 """Rows. A table of more by all the nodes might not fit in an accelerator's memory."""
 
 
 def extent(present: Array) -> Array:
-    """This gives one past the position of the last True."""
+    """Return one past the position of the last True."""
     return jnp.max(jnp.where(present, lax.iota(jnp.int32, len(present)) + 1, 0))
 
 
 def fold_blocks(
     update: Any, start: Any, arrays: Any, size: int, stop: Array, at_once: Any = None
 ) -> Any:
-    """This folds `update(total, number, block)` over the blocks that begin before `stop`.
+    """Fold `update(total, number, block)` over the blocks that begin before `stop`.
 
     An accelerator takes the arrays whole, with `at_once` if that is given.
     """

@@ -10,47 +10,47 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._workarounds import materialise
 
 _UNROLLED_NODES = 127
 """Larger trees would take too long to compile row by row."""
 
 
 def look_up(table: Array, *indices: Array) -> Array:
-    """This is indexing without bounds checks, which cost as much as the look-up."""
+    """Return `table[indices]` without bounds checks, which cost as much as the look-up."""
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def column_peaks(log_table: Array) -> Array:
-    """This is `max` over the rows, by halves, since a CPU does not vectorise the reduction."""
+    """Return `max` over the rows, by halves, since a CPU does not vectorise the reduction."""
     while len(log_table) > 1:
         half = (len(log_table) + 1) // 2
         first, last = log_table[:half], log_table[-half:]
         log_table = lax.select(lax.gt(first, last), first, last)
-    return materialise_table(log_table[0])
+    return materialise(log_table[0])
 
 
 def scaled_exp(log_table: Array) -> Array:
-    """This is exp(log_table), with each column scaled so that its largest entry is 1."""
+    """Return exp(log_table), with each column scaled so that its largest entry is 1."""
     # Fused with the maximum, the logs would not be vectorised.
-    log_table = materialise_table(log_table)
+    log_table = materialise(log_table)
     return jnp.exp(log_table - column_peaks(log_table))
 
 
 def column_log_sums(log_table: Array) -> Array:
-    """This is `logsumexp` over a few rows, which XLA would hand to its threaded library too."""
+    """Return `logsumexp` over a few rows, which XLA would hand to its threaded library too."""
     peaks = jnp.nan_to_num(column_peaks(lax.stop_gradient(log_table)), neginf=0)
-    return jnp.log(reduce(lax.add, _rows(materialise_table(jnp.exp(log_table - peaks))))) + peaks
+    return jnp.log(reduce(lax.add, _rows(materialise(jnp.exp(log_table - peaks))))) + peaks
 
 
 def search_tree(log_table: Array) -> Array:
-    """This is `tree_of_masses` for exp(log_table)."""
+    """Return `tree_of_masses` for exp(log_table)."""
     # Fused with the padding, the exponentials would not be vectorised.
-    return tree_of_masses(materialise_table(scaled_exp(log_table)))
+    return tree_of_masses(materialise(scaled_exp(log_table)))
 
 
 def tree_of_masses(masses: Array) -> Array:
-    """These are partial sums of the columns of a (K, R) table, for `descend`.
+    """Return partial sums of the columns of a (K, R) table, for `descend`.
 
     Row 0 holds the totals. The other rows form a heap from 1, which holds the mass of the left
     half at each halving. It stands in for `cumsum`, which measures five times slower on a CPU.
@@ -68,7 +68,7 @@ def tree_of_masses(masses: Array) -> Array:
 
 
 def descend(tree: Array, column: Array, u: Array) -> Array:
-    """This draws one node from the stated column for each uniform `u`, in O(log K)."""
+    """Draw one node from the stated column for each uniform `u`, in O(log K)."""
     size, width = tree.shape
     flat = tree.ravel()
 
@@ -83,14 +83,14 @@ def descend(tree: Array, column: Array, u: Array) -> Array:
 
 
 def draw_columns(log_table: Array, u: Array) -> Array:
-    """This draws one node from every column of a (K, n) table."""
+    """Draw one node from every column of a (K, n) table."""
     if len(log_table) > _UNROLLED_NODES:
         return descend(search_tree(log_table), lax.iota(jnp.int32, len(u)), u)
     return draw_by_mass(scaled_exp(log_table), u)
 
 
 def draw_by_mass(masses: Array, u: Array) -> Array:
-    """This is `draw_columns`, for a table that is not in logs."""
+    """Return `draw_columns`, for a table that is not in logs."""
     if len(masses) > _UNROLLED_NODES:
         return draw_columns(jnp.log(masses), u)
     *sums, total = accumulate(_rows(masses), lax.add)
@@ -98,7 +98,7 @@ def draw_by_mass(masses: Array, u: Array) -> Array:
 
 
 def turn_columns(log_table: Array, u: Array, present: Array, turn: Array) -> Array:
-    """This steps from the `present` node of each column, and keeps the law of `draw_columns`.
+    """Step from the `present` node of each column, and keep the law of `draw_columns`.
 
     The chances lie round a circle. A uniform point of the present node's arc moves on by `turn`,
     a share of the circle, and so stays uniform. At one half, a node is left as often as its law
@@ -112,7 +112,7 @@ def turn_columns(log_table: Array, u: Array, present: Array, turn: Array) -> Arr
 
 
 def _rows(table: Array) -> list[Array]:
-    """This lists the rows, whose running sums then compile to one loop over the columns."""
+    """List the rows, whose running sums then compile to one loop over the columns."""
     return [lax.index_in_dim(table, node, keepdims=False) for node in range(len(table))]
 
 

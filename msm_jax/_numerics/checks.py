@@ -15,7 +15,7 @@ def is_traced(value: Any) -> bool:
 
 
 def listing(items: Sequence[Any], show: Callable[[Any], str] = repr, limit: int = 20) -> str:
-    """This gives the first few items, for a message."""
+    """Return the first few items, for a message."""
     return ", ".join(map(show, items[:limit])) + ", ..." * (len(items) > limit)
 
 
@@ -69,7 +69,7 @@ def one_of(name: str, value: Any, options: Collection[str]) -> None:
 
 
 def as_key(seed: Any) -> jax.Array:
-    """This gives a typed JAX key from an int, a typed key or a raw key."""
+    """Return a typed JAX key from an int, a typed key or a raw key."""
     if isinstance(seed, Integral) and not isinstance(seed, bool):
         if not 0 <= int(seed) < 2**64:
             raise ValueError(f"seed must lie in [0, 2^64), but got {seed}.")

@@ -19,10 +19,10 @@ def take(index: Any, tree: Any) -> Any:
 
 
 def put(index: Any, tree: Any, entry: Any) -> Any:
-    """This gives a copy of a tree of JAX arrays, with one entry replaced."""
+    """Return a copy of a tree of JAX arrays, with one entry replaced."""
     return jax.tree.map(lambda x, new: x.at[index].set(new), tree, entry)
 
 
 def either(flag: jax.Array, new: Tree, old: Tree) -> Tree:
-    """This is `new` where the flag is set, and `old` elsewhere."""
+    """Return `new` where the flag is set, and `old` elsewhere."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), new, old)

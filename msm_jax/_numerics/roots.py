@@ -30,7 +30,7 @@ def tail_point(
     bracket: tuple[Array, Array],
     start: Array,
 ) -> Array:
-    """This finds the points, shaped like `start`, at which log tails equal `log_level`.
+    """Find the points, shaped like `start`, at which log tails equal `log_level`.
 
     A tail is the mass above the point where `from_above`, and otherwise below it. The method is
     Newton's, within a finite bracket that is halved where a step would leave it.
@@ -60,7 +60,7 @@ def tail_point(
 
 
 def _middle(lower: Array, upper: Array) -> Array:
-    """A wide bracket is halved on the scale of arcsinh, to find the order of magnitude first."""
+    # A wide bracket is halved on the scale of arcsinh, to find the order of magnitude first.
     wide = upper - lower > jnp.minimum(jnp.abs(lower), jnp.abs(upper))
     by_magnitude = jnp.sinh((jnp.arcsinh(lower) + jnp.arcsinh(upper)) / 2)
     return jnp.where(wide, by_magnitude, lower + (upper - lower) / 2)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import erfcx
 
-from msm_jax._numerics.xla import materialise
+from msm_jax._workarounds import materialise
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -21,7 +21,7 @@ _MILLS_DEGREES = {4: 9, 8: 20}
 
 @jax.jit
 def log_gamma_ratio(count: Array, a: Array) -> Array:
-    """This is log Gamma(count + a) - log Gamma(count + 1), for count >= 0 and a > 0.
+    """Return log Gamma(count + a) - log Gamma(count + 1), for count >= 0 and a > 0.
 
     A difference of `lgamma` is off by whole units at a count of a million in float32. This
     shifts both arguments up and subtracts their Stirling series term by term.
@@ -42,21 +42,21 @@ def log_gamma_ratio(count: Array, a: Array) -> Array:
 
 
 def log_gamma_ratios(counts: Array, a: Array) -> Array:
-    """This is `log_gamma_ratio` laid out flat: XLA vectorises no short axis and no sum."""
+    """Return `log_gamma_ratio` laid out flat: XLA vectorises no short axis and no sum."""
     counts, a = jnp.broadcast_arrays(counts, a)
     flat = log_gamma_ratio(materialise(counts.ravel()), materialise(a.ravel()))
     return materialise(flat).reshape(a.shape)
 
 
 def log_gamma_gain(start: Array, end: Array, a: Array) -> Array:
-    """This is `log_gamma_ratio` at the counts `end`, less the same at `start`."""
+    """Return `log_gamma_ratio` at the counts `end`, less the same at `start`."""
     start, end, a = jnp.broadcast_arrays(start, end, a)
     before, after = log_gamma_ratios(jnp.stack([start, end]), a)
     return after - before
 
 
 def stirling_excess(x: Array) -> Array:
-    """This is log Gamma(x) - x log x + x, for x > 0."""
+    """Return log Gamma(x) - x log x + x, for x > 0."""
     small, large = jnp.minimum(x, 12), jnp.maximum(x, 12)
     r = 1 / (large * large)
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r / 1680))) / large
@@ -70,7 +70,7 @@ def normal_logpdf(x: Array, mean: Array | float, sd: Array | float) -> Array:
 
 @cache
 def _mills_powers(degree: int) -> list[float]:
-    """These give Mills' ratio over 1 + z, as a polynomial in z = (3 - x) / (3 + x)."""
+    """Return Mills' ratio over 1 + z, as a polynomial in z = (3 - x) / (3 + x)."""
     series = np.polynomial.chebyshev.chebinterpolate(
         lambda z: erfcx(_MILLS_SHIFT * (1 - z) / (1 + z) / math.sqrt(2)) / (1 + z), degree
     )
@@ -78,7 +78,7 @@ def _mills_powers(degree: int) -> list[float]:
 
 
 def mills_ratio(x: Array) -> Array:
-    """This is P(Z > x) / phi(x) for x >= 0, by hand because XLA's `erfc` measures far slower."""
+    """Return P(Z > x) / phi(x) for x >= 0, by hand because XLA's `erfc` measures far slower."""
     t = 2 * _MILLS_SHIFT / (_MILLS_SHIFT + x)
     powers: list[Any] = _mills_powers(_MILLS_DEGREES[x.dtype.itemsize])
     return t * reduce(lambda total, power: total * (t - 1) + power, powers[::-1])
@@ -86,7 +86,7 @@ def mills_ratio(x: Array) -> Array:
 
 @jax.jit
 def normal_log_span(lower: Array, upper: Array, mean: Array, sd: Array) -> Array:
-    """This is a span's log likelihood under N(mean, sd^2), up to a constant of the span alone.
+    """Return a span's log likelihood under N(mean, sd^2), up to a constant of the span alone.
 
     It is the log of the mean density over a finite span, which is the density itself when the
     ends are equal, and the log probability of a span with an infinite end. It keeps its relative
@@ -120,7 +120,7 @@ def normal_log_span(lower: Array, upper: Array, mean: Array, sd: Array) -> Array
 
 
 def normal_log_mass(lower: Array, upper: Array, mean: Array, sd: Array) -> Array:
-    """This is log P(lower < Y < upper) for Y ~ N(mean, sd^2); -inf for an empty interval."""
+    """Return log P(lower < Y < upper) for Y ~ N(mean, sd^2); -inf for an empty interval."""
     empty = lower >= upper
     lower, upper = jnp.where(empty, 0, lower), jnp.where(empty, 1, upper)
     log_length = jnp.log(jnp.where(jnp.isinf(upper - lower), 1, upper - lower))

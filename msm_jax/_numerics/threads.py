@@ -37,7 +37,7 @@ def num_cores() -> int:
 
 @contextmanager
 def thread_pool(size: int) -> Iterator[Callable[..., Future]]:
-    """This gives a `submit` whose jobs keep the caller's precision and default device.
+    """Return a `submit` whose jobs keep the caller's precision and default device.
 
     On leaving, it drops the jobs that have not begun, and does not wait for the others.
     """
@@ -60,14 +60,14 @@ def thread_pool(size: int) -> Iterator[Callable[..., Future]]:
 
 
 def first_done(futures: Iterable[Future]) -> set[Future]:
-    """This waits until some are done. Without a timeout, Windows would not deliver Ctrl-C."""
+    """Wait until some are done. Without a timeout, Windows would not deliver Ctrl-C."""
     while not (done := wait(futures, 0.2, FIRST_COMPLETED).done):
         pass
     return done
 
 
 def parallel_map(job: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """This is `map` on a thread for each core, or in turn if it is called from one of those."""
+    """Return `map` on a thread for each core, or in turn if it is called from one of those."""
     size = min(num_cores(), len(items))
     if size <= 1 or current_thread().name.startswith(_NAME):
         return [job(item) for item in items]

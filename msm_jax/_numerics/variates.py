@@ -4,10 +4,11 @@ Written by hand because the versions in `jax.random` measure several times slowe
 (`python -m benchmarks.samplers`) and its truncated normal fails beyond about 5.5 sd.
 
 A *seed* is two uint32 words. `uniform(seed, ..., turn=t)` gives an independent block for each
-t, so loops need no splitting. Use a seed for `split` or for draws, never for both.
+t, so loops need no new seeds. Use a seed for `stream` or for draws, never for both.
 """
 
 import math
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,8 +18,12 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
 from jax.typing import ArrayLike
+from jaxtyping import UInt32
 
-from msm_jax._numerics.xla import by_platform, materialise, materialise_table
+from msm_jax._numerics.devices import by_platform
+from msm_jax._workarounds import materialise
+
+Seed = UInt32[Array, "2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -26,8 +31,8 @@ _MULTIPLIERS = (0x9E3779B1, 0x85EBCA6B)
 
 
 @jax.jit
-def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """This is JAX's own generator, Threefry-2x32-20, unrolled so that a CPU vectorises it."""
+def threefry(seed: Seed, first: Array, second: Array) -> tuple[Array, Array]:
+    """Return a block of Threefry-2x32-20, JAX's own generator, unrolled for a CPU to vectorise."""
     keys = (seed[0], seed[1], seed[0] ^ seed[1] ^ jnp.uint32(_KEY_PARITY))
     x, y = first + keys[0], second + keys[1]
     for block in range(1, 6):
@@ -38,38 +43,38 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
     return x, y
 
 
-def _words(seed: Array, size: int, turn: ArrayLike) -> Array:
+def _words(seed: Seed, size: int, turn: ArrayLike) -> Array:
     return threefry(seed, lax.iota(jnp.uint32, size), jnp.full(size, turn, jnp.uint32))[0]
 
 
 def seed_from(key: Array) -> Array:
-    """This gives a seed from a JAX key, typed or raw."""
+    """Return a seed from a JAX key, typed or raw."""
     if jax.random.key_data(key).ndim != 1:
         raise ValueError("key must be a single key; use jax.vmap for a batch of them.")
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def split(seed: Array, count: int, turn: ArrayLike = 0) -> list[Array]:
-    """This makes `count` new seeds.
+def stream(seed: Seed, name: str, turn: ArrayLike = 0) -> Seed:
+    """Return the seed of a named stream, which is independent for each name and each turn.
 
     Threefry gives independent streams for any distinct keys, so a congruential step on each word
     is enough. Hashing here too would double the time to compile a sweep.
     """
-    stepped = seed * np.array(_MULTIPLIERS, np.uint32)
-    stepped += np.array([0, 1], np.uint32) * jnp.asarray(turn, jnp.uint32)
-    return [stepped + np.array([index + 1, 1], np.uint32) for index in range(count)]
+    offset = np.array([zlib.crc32(name.encode()), 1], np.uint32)
+    stepped = seed * np.array(_MULTIPLIERS, np.uint32) + offset
+    return stepped + np.array([0, 1], np.uint32) * jnp.asarray(turn, jnp.uint32)
 
 
-def key_from(seed: Array) -> Array:
+def key_from(seed: Seed) -> Array:
     return jax.random.wrap_key_data(seed, impl="threefry2x32")
 
 
-def light_key(seed: Array) -> Array:
-    """This is a JAX key on our generator, for library code in a loop: JAX's own compiles slowly."""
+def light_key(seed: Seed) -> Array:
+    """Return a JAX key on our generator, for library code in a loop: JAX's own compiles slowly."""
     return jax.random.wrap_key_data(seed, impl=_LIGHT_KEYS)
 
 
-def _bits(seed: Array, width: int, shape: tuple[int, ...]) -> Array:
+def _bits(seed: Seed, width: int, shape: tuple[int, ...]) -> Array:
     size, dtype = math.prod(shape), jnp.dtype(f"uint{width}")
     if width < 64:
         return _words(seed, size, 0).astype(dtype).reshape(shape)
@@ -80,16 +85,18 @@ def _bits(seed: Array, width: int, shape: tuple[int, ...]) -> Array:
 _LIGHT_KEYS = define_prng_impl(
     key_shape=(2,),
     seed=lambda number: jnp.stack([number, number]).astype(jnp.uint32),
-    split=lambda seed, shape: jnp.stack(split(seed, math.prod(shape))).reshape(*shape, 2),
-    fold_in=lambda seed, number: split(seed, 1, number + 1)[0],
+    split=lambda seed, shape: jnp.stack(
+        [stream(seed, "split", turn) for turn in range(math.prod(shape))]
+    ).reshape(*shape, 2),
+    fold_in=lambda seed, number: stream(seed, "fold", number),
     random_bits=_bits,
     name="msm_jax",
     tag="msm",
 )
 
 
-def uniform(seed: Array, shape: tuple[int, ...], dtype: Any, turn: ArrayLike = 0) -> Array:
-    """This draws uniform draws strictly inside (0, 1)."""
+def uniform(seed: Seed, shape: tuple[int, ...], dtype: Any, turn: ArrayLike = 0) -> Array:
+    """Draw uniform draws strictly inside (0, 1)."""
     size = math.prod(shape)
     if jnp.dtype(dtype).itemsize == 8:
         high, low = _words(seed, 2 * size, turn).reshape(2, size)
@@ -104,12 +111,12 @@ def to_normal(u: Array) -> Array:
 
 
 def log_uniform_between(u: Array, low: float, high: float) -> Array:
-    """This draws step sizes for random walks. A mix of scales spares us any tuning."""
+    """Draw step sizes for random walks. A mix of scales spares us any tuning."""
     return low * jnp.exp(u * math.log(high / low))
 
 
 def first_accepted(attempt: Callable[[Array], Array], start: Array, attempts: int) -> Array:
-    """This replaces each infinity in `start` by the first draw that `attempt(turn)` accepts.
+    """Replace each infinity in `start` by the first draw that `attempt(turn)` accepts.
 
     A rejected draw is infinite too: with a flag beside it, XLA would compute everything twice.
     A CPU stops as soon as it can. An accelerator makes all the attempts at once, so that its host
@@ -138,8 +145,8 @@ def first_accepted(attempt: Callable[[Array], Array], start: Array, attempts: in
 
 
 @jax.custom_jvp
-def log_gamma(seed: Array, shape: Array) -> Array:
-    """This draws log G for G ~ Gamma(shape, 1), by Marsaglia and Tsang's method.
+def log_gamma(seed: Seed, shape: Array) -> Array:
+    """Draw log G for G ~ Gamma(shape, 1), by Marsaglia and Tsang's method.
 
     Finite for shapes so small that G itself underflows.
     """
@@ -150,7 +157,7 @@ def log_gamma(seed: Array, shape: Array) -> Array:
     def attempt(turn: Array) -> Array:
         u = uniform(seed, (2, *shape.shape), shape.dtype, turn)
         # Fused with what follows, the normals would not be vectorised.
-        t = c * materialise_table(to_normal(u[0]))
+        t = c * materialise(to_normal(u[0]))
         log_root = jnp.log1p(t)
         # The usual test with its large terms cancelled on paper, for the sake of float32.
         excess = jnp.log(u[1]) - 3 * d * (log_root - t * (1 - t * (0.5 - t / 3)))
@@ -166,7 +173,7 @@ def log_gamma(seed: Array, shape: Array) -> Array:
 def _log_gamma_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    """This is the derivative of the draw at a fixed quantile, or its limit where G underflows."""
+    """Return the derivative of the draw at a fixed quantile, or its limit where G underflows."""
     shape, value = primals[1], log_gamma(*primals)
     variate = jnp.exp(jnp.maximum(value, -30))
     limit = (lax.digamma(shape + 1) - value) / shape
@@ -174,26 +181,25 @@ def _log_gamma_jvp(
     return value, slope * tangents[1]
 
 
-class Recipe(NamedTuple):
-    """This is a draw that needs gamma variates: their shapes, and what to make of their logs."""
+class GammaDraw(NamedTuple):
+    """A draw that is a function of gamma variates: their shapes, and that function of the logs."""
 
     shapes: list[Array]
     finish: Callable[..., Any]
 
 
-def follow(seed: Array, *recipes: Recipe) -> list[Any]:
-    """This carries out recipes. All their variates come from one loop, which compiles sooner."""
-    shapes = [shape for recipe in recipes for shape in recipe.shapes]
+def draw_together(seed: Seed, *draws: GammaDraw) -> list[Any]:
+    """Return the draws. All their variates come from one loop, which compiles sooner."""
+    shapes = [shape for draw in draws for shape in draw.shapes]
     flat = log_gamma(seed, jnp.concatenate([shape.ravel() for shape in shapes]))
     parts = iter(lax.split(flat, [shape.size for shape in shapes]))
     return [
-        recipe.finish(*(next(parts).reshape(shape.shape) for shape in recipe.shapes))
-        for recipe in recipes
+        draw.finish(*(next(parts).reshape(shape.shape) for shape in draw.shapes)) for draw in draws
     ]
 
 
-def truncated_normal(seed: Array, mean: Array, sd: Array, lower: Array, upper: Array) -> Array:
-    """This draws N(mean, sd^2) given that it lies in [lower, upper]; all arguments share one shape.
+def truncated_normal(seed: Seed, mean: Array, sd: Array, lower: Array, upper: Array) -> Array:
+    """Draw N(mean, sd^2) given that it lies in [lower, upper]; all arguments share one shape.
 
     An interval that holds the mean is inverted directly. Any other is sampled as an offset from
     its near end, by rejection from a truncated exponential, so no tail probability is formed.

@@ -15,9 +15,9 @@ from msm_jax._model import priors
 from msm_jax._multivariate.data.table import JointTable
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.posterior.record import JointFit
-from msm_jax._numerics.xla import unoptimised_jit
+from msm_jax._numerics.programs import unoptimised_jit
 from msm_jax._numpyro import private
-from msm_jax._numpyro.tracing import forms, structure, wrappers
+from msm_jax._numpyro.tracing import spaces, structure, wrappers
 from msm_jax._numpyro.validation import model_values
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.record import Draws, Origin
@@ -28,7 +28,7 @@ def _trace_at(mcmc: Any, values: dict[str, Any]) -> structure.Trace:
 
 
 def samples_and_trace(mcmc: Any) -> tuple[dict[str, Array], structure.Trace]:
-    """This gives the draws by chain, and a trace that is good only for the model's structure."""
+    """Return the draws by chain, and a trace that is good only for the model's structure."""
     if getattr(mcmc, "last_state", None) is None:
         raise ValueError("This needs a numpyro.infer.MCMC that has been run.")
     samples = mcmc.get_samples(group_by_chain=True)
@@ -52,7 +52,7 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit | J
         set(found[name].latent.values()) & set(latent_sample_sites(trace)) - set(samples)
     ):
         raise ValueError(f"The run did not keep the sites {missing}, which define the density.")
-    event = forms.of(found[name].record).event
+    event = spaces.of(found[name].record).event
     shifts, factors = (_units(samples, *x, lead, event) for x in ((loc, 0.0), (scale, 1.0)))
     if not (factors > 0).all():
         raise ValueError(f"scale={scale!r} must name a site that is always positive.")
@@ -97,7 +97,7 @@ def collect(mcmc: Any, name: str, loc: str | None, scale: str | None) -> Fit | J
 def _scaled(
     draws: Draws, shifts: np.ndarray, factors: np.ndarray, count: int | None
 ) -> tuple[Draws, Dataset]:
-    """Stored draws stay near unit scale, and the typical shift and factor become the scaling."""
+    # Stored draws stay near unit scale, and the typical shift and factor become the scaling.
     scaling = Scaling(float(np.median(shifts)), float(np.median(factors)))
     shifts, factors = scaling.standardise(shifts)[..., None], factors[..., None] / scaling.scale
     draws = draws._replace(
@@ -109,7 +109,7 @@ def _scaled(
 
 
 def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draws, JointTable]:
-    """This is `_scaled`, for shifts and factors of shape (chains, draws, d)."""
+    """Return `_scaled`, for shifts and factors of shape (chains, draws, d)."""
     dim, dtype = shifts.shape[-1], draws.locations.dtype
     frame = Frame(np.median(shifts, (0, 1)), np.median(factors, (0, 1)), np.eye(dim))
     shifts, factors = frame.whiten(shifts)[..., None], (factors / frame.scales)[..., None]
@@ -121,7 +121,7 @@ def _framed(draws: Draws, shifts: np.ndarray, factors: np.ndarray) -> tuple[Draw
 
 
 def _warn_if_far(name: str, sites: list[str], prior: priors.Prior, draws: Draws) -> None:
-    """This warns of a density far outside its prior, which only our kernel sees before a run."""
+    """Warn of a density far outside its prior, which only our kernel sees before a run."""
     heaviest = np.argmax(draws.log_weights[:, :, 0], -1)[..., None]
     by_axis = draws.locations.reshape(*heaviest.shape[:2], -1, draws.locations.shape[-1])
     medians = np.median(np.take_along_axis(by_axis, heaviest[..., None], -1), (0, 1, 3))
@@ -138,7 +138,7 @@ def _units(
     lead: tuple[int, ...],
     event: tuple[int, ...],
 ) -> np.ndarray:
-    """This gives the draws of a site that gives a loc or a scale; (*lead, *event)."""
+    """Return the draws of a site that gives a loc or a scale; (*lead, *event)."""
     if site is None:
         return np.full(lead + event, default)
     suited = [name for name, x in samples.items() if x.shape in (lead, lead + event)]

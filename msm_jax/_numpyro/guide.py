@@ -17,12 +17,11 @@ from numpyro.infer.gibbs import latent_sample_sites
 from msm_jax._inference import meanfield
 from msm_jax._inference.meanfield import Preconditioner
 from msm_jax._model.priors import Prior
-from msm_jax._numerics import checks, compiled_code, variates
+from msm_jax._numerics import checks, variates
 from msm_jax._numpyro.distributions import sites
-from msm_jax._numpyro.initialisation.first_state import Starter
+from msm_jax._numpyro.initialisation.first_state import Starter, StartProgram
 from msm_jax._numpyro.moves.nuts import Nuts
 from msm_jax._numpyro.tracing import structure
-from msm_jax._numpyro.tracing.constants import NO_CONSTANTS
 from msm_jax._numpyro.validation import model_form, model_values
 from msm_jax.gibbs._parts import Parts
 
@@ -37,7 +36,7 @@ def _frame(key: Array, parts: Parts, prior: Prior) -> Preconditioner:
 
 
 class MSMGuide(AutoGuide):
-    """This guide has independent normals for every `msm.density`, and an autoguide for the rest.
+    """A guide with independent normals for every `msm.density`, and an autoguide for the rest.
 
     The other sites start where `MSMGibbs` would start them, unless their guide has a start of its
     own. The densities' part starts from a short Gibbs run there, and is scaled so that one
@@ -70,26 +69,28 @@ class MSMGuide(AutoGuide):
         self._parts: dict[str, tuple[Preconditioner, Prior, dict[str, str], bool]] = {}
 
     def _setup_prototype(self, *args: Any, **kwargs: Any) -> None:
-        compiled_code.free_if_crowded(compiled_code.SHARE_FOR_MODELS)
         key, function = numpyro.prng_key(), partial(self.model, *args, **kwargs)
         with handlers.block():
             layout, _ = model_form.layout_of(function)
             for name, density in layout.densities.items():
-                if density.form.event:
+                if density.space.event:
                     raise ValueError(
                         f"MSMGuide covers densities of one variable, but {name!r} has "
                         f"dim={density.form.dim}. Use MSMGibbs, or one of NumPyro's autoguides."
                     )
-            start = Starter(function, layout, Nuts({}, 0), NO_CONSTANTS).free(key)
+            start = Starter(StartProgram(lambda: function, layout, Nuts({}, 0))).free(key)
             trace = structure.trace_at(function, start.own | start.at.values, (), {})
         if not checks.is_traced(start):
             at = jax.device_get(start.at)
             model_values.check_data(layout, at)
             model_values.warn_of_records(layout, at)
         for number, (name, density) in enumerate(layout.densities.items()):
-            parts, prior = start.at.uses[name].parts(density.num_groups), start.at.priors[name]
+            parts, prior = (
+                start.at.realisations[name].parts(density.num_groups),
+                start.at.priors[name],
+            )
             preconditioner = _frame(jax.random.fold_in(key, number), parts, prior)
-            self._parts[name] = preconditioner, prior, density.own, density.form.grouped
+            self._parts[name] = preconditioner, prior, density.own, density.space.grouped
         if not self._parts:
             raise ValueError("The model never calls msm.density; use one of NumPyro's autoguides.")
         if self._make_others is not None and set(latent_sample_sites(trace)) - set(start.own):
@@ -101,14 +102,14 @@ class MSMGuide(AutoGuide):
         self.prototype_trace = {n: s for n, s in trace.items() if s["type"] != "deterministic"}
 
     def _site_values(self, name: str, position: Array) -> tuple[dict[str, Array], Array]:
-        """This gives one density's site values, and the log Jacobian of `position` to them."""
+        """Return one density's site values, and the log Jacobian of `position` to them."""
         preconditioner, prior, names, grouped = self._parts[name]
         free, learned, log_jacobian = meanfield.place(preconditioner, prior, position)
         values, log_scale = sites.to_values(prior, free, learned, grouped)
         return {site: values[role] for role, site in names.items()}, log_jacobian - log_scale
 
     def _latent_part(self, others: dict[str, Array]) -> dict[str, Array]:
-        """The other guide computes its deterministic sites from the starting densities."""
+        # The other guide computes its deterministic sites from the starting densities.
         return {name: others[name] for name in latent_sample_sites(self._others.prototype_trace)}
 
     def _family(self, parameters: Array) -> Any:
@@ -138,7 +139,7 @@ class MSMGuide(AutoGuide):
         sample_shape: tuple[int, ...] = (),
         **kwargs: Any,
     ) -> dict[str, Array]:
-        """This draws the latent sites, as `Predictive` takes them."""
+        """Draw the latent sites, as `Predictive` takes them."""
         keys = jax.random.split(rng_key, len(self._parts) + 1)
         result: dict[str, Array] = {}
         if self._others is not None:
@@ -157,7 +158,7 @@ class MSMGuide(AutoGuide):
         return result
 
     def median(self, params: dict[str, Array]) -> dict[str, Array]:
-        """This gives the latent sites at the centre of the guide."""
+        """Return the latent sites at the centre of the guide."""
         result: dict = (
             {} if self._others is None else self._latent_part(self._others.median(params))
         )

@@ -13,14 +13,22 @@ from numpyro.infer.gibbs import GIBBS_SITES_KWARG, conditioned
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from msm_jax._numerics import checks, compiled_code, outer_programs, variates
-from msm_jax._numpyro.initialisation.first_state import Given, Starter, fingerprint
+from msm_jax._numerics import checks, variates
+from msm_jax._numerics.variates import stream
+from msm_jax._numpyro import private
+from msm_jax._numpyro.initialisation.first_state import (
+    Given,
+    Starter,
+    StartProgram,
+    check_data,
+    fingerprint,
+)
 from msm_jax._numpyro.moves import interweaving
 from msm_jax._numpyro.moves.nuts import Nuts
 from msm_jax._numpyro.tracing import structure
-from msm_jax._numpyro.tracing.constants import NO_CONSTANTS, Constants
 from msm_jax._numpyro.tracing.model import Model
 from msm_jax._numpyro.validation import model_form
+from msm_jax._workarounds import drop_finished_loops
 
 
 class MSMGibbsState(NamedTuple):
@@ -34,8 +42,6 @@ class MSMGibbsState(NamedTuple):
     rng_key: Array
     tuning: Any = None
     """What the start and the warm-up have learned for our own moves."""
-    constants: Constants = NO_CONSTANTS
-    """The model's data, so that they are no part of the compiled program."""
 
     def _of_nuts(self, name: str, otherwise: Any) -> Array:
         return (
@@ -58,12 +64,12 @@ class MSMGibbsState(NamedTuple):
 
     @property
     def potential_energy(self) -> Array:
-        """This is the potential of NUTS, or NaN if it has nothing to move."""
+        """The potential of NUTS, or NaN if it has nothing to move."""
         return self._of_nuts("potential_energy", jnp.nan)
 
 
-class MSMGibbs(MCMCKernel):
-    """This kernel makes Gibbs sweeps of a model's densities, and NUTS steps of its other sites.
+class MSMGibbs(private.Resumable, MCMCKernel):
+    """A kernel that makes Gibbs sweeps of a model's densities, and NUTS steps of its other sites.
 
     Each step sweeps every density several times, with moves of its latent draws and along the
     ridges of any intercept or scale, and then takes one NUTS transition. A model that uses a
@@ -97,7 +103,9 @@ class MSMGibbs(MCMCKernel):
         self._model = model
         self._nuts = Nuts(nuts_options, 0)
         self._has_deterministic = False
+        self._jits_arguments = False
         self._starters: dict[str, Starter] = {}
+        self._programs: dict[str, StartProgram] = {}
 
     @property
     def model(self) -> Callable:
@@ -114,14 +122,15 @@ class MSMGibbs(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> MSMGibbsState:
-        compiled_code.free_if_crowded(compiled_code.SHARE_FOR_MODELS)
+        drop_finished_loops()
         self._nuts = self._nuts._replace(num_warmup=num_warmup)
         given = Given(
             dict(init_params or {}),
             GIBBS_SITES_KWARG in (model_kwargs or {}),
             self._nuts.options.get("init_strategy"),
         )
-        starter = self._starter(self._bound(model_args, model_kwargs), given)
+        starter = self._starter(model_args, model_kwargs, given)
+        self._initialised = True
         if is_prng_key(rng_key):
             return self._start(rng_key, starter, given)
         # In turn, so that the start is not compiled a second time for a batch.
@@ -133,52 +142,67 @@ class MSMGibbs(MCMCKernel):
         ]
         return jax.tree.map(lambda *parts: jnp.stack(parts), *states)
 
-    def _starter(self, function: Callable[[], None], given: Given) -> Starter:
-        """This checks the model and its data, once for all the chains of a run."""
+    def _starter(self, args: tuple, kwargs: dict | None, given: Given) -> Starter:
+        """Check the model and its data, once for all the chains of a run."""
+        function = self._bound(args, kwargs)
         # The chain method may be tracing the keys, but the data are still there to be looked at.
         with jax.core.eval_context():
-            layout, program = model_form.checked_layout(function)
+            layout, jaxpr = model_form.checked_layout(function)
         own = {name for density in layout.densities.values() for name in density.own.values()}
         if unknown := sorted(set(given.values) - own - set(layout.shapes)):
             raise ValueError(f"init_params names {unknown}, which are not latent sites.")
         self._has_deterministic = layout.has_deterministic
-        if checks.is_traced(program.consts):
-            return Starter(function, layout, self._nuts, NO_CONSTANTS)
-        if (name := fingerprint(program)) not in self._starters:
-            with jax.core.eval_context():
-                starter = Starter(function, layout, self._nuts, Constants.of(program))
+        program, arguments = StartProgram(lambda: function, layout, self._nuts), tuple[Any, ...]()
+        if checks.is_traced(jaxpr.consts):
+            return Starter(program)
+        if self._jits_arguments:
+            name, arguments = repr((layout, self._nuts)), (args, kwargs)
+            program = self._programs.get(name) or StartProgram(self._bound, layout, self._nuts)
+            self._programs = {name: program}
+        with jax.core.eval_context():
+            if (name := fingerprint(jaxpr)) not in self._starters:
+                starter = Starter(program, arguments)
                 starter.inspect(given)
-            self._starters = {name: starter}
+                self._starters = {name: starter}
         return self._starters[name]
 
     def _start(self, key: Array, starter: Starter, given: Given) -> MSMGibbsState:
         key, start_key = jax.random.split(key)
         start = starter(start_key, given)
         z = start.own | start.at.values
-        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning, starter.constants)
+        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning)
 
     def sample(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
     ) -> MSMGibbsState:
+        # Under `jit_model_args` all the arguments are traced, and so later starts can be too.
+        own = {name: x for name, x in (model_kwargs or {}).items() if name != GIBBS_SITES_KWARG}
+        leaves = jax.tree.leaves((model_args, own))
+        self._jits_arguments = bool(leaves) and all(map(checks.is_traced, leaves))
         step = partial(self._step, self._bound(model_args, model_kwargs))
         return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
 
     def _step(self, function: Callable[[], None], state: MSMGibbsState) -> MSMGibbsState:
         # Resuming replaces `rng_key` alone, so every draw of a step must come from it.
         key, step_key = jax.random.split(state.rng_key)
-        seeds = variates.split(variates.seed_from(step_key), 3)
-        layout, _ = model_form.checked_layout(function)
+        seed = variates.seed_from(step_key)
+        layout, jaxpr = model_form.checked_layout(function)
+        # A resumed run has no start, and may have new data.
+        if not checks.is_traced(jaxpr.consts) and fingerprint(jaxpr) not in self._starters:
+            check_data(function, layout)
         own = {name: x for name, x in state.z.items() if name not in layout.shapes}
         position = {} if state.hmc_state is None else state.hmc_state.z
         clock = interweaving.Clock(state.i, self._nuts.num_warmup)
-        model = Model.of(function, layout, own, state.constants)
-        model = interweaving.sweep_apart(seeds[0], model, position, clock)
-        count = outer_programs.cached(state.i + 1, "step", layout.outline)
+        model = Model.of(function, layout, own)
+        model = interweaving.sweep_apart(stream(seed, "apart"), model, position, clock)
+        count = state.i + 1
         if state.hmc_state is None:
             return state._replace(z=model.own, i=count, rng_key=key)
-        chain = interweaving.interweave(seeds[1], model, position, state.tuning, clock)
+        chain = interweaving.interweave(
+            stream(seed, "interwoven"), model, position, state.tuning, clock
+        )
         hmc_state, at = self._nuts.transition(
-            seeds[2],
+            stream(seed, "NUTS"),
             state.hmc_state._replace(z=chain.position),
             model,
             chain.tuning,
@@ -188,7 +212,7 @@ class MSMGibbs(MCMCKernel):
         z = model.own | at.values
         for name, swept in chain.states.items():
             z |= interweaving.site_values(layout.densities[name], swept, at.priors[name])
-        return MSMGibbsState(z, hmc_state, count, key, chain.tuning, state.constants)
+        return MSMGibbsState(z, hmc_state, count, key, chain.tuning)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
         def add_deterministic(z: dict[str, Array]) -> dict[str, Array]:
@@ -214,13 +238,13 @@ class MSMGibbs(MCMCKernel):
     def refresh(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
     ) -> MSMGibbsState:
-        """This changes nothing, since every step starts from the model as it then stands."""
+        """Change nothing, since every step starts from the model as it then stands."""
         return state
 
     def wrap_model(self, wrapper: Callable) -> Self:
         kernel = copy.copy(self)
-        kernel._model = wrapper(self._model)
+        kernel._model, kernel._programs = wrapper(self._model), {}
         return kernel
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_starters": {}}
+        return vars(self) | {"_starters": {}, "_programs": {}}

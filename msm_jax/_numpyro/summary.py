@@ -20,7 +20,7 @@ _GROUP_LEVELS = (0.25, 0.5, 0.75)
 
 
 def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
-    """This prints the user's sites of a finished run, and some quantiles of each density.
+    """Print the user's sites of a finished run, and some quantiles of each density.
 
     A density's own sites are left out: they swap roles as clusters move between nodes, so their
     R-hat means nothing. The columns are the mean, sd, median, an equal-tailed interval of
@@ -61,7 +61,7 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
 
 
 def _lines(fit: Fit | JointFit) -> Iterator[tuple[int | None, Fit, int]]:
-    """Its densities of one variable: the index to show, if any, and a fit and its group."""
+    """Yield each density of one variable: the index to show, if any, and a fit and its group."""
     if isinstance(fit, JointFit):
         for column in range(fit.dim):
             yield column, cast(Fit, derived.marginal(fit, [column])), 0

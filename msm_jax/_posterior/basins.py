@@ -22,7 +22,7 @@ _DRAWS_FOR_CLUSTERS = 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Modes:
-    """This says how many modes a density has, and where they lie at the likeliest number, k."""
+    """How many modes a density has, and where they lie at the likeliest number, k."""
 
     probabilities: np.ndarray
     """`probabilities[j]` is the chance of j modes. It reaches at least to j = 10."""
@@ -45,7 +45,7 @@ class Modes:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clusters:
-    """This shares the rows of the data among the k modes of the mean density, from left to right.
+    """The rows of the data, shared among the k modes of the mean density from left to right.
 
     For a joint density the modes run from the largest to the smallest, and `locations` is (k, d).
     """
@@ -84,7 +84,7 @@ class _Histograms(NamedTuple):
 
 
 def modes(fit: Fit, index: int, prob: float, min_mass: float | None, smoothing: float) -> Modes:
-    """A point mass is a mode of its own."""
+    # A point mass is a mode of its own.
     checks.probability(prob)
     chances, atoms = fit.chances(index), np.array(fit.data.preparation.atoms, float)
     found = _histograms(fit, [index], fit.density(index), chances, min_mass, smoothing)
@@ -99,7 +99,7 @@ def modes(fit: Fit, index: int, prob: float, min_mass: float | None, smoothing: 
 
 
 def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: float) -> Clusters:
-    """The groups share the modes of their pooled law, and each has its own odds for them."""
+    # The groups share the modes of their pooled law, and each has its own odds for them.
     data, fit = fit.data, fit.thinned(_DRAWS_FOR_CLUSTERS)
     if not len(data.count):
         raise ValueError(
@@ -134,7 +134,7 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
 
 
 def _memberships(fit: Fit, index: int, rows: np.ndarray, valleys: np.ndarray) -> np.ndarray:
-    """A kernel belongs to the basin that holds it. One that straddles a valley is cut there."""
+    # A kernel belongs to the basin that holds it. One that straddles a valley is cut there.
     log_weights, locations, variances = mixtures = fit.mixtures(index)
     home, ends = np.searchsorted(valleys, locations), np.array([-np.inf, *valleys, np.inf])
     sds = np.sqrt(variances)
@@ -196,7 +196,7 @@ def _histograms(
 
 
 def _edges(fit: Fit, density: DensityDraws) -> np.ndarray:
-    """No cell is narrower than the rounding, within which the data say nothing."""
+    # No cell is narrower than the rounding, within which the data say nothing.
     data, unit = fit.data, fit.data.resolution
     x = data.preparation.restore(masses.edges_for(density, _CELLS, 1e-4))
     if unit and (rounded := data.exact & data.informative).any():

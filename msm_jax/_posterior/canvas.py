@@ -9,7 +9,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from msm_jax._data import containers, scaling
+from msm_jax._data import scaling
+from msm_jax._data.reading import containers
 from msm_jax._posterior import summaries
 from msm_jax._posterior.fit import Fit
 
@@ -92,7 +93,7 @@ def legend(ax: Axes, **look: Any) -> None:
 
 
 def new_axes(count: int, columns: int, size: tuple[float, float], sharex: bool = False) -> Any:
-    """This makes a flat array of axes, on a new figure."""
+    """Make a flat array of axes, on a new figure."""
     shape = math.ceil(count / columns), columns
     _, table = plt.subplots(
         *shape, figsize=size, sharex=sharex, squeeze=False, layout="constrained"

@@ -64,7 +64,7 @@ def plot(
 def _curve(
     fit: Fit, index: int, of: str, prob: float, window: tuple[float, float], logs: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """This gives points, and the estimate and its band at them; (3, points)."""
+    """Return points, and the estimate and its band at them; (3, points)."""
     data, x = (
         fit.data,
         (density_grid if of in ("pdf", "hazard") else canvas.grid)(fit, window, logs),
@@ -131,7 +131,7 @@ def mark_atoms(
 
 
 def _label_atom(ax: Axes, text: str, x: float, height: float, color: Any) -> None:
-    """The label rises until it is clear of the others, and is left out if the axes are full."""
+    # The label rises until it is clear of the others, and is left out if the axes are full.
     low, high = ax.dataLim.intervalx
     side, earlier = 1 if x < (low + high) / 2 else -1, list(ax.texts)
     label = ax.annotate(
@@ -157,7 +157,7 @@ def _label_atom(ax: Axes, text: str, x: float, height: float, color: Any) -> Non
 def _histogram(
     ax: Axes, data: Dataset, index: int, window: tuple[float, float], logs: bool, tint: Any
 ) -> None:
-    """Intervals are spread over the bars they meet; open ones are marked at their end."""
+    # Intervals are spread over the bars they meet; open ones are marked at their end.
     rows = (data.group == index) & (data.count > 0)
     total = data.weight[rows].sum()
     rows &= ~data.at_atom

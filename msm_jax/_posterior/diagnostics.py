@@ -9,9 +9,9 @@ import numpy as np
 from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 
-from msm_jax._data import binning
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.structure import Column
+from msm_jax._data.packing import binning
+from msm_jax._data.packing.structure import Column
 from msm_jax._posterior import scores
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.law import Law
@@ -92,7 +92,7 @@ def warn_if_unmixed(
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    """This replaces (quantities, draws) by the normal quantiles of their ranks; ties share theirs.
+    """Replace (quantities, draws) by the normal quantiles of their ranks; ties share theirs.
 
     SciPy's `rankdata` measures several times slower, and takes long to import.
     """
@@ -107,7 +107,7 @@ def _normal_scores(values: np.ndarray) -> np.ndarray:
 
 
 def r_hat_and_ess(traces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """This takes traces (chains, draws, quantities), and follows Vehtari et al. (2021)."""
+    """Return R-hat and ESS of traces (chains, draws, quantities), after Vehtari et al. (2021)."""
     halves = _halves(traces)
     values = np.ascontiguousarray(halves.reshape(-1, traces.shape[-1]).T)
     values = np.maximum(values, -1e300)  # A log likelihood of -inf still has a rank.
@@ -141,7 +141,7 @@ def _ess(traces: np.ndarray) -> np.ndarray:
 
 
 def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
-    """This gives quantiles of a group's data, and the draws (draws, points) of f at them.
+    """Return quantiles of a group's data, and the draws (draws, points) of f at them.
 
     Data cannot tell where in a rounding cell its mass lies, so f is averaged over the cell.
     """
@@ -155,7 +155,7 @@ def require_draws(fit: Record) -> None:
 
 
 def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
-    """This checks the densities of the groups with these indices, and their log likelihood."""
+    """Check the densities of the groups with these indices, and their log likelihood."""
     require_draws(fit)
     data, names, points, traces, likelihood = fit.data, [], [], [], np.zeros(())
     for index in indices:
@@ -172,7 +172,7 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
 
 
 def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:
-    """This gives one group's log likelihood for each draw.
+    """Return one group's log likelihood for each draw.
 
     With many rows it is approximate, since the full sum would cost more than the fit: each
     narrow bin of exact values becomes two points with its mean and variance, neighbouring

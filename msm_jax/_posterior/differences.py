@@ -36,10 +36,11 @@ def band(fit: Fit, pair: Pair, x: ArrayLike, prob: float) -> tuple[np.ndarray, n
 
 
 def cells(fit: Fit, pair: Pair, prob: float) -> dict[str, np.ndarray]:
-    """This gives the difference in the probability of each node's cell; see `Comparison.cells`."""
+    """Return the difference in the probability of each node's cell; see `Comparison.cells`."""
     checks.probability(prob)
     law = priors.kernel_prior(priors.at_placeholder_values(fit.prior))
-    edges = fit.data.preparation.restore(np.asarray(law.edges(), np.float64))
+    starts = np.asarray(law.cells()[0], np.float64)[2**law.depth - 1 :]
+    edges = fit.data.preparation.restore(np.append(starts, np.inf))
     cumulative = _reduced(fit, pair, edges, lambda x: x, "cdf")
     # A cell is closed on its right, and the outer ones take in all that lies beyond the mixture.
     cumulative[:, [0, -1]] = 0

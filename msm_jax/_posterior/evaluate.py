@@ -36,7 +36,7 @@ Tile = tuple[Array, KernelTable]
 
 @Program
 def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
-    """This gives log values of shape (draws, points), adding one node at a time.
+    """Return log values of shape (draws, points), adding one node at a time.
 
     The draws lie along the last axis, which a CPU vectorises; it does not vectorise a sum. One
     call for the tiles of many data sets measures no faster there, so those go to threads instead.
@@ -67,7 +67,7 @@ def _tile(tile: Tile, lower: Array, upper: Array, kind: str) -> Array:
 
 
 class Evaluator(ABC):
-    """These are the draws of a density on the standardised scale, at one tile's worth of points."""
+    """The draws of a density on the standardised scale, at one tile's worth of points."""
 
     bounds: tuple[float, float]
 
@@ -76,10 +76,10 @@ class Evaluator(ABC):
 
     @abstractmethod
     def _log_values(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """This is `log_spans`, for spans within the bounds."""
+        """Return `log_spans`, for spans within the bounds."""
 
     def log_spans(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """This is the log mean density of a finite span, or an open one's log mass, by draw."""
+        """Return the log mean density of a finite span, or an open one's log mass, by draw."""
         low, high = self.bounds
         inside = (upper >= low) & (lower <= high) & (upper > -np.inf) & (lower < np.inf)
         anywhere = np.clip(0.0, low, high)
@@ -143,20 +143,20 @@ class DensityDraws(Evaluator):
             ]
 
     def _precision(self) -> Any:
-        """Only a fit that needed float64 has it, and then it is needed here too."""
+        # Only a fit that needed float64 has it, and then it is needed here too.
         return jax.enable_x64(self.dtype == np.float64)
 
     def __reduce__(self) -> tuple:
-        """JAX's arrays would lose their float64 on the way, so they are made again."""
+        # JAX's arrays would lose their float64 on the way, so they are made again.
         return DensityDraws, self._given
 
     def kernel_table(self) -> KernelTable:
-        """This gives all the draws' kernels, in NumPy arrays."""
+        """Return all the draws' kernels, in NumPy arrays."""
         kernel_tables = (kernel_table for _, kernel_table in self._tiles)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *kernel_tables)
 
     def log_heights(self) -> np.ndarray:
-        """These are the logs of the weighted kernels at their modes."""
+        """Return the logs of the weighted kernels at their modes."""
         with self._precision():
             return np.concatenate([_log_heights(tile) for tile in self._tiles])[: len(self)]
 
@@ -164,7 +164,7 @@ class DensityDraws(Evaluator):
         return len(self.log_weights)
 
     def _log_values(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-        """The quick forms serve unless they underflow."""
+        # The quick forms serve unless they underflow.
         with np.errstate(over="ignore"):
             ends = [np.resize(end, TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
         exact, open_ended = np.all(lower == upper), np.all(np.isinf(lower) != np.isinf(upper))
@@ -227,7 +227,7 @@ def _tail_points(
 
 
 def by_tiles(evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
-    """This calls `evaluate` on slices of the 1-D `columns`, and joins the results' last axes."""
+    """Call `evaluate` on slices of the 1-D `columns`, and join the results' last axes."""
     size = len(columns[0])
     if size == 0:
         return evaluate(*(np.zeros(1) for _ in columns))[..., :0]
@@ -242,7 +242,7 @@ def by_tiles(evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.nd
 
 
 def log_mean(log_values: np.ndarray) -> np.ndarray:
-    """This is the log of the mean over draws. SciPy's `logsumexp` measures five times slower."""
+    """Return the log of the mean over draws. SciPy's `logsumexp` measures five times slower."""
     peak = log_values.max(0)
     with np.errstate(divide="ignore", over="ignore"):
         peak = np.where(np.isfinite(peak), peak, 0)
@@ -250,7 +250,7 @@ def log_mean(log_values: np.ndarray) -> np.ndarray:
 
 
 def central_interval(values: np.ndarray, prob: float) -> np.ndarray:
-    """This gives the equal-tailed interval over the first axis; shape (2, ...)."""
+    """Return the equal-tailed interval over the first axis; shape (2, ...)."""
     with np.errstate(invalid="ignore"):
         ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], axis=0)
     # Interpolating up to an infinite value gives NaN.

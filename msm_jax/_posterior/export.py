@@ -1,4 +1,4 @@
-"""Export to ArviZ 0.23 and 1.x."""
+"""Export a fit to ArviZ."""
 
 from typing import Any
 
@@ -8,12 +8,13 @@ from msm_jax._numerics import binary_tree
 from msm_jax._posterior import diagnostics, scores, summaries
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.record import Record
+from msm_jax._workarounds import arviz_from_dict
 
 WITHOUT_LIKELIHOOD = "Pass log_likelihood=False; lpml and waic work at any size."
 
 
 def mean_scales(fit: Record) -> np.ndarray:
-    """This gives each draw's mean scale; (chains, draws, G)."""
+    """Return each draw's mean scale; (chains, draws, G)."""
     log_weights = fit.draws.log_weights
     return np.exp(log_weights) @ binary_tree.scales(binary_tree.depth_of(log_weights.shape[-1]))
 
@@ -23,13 +24,11 @@ def from_groups(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, 
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-    if arviz.__version__.startswith("0."):
-        return arviz.from_dict(**groups, coords=coords, dims=dims)
-    return arviz.from_dict(groups, coords=coords, dims=dims)
+    return arviz_from_dict(arviz, groups, coords=coords, dims=dims)
 
 
 def convert(fit: Fit, log_likelihood: bool) -> Any:
-    """This exports only label-free quantities, so that R-hat means what it should."""
+    """Export only label-free quantities, so that R-hat means what it should."""
     data, log_weights = fit.data, fit.draws.log_weights
     labels = data.labels or (None,)
     watched = [diagnostics.watched_densities(fit, index) for index in range(len(labels))]

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import labels, scaling
+from msm_jax._data import scaling
 from msm_jax._data.dataset import Dataset
+from msm_jax._data.reading import labels
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks
 from msm_jax._posterior import tilting

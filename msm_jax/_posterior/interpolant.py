@@ -14,7 +14,7 @@ from jax import Array
 from numpy.polynomial import chebyshev, legendre
 
 from msm_jax._model.kernels import KernelTable
-from msm_jax._numerics import xla
+from msm_jax._numerics import devices
 from msm_jax._numerics.programs import Program
 
 FLOOR = 1e-100
@@ -44,8 +44,8 @@ class Interpolant(NamedTuple):
         sds: np.ndarray,
         bounds: tuple[float, float],
     ) -> Self:
-        """This interpolates the sum of exp(log height - falloff) over 1-D arrays of kernels."""
-        with jax.enable_x64(True), xla.on_the_cpu():
+        """Interpolate the sum of exp(log height - falloff) over 1-D arrays of kernels."""
+        with jax.enable_x64(True), devices.on_the_cpu():
             return cls(*_halve(_Bundles(log_heights, kernel_table, sds), bounds))
 
     def _locate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -59,13 +59,13 @@ class Interpolant(NamedTuple):
         return inside * chebyshev.chebval(place, self.series[piece].T, tensor=False)
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """These are the Gauss-Legendre nodes of every piece, and the mass at each."""
+        """Return the Gauss-Legendre nodes of every piece, and the mass at each."""
         (nodes, weights), halves = legendre.leggauss(12), np.diff(self.edges)[:, None] / 2
         masses = chebyshev.chebval(nodes, self.series.T) * weights * halves
         return (self.edges[:-1, None] + halves * (1 + nodes)).ravel(), masses.ravel()
 
     def tails(self, z: np.ndarray) -> np.ndarray:
-        """These are the (2, points) masses below and above, each summed from its own end."""
+        """Return the (2, points) masses below and above, each summed from its own end."""
         piece, place = self._locate(z)
         integrals = chebyshev.chebint(self.series.T, lbnd=-1) * np.diff(self.edges) / 2
         masses, part = integrals.sum(0), chebyshev.chebval(place, integrals[:, piece], tensor=False)
@@ -75,7 +75,7 @@ class Interpolant(NamedTuple):
 
 
 class _Bundles:
-    """These are kernels of like width, place and height, which are kept or dropped together."""
+    """Kernels of like width, place and height, which are kept or dropped together."""
 
     def __init__(self, log_heights: np.ndarray, kernel_table: KernelTable, sds: np.ndarray) -> None:
         octave = np.frexp(sds)[1]
@@ -105,12 +105,12 @@ class _Bundles:
         self.log_height = np.log(extreme(np.add, np.exp(self._log_heights, dtype=float)) + 1e-300)
 
     def falloff(self, distances: np.ndarray) -> np.ndarray:
-        """This is the falloff of any kernel of the family, at so many of its sds."""
+        """Return the falloff of any kernel of the family, at so many of its sds."""
         kernel_table, sd = self._unit
         return np.asarray(kernel_table.falloff(kernel_table.mode + sd * distances))
 
     def at_nodes(self, bundles: np.ndarray, pieces: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-        """This gives the sum at each piece's nodes (P, 16), over pairs of a bundle and a piece."""
+        """Return the sum at each piece's nodes (P, 16), over pairs of a bundle and a piece."""
         blocks = _ranges(self._first_block[bundles], self._blocks[bundles])
         pieces, sums = np.repeat(pieces, self._blocks[bundles]), np.zeros(nodes.shape)
         pending = []
@@ -141,7 +141,7 @@ def _block_sums(log_heights: Array, kernel_table: KernelTable, nodes: Array) -> 
 
 
 def _matter(shares: np.ndarray, piece: np.ndarray) -> np.ndarray:
-    """This gives all but the smallest shares of each piece, which sum to less than 1."""
+    """Return all but the smallest shares of each piece, which sum to less than 1."""
     decade = np.clip(np.log10(shares + 1e-300) + 8, 0, 8).astype(int)
     totals = np.bincount(9 * piece + decade, shares, 9 * (piece.max() + 1)).reshape(-1, 9)
     return totals.cumsum(1)[piece, decade] >= 1

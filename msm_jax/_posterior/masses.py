@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from msm_jax._data import inputs
+from msm_jax._data.reading import inputs
 from msm_jax._numerics import checks
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles
 from msm_jax._posterior.fit import Fit
@@ -16,7 +16,7 @@ _CELLS, _POINTS_IN_CELL = 512, 32
 
 
 def edges_for(density: DensityDraws, count: int, tail: float) -> np.ndarray:
-    """This cuts about `count` cells, narrow in mass and length, leaving out `tail` at each end."""
+    """Cut about `count` cells, narrow in mass and length, leaving out `tail` at each end."""
     levels = expit(np.linspace(logit(tail), -logit(tail), count // 4))
     levels = np.union1d(levels, np.linspace(tail, 1 - tail, count // 2))
     edges = Predictive(density).quantiles(levels)
@@ -28,7 +28,7 @@ def edges_for(density: DensityDraws, count: int, tail: float) -> np.ndarray:
 
 
 def between(density: DensityDraws, edges: np.ndarray) -> np.ndarray:
-    """This gives each draw's probability of each cell; (draws, cells)."""
+    """Return each draw's probability of each cell; (draws, cells)."""
     return np.exp(by_tiles(density.log_masses, edges[:-1], edges[1:]))
 
 
@@ -39,7 +39,7 @@ def default_tail(size: float) -> float:
 def expectation_draws(
     fit: Fit, index: int, fn: Callable[[np.ndarray], ArrayLike], tail: float | None
 ) -> np.ndarray:
-    """Within a narrow cell, every draw is taken to have the shape of the mean density."""
+    # Within a narrow cell, every draw is taken to have the shape of the mean density.
     if not callable(fn):
         raise TypeError(f"fn must be a function of a NumPy array, such as np.square, not {fn!r}.")
     density, (values, counts) = fit.density(index), fit.data.representatives(index)

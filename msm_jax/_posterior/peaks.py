@@ -22,7 +22,7 @@ def default_min_mass(size: float) -> float:
 
 
 def blurred(masses: np.ndarray, edges: np.ndarray, size: float, smoothing: float) -> np.ndarray:
-    """This gives the heights of (draws, cells) masses, after a blur that narrows as size^(-1/5).
+    """Return the heights of (draws, cells) masses, after a blur that narrows as size^(-1/5).
 
     A mixture builds a steep flank from narrow kernels side by side, and ripples between them. The
     blur is a small share of the interquartile range. Parts that deep valleys divide each have their
@@ -53,7 +53,7 @@ def blurred(masses: np.ndarray, edges: np.ndarray, size: float, smoothing: float
 def find(
     heights: np.ndarray, widths: np.ndarray, min_mass: float, highest: float = 1
 ) -> tuple[list[int], list[int]]:
-    """This gives the cells of the modes, and of the valleys between them.
+    """Return the cells of the modes, and of the valleys between them.
 
     The slightest bump is merged into its neighbour across its higher valley, until all count. No
     valley may be over `highest` times as high as a peak beside it.

@@ -20,7 +20,7 @@ _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9761e", "0.85"
 def plot_tree(fit: Fit, indices: list[int], ax: Any) -> Any:
     law = priors.kernel_prior(priors.at_placeholder_values(fit.prior))
     half = jnp.full(binary_tree.num_nodes(law.depth), 0.5, law.centre.dtype)
-    x = fit.data.preparation.restore(np.asarray(law.locations_at(half, half), np.float64))
+    x = fit.data.preparation.restore(np.asarray(law.locations_at(half), np.float64))
     points = np.stack([x, binary_tree.scales(law.depth)], 1)
     branches = np.stack([points[(np.arange(1, len(x)) - 1) // 2], points[1:]], 1)
     window = canvas.window(fit)

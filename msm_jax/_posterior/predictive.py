@@ -88,7 +88,7 @@ class Predictive:
         return self._logs(z, _FEWEST_FOR_TAILS, lambda z: self._tails(z)[1], self._density.logsf)
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
-        """These points and masses give the mean of any smooth function."""
+        """Return points and masses that give the mean of any smooth function."""
         parts = zip(*(pieces.quadrature() for pieces in self._interpolants), strict=True)
         z, masses = map(np.concatenate, parts)
         return z, masses / masses.sum()
@@ -106,7 +106,7 @@ class Predictive:
         return self._density.kernels.sample(generator, kernel_table)
 
     def quantiles(self, levels: np.ndarray) -> np.ndarray:
-        """This finds each quantile from its nearer tail."""
+        """Find each quantile from its nearer tail."""
         from scipy.optimize.elementwise import find_root
 
         def excess(position: np.ndarray, level: np.ndarray) -> np.ndarray:

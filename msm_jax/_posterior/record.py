@@ -13,7 +13,7 @@ MAX_STORED_NUMBERS = 2**31
 
 
 class Draws(NamedTuple, Generic[Extra]):
-    """These are standardised draws. In a `Fit` every array leads with (chains, draws)."""
+    """Standardised draws. In a `Fit` every array leads with (chains, draws)."""
 
     log_weights: Any
     """(..., G, K)."""
@@ -29,7 +29,7 @@ class Draws(NamedTuple, Generic[Extra]):
 
 
 class Origin(NamedTuple):
-    """This says how the draws were made."""
+    """How the draws were made."""
 
     method: str
     thinning: int = 1
@@ -51,7 +51,7 @@ class Record:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """This is (chains, draws)."""
+        """(chains, draws)."""
         return self.draws.log_weights.shape[:2]
 
     @property
@@ -60,15 +60,15 @@ class Record:
         return self.shape[0] * self.shape[1]
 
     def by_chain(self, values: np.ndarray) -> np.ndarray:
-        """This splits a first axis over all the draws into `shape`."""
+        """Split a first axis over all the draws into `shape`."""
         return values.reshape(self.shape + values.shape[1:])
 
     def thinned(self, count: int) -> Self:
-        """This keeps about so many draws in all, or fewer."""
+        """Keep about so many draws in all, or fewer."""
         step = -(-self.size // count)
         return replace(self, draws=jax.tree.map(lambda x: x[:, ::step], self.draws))
 
     def check_size(self, what: str, columns: int, remedy: str) -> None:
-        """This refuses a result that would hold too many numbers for each draw."""
+        """Refuse a result that would hold too many numbers for each draw."""
         if (numbers := self.size * columns) > MAX_STORED_NUMBERS // 2:
             raise ValueError(f"{what} would need {8 * numbers / 1e9:.0f} GB. {remedy}")

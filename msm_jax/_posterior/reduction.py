@@ -26,7 +26,7 @@ _OUTER_WEIGHT = 0.05
 
 
 class Normals(NamedTuple):
-    """This is a weighted set of N normal kernels in d dimensions."""
+    """A weighted set of N normal kernels in d dimensions."""
 
     weights: np.ndarray
     means: np.ndarray
@@ -38,11 +38,11 @@ class Normals(NamedTuple):
         return take(chosen, self)
 
     def moments(self) -> np.ndarray:
-        """These are the means of `_monomials` under each kernel; (N, F)."""
+        """Return the means of `_monomials` under each kernel; (N, F)."""
         return _monomials(self.means, self.covariances)
 
     def coefficients(self) -> np.ndarray:
-        """These turn `_monomials` into each kernel's log density; (N, F)."""
+        """Return the (N, F) weights that turn `_monomials` into each kernel's log density."""
         precisions, dim = np.linalg.inv(self.covariances), self.means.shape[1]
         linear = (precisions @ self.means[..., None])[..., 0]
         constant = np.linalg.slogdet(precisions)[1] - (linear * self.means).sum(1)
@@ -54,13 +54,13 @@ class Normals(NamedTuple):
 
 
 def _monomials(points: np.ndarray, covariances: np.ndarray | float = 0.0) -> np.ndarray:
-    """These are 1, z and z z' for (P, d) points, in which a normal's log density is linear."""
+    """Return 1, z and z z' for (P, d) points, in which a normal's log density is linear."""
     squares = points[:, :, None] * points[:, None] + covariances
     return np.column_stack([np.ones(len(points)), points, squares.reshape(len(points), -1)])
 
 
 def reduced(whole: Normals, points: np.ndarray, logs: np.ndarray, central: np.ndarray) -> Normals:
-    """This matches `logs`, the log density of `whole` at (P, d) points, above all the `central`."""
+    """Match `logs`, the log density of `whole` at (P, d) points, above all the `central`."""
     rng = np.random.default_rng(0)
     sources = _resampled(whole, rng)
     merged = _merged(sources, rng)
@@ -89,7 +89,7 @@ def reduced(whole: Normals, points: np.ndarray, logs: np.ndarray, central: np.nd
 
 
 def warn_if_rough(errors: np.ndarray) -> None:
-    """The `errors` are of the log density, at points in the central 99%."""
+    """Warn of large `errors` of the log density, at points in the central 99%."""
     if (worst := np.abs(errors).max()) > TOLERANCE:
         warnings.warn(
             f"A few hundred kernels cannot hold this law to {TOLERANCE}. Over its central 99%, "
@@ -100,7 +100,7 @@ def warn_if_rough(errors: np.ndarray) -> None:
 
 
 def _resampled(whole: Normals, rng: np.random.Generator) -> Normals:
-    """This keeps about `_SOURCES` kernels without bias, by chances that favour the light ones."""
+    """Keep about `_SOURCES` kernels without bias, by chances that favour the light ones."""
     whole = whole.at(whole.weights > 1e-9 * whole.weights.max())
     roots = np.sqrt(whole.weights)
     chances = np.minimum(_SOURCES * roots / roots.sum(), 1)
@@ -129,7 +129,7 @@ def _merged(sources: Normals, rng: np.random.Generator) -> Normals:
 
 
 def _least_squares(design: np.ndarray, target: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """This gives weights from 0 up. A slight pull to `guess` holds those that no point sees."""
+    """Return weights from 0 up. A slight pull to `guess` holds those that no point sees."""
     norms = np.linalg.norm(design, axis=0) + 1e-3
     scaled, pull = design / norms, 1e-7
     root = np.linalg.cholesky(scaled.T @ scaled + pull * np.eye(len(norms)))

@@ -42,7 +42,7 @@ def _of_mixture(mixture: Predictive, chosen: Preparation, prob: float) -> np.nda
 
 
 def _grid(law: Predictive, tail: float) -> np.ndarray:
-    """These points are close in probability, so that no peak and no valley lies between two."""
+    """Return points so close in probability that no peak and no valley lies between two."""
     levels = expit(np.linspace(logit(tail), -logit(tail), _QUANTILES // 4))
     ends = law.quantiles(np.union1d(levels, np.linspace(0, 1, _QUANTILES)))
     ends = ends[np.isfinite(ends)]
@@ -51,7 +51,7 @@ def _grid(law: Predictive, tail: float) -> np.ndarray:
 
 
 def _above(z: np.ndarray, logs: np.ndarray, level: float) -> np.ndarray:
-    """These are the (k, 2) stretches on which the line through `logs` is at `level` or above."""
+    """Return the (k, 2) stretches on which the line through `logs` is at `level` or above."""
     inside = logs >= level
     left = np.flatnonzero(np.diff(inside))
     crossings = z[left] + np.diff(z)[left] * (level - logs[left]) / np.diff(logs)[left]

@@ -32,7 +32,7 @@ class _Fitted(rv_continuous):
         super().__init__(**options)
 
     def _updated_ctor_param(self) -> dict[str, Any]:
-        """Freezing makes a new instance from these."""
+        # Freezing makes a new instance from these.
         return super()._updated_ctor_param() | {"law": self._law}
 
     def expect(
@@ -79,7 +79,7 @@ class _Fitted(rv_continuous):
         return _shaped(self._law.quantiles, q)
 
     def _isf(self, q: Any) -> np.ndarray:
-        """Far out, 1 - q would lose the digits of q."""
+        # Far out, 1 - q would lose the digits of q.
 
         def excess(position: np.ndarray, q: np.ndarray) -> np.ndarray:
             return np.maximum(self._logsf(np.sinh(position)), -1e4) - np.log(q)

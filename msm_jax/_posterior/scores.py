@@ -13,7 +13,7 @@ NO_ROWS = (
 
 
 def total(fit: Fit, indices: list[int], reduce: Reducer) -> float:
-    """This gives the sum of a score over the observations of these groups."""
+    """Return the sum of a score over the observations of these groups."""
     data, score = fit.data, 0.0
     if not len(data.count):
         raise ValueError(NO_ROWS)
@@ -24,7 +24,7 @@ def total(fit: Fit, indices: list[int], reduce: Reducer) -> float:
 
 
 def by_row(fit: Fit, index: int, rows: np.ndarray, reduce: Reducer = lambda x: x) -> np.ndarray:
-    """This reduces the log likelihood (draws, rows) of one observation from each of the given rows.
+    """Reduce the log likelihood (draws, rows) of one observation from each of the given rows.
 
     It is a probability for a censored row or a point mass, and otherwise a density.
     """
@@ -38,7 +38,7 @@ def by_row(fit: Fit, index: int, rows: np.ndarray, reduce: Reducer = lambda x: x
 
 
 def log_cpo(log_likelihood: np.ndarray) -> np.ndarray:
-    """This gives the leave-one-out log predictive, as the harmonic mean of the likelihood."""
+    """Return the leave-one-out log predictive, as the harmonic mean of the likelihood."""
     return -log_mean(-log_likelihood)
 
 

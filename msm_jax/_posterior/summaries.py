@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from msm_jax._data import containers, inputs
+from msm_jax._data.reading import containers, inputs
 from msm_jax._numerics import binary_tree, checks
 from msm_jax._posterior.evaluate import Reducer, central_interval
 from msm_jax._posterior.fit import Fit, Place
@@ -58,7 +58,7 @@ def log_curve(fit: Fit, place: Place, x: ArrayLike, of: str) -> np.ndarray:
 
 
 def of_draws(fit: Fit, place: Place, x: ArrayLike, reduce: Reducer, of: str = "pdf") -> np.ndarray:
-    """`reduce` takes the (draws, points) values of a curve, at a few points at a time."""
+    """Return `reduce` of a curve's (draws, points) values, at a few points at a time."""
     checks.one_of("of", of, CURVES)
     return _of_each_draw(
         fit, place, as_points(fit, x), lambda laws, y: reduce(np.exp(CURVES[of](laws, y)))

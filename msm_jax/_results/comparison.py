@@ -30,7 +30,7 @@ class Comparison:
         self._pair = fit.index(first), fit.index(second)
 
     def difference(self, x: ArrayLike) -> np.ndarray:
-        """This gives the posterior mean of the difference, shaped like `x`.
+        """Return the posterior mean of the difference, shaped like `x`.
 
         Examples:
             >>> np.sign(comparison.difference([-0.5, 2.5]))
@@ -39,7 +39,7 @@ class Comparison:
         return differences.mean(self._fit, self._pair, x)
 
     def band(self, x: ArrayLike, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """This gives a pointwise credible band: (lower, upper), shaped like `x`.
+        """Return a pointwise credible band: (lower, upper), shaped like `x`.
 
         Examples:
             >>> lower, upper = comparison.band(-0.5)
@@ -49,7 +49,7 @@ class Comparison:
         return differences.band(self._fit, self._pair, x, prob)
 
     def cells(self, prob: float = 0.95) -> dict[str, np.ndarray]:
-        """This says where in the tree the groups differ, with a row for each node below the root.
+        """Return where in the tree the groups differ, with a row for each node below the root.
 
         The quantity is the difference in the probability of the node's cell. Unlike the node's
         own weight, it does not depend on which of several overlapping kernels carries the mass.
@@ -64,7 +64,7 @@ class Comparison:
         return differences.cells(self._fit, self._pair, prob)
 
     def plot(self, *, prob: float = 0.95) -> np.ndarray:
-        """This draws the difference and its band over the cells where it is credible; two axes.
+        """Draw the difference and its band over the cells where it is credible; two axes.
 
         Examples:
             >>> curve_ax, cells_ax = comparison.plot()

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.util import validate_sample
 
-from msm_jax._data.edges import INDEX
+from msm_jax._data.leaks import INDEX
 from msm_jax._data.preparation import Preparation
 from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling

@@ -51,7 +51,7 @@ class JointPosterior(Result[JointFit]):
     def from_mcmc(
         cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
     ) -> "JointPosterior":
-        """This reads the draws of `msm.density(name, dim=d)` from a NumPyro run, with any kernel.
+        """Read the draws of `msm.density(name, dim=d)` from a NumPyro run, with any kernel.
 
         `loc` and `scale` name sites of shape (d,) or (). With them the result is the law of
         loc + scale x e, for e from the density. The columns are named by their positions.
@@ -66,7 +66,7 @@ class JointPosterior(Result[JointFit]):
 
     @property
     def columns(self) -> tuple[Any, ...]:
-        """These are the names of the columns, or their positions if the table had no names."""
+        """The names of the columns, or their positions if the table had no names."""
         return self._fit.data.names
 
     @property
@@ -75,7 +75,7 @@ class JointPosterior(Result[JointFit]):
         return Preparations({x.name: x.preparation for x in self._fit.data.variables})
 
     def pdf(self, points: Any) -> np.ndarray:
-        """This gives the posterior mean density, of shape (...).
+        """Return the posterior mean density, of shape (...).
 
         Examples:
             >>> joint.pdf({"weight": [60, 78], "height": [160, 182]}).shape
@@ -84,7 +84,7 @@ class JointPosterior(Result[JointFit]):
         return np.exp(self.logpdf(points))
 
     def logpdf(self, points: Any) -> np.ndarray:
-        """This gives the log of `pdf`, which is finite far into the tails.
+        """Return the log of `pdf`, which is finite far into the tails.
 
         Examples:
             >>> bool(joint.logpdf([160, 60]) > joint.logpdf([160, 90]))
@@ -93,7 +93,7 @@ class JointPosterior(Result[JointFit]):
         return evaluate.at_points(self._fit, points, log_mean)
 
     def pdf_draws(self, points: Any) -> np.ndarray:
-        """This gives each draw's density, shape (chains, draws, ...).
+        """Return each draw's density, shape (chains, draws, ...).
 
         Examples:
             >>> joint.pdf_draws([[160, 60], [182, 78]]).shape
@@ -104,7 +104,7 @@ class JointPosterior(Result[JointFit]):
         return self._fit.by_chain(evaluate.at_points(self._fit, x, np.exp))
 
     def band(self, points: Any, prob: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
-        """This gives a pointwise equal-tailed credible band of the density: (lower, upper).
+        """Return a pointwise equal-tailed credible band of the density: (lower, upper).
 
         Examples:
             >>> lower, upper = joint.band([160, 60])
@@ -116,7 +116,7 @@ class JointPosterior(Result[JointFit]):
         return ends[0], ends[1]
 
     def sample(self, seed: int | Array, shape: int | tuple[int, ...] | None = None) -> np.ndarray:
-        """This draws predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`.
+        """Draw predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`.
 
         Examples:
             >>> joint.sample(0, 1000).shape
@@ -134,7 +134,7 @@ class JointPosterior(Result[JointFit]):
     def marginal(self, columns: list | np.ndarray) -> "Posterior | JointPosterior": ...
 
     def marginal(self, columns: Any) -> "Posterior | JointPosterior":
-        """This gives a `Posterior` of one column, or a `JointPosterior` of a list of several.
+        """Return a `Posterior` of one column, or a `JointPosterior` of a list of several.
 
         Examples:
             >>> round(float(joint.marginal("height").quantile(0.25)), -1)
@@ -151,7 +151,7 @@ class JointPosterior(Result[JointFit]):
     ) -> "Posterior | JointPosterior": ...
 
     def conditional(self, columns: Any, given: Any) -> "Posterior | JointPosterior":
-        """This is `marginal`, with other columns held at the values in the dict `given`.
+        """Return `marginal`, with other columns held at the values in the dict `given`.
 
         Examples:
             >>> weight = joint.conditional("weight", given={"height": 160})
@@ -162,7 +162,7 @@ class JointPosterior(Result[JointFit]):
         return wrap(derived.conditional(self._fit, wanted, given))
 
     def clusters(self, *, min_mass: float | None = None) -> Clusters:
-        """This assigns each row to a mode of the mean density, from the largest mode down.
+        """Assign each row to a mode of the mean density, from the largest mode down.
 
         A mode needs a valley all around it, and `min_mass` of the probability.
 
@@ -173,7 +173,7 @@ class JointPosterior(Result[JointFit]):
         return basins.clusters(self._fit, min_mass)
 
     def lpml(self) -> float:
-        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better.
+        """Return the log pseudo-marginal likelihood, the sum of log CPO. Higher is better.
 
         Examples:
             >>> round(joint.lpml() / 200)
@@ -182,7 +182,7 @@ class JointPosterior(Result[JointFit]):
         return float(evaluate.by_row(self._fit, scores.log_cpo).sum())
 
     def waic(self) -> float:
-        """This gives WAIC on the scale of `lpml`, so higher is better.
+        """Return WAIC on the scale of `lpml`, so higher is better.
 
         Examples:
             >>> round(joint.waic() / 200)
@@ -191,7 +191,7 @@ class JointPosterior(Result[JointFit]):
         return float(evaluate.by_row(self._fit, scores.waic_terms).sum())
 
     def diagnostics(self) -> Diagnostics:
-        """This gives R-hat and ESS of the density at 20 rows, and of the log likelihood.
+        """Return R-hat and ESS of the density at 20 rows, and of the log likelihood.
 
         Examples:
             >>> joint.diagnostics().r_hat.shape
@@ -204,7 +204,7 @@ class JointPosterior(Result[JointFit]):
     def plot(
         self, *, probs: Any = (0.5, 0.8, 0.95), ax: Any = None, color: Any = None
     ) -> "Axes | np.ndarray":
-        """This draws the data, and the smallest regions that hold the probabilities `probs`.
+        """Draw the data, and the smallest regions that hold the probabilities `probs`.
 
         Returns:
             The Matplotlib axes. Above two columns that is a (d, d) grid of the pairs, with each
@@ -219,7 +219,7 @@ class JointPosterior(Result[JointFit]):
         return contours.plot(self._fit, probs, ax, color)
 
     def to_numpyro(self) -> Distribution:
-        """This gives the predictive law as a NumPyro distribution with event shape (d,).
+        """Return the predictive law as a NumPyro distribution with event shape (d,).
 
         It has at most 400 kernels.
 
@@ -236,7 +236,7 @@ class JointPosterior(Result[JointFit]):
             return reduced_law.of_several_variables(self._fit)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """This gives an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x.
+        """Return an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x.
 
         Args:
             log_likelihood: Whether to include each row's log likelihood, which LOO needs.

@@ -57,7 +57,7 @@ class Posterior(Result[Fit]):
     def from_mcmc(
         cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
     ) -> Self:
-        """This reads the draws of `msm.density(name)` from a NumPyro run, with any kernel.
+        """Read the draws of `msm.density(name)` from a NumPyro run, with any kernel.
 
         `loc` and `scale` name scalar sites. With them the result is the law of loc + scale x e
         for e from the density, which the data identify even where they cannot tell its parts apart.
@@ -71,7 +71,7 @@ class Posterior(Result[Fit]):
 
     @property
     def groups(self) -> tuple[Any, ...] | None:
-        """These are the group labels, or None for an ungrouped fit."""
+        """The group labels, or None for an ungrouped fit."""
         return self._fit.data.labels
 
     @property
@@ -86,7 +86,7 @@ class Posterior(Result[Fit]):
 
     @property
     def resolution(self) -> float:
-        """This is the unit to which all values were taken to be rounded, or 0; see the repr."""
+        """The unit to which all values were taken to be rounded, or 0; see the repr."""
         return self._fit.data.resolution
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
@@ -99,7 +99,7 @@ class Posterior(Result[Fit]):
         return np.exp(self.logpdf(x, group=group, covariates=covariates))
 
     def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the log of `pdf`, which is finite far into the tails.
+        """Return the log of `pdf`, which is finite far into the tails.
 
         Examples:
             >>> bool(np.isfinite(post.logpdf(1000.0)))
@@ -108,7 +108,7 @@ class Posterior(Result[Fit]):
         return self._log_curve("pdf", x, group, covariates)
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the predictive P(Y <= x).
+        """Return the predictive P(Y <= x).
 
         Examples:
             >>> round(float(post.cdf(15.0)), 1)
@@ -117,7 +117,7 @@ class Posterior(Result[Fit]):
         return np.exp(self._log_curve("cdf", x, group, covariates))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the predictive P(Y > x), which is accurate where 1 - cdf would round to 0.
+        """Return the predictive P(Y > x), which is accurate where 1 - cdf would round to 0.
 
         Examples:
             >>> round(float(post.sf(15.0)), 1)
@@ -126,7 +126,7 @@ class Posterior(Result[Fit]):
         return np.exp(self.logsf(x, group=group, covariates=covariates))
 
     def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the log of `sf`.
+        """Return the log of `sf`.
 
         Examples:
             >>> bool(-np.inf < post.logsf(1000.0) < -5)
@@ -135,7 +135,7 @@ class Posterior(Result[Fit]):
         return self._log_curve("sf", x, group, covariates)
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the inverse of `cdf`, shaped like `q`.
+        """Return the inverse of `cdf`, shaped like `q`.
 
         Examples:
             >>> round(float(post.cdf(post.quantile(0.9))), 3)
@@ -171,7 +171,7 @@ class Posterior(Result[Fit]):
         return atoms.of(self._fit, self._fit.place(group, covariates), prob)
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives each draw's density, shape `(chains, draws, *x.shape)`.
+        """Return each draw's density, shape `(chains, draws, *x.shape)`.
 
         Examples:
             >>> post.pdf_draws([10.0, 20.0]).shape
@@ -182,7 +182,7 @@ class Posterior(Result[Fit]):
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """This gives each draw's quantiles, shape `(chains, draws, *q.shape)`.
+        """Return each draw's quantiles, shape `(chains, draws, *q.shape)`.
 
         Examples:
             >>> round(float(post.quantile_draws(0.5).mean()))
@@ -199,7 +199,7 @@ class Posterior(Result[Fit]):
         covariates: Any = None,
         of: str = "pdf",
     ) -> tuple[np.ndarray, np.ndarray]:
-        """This gives a pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
+        """Return a pointwise equal-tailed credible band: (lower, upper), shaped like `x`.
 
         `of` is "pdf", "cdf", "sf" or "hazard". A fit by SVI has no band.
 
@@ -218,7 +218,7 @@ class Posterior(Result[Fit]):
     def region(
         self, prob: float = 0.95, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """This gives the shortest set that holds a new value with chance `prob`.
+        """Return the shortest set that holds a new value with chance `prob`.
 
         It is the highest-density region of the predictive law, as (k, 2) intervals from left to
         right. `covariates` is one row.
@@ -231,7 +231,7 @@ class Posterior(Result[Fit]):
         return regions.highest_density(fit, index, prob)
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the predictive hazard, `pdf` over `sf`, or infinity where none survive.
+        """Return the predictive hazard, `pdf` over `sf`, or infinity where none survive.
 
         Examples:
             >>> bool(post.hazard(23.0) > post.hazard(15.0))
@@ -247,7 +247,7 @@ class Posterior(Result[Fit]):
         covariates: Any = None,
         tail: float | None = None,
     ) -> np.ndarray:
-        """This gives the mean of fn(Y) under each draw, shape (chains, draws).
+        """Return the mean of fn(Y) under each draw, shape (chains, draws).
 
         `fn` takes a 1-D NumPy array, and gives a result for each value; further axes are kept.
         The prior's rare wide kernels would swamp most means, so Y is clamped to its predictive
@@ -272,7 +272,7 @@ class Posterior(Result[Fit]):
         min_mass: float | None = None,
         smoothing: float = 1.0,
     ) -> Modes:
-        """This gives the chance of each number of modes, and their places with intervals.
+        """Return the chance of each number of modes, and their places with intervals.
 
         Args:
             min_mass: A bump counts if this much probability lies above the higher of the valleys
@@ -294,7 +294,7 @@ class Posterior(Result[Fit]):
     def clusters(
         self, *, group: Any = None, min_mass: float | None = None, smoothing: float = 1.0
     ) -> Clusters:
-        """This assigns each row to a mode of the mean density, as `modes` defines one.
+        """Assign each row to a mode of the mean density, as `modes` defines one.
 
         Without `group`, every row is labelled, by the modes of the groups' pooled density.
 
@@ -323,7 +323,7 @@ class Posterior(Result[Fit]):
         group: Any = None,
         covariates: Any = None,
     ) -> np.ndarray:
-        """This makes predictive draws. The seed comes first: for 1000, call `sample(0, 1000)`.
+        """Make predictive draws. The seed comes first: for 1000, call `sample(0, 1000)`.
 
         With m rows of covariates, the result has shape `(*shape, m)`.
 
@@ -337,7 +337,7 @@ class Posterior(Result[Fit]):
         return summaries.sample(self._fit, self._fit.place(group, covariates), seed, shape)
 
     def lpml(self, *, group: Any = None) -> float:
-        """This gives the log pseudo-marginal likelihood, the sum of log CPO. Higher is better.
+        """Return the log pseudo-marginal likelihood, the sum of log CPO. Higher is better.
 
         Examples:
             >>> round(post.lpml(), -1)
@@ -346,7 +346,7 @@ class Posterior(Result[Fit]):
         return scores.total(self._fit, self._fit.indices(group), scores.log_cpo)
 
     def waic(self, *, group: Any = None) -> float:
-        """This gives WAIC on the scale of `lpml`. Times -2, it is on the deviance scale.
+        """Return WAIC on the scale of `lpml`. Times -2, it is on the deviance scale.
 
         Examples:
             >>> round(post.waic(), -1)
@@ -355,7 +355,7 @@ class Posterior(Result[Fit]):
         return scores.total(self._fit, self._fit.indices(group), scores.waic_terms)
 
     def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the mean of the total weight at each scale, shape (depth + 1,).
+        """Return the mean of the total weight at each scale, shape (depth + 1,).
 
         Examples:
             >>> round(float(post.scale_weights().sum()), 3)
@@ -364,7 +364,7 @@ class Posterior(Result[Fit]):
         return self._fit.for_each(self._fit.place(group, covariates), summaries.scale_weights)
 
     def mean_scale(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the posterior mean of the scale at which a new observation stops.
+        """Return the posterior mean of the scale at which a new observation stops.
 
         Examples:
             >>> bool(0 < post.mean_scale() < post.prior.depth)
@@ -373,7 +373,7 @@ class Posterior(Result[Fit]):
         return self._fit.for_each(self._fit.place(group, covariates), summaries.mean_scale)
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
-        """This gives R-hat and ESS of the density at 20 quantiles, and of the log likelihood.
+        """Return R-hat and ESS of the density at 20 quantiles, and of the log likelihood.
 
         Without `group`, it covers every group.
 
@@ -388,7 +388,7 @@ class Posterior(Result[Fit]):
         return self._known_diagnostics
 
     def compare(self, first: Any, second: Any) -> Comparison:
-        """This shows how the density of group `first` differs from that of group `second`.
+        """Show how the density of group `first` differs from that of group `second`.
 
         Raises:
             ValueError: If the fit has no groups, or no group of either label.
@@ -410,7 +410,7 @@ class Posterior(Result[Fit]):
         color: Any = None,
         along: Any = None,
     ) -> "Axes | np.ndarray":
-        """This draws the "pdf", "cdf", "sf" or "hazard" with its band; a pdf gets a histogram.
+        """Draw the "pdf", "cdf", "sf" or "hazard" with its band; a pdf gets a histogram.
 
         On a fit with covariates, it draws the data, quantile curves with their bands, and the
         density, along each covariate. The others are held at typical values, or at the one row in
@@ -447,7 +447,7 @@ class Posterior(Result[Fit]):
     def plot_tree(
         self, *, group: Any = None, covariates: Any = None, ax: Any = None
     ) -> "Axes | np.ndarray":
-        """This draws the tree, with each node's area in proportion to its mean weight.
+        """Draw the tree, with each node's area in proportion to its mean weight.
 
         Examples:
             >>> ax = post.plot_tree()
@@ -460,7 +460,7 @@ class Posterior(Result[Fit]):
         return plots.plot_tree(fit, fit.indices(group), ax)
 
     def to_scipy(self, *, group: Any = None, covariates: Any = None) -> "rv_frozen":
-        """This gives the predictive law as a frozen SciPy distribution. `covariates` is one row.
+        """Return the predictive law as a frozen SciPy distribution. `covariates` is one row.
 
         Examples:
             >>> round(float(post.to_scipy().median()))
@@ -472,7 +472,7 @@ class Posterior(Result[Fit]):
         return scipy_law.frozen(*self._fit.one_density(place, "to_scipy"))
 
     def to_numpyro(self, *, group: Any = None, covariates: Any = None) -> Distribution:
-        """This gives the predictive law as a NumPyro distribution, for `jit`, `grad` and NUTS.
+        """Return the predictive law as a NumPyro distribution, for `jit`, `grad` and NUTS.
 
         It has at most 400 kernels, and the fit's bounds as its support. `covariates` is one row.
 
@@ -491,7 +491,7 @@ class Posterior(Result[Fit]):
             return reduced_law.of_one_variable(*self._fit.one_density(place, "to_numpyro"))
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """This gives an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x.
+        """Return an `InferenceData` on ArviZ 0.x, or a `DataTree` on 1.x.
 
         Args:
             log_likelihood: Whether to include each row's log likelihood, which LOO needs.
@@ -510,5 +510,5 @@ class Posterior(Result[Fit]):
 
 @singledispatch
 def wrap(fit: Any) -> Any:
-    """This is the posterior of a fit. `joint`, which imports this file, registers its own."""
+    """Return the posterior of a fit. `joint`, which imports this file, registers its own."""
     return Posterior(fit)

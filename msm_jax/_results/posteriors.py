@@ -9,18 +9,18 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from msm_jax._files import saving
 from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import parallel_map
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.summaries import required_shape
-from msm_jax._results import saving
 from msm_jax._results.joint import JointPosterior, wrap
 from msm_jax._results.posterior import Posterior
 
 
 class Posteriors:
-    """This is a sequence of `Posterior`, whose summaries gain a leading axis over the data sets.
+    """A sequence of `Posterior`, whose summaries gain a leading axis over the data sets.
 
     Get one from `fit_many` or `load`; the constructor is not public. Each method takes the
     arguments of its namesake in `Posterior`, which has an example of it, and raises as that does.
@@ -40,31 +40,31 @@ class Posteriors:
         self._members = members
 
     def pdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.pdf` of each, shape `(data sets, *x.shape)`."""
+        """Return `Posterior.pdf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.pdf(x, group=group, covariates=covariates))
 
     def logpdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.logpdf` of each, shape `(data sets, *x.shape)`."""
+        """Return `Posterior.logpdf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.logpdf(x, group=group, covariates=covariates))
 
     def cdf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.cdf` of each, shape `(data sets, *x.shape)`."""
+        """Return `Posterior.cdf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.cdf(x, group=group, covariates=covariates))
 
     def sf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.sf` of each, shape `(data sets, *x.shape)`."""
+        """Return `Posterior.sf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.sf(x, group=group, covariates=covariates))
 
     def logsf(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.logsf` of each, shape `(data sets, *x.shape)`."""
+        """Return `Posterior.logsf` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.logsf(x, group=group, covariates=covariates))
 
     def hazard(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.hazard` of each, shape `(data sets, *x.shape)`."""
+        """Return `Posterior.hazard` of each, shape `(data sets, *x.shape)`."""
         return self._stacked(lambda post: post.hazard(x, group=group, covariates=covariates))
 
     def quantile(self, q: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.quantile` of each, shape `(data sets, *q.shape)`."""
+        """Return `Posterior.quantile` of each, shape `(data sets, *q.shape)`."""
         return self._stacked(lambda post: post.quantile(q, group=group, covariates=covariates))
 
     def mean(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
@@ -76,13 +76,13 @@ class Posteriors:
         return self._stacked(lambda post: post.std(group=group, covariates=covariates))
 
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives each draw's density, shape `(data sets, chains, draws, *x.shape)`."""
+        """Return each draw's density, shape `(data sets, chains, draws, *x.shape)`."""
         return self._stacked(lambda post: post.pdf_draws(x, group=group, covariates=covariates))
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
     ) -> np.ndarray:
-        """This gives each draw's quantiles, shape `(data sets, chains, draws, *q.shape)`."""
+        """Return each draw's quantiles, shape `(data sets, chains, draws, *q.shape)`."""
         return self._stacked(
             lambda post: post.quantile_draws(q, group=group, covariates=covariates)
         )
@@ -96,7 +96,7 @@ class Posteriors:
         covariates: Any = None,
         of: str = "pdf",
     ) -> tuple[np.ndarray, np.ndarray]:
-        """This gives `Posterior.band` of each: (lower, upper), of shape `(data sets, *x.shape)`."""
+        """Return `Posterior.band` of each: (lower, upper), of shape `(data sets, *x.shape)`."""
         return self._stacked(
             lambda post: post.band(x, prob, group=group, covariates=covariates, of=of)
         )
@@ -109,45 +109,49 @@ class Posteriors:
         covariates: Any = None,
         tail: float | None = None,
     ) -> np.ndarray:
-        """This gives `Posterior.expectation_draws` of each, shape (data sets, chains, draws)."""
+        """Return `Posterior.expectation_draws` of each, shape (data sets, chains, draws)."""
         return self._stacked(
             lambda post: post.expectation_draws(fn, group=group, covariates=covariates, tail=tail)
         )
 
     def lpml(self, *, group: Any = None) -> np.ndarray:
-        """This gives `Posterior.lpml` of each, shape (data sets,)."""
+        """Return `Posterior.lpml` of each, shape (data sets,)."""
         return self._stacked(lambda post: post.lpml(group=group))
 
     def waic(self, *, group: Any = None) -> np.ndarray:
-        """This gives `Posterior.waic` of each, shape (data sets,)."""
+        """Return `Posterior.waic` of each, shape (data sets,)."""
         return self._stacked(lambda post: post.waic(group=group))
 
     def scale_weights(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives the mean weight at each scale, shape (data sets, depth + 1)."""
-        return self._stacked(lambda post: post.scale_weights(group=group, covariates=covariates))
+        """Return the mean weight at each scale, shape (data sets, greatest depth + 1)."""
+        each = [post.scale_weights(group=group, covariates=covariates) for post in self._each()]
+        count = max(x.shape[-1] for x in each)
+        return stack(
+            [np.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, count - x.shape[-1])]) for x in each]
+        )
 
     def mean_scale(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """This gives `Posterior.mean_scale` of each, shape (data sets,)."""
+        """Return `Posterior.mean_scale` of each, shape (data sets,)."""
         return self._stacked(lambda post: post.mean_scale(group=group, covariates=covariates))
 
     @property
     def groups(self) -> tuple[Any, ...] | None:
-        """These are the group labels, which all the data sets share."""
+        """The group labels, which all the data sets share."""
         return self._each()[0].groups
 
     @property
     def bounds(self) -> tuple[float, float] | None:
-        """These are the ends of the support, which all the data sets share."""
+        """The ends of the support, which all the data sets share."""
         return self._each()[0].bounds
 
     @property
     def resolution(self) -> np.ndarray:
-        """This is the rounding unit assumed for each data set."""
+        """The rounding unit assumed for each data set."""
         return np.array([post.resolution for post in self])
 
     @property
     def hyperparameters(self) -> dict[str, np.ndarray]:
-        """These are draws of the learned hyperparameters, each (data sets, chains, draws)."""
+        """Draws of the learned hyperparameters, each (data sets, chains, draws)."""
         return stack([post.hyperparameters for post in self._each()])
 
     def sample(
@@ -158,7 +162,7 @@ class Posteriors:
         group: Any = None,
         covariates: Any = None,
     ) -> np.ndarray:
-        """This makes predictive draws, which are independent across the data sets.
+        """Make predictive draws, which are independent across the data sets.
 
         Examples:
             >>> posts.sample(0, 10).shape
@@ -173,7 +177,7 @@ class Posteriors:
         )
 
     def diagnostics(self, *, group: Any = None) -> Diagnostics:
-        """This gives R-hat and ESS, of shape (data sets, quantities).
+        """Return R-hat and ESS, of shape (data sets, quantities).
 
         Examples:
             >>> posts.diagnostics().r_hat.shape
@@ -183,7 +187,7 @@ class Posteriors:
         return Diagnostics(each[0].names, *stack([(d.x, d.r_hat, d.ess, d.tail_ess) for d in each]))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """This writes all the fits to one `.npz` file, atomically, for `msm.load` to read.
+        """Write all the fits to one `.npz` file, atomically, for `msm.load` to read.
 
         Examples:
             >>> posts.save("study.npz")
@@ -213,7 +217,7 @@ class Posteriors:
     def __getitem__(self, index: slice | list | np.ndarray) -> "Posteriors": ...
 
     def __getitem__(self, index: Any) -> "Posterior | Posteriors":
-        """An int gives one `Posterior`; a slice, a list of indices or a mask gives `Posteriors`."""
+        """Return one `Posterior` for an int, and `Posteriors` for a slice, a list or a mask."""
         chosen = np.arange(len(self))[index]
         if chosen.ndim == 0:
             return self._members[chosen]
@@ -224,7 +228,7 @@ class Posteriors:
 
 
 def load(path: str | os.PathLike[str]) -> Posterior | JointPosterior | Posteriors:
-    """This reads the posterior, of whatever class, that `save` wrote. Nothing is unpickled.
+    """Read the posterior, of whatever class, that `save` wrote. Nothing is unpickled.
 
     Raises:
         ValueError: If the file is damaged, is not a saved fit, or is from a later release.

@@ -27,7 +27,7 @@ _COARSEST = 0.01
 
 
 def of_one_variable(fit: Fit, index: int) -> Distribution:
-    """A truncated kernel is a whole one of greater weight, so bounds change only the last step."""
+    # A truncated kernel is a whole one of greater weight, so bounds change only the last step.
     whole_law, density, chosen = fit.predictive(index), fit.density(index), fit.data.preparation
     law, variances = whole_law.mixture, density.variances.astype(float).ravel()
     heights = np.exp(law.log_heights().astype(float).ravel())
@@ -56,7 +56,7 @@ def of_one_variable(fit: Fit, index: int) -> Distribution:
 
 
 def of_several_variables(fit: JointFit) -> Distribution:
-    """The central 99% is the highest-density region. Fresh points check what others fitted."""
+    # The central 99% is the highest-density region. Fresh points check what others fitted.
     frame, mixtures = fit.data.frame, fit.mixtures()
     weights = np.exp(mixtures.log_weights.astype(float)) / len(mixtures.log_weights)
     draw, node = np.nonzero(weights > 1e-9 / len(weights))

@@ -5,12 +5,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from msm_jax._files import saving
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._posterior import describe, summaries
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.fit import Fit
-from msm_jax._results import saving
 
 Kind = TypeVar("Kind", Fit, JointFit)
 
@@ -22,16 +22,16 @@ class Result(Generic[Kind]):
 
     @property
     def prior(self) -> Prior:
-        """This is the prior, with the depth that was used."""
+        """The prior, with the depth that was used."""
         return self._fit.prior
 
     @property
     def hyperparameters(self) -> dict[str, np.ndarray]:
-        """These are draws of the learned scalar hyperparameters, each of shape (chains, draws)."""
+        """Draws of the learned scalar hyperparameters, each of shape (chains, draws)."""
         return summaries.hyperparameters(self._fit)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """This writes everything to one `.npz` file, atomically, for `msm.load` to read.
+        """Write everything to one `.npz` file, atomically, for `msm.load` to read.
 
         Examples:
             >>> import msm_jax as msm

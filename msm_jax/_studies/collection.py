@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import containers
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.inputs import Intervals
 from msm_jax._data.options import COLUMNS, Options
+from msm_jax._data.reading import containers
+from msm_jax._data.reading.inputs import Intervals
 
 
 class Collection(Sequence[Dataset]):
-    """This reads a data set whenever it is asked for, so a study holds only the user's arrays.
+    """Data sets that are read whenever asked for, so that a study holds only the user's arrays.
 
     With `allow_one`, `ys` may be a bare data set.
     """
@@ -85,7 +85,7 @@ def _is_single(entry: Any) -> bool:
 
 
 def _one_each(name: str, values: Any, count: int) -> list[Any]:
-    """This gives each data set a column, from a list of them or from one that they all share."""
+    """Return each data set a column, from a list of them or from one that they all share."""
     if values is None or _is_single(values) or containers.is_table(values):
         return [values] * count
     entries = _entries(values)
@@ -100,7 +100,7 @@ def _one_each(name: str, values: Any, count: int) -> list[Any]:
 
 
 def _table_each(tables: Any, count: int) -> list[Any]:
-    """A list of tables, or a 3-D array, has one for each data set. Any other table is shared."""
+    # A list of tables, or a 3-D array, has one for each data set. Any other table is shared.
     if isinstance(tables, list | tuple):
         # A list of rows of numbers is one table, unless it has a row for each data set.
         nested = len(tables) > 0 and not _is_single(tables[0])

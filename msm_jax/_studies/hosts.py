@@ -8,25 +8,31 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from msm_jax._files import saving
+from msm_jax._files.identity import checksum
 from msm_jax._numerics.threads import first_done, thread_pool
-from msm_jax._studies.identity import checksum
+from msm_jax._posterior.fit import Fit
 
 _ROLL_CALL_SECONDS = 15.0
 _WORKING, _DONE, _FAILED = range(3)
 
 
 def share(count: int) -> list[int]:
-    """This host fits these indices. All take equally many, repeating the last if need be."""
+    """Return the indices that this host fits. All take equally many, repeating the last."""
     hosts = jax.process_count()
     indices = range(jax.process_index(), count + -count % hosts, hosts)
     return [min(index, count - 1) for index in indices]
 
 
 def check_same_call(sums: dict[str, int]) -> None:
-    """This refuses, on every host, calls whose results would not belong together."""
+    """Refuse, on every host, calls whose results would not belong together."""
+    # The first exchange gives up on a host that is 30 s late. This waits for any that is alive.
+    with multihost_utils.live_devices(jax.devices()):
+        pass
     if differing := _differing(sums):
         raise ValueError(
             f"The hosts called fit_many with different {' and '.join(differing)}. Give every host "
@@ -36,7 +42,7 @@ def check_same_call(sums: dict[str, int]) -> None:
 
 @contextmanager
 def roll_calls() -> Iterator[None]:
-    """Every host leaves this block when the last of them has, however much later that is.
+    """Return a block that every host leaves when the last of them has, however much later.
 
     An exchange among hosts fails if one joins it half an hour late. So while they work, a thread
     of each says how its host stands every few seconds, and none is ever waited for longer.
@@ -67,7 +73,7 @@ def roll_calls() -> Iterator[None]:
 
 
 def gather(stacked: Any, count: int) -> Any:
-    """This interleaves the hosts' results, a pytree of arrays with a leading axis over `share`."""
+    """Interleave the hosts' results, a pytree of arrays with a leading axis over `share`."""
     leaves, structure = jax.tree.flatten(stacked)
     forms = [str(structure), *((leaf.shape, leaf.dtype) for leaf in leaves)]
     if _differing({"forms": checksum(forms)}) or any(leaf.dtype.hasobject for leaf in leaves):
@@ -83,6 +89,14 @@ def gather(stacked: Any, count: int) -> Any:
         return everyone.view(own.dtype).reshape(-1, *own.shape[1:])[:count]
 
     return jax.tree.map(gather_one, stacked)
+
+
+def gather_fits(own: list[Fit], count: int) -> list[Fit]:
+    """Return every host's fits, in order. They travel as files, since their shapes may differ."""
+    files = [np.frombuffer(saving.to_bytes(fit), np.uint8) for fit in own]
+    sizes = gather(np.array(list(map(len, files))), count)
+    padded = gather(np.stack([np.pad(x, (0, sizes.max() - len(x))) for x in files]), count)
+    return [saving.from_bytes(x[:size].tobytes()) for x, size in zip(padded, sizes, strict=True)]
 
 
 def _differing(sums: dict[str, int]) -> list[str]:

@@ -6,14 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from msm_jax._files.checkpoint import Checkpoint, Saved
 from msm_jax._inference import planning
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT
 from msm_jax._results.posterior import Posterior
-from msm_jax._studies.checkpoint import Checkpoint, Saved
 
 
 class Collector:
-    """This holds the results so far by index, and the data sets whose chains disagree."""
+    """The results so far by index, and the data sets whose chains disagree."""
 
     def __init__(self, summary: Callable[[Posterior], Any] | None, plan: planning.Plan) -> None:
         self._summary, self._plan = summary, plan
@@ -56,7 +56,7 @@ class Collector:
         return [self.results[index] for index in indices]
 
     def _checked(self, post: Posterior, index: int) -> Any:
-        """This makes one summary, checked at once so that a study does not fail at its end."""
+        """Make one summary, checked at once so that a study does not fail at its end."""
         assert self._summary is not None
         try:
             result = jax.tree.map(np.array, self._summary(post))

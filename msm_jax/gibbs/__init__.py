@@ -1,6 +1,9 @@
 """The Gibbs sampler for one chain, as pure functions to `jit` and `vmap`.
 
 They take the data as given: unlike `fit`, they neither standardise nor treat values as rounded.
+
+The axes in the annotations are: K nodes, of which I are inner, in a tree of depth D; G groups;
+n values, or N with their padding; U spans; M proposals or chosen nodes; and S statistics.
 """
 
 from msm_jax.gibbs._any_kernel import allocate, update_weights

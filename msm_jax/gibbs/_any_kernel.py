@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, PRNGKeyArray
 
 from msm_jax._model import sticks
 from msm_jax._numerics import binary_tree, checks, variates
@@ -10,8 +11,10 @@ from msm_jax._numerics.categorical import draw_columns
 from msm_jax.gibbs._weights.beta import posterior_shapes
 
 
-def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
-    """This draws each observation's node with probability proportional to weight x kernel.
+def allocate(
+    key: PRNGKeyArray, log_weights: Float[Array, " K"], log_kernels: Float[Array, "n K"]
+) -> Int[Array, " n"]:
+    """Draw each observation's node with probability proportional to weight x kernel.
 
     `log_weights` is (K,) and `log_kernels` (n, K); the result is (n,).
 
@@ -31,8 +34,10 @@ def allocate(key: Array, log_weights: Array, log_kernels: Array) -> Array:
     return draw_columns(log_table, u)
 
 
-def update_weights(key: Array, nodes: Array, shapes: sticks.StickShapes) -> Array:
-    """This draws log weights (K,), given the observations' nodes (n,) and `sticks.shapes`.
+def update_weights(
+    key: PRNGKeyArray, nodes: Int[Array, " n"], shapes: sticks.StickShapes
+) -> Float[Array, " K"]:
+    """Draw log weights (K,), given the observations' nodes (n,) and `sticks.shapes`.
 
     Examples:
         >>> shapes = sticks.shapes(1.0, 0.0, 1.0, depth=1)

@@ -7,11 +7,13 @@ from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 from numpyro.distributions import biject_to
 
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import variates
+from msm_jax._numerics.variates import Seed
 from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._state import Extra
 
@@ -22,15 +24,15 @@ _BLOCKS = (("alpha", "delta", "concentration"), ("beta",), ("k", "lam", "decay",
 
 
 def update_hyperparameters(
-    seed: Array,
+    seed: Seed,
     parts: AbstractParts[Any, Extra],
     prior: Prior,
-    values: dict[str, Array],
-    count: Array,
-    variances: Array,
+    values: dict[str, Float[Array, ""]],
+    count: Int[Array, "G K"],
+    variances: Float[Array, "... K"],
     effects: Extra,
-) -> dict[str, Array]:
-    """This draws new values, given the (G, K) counts and the variances of the occupied nodes."""
+) -> dict[str, Float[Array, ""]]:
+    """Draw new values, given the (G, K) counts and the variances of the occupied nodes."""
     laws = priors.hyperpriors(prior)
     if not laws:
         return values

@@ -7,26 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, checks, variates
-from msm_jax.gibbs import _sweep
+from msm_jax.gibbs import _moves, _sweep
+from msm_jax.gibbs._moves import Moves
 from msm_jax.gibbs._observations import ABSENT, ALLOCATIONS, exact_values, points_of
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._state import Info, State
-from msm_jax.gibbs._sweep import Moves
 
 
 def init(
-    key: Array,
+    key: PRNGKeyArray,
     y: ArrayLike,
     prior: Prior,
     *,
     num_groups: int = 1,
     allocation: str = "auto",
 ) -> State:
-    """This draws a starting state for the values `y` (n,), in their precision.
+    """Draw a starting state for the values `y` (n,), in their precision.
 
     Args:
         num_groups: How many groups the values fall into.
@@ -48,7 +49,7 @@ def init(
 
 
 def step(
-    key: Array,
+    key: PRNGKeyArray,
     state: State,
     y: ArrayLike,
     prior: Prior,
@@ -58,7 +59,7 @@ def step(
     allocation: str = "auto",
     moves: bool | None = None,
 ) -> tuple[State, Info]:
-    """This makes one sweep, which keeps the posterior given `y`. `y` may change between calls.
+    """Make one sweep, which keeps the posterior given `y`. `y` may change between calls.
 
     Args:
         groups: Each value's group, from 0 to `num_groups - 1`.
@@ -80,7 +81,7 @@ def step(
         50
     """
     prior, values = priors.single(prior), _as_values(y)
-    chosen = _sweep.moves_for(prior, len(values), allocation, moves)
+    chosen = _moves.choose(prior, len(values), allocation, moves)
     num_groups, size = state.stop.shape[-2], state.locations.shape[-1]
     if size != binary_tree.num_nodes(priors.depth_of(prior)) or set(state.hyperparameters) != set(
         priors.hyperpriors(prior)
@@ -101,7 +102,7 @@ def step(
     return _step(key, state, values, prior, groups, mask, allocation, chosen)
 
 
-def _as_values(y: ArrayLike) -> Array:
+def _as_values(y: ArrayLike) -> Float[Array, " n"]:
     values = jnp.asarray(y)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"y must have shape (n,), not {values.shape}. Use jax.vmap for a batch.")
@@ -109,7 +110,11 @@ def _as_values(y: ArrayLike) -> Array:
 
 
 def _parts(
-    values: Array, groups: Array | None, mask: Array | None, num_groups: int, allocation: str
+    values: Float[Array, " n"],
+    groups: Int[Array, " n"] | None,
+    mask: Bool[Array, " n"] | None,
+    num_groups: int,
+    allocation: str,
 ) -> Parts:
     group = jnp.zeros(values.shape, jnp.int32) if groups is None else groups.astype(jnp.int32)
     points = points_of(
@@ -119,19 +124,21 @@ def _parts(
 
 
 @partial(jax.jit, static_argnames=("num_groups", "allocation"))
-def _init(key: Array, values: Array, prior: Prior, num_groups: int, allocation: str) -> State:
+def _init(
+    key: PRNGKeyArray, values: Float[Array, " n"], prior: Prior, num_groups: int, allocation: str
+) -> State:
     parts = _parts(values, None, None, num_groups, allocation)
     return _sweep.start(variates.seed_from(key), parts, prior)
 
 
 @partial(jax.jit, static_argnames=("allocation", "moves"))
 def _step(
-    key: Array,
+    key: PRNGKeyArray,
     state: State,
-    values: Array,
+    values: Float[Array, " n"],
     prior: Prior,
-    groups: Array | None,
-    mask: Array | None,
+    groups: Int[Array, " n"] | None,
+    mask: Bool[Array, " n"] | None,
     allocation: str,
     moves: Moves,
 ) -> tuple[State, Info]:

@@ -8,11 +8,12 @@ Hastie, Liverani and Richardson (arXiv 1304.1778) give such moves for a single l
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelLaw
 from msm_jax._numerics import binary_tree, variates
-from msm_jax._numerics.xla import materialise
+from msm_jax._numerics.variates import Seed
 from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._weights import WeightLaw
 
@@ -20,15 +21,15 @@ STEPS = 6
 
 
 def switch_labels(
-    seed: Array,
+    seed: Seed,
     parts: AbstractParts,
     clusters: ClusterStatistics,
     sticks: WeightLaw,
     law: KernelLaw,
-    locations: Array,
-    variances: Array,
-) -> tuple[Array, Array]:
-    """This gives, for each node, the node whose cluster it now holds, and its new location.
+    locations: Float[Array, "... K"],
+    variances: Float[Array, "... K"],
+) -> tuple[Int[Array, " K"], Float[Array, "... K"]]:
+    """Return, for each node, the node whose cluster it now holds, and its new location.
 
     The first is a permutation. Entries of nodes that end up empty are to be drawn afresh.
     """
@@ -81,15 +82,15 @@ def switch_labels(
 
 
 def relocate(
-    seed: Array,
-    counts: Array,
+    seed: Seed,
+    counts: Int[Array, "G K"],
     sticks: WeightLaw,
     law: KernelLaw,
-    priority: Array,
-    locations: Array,
-    statistics: Array,
-) -> tuple[Array, Array]:
-    """This gives nodes (K,) to clusters whose kernels change, and the log ratio of their priors.
+    priority: Float[Array, " K"],
+    locations: Float[Array, "2 ... K"],
+    statistics: Float[Array, "... 2 K"],
+) -> tuple[Int[Array, " K"], Float[Array, ""]]:
+    """Return nodes (K,) to clusters whose kernels change, and the log ratio of their priors.
 
     `counts` is (G, K). The kernels, before and after, are `locations` (2, ..., K) and the law's
     `variance_statistic` (..., 2, K). From the highest `priority` down, each cluster takes its new
@@ -107,7 +108,7 @@ def relocate(
         priority, new_nodes, taken, reach, log_ratio = current
         mover = jnp.where(priority == priority.max(), nodes, size).min()
         moving, places = counts[:, mover, None], locations[..., mover, None]
-        path = materialise(law.path_to(places)[:, 0])
+        path = law.path_to(places)[:, 0]
         reach -= moving * binary_tree.on_path_to(mover, size)
         scores = (
             law.location_log_density(places)

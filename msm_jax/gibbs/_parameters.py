@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, variates
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._parts import AbstractParts, ScalarParts
 from msm_jax.gibbs._state import State
 
@@ -14,18 +16,21 @@ _METROPOLIS_STEPS = 6
 
 
 def draw_parameters(
-    seed: Array, parts: AbstractParts, clusters: ClusterStatistics, fixed: Prior, state: State
+    seed: Seed, parts: AbstractParts, clusters: ClusterStatistics, fixed: Prior, state: State
 ) -> State:
-    """This draws new sticks and kernels. Those of empty nodes come from the prior."""
-    seeds = variates.split(seed, 4)
+    """Draw new sticks and kernels. Those of empty nodes come from the prior."""
     for_sticks = parts.weights.law(fixed).conditional(clusters.chosen())
-    if for_kernels := parts.kernel_conditional(seeds[1:3], state, fixed, clusters):
-        sticks, kernels = variates.follow(seeds[0], for_sticks, for_kernels)
+    if for_kernels := parts.kernel_conditional(stream(seed, "kernels"), state, fixed, clusters):
+        sticks, kernels = variates.draw_together(stream(seed, "gammas"), for_sticks, for_kernels)
     else:
         assert isinstance(parts, ScalarParts)
         law = parts.kernel_law(fixed, state.effects)
-        sticks, fresh = variates.follow(seeds[0], for_sticks, law.recipe(seeds[1]))
-        walked = _walk_kernels(seeds[3], parts, clusters, law, state.locations, state.variances)
+        sticks, fresh = variates.draw_together(
+            stream(seed, "gammas"), for_sticks, law.prior_draw(stream(seed, "kernels"))
+        )
+        walked = _walk_kernels(
+            stream(seed, "walk"), parts, clusters, law, state.locations, state.variances
+        )
         kernels = [jnp.where(clusters.size() > 0, *x) for x in zip(walked, fresh, strict=True)]
     return state._replace(
         stop=sticks[0], right=sticks[1], locations=kernels[0], variances=kernels[1]
@@ -33,14 +38,14 @@ def draw_parameters(
 
 
 def _walk_kernels(
-    seed: Array,
+    seed: Seed,
     parts: ScalarParts,
     clusters: ClusterStatistics,
     law: KernelPrior,
-    locations: Array,
-    variances: Array,
-) -> tuple[Array, Array]:
-    """This makes Metropolis steps for many kernels at once, where there is no Gibbs step.
+    locations: Float[Array, " K"],
+    variances: Float[Array, " K"],
+) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
+    """Make Metropolis steps for many kernels at once, where there is no Gibbs step.
 
     The offset of a location from its cluster's mean is scaled along with the variance. That
     follows the ridge of a kernel whose mode is beyond a bound, and is harmless elsewhere.

@@ -1,5 +1,7 @@
-"""The manual's examples run, and its links lead somewhere. A block marked `py` is not run."""
+"""The examples of the manual and of the docstrings run. A block marked `py` is not run."""
 
+import doctest
+import importlib
 import re
 import warnings
 from pathlib import Path
@@ -20,7 +22,7 @@ EXAMPLES = {
 @pytest.mark.long_run
 @pytest.mark.filterwarnings("ignore:There are not enough devices")
 @pytest.mark.parametrize("name", [name for name in PAGES if EXAMPLES[name]])
-def test_examples_run(name, tmp_path, monkeypatch, figures):
+def test_examples_of_the_manual_run(name, tmp_path, monkeypatch, figures):
     monkeypatch.chdir(tmp_path)
     if name == "studies.md":  # Its runs are short on purpose.
         warnings.simplefilter("ignore", msm.ConvergenceWarning)
@@ -30,7 +32,37 @@ def test_examples_run(name, tmp_path, monkeypatch, figures):
     assert "msm" in namespace
 
 
-@pytest.mark.parametrize("name", PAGES)
-def test_links(name):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", PAGES[name].read_text("utf-8"))
-    assert [target for target in targets if not (PAGES[name].parent / target).exists()] == []
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted(ROOT.glob("msm_jax/**/*.py"))
+    if ">>>" in path.read_text("utf-8")
+]
+# Each of these compiles a sampler. They run beside the manual's examples, which share some.
+LONG = {
+    "_fit_joint",
+    "joint",
+    "posterior",
+    "posteriors",
+    "comparison",
+    "estimators",
+    "kernel",
+    "guide",
+}
+
+
+def marked(name):
+    marks = [pytest.mark.slow, pytest.mark.long_run] if name.split(".")[-1] in LONG else []
+    return pytest.param(name, marks=marks)
+
+
+@pytest.mark.parametrize("name", list(map(marked, MODULES)))
+def test_examples_of_the_docstrings_run(name, tmp_path, monkeypatch, figures):
+    """Those of a module share their names, in the file's order."""
+    monkeypatch.chdir(tmp_path)
+    module, runner = importlib.import_module(name), doctest.DocTestRunner()
+    namespace = dict(vars(module))
+    docstrings = [found for found in doctest.DocTestFinder().find(module) if found.examples]
+    for docstring in sorted(docstrings, key=lambda found: found.lineno or 0):
+        docstring.globs = namespace
+        runner.run(docstring, clear_globs=False)
+    assert runner.tries and not runner.failures

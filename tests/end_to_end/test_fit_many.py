@@ -1,3 +1,4 @@
+import contextlib
 import threading
 import weakref
 
@@ -9,7 +10,7 @@ import pytest
 import msm_jax as msm
 from msm_jax._inference import batching, chains, runner
 from msm_jax._inference.tasks import ColumnTask
-from msm_jax._numerics import xla
+from msm_jax._numerics import devices
 from msm_jax._posterior import diagnostics
 from msm_jax._studies import hosts
 from tests.support import UNMIXED, Z, assert_same_means, collection_of
@@ -69,6 +70,17 @@ def test_a_batch_is_made_of_any_data_sets_that_are_ready():
     np.testing.assert_array_equal(together.pdf_draws(X), apart.pdf_draws(X))
 
 
+def test_a_data_set_does_not_depend_on_its_neighbours(caplog):
+    large, prior = np.random.default_rng(0).normal(size=300), PRIOR.replace(depth=None)
+    with caplog.at_level("INFO", "msm_jax"):
+        alike, unlike = (msm.fit_many([YS[0], y], prior, **OPTIONS) for y in (YS[1], large))
+    np.testing.assert_array_equal(alike[0].pdf_draws(X), unlike[0].pdf_draws(X))
+    assert [post.prior.depth for post in unlike] == [4, 5]
+    weights = unlike.scale_weights()
+    assert weights[0, -1] == 0 < weights[1, -1] and weights.sum(1) == pytest.approx(1, abs=1e-4)
+    assert "depth 5" in caplog.messages[-1] and "1,024 values" in caplog.messages[-1]
+
+
 def test_no_data_set_waits_for_a_slower_one(monkeypatch):
     """The first is held back until the last has been diagnosed."""
     released, record = threading.Event(), ColumnTask.record
@@ -91,7 +103,7 @@ def test_cpu_devices_share_one_program_and_the_default_device_is_followed(posts,
     used, run, (first, second) = set(), chains.run, jax.devices()
 
     def watched(chain, *rest):
-        used.update([chain.seed.device, xla.default_device()])
+        used.update([chain.seed.device, devices.default_device()])
         return run(chain, *rest)
 
     monkeypatch.setattr(chains, "run", watched)
@@ -206,6 +218,7 @@ def test_hosts_with_different_calls_are_refused(monkeypatch, changes, cause):
 
     monkeypatch.setattr(jax, "process_count", lambda: 2)
     monkeypatch.setattr(hosts, "_from_all", from_all)
+    monkeypatch.setattr(hosts.multihost_utils, "live_devices", contextlib.nullcontext)
     arguments = {"ys": YS, "prior": PRIOR} | OPTIONS
     with pytest.raises(InterruptedError):
         msm.fit_many(**arguments)

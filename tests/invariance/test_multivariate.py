@@ -24,6 +24,7 @@ from msm_jax._multivariate.moves.observations import Vectors
 from msm_jax._multivariate.moves.sweep import Joint, Members
 from msm_jax._numerics import variates
 from msm_jax.gibbs import State, _sweep
+from msm_jax.gibbs._moves import Moves
 from msm_jax.gibbs._weights import Single
 from tests.invariance.geweke import BLOCK, DRAWS, FIXED, LIMIT, JointChecks, with_planted
 from tests.invariance.joint_reference_sampler import cell_levels, draw_wishart
@@ -327,7 +328,7 @@ def checks_of(monkeypatch, scenario):
             members = members._replace(values=values, offsets=offsets)
         # In sweep 0 every move is due.
         state = state._replace(sweeps=jnp.int32(0), effects=members)
-        given = Joint.of(rows), prior, _sweep.Moves(True, False), jnp.array(False)
+        given = Joint.of(rows), prior, Moves(), jnp.array(False)
         state = _sweep.sweep(seed, state, *given)[0]
         if table:
             # A move that rewrote the table could keep the joint law. Make it spoil the rows.
@@ -367,7 +368,9 @@ def checks_of_splits(monkeypatch):
         counts = (nodes == jnp.arange(state.locations.shape[1])[:, None]).sum(1, dtype=jnp.int32)
 
         def attempt(turn, partition):
-            return split_merge.split_or_merge(variates.split(seed, 1, turn)[0], *given, partition)
+            return split_merge.split_or_merge(
+                variates.stream(seed, "turn", turn), *given, partition
+            )
 
         end = jax.lax.fori_loop(
             0, 3, attempt, split_merge.Partition(nodes, counts, state.locations)
@@ -485,7 +488,7 @@ def test_dividing_and_uniting_alone(monkeypatch):
 
         def attempt(turn, partition):
             return moment_matching.divide_or_unite(
-                variates.split(seed, 1, turn)[0], *given, partition
+                variates.stream(seed, "turn", turn), *given, partition
             )
 
         end = jax.lax.fori_loop(0, 6, attempt, split_merge.Partition(nodes, counts, *state[2:4]))

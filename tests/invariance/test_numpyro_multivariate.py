@@ -60,7 +60,7 @@ def from_the_prior(key, layout):
         n: s["value"] for n, s in handlers.trace(handlers.seed(model, keys[0])).get_trace().items()
     }
     values = {role: z[site] for role, site in density.own.items()}
-    state = density.form.state(PRIOR, values, 0)
+    state = density.space.state(PRIOR, values, 0)
     nodes = jax.random.categorical(keys[1], state.log_weights[0], shape=(SIZE,)).astype("int32")
     # By another route than `JointAllocation.draw`, which is on trial.
     (a, _), (b, c) = state.variances[..., nodes]
@@ -103,7 +103,7 @@ def test_redraws_non_centred_steps_and_ridge_moves(monkeypatch):
     def changes(key, turns):
         keys = jax.random.split(key)
         bound, position, allocation, log_weights = from_the_prior(keys[0], layout)
-        seeds, given = variates.split(variates.seed_from(keys[1]), 3), (bound, block, attribution)
+        seeds, given = jax.random.bits(keys[1], (3, 2)), (bound, block, attribution)
 
         def redraw(seed, number, at, new_nodes):
             return latents.redraw(seed, *given, at, new_nodes, log_weights)
@@ -118,7 +118,9 @@ def test_redraws_non_centred_steps_and_ridge_moves(monkeypatch):
             ]
 
         def turn(move, seed, number, current):
-            return move(variates.split(seed, 1, number)[0], number, current[0], {"f": current[1]})
+            return move(
+                variates.stream(seed, "turn", number), number, current[0], {"f": current[1]}
+            )
 
         moved = position, allocation
         for move, seed, count in zip(

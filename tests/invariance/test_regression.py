@@ -15,6 +15,7 @@ from msm_jax._regression.moves import curves, gates, inclusion, laplace, sweep
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.sweep import Regression
 from msm_jax.gibbs import _sweep
+from msm_jax.gibbs._moves import Moves
 from msm_jax.gibbs._weights import Single
 from msm_jax.gibbs._weights.beta import BetaLaw
 from tests.invariance.geweke import (
@@ -182,7 +183,7 @@ def test_the_sweep_with_covariates(monkeypatch, prior, bounds, bugs):
             lower, upper = (jnp.where(cell == 1, values, edges[cell + i]) for i in (0, 1))
         rows = Rowwise(lower, upper, jnp.asarray(PRESENT), bounds is None)
         state = state._replace(sweeps=jnp.int32(0), effects=state.effects._replace(values=values))
-        given = Regression(Single(), rows, family, design), prior, _sweep.Moves(True, False)
+        given = Regression(Single(), rows, family, design), prior, Moves()
         return _sweep.sweep(variates.seed_from(keys[1]), state, *given, jnp.array(False))[0]
 
     checks = JointChecks(

@@ -14,8 +14,9 @@ from msm_jax._model.kernels.normal_table import NormalTable
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import fold_blocks
-from msm_jax.gibbs import _marginal_hmc, _sweep
+from msm_jax.gibbs import _marginal_hmc, _moves, _sweep
 from msm_jax.gibbs._birth_death import jumps, runs
+from msm_jax.gibbs._moves import Moves
 from msm_jax.gibbs._observations import (
     ABSENT,
     Binned,
@@ -92,7 +93,7 @@ def sweep_of(prior, label_switching=True, birth_death=False):
         # At sweep 0 all the periodic moves are due.
         state, moves = (
             state._replace(sweeps=jnp.int32(0), nodes=nodes),
-            _sweep.Moves(label_switching, birth_death),
+            Moves(birth_death=16 * birth_death, label_switching=4 * label_switching),
         )
         return _sweep.sweep(seed, state, parts, prior, moves, jnp.array(False))[0]._replace(
             nodes=None
@@ -219,11 +220,12 @@ def test_birth_death_alone(monkeypatch, kind, bugs):
 def test_marginal_hmc_alone(monkeypatch):
     """Four of the seven kernels move, so the anchor's choice among them is tested too."""
     prior = priors.cast(FIXED.replace(base="student", spike=3.0), jnp.float32)
+    monkeypatch.setattr(_marginal_hmc, "num_moving", lambda _: 4)
     bugs = [name for name in BUGS if any(word in name for word in ("HMC", "heading", "anchor"))]
 
     def move(seed, state, parts, _):
         moved, heading = _marginal_hmc.marginal_hmc(
-            seed, parts, prior, mixture_of(state), state.heading, 4
+            seed, parts, prior, mixture_of(state), state.heading
         )
         return state_of(moved, state)._replace(heading=heading)
 
@@ -242,6 +244,7 @@ def test_the_sweep_of_a_large_sample(monkeypatch):
     """
     monkeypatch.setattr(_sweep, "FEWEST_PROPOSALS", 8)
     monkeypatch.setattr(_sweep, "MOST_PROPOSALS", 16)
+    monkeypatch.setattr(_marginal_hmc, "num_moving", lambda _: 6)
     bugs = ["float64 spans sharpened", "kernels cut off early"]
 
     def observe(key, state):
@@ -252,8 +255,8 @@ def test_the_sweep_of_a_large_sample(monkeypatch):
 
     def move(seed, state, parts, _):
         def sweep(turn, state):
-            moves, exact = _sweep.Moves(True, True, hmc_kernels=6), jnp.array(False)
-            own = variates.split(seed, 1, turn)[0]
+            moves, exact = _moves.FOR_BINS, jnp.array(False)
+            own = variates.stream(seed, "turn", turn)
             return _sweep.sweep(own, state, parts, prior, moves, exact)[0]
 
         # Sweep 3 is of HMC alone, and in sweep 4 every move is due.
@@ -268,7 +271,8 @@ def test_the_sweep_of_a_large_sample(monkeypatch):
             assert experiment.geweke_catches(number, chains=1000), name
 
 
-def test_hmc_is_accepted_when_every_node_holds_data():
+def test_hmc_is_accepted_when_every_node_holds_data(monkeypatch):
+    monkeypatch.setattr(_marginal_hmc, "num_moving", lambda _: 6)
     prior = priors.cast(
         FIXED.replace(depth=4, alpha=8.0, concentration=30.0, beta=30.0), jnp.float32
     )
@@ -278,7 +282,7 @@ def test_hmc_is_accepted_when_every_node_holds_data():
         values = draw_values(jax.random.fold_in(key, 1), state, jnp.zeros(4096, jnp.int32))[0]
         parts = Parts.choose(Exact(points_of(values, jnp.zeros(4096))))
         moved, _ = _marginal_hmc.marginal_hmc(
-            jax.random.key_data(key), parts, prior, mixture_of(state), state.heading, 6
+            jax.random.key_data(key), parts, prior, mixture_of(state), state.heading
         )
         return jnp.any(moved.locations != state.locations)
 

@@ -10,5 +10,5 @@ __all__ = ["KernelTable", "Kernels", "Normal", "Truncated", "choose"]
 
 
 def choose(bounds: Any = None) -> Kernels:
-    """This gives the family for a standardised support (2,), or for the whole line."""
+    """Return the family for a standardised support (2,), or for the whole line."""
     return Normal() if bounds is None else Truncated(bounds)

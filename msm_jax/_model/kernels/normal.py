@@ -1,33 +1,40 @@
 """Normal kernels on the whole line."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
 from msm_jax._model.kernels.normal_table import NormalTable, clusters_of
 from msm_jax._model.kernels.protocol import Kernels
 from msm_jax._numerics import variates
-from msm_jax._numerics.variates import Recipe
+from msm_jax._numerics.variates import GammaDraw, Seed, stream
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Normal(Kernels):
-    def kernel_table(self, locations: Array, variances: Array) -> NormalTable:
+    def kernel_table(
+        self, locations: Float[Array, "*K"], variances: Float[Array, "*K"]
+    ) -> NormalTable:
         return NormalTable.of(locations, jnp.sqrt(variances), jnp.zeros_like(locations))
 
-    def clusters(self, counts: Array, modes: Array, sums: Array) -> ClusterStatistics:
+    def clusters(
+        self, counts: Int[Array, "G K"], modes: Float[Array, " K"], sums: Float[Array, "K S"]
+    ) -> ClusterStatistics:
         return clusters_of(counts, modes, sums)
 
     def log_likelihood(
-        self, clusters: ClusterStatistics, locations: Array, variances: Array
-    ) -> Array:
+        self,
+        clusters: ClusterStatistics,
+        locations: Float[Array, "... K"],
+        variances: Float[Array, "... K"],
+    ) -> Float[Array, "... K"]:
         return self.kernel_table(locations, variances).log_likelihood(clusters)
 
     def sample(self, generator: np.random.Generator, kernel_table: NormalTable) -> np.ndarray:
@@ -35,13 +42,13 @@ class Normal(Kernels):
 
     def conditional(
         self,
-        seeds: Sequence[Array],
+        seed: Seed,
         law: KernelPrior,
         clusters: ClusterStatistics,
-        locations: Array,
-        variances: Array,
-    ) -> Recipe:
-        """A Student G0 and `spike` are scale mixtures, whose mixing variables are drawn here."""
+        locations: Float[Array, " K"],
+        variances: Float[Array, " K"],
+    ) -> GammaDraw:
+        """Return the Gibbs step, with the mixing variables of a Student G0 and of `spike`."""
         size = clusters.size()
         occupied, shapes = size > 0, {"variance": law.k + size / 2}
         if law.spike is not None:
@@ -60,28 +67,30 @@ class Normal(Kernels):
             if law.base == "student":
                 rate = law.spread**2 + (locations - law.centre) ** 2 / 2
                 precision = jnp.exp(gammas["precision"]) / rate
-            drawn = _draw_locations(seeds, law, clusters, precision, variances)
+            drawn = _draw_locations(seed, law, clusters, precision, variances)
             squares = clusters.detail + size * (clusters.mean - drawn) ** 2
             log_rate = jnp.logaddexp(log_rate, jnp.log(jnp.where(occupied, squares, 0) / 2))
             return drawn, variance_from_log(log_rate - gammas["variance"])
 
-        return Recipe(list(shapes.values()), finish)
+        return GammaDraw(list(shapes.values()), finish)
 
 
 def _draw_locations(
-    seeds: Sequence[Array],
+    seed: Seed,
     law: KernelPrior,
     clusters: ClusterStatistics,
-    precision: Array,
-    variances: Array,
-) -> Array:
-    """This draws the locations under a normal G0 of this precision; an empty node's, from it."""
+    precision: Float[Array, "#K"],
+    variances: Float[Array, " K"],
+) -> Float[Array, " K"]:
+    """Draw the locations under a normal G0 of this precision; an empty node's, from it."""
     size = clusters.size()
-    u = variates.uniform(seeds[0], size.shape, size.dtype)
-    fresh = law.locations_at(u, 1 - u)
+    u = variates.uniform(stream(seed, "empty"), size.shape, size.dtype)
+    fresh = law.locations_at(u)
     variance = 1 / (precision + size / variances)
     mean = clusters.mean + (law.centre - clusters.mean) * precision * variance
     # An empty node's draw is not used. From inside its cell it is at least never rejected.
     mean = jnp.where(size > 0, mean, fresh)
-    drawn = variates.truncated_normal(seeds[1], mean, jnp.sqrt(variance), *law.cells())
+    drawn = variates.truncated_normal(
+        stream(seed, "occupied"), mean, jnp.sqrt(variance), *law.cells()
+    )
     return jnp.where(size > 0, drawn, fresh)

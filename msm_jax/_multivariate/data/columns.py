@@ -9,9 +9,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from msm_jax._data import choosing, evidence
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
+from msm_jax._data.preparing import choosing, evidence
 
 NOISE = 0.6
 """Of the column's scale: about as wide as other kernels, whose shape all share."""

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data.packing import table_capacity
+from msm_jax._data.packing.padding import table_capacity
 from msm_jax._multivariate.data.table import JointTable
 from msm_jax._multivariate.moves.imputation import Gaps, RoundingCells
 from msm_jax._multivariate.moves.observations import Vectors

@@ -7,10 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from msm_jax._data import choosing, containers, dataset, inputs, labels, rounding, scaling
-from msm_jax._data.containers import LabelledArray
+from msm_jax._data import rounding, scaling
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
+from msm_jax._data.preparing import choosing
+from msm_jax._data.reading import containers, inputs, labels
+from msm_jax._data.reading.columns import given_rounding, with_given
+from msm_jax._data.reading.containers import LabelledArray
 from msm_jax._data.scaling import Scaling
 from msm_jax._multivariate.data import columns as joint_columns
 from msm_jax._multivariate.data import repeats, whitening
@@ -74,7 +77,7 @@ def _as_dataset(values: np.ndarray, unit: str, options: Options, name: str) -> D
     known, zeros = ~np.isnan(values), np.zeros(len(values))
     lower, upper = (np.where(known, values, end) for end in (-np.inf, np.inf))
     data = Dataset(lower, upper, zeros, zeros, known * 1, zeros.astype(np.int32), unit=unit)
-    return dataset.with_given(data, options.bounds, options.resolution, name)
+    return with_given(data, options.bounds, options.resolution, name)
 
 
 def _with_cells(data: Dataset, options: Options, robust: bool, dim: int) -> Dataset:
@@ -82,7 +85,7 @@ def _with_cells(data: Dataset, options: Options, robust: bool, dim: int) -> Data
     unit, _, spread = celled.preparation.rounding
     if spread is None or not unit or _could_comb(data.lower[data.informative], dim):
         return celled
-    assumed, width = rounding.as_given(unit, data.count > 0)
+    assumed, width = given_rounding(unit, data.count > 0)
     return replace(data, width=width).prepared(rounding=assumed)
 
 
@@ -120,10 +123,8 @@ def _with_ties_placed(table: JointTable) -> JointTable:
 
 
 def _could_comb(column: np.ndarray, dim: int) -> bool:
-    """A tooth takes a kernel, which a tie can pay for only with as many rows as it has parameters.
-
-    Lesser ties that a fit does follow lie together in the other columns too, and so are real.
-    """
+    # A tooth takes a kernel, which a tie can pay for only with as many rows as it has parameters.
+    # Lesser ties that a fit does follow lie together in the other columns too, and so are real.
     return bool(np.unique(column, return_counts=True)[1].max() >= dim * (dim + 3) // 2)
 
 
@@ -184,8 +185,8 @@ def _refuse_degenerate(
     _refuse_copies(names, start.whiten(np.nan_to_num(values)), np.isnan(values))
     errors = np.array(list(map(_storage_error, columns.values(), values.T)))
     # Nearly all the rows may rightly lie at a point mass.
-    lenient = robust and not any(x.preparation.atoms for x in data)
-    _refuse_dependence(names, whitening.estimate(values, start, lenient), errors)
+    trimmed = robust and not any(x.preparation.atoms for x in data)
+    _refuse_dependence(names, whitening.estimate(values, start, trimmed), errors)
 
 
 def _scaling(name: Any, values: np.ndarray) -> Scaling:
@@ -197,7 +198,7 @@ def _scaling(name: Any, values: np.ndarray) -> Scaling:
 
 
 def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.ndarray) -> None:
-    """This refuses equal columns, which gaps would hide from `_refuse_dependence` for long."""
+    """Refuse equal columns, which gaps would hide from `_refuse_dependence` for long."""
     for second in range(len(names)):
         for first in range(second):
             pair = standard[:, [first, second]][~(missing[:, first] | missing[:, second])]
@@ -231,7 +232,7 @@ def _printing_error(values: np.ndarray) -> float:
 
 
 def _refuse_dependence(names: tuple[Any, ...], frame: Frame, errors: np.ndarray) -> None:
-    """The thinnest axis must be wider than the (d,) `errors` of storage alone would make it."""
+    # The thinnest axis must be wider than the (d,) `errors` of storage alone would make it.
     length = np.linalg.norm(frame.axes[:, -1])
     shares = frame.axes[:, -1] / length
     noise = min(2 * float(np.linalg.norm(shares * errors / frame.scales)), _THIN)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data import containers, inputs, labels
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.preparation import SHOWN, Preparation
+from msm_jax._data.reading import containers, inputs, labels
 from msm_jax._data.scaling import Scaling
 from msm_jax._multivariate.data import columns as territories
 from msm_jax._multivariate.data.whitening import Frame

@@ -42,7 +42,7 @@ class Frame(NamedTuple):
         return self.centre + self.scales * (z @ self.axes.T)
 
     def select(self, columns: Sequence[int] | np.ndarray) -> tuple["Frame", np.ndarray]:
-        """This gives some columns' frame, with lower triangular axes, and the map from z to it."""
+        """Return some columns' frame, with lower triangular axes, and the map from z to it."""
         columns = np.asarray(columns)
         basis, triangle = np.linalg.qr(self.axes[columns].T)
         signs = np.sign(np.diag(triangle))
@@ -50,7 +50,7 @@ class Frame(NamedTuple):
         return frame, (basis * signs).T
 
     def open_directions(self, missing: np.ndarray) -> np.ndarray:
-        """This gives orthonormal bases (m, d, g) of what rows with (m, d) gaps leave open in z.
+        """Return orthonormal bases (m, d, g) of what rows with (m, d) gaps leave open in z.
 
         A row with fewer than g gaps has columns of zeros at the end.
         """
@@ -60,7 +60,7 @@ class Frame(NamedTuple):
         return bases * (np.arange(first.shape[1]) < counts[:, None, None])
 
     def guess(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """This gives z with its gaps at their means under N(0, I), and the `open_directions`."""
+        """Return z with its gaps at their means under N(0, I), and the `open_directions`."""
         missing = np.isnan(x)
         z, rows = self.whiten(np.where(missing, self.centre, x)), missing.any(1)
         bases = self.open_directions(missing[rows])
@@ -69,7 +69,7 @@ class Frame(NamedTuple):
 
 
 def estimate(values: np.ndarray, start: Frame, robust: bool) -> Frame:
-    """This finds the principal axes, longest first, in a way that gaps and far rows do not spoil.
+    """Find the principal axes, longest first, in a way that gaps and far rows do not spoil.
 
     It is EM for a normal law from the columns' own scales in `start`, with less weight on rows
     that lie far out. Each round works in the last one's frame, to keep thin directions' digits.
@@ -94,7 +94,7 @@ def estimate(values: np.ndarray, start: Frame, robust: bool) -> Frame:
 
 
 def widened(frame: Frame, widths: np.ndarray) -> Frame:
-    """This adds the variance of rounding, so that no cell is far longer than the data."""
+    """Add the variance of rounding, so that no cell is far longer than the data."""
     both = np.concatenate([frame.axes, np.diag(widths / frame.scales / np.sqrt(12))], 1)
     turn, lengths, _ = np.linalg.svd(both)
     return frame._replace(axes=turn * lengths)

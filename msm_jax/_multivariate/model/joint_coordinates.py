@@ -14,10 +14,11 @@ from msm_jax._multivariate.model import matrices, wishart
 from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.special import normal_logpdf, stirling_excess
+from msm_jax._numerics.variates import Seed
 
 
 def to_locations(law: JointPrior, free: Array) -> Array:
-    """This maps free coordinates to locations within the cells; (d, K) each."""
+    """Map free coordinates to locations within the cells; (d, K) each."""
     axis, nodes = law.sides()
     return coordinates.to_locations(axis, free, nodes)[0]
 
@@ -28,7 +29,7 @@ def from_locations(law: JointPrior, locations: Array) -> Array:
 
 
 def location_log_density(law: JointPrior, free: Array) -> Array:
-    """This is the log density of each node's free location; (..., d, K) -> (..., K)."""
+    """Return the log density of each node's free location; (..., d, K) -> (..., K)."""
     axis, nodes = law.sides()
     locations, log_slopes = coordinates.to_locations(axis, free, nodes)
     log_jacobian = (log_slopes + jnp.log(axis.spread)).sum(-2)
@@ -37,21 +38,21 @@ def location_log_density(law: JointPrior, free: Array) -> Array:
 
 
 def _gammas(freedom: Array, dim: int, like: Array) -> tuple[Array, Array, Array]:
-    """This gives the variates' shapes, and rough means and sds of their logs; (d, 1, ...) each."""
+    """Return the variates' shapes, and rough means and sds of their logs; (d, 1, ...) each."""
     shapes = wishart.gamma_shapes(freedom, dim).reshape(dim, *(1,) * (like.ndim - 1))
     mean, variance = coordinates.log_gamma_moments(shapes)
     return shapes, mean, jnp.sqrt(variance)
 
 
-def wishart_from_noise(seed: Array, freedom: Array, dim: int, noise: Array) -> Array:
-    """This draws the coordinates of Wishart matrices, given normals of their shape."""
+def wishart_from_noise(seed: Seed, freedom: Array, dim: int, noise: Array) -> Array:
+    """Draw the coordinates of Wishart matrices, given normals of their shape."""
     shapes, mean, sd = _gammas(freedom, dim, noise)
     log_gammas = variates.log_gamma(seed, jnp.broadcast_to(shapes, noise[:dim].shape))
     return noise.at[:dim].set((log_gammas - mean) / sd)
 
 
 def wishart_log_density(freedom: Array, dim: int, free: Array) -> Array:
-    """This takes (d (d + 1) / 2, ...) coordinates. Large terms cancel on paper, for float32."""
+    """Take (d (d + 1) / 2, ...) coordinates. Large terms cancel on paper, for float32."""
     shapes, mean, sd = _gammas(freedom, dim, free)
     excess = jnp.minimum(mean - jnp.log(shapes) + sd * free[:dim], 60)
     gammas = shapes * (excess - jnp.expm1(excess)) - stirling_excess(shapes) + jnp.log(sd)
@@ -59,7 +60,7 @@ def wishart_log_density(freedom: Array, dim: int, free: Array) -> Array:
 
 
 def to_factor(freedom: Array, rate: Array, free: Array) -> Array:
-    """This gives the (d, d, ...) factor R of a Wishart matrix R'R."""
+    """Return the (d, d, ...) factor R of a Wishart matrix R'R."""
     dim = len(rate)
     _, mean, sd = _gammas(freedom, dim, free)
     places = np.zeros((dim, dim), np.int32)
@@ -68,7 +69,7 @@ def to_factor(freedom: Array, rate: Array, free: Array) -> Array:
 
 
 def from_factor(freedom: Array, rate: Array, factor: Array) -> Array:
-    """This gives the inverse of `to_factor`."""
+    """Return the inverse of `to_factor`."""
     dim = len(rate)
     bartlett = matrices.product(factor, matrices.invert(matrices.whitener(rate)))
     log_gammas = 2 * jnp.log(matrices.diagonal(bartlett)) - jnp.log(2.0)
@@ -82,7 +83,7 @@ def _shape_law(law: JointPrior) -> tuple[Array, Array]:
 
 
 def to_shape(law: JointPrior, free: Array) -> Array:
-    """This gives the (d, d) matrix A of `Shared`."""
+    """Return the (d, d) matrix A of `Shared`."""
     return matrices.gram(to_factor(*_shape_law(law), free))
 
 

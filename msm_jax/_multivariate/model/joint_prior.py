@@ -17,7 +17,7 @@ from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.model import matrices, wishart
 from msm_jax._numerics import binary_tree, variates
-from msm_jax._numerics.variates import Recipe
+from msm_jax._numerics.variates import GammaDraw, Seed, stream
 
 MAX_COLUMNS = 20
 
@@ -40,7 +40,7 @@ class Shared(NamedTuple):
 
 
 def axis_nodes(depth: int, dim: int) -> np.ndarray:
-    """This gives each node's side along each axis, as a node of that axis's own tree; (d, K).
+    """Return each node's side along each axis, as a node of that axis's own tree; (d, K).
 
     The split below scale s halves axis s mod d.
     """
@@ -86,32 +86,32 @@ class JointPrior:
         return 2 * self.line.spike + self.dim - 1
 
     def log_rate(self, scale: Array | np.ndarray | None = None) -> Array:
-        """This is log(B / A), at the given scales or at every node."""
+        """Return log(B / A), at the given scales or at every node."""
         return self.line.log_rate(scale) + jnp.log(2 + 2 * self.shared.pooling)
 
     def rate(self, scale: Array | None = None) -> Array:
-        """This gives b, at a vector of scales or at every node."""
+        """Return b, at a vector of scales or at every node."""
         return self.shared.shape[..., None] * jnp.exp(self.log_rate(scale))
 
     def sides(self) -> tuple[KernelPrior, np.ndarray]:
-        """This gives the law along one axis, and `axis_nodes` in its tree."""
+        """Return the law along one axis, and `axis_nodes` in its tree."""
         return replace(self.line, depth=-(-self.depth // self.dim)), axis_nodes(
             self.depth, self.dim
         )
 
     def cells(self) -> tuple[Array, Array]:
-        """This gives the least and greatest location of each node."""
+        """Return the least and greatest location of each node."""
         axis, nodes = self.sides()
         lower, upper = axis.cells()
         return lower[nodes], upper[nodes]
 
-    def locations_at(self, fraction: Array, complement: Array) -> Array:
-        """These locations cut off `fraction` of each cell's mass along each axis."""
+    def locations_at(self, fraction: Array) -> Array:
+        """Return the locations that cut off `fraction` of each cell's mass along each axis."""
         axis, nodes = self.sides()
-        return axis.locations_at(fraction, complement, nodes)
+        return axis.locations_at(fraction, nodes)
 
     def path_to(self, location: Array) -> Array:
-        """This gives the nodes whose cells hold each location; (..., d, M) -> (..., M, D + 1)."""
+        """Return the nodes whose cells hold each location; (..., d, M) -> (..., M, D + 1)."""
         splits = np.arange(self.depth)
         along = self.sides()[0].path_to(jnp.moveaxis(location, -2, -1))
         goes_right = 1 - along[..., splits % self.dim, splits // self.dim + 1] % 2
@@ -119,24 +119,24 @@ class JointPrior:
         return binary_tree.lineage(leaf + (2**self.depth - 1), self.depth)
 
     def location_log_density(self, location: Array) -> Array:
-        """This is the log density of G0, less its scale; (..., d, M) -> (..., M)."""
+        """Return the log density of G0, less its scale; (..., d, M) -> (..., M)."""
         return self.line.location_log_density(location).sum(-2)
 
     def log_cell_factor(self, scale: Array) -> Array:
-        """This completes `location_log_density` to the log density at a node of this scale."""
+        """Complete `location_log_density` to the log density at a node of this scale."""
         return scale.astype(self.line.spread.dtype) * math.log(2) - self.dim * jnp.log(
             self.line.spread
         )
 
     def variance_statistic(self, factors: Array) -> Array:
-        """This gives log tr(A P) and log det(A P); (2, ...)."""
+        """Return log tr(A P) and log det(A P); (2, ...)."""
         shape = self.shared.shape.reshape(*self.shared.shape.shape, *(1,) * (factors.ndim - 2))
         trace = (matrices.product(factors, shape) * factors).sum((0, 1))
         log_det = 2 * matrices.log_diagonal(factors) + wishart.log_det(shape)
         return jnp.stack([jnp.log(trace), log_det])
 
     def variance_log_kernel(self, statistic: Array, scale: Array | None = None) -> Array:
-        """This is P's log density, less its normaliser and what no hyperparameter changes."""
+        """Return P's log density, less its normaliser and what no hyperparameter changes."""
         log_rate = self.log_rate(scale) - jnp.log(self.freedom)
         excess = statistic[1] + self.dim * log_rate + self.dim - jnp.exp(statistic[0] + log_rate)
         return self.freedom / 2 * excess
@@ -145,7 +145,7 @@ class JointPrior:
         return -wishart.log_normaliser(self.freedom, jnp.zeros(()), self.dim)
 
     def shape_log_density(self) -> Array:
-        """This gives the log density of A, less what `spike` does not change."""
+        """Return the log density of A, less what `spike` does not change."""
         shape, freedom = self.shared.shape, self.shape_freedom
         excess = wishart.log_det(shape) + self.dim - jnp.trace(shape)
         return freedom / 2 * excess - wishart.log_normaliser(freedom, jnp.zeros(()), self.dim)
@@ -154,35 +154,37 @@ class JointPrior:
         return self.variance_log_normaliser() + self.log_cell_factor(scale)
 
     def offsets(self, noise: Array, factors: Array, counts: Array) -> Array:
-        """This turns (..., d, K) normals into errors of means of `counts` values from a kernel."""
+        """Turn (..., d, K) normals into errors of means of `counts` values from a kernel."""
         roots = matrices.invert(factors) / jnp.sqrt(counts)
         return matrices.total(roots[:, j] * noise[..., j, None, :] for j in range(self.dim))
 
     def first(self, u: Array, noise: Array) -> tuple[Array, Array]:
-        """This makes the kernels that start a chain, from (d, K) uniforms and (K,) normals."""
+        """Make the kernels that start a chain, from (d, K) uniforms and (K,) normals."""
         log_variances = self.line.log_rate() - jnp.log(self.line.k) + noise / 4
         factors = jnp.eye(self.dim, dtype=u.dtype)[..., None] * jnp.exp(-log_variances / 2)
-        return self.locations_at(u, 1 - u), factors
+        return self.locations_at(u), factors
 
-    def recipe(self, seed: Array) -> Recipe:
-        """This describes a prior draw of the locations and factors."""
+    def prior_draw(self, seed: Seed) -> GammaDraw:
+        """Describe a prior draw of the locations and factors."""
         size, dtype = binary_tree.num_nodes(self.depth), self.freedom.dtype
         u = variates.uniform(seed, (self.dim + 1, self.dim, size), dtype)
 
         def finish(log_gammas: Array) -> tuple[Array, Array]:
             factors = wishart.factor(log_gammas, variates.to_normal(u[1:]), self.rate())
-            return self.locations_at(u[0], 1 - u[0]), factors
+            return self.locations_at(u[0]), factors
 
-        return Recipe([wishart.gamma_shapes(jnp.full(size, self.freedom), self.dim)], finish)
+        return GammaDraw([wishart.gamma_shapes(jnp.full(size, self.freedom), self.dim)], finish)
 
-    def sample(self, seed: Array) -> tuple[Array, Array]:
-        seeds = variates.split(seed, 2)
-        return variates.follow(seeds[1], self.recipe(seeds[0]))[0]
+    def sample(self, seed: Seed) -> tuple[Array, Array]:
+        return variates.draw_together(
+            stream(seed, "gammas"), self.prior_draw(stream(seed, "kernels"))
+        )[0]
 
 
-def sample_shape(seed: Array, freedom: Array, rate: Array) -> Array:
-    """This draws one (d, d) Wishart matrix."""
-    seeds = variates.split(seed, 2)
-    log_gammas = variates.log_gamma(seeds[0], wishart.gamma_shapes(freedom, len(rate)))
-    noise = variates.to_normal(variates.uniform(seeds[1], rate.shape, rate.dtype))
+def sample_shape(seed: Seed, freedom: Array, rate: Array) -> Array:
+    """Draw one (d, d) Wishart matrix."""
+    log_gammas = variates.log_gamma(
+        stream(seed, "gammas"), wishart.gamma_shapes(freedom, len(rate))
+    )
+    noise = variates.to_normal(variates.uniform(stream(seed, "noise"), rate.shape, rate.dtype))
     return matrices.gram(wishart.factor(log_gammas, noise, rate))

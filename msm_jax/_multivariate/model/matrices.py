@@ -1,7 +1,7 @@
 """Many small matrices at once: vectors are (d, ...), matrices (d, d, ...), and the batch is last.
 
 Written by hand because the arithmetic then vectorises over the batch, and because a batched LAPACK
-call can hang a CPU whose cores all run chains (see `xla.for_each_matrix`).
+call can hang a CPU whose cores all run chains (see `_workarounds.for_each_matrix`).
 """
 
 from functools import reduce
@@ -11,16 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from msm_jax._numerics.xla import materialise_table
-
 
 def total(terms: Any) -> Array:
-    """This sums over a short first axis. Written out, it fuses with what makes its terms."""
+    """Sum over a short first axis. Written out, it fuses with what makes its terms."""
     return reduce(jnp.add, terms)
 
 
 def identity(size: int, like: Array) -> Array:
-    """This has shape (size, size, 1, ...), to broadcast against matrices such as `like`."""
+    """Return the identity, of shape (size, size, 1, ...), to broadcast against `like`."""
     return jnp.eye(size, dtype=like.dtype).reshape(size, size, *(1,) * (like.ndim - 2))
 
 
@@ -33,24 +31,22 @@ def diagonal(matrices: Array) -> Array:
 
 
 def moment_terms(vectors: Array) -> Array:
-    """This gives the (p, ...) distinct products of the entries of (1, x), which `moments` sums."""
+    """Return the (p, ...) distinct products of the entries of (1, x), which `moments` sums."""
     entries = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
-    return materialise_table(
-        jnp.concatenate([entries[i] * entries[i:] for i in range(len(entries))])
-    )
+    return jnp.concatenate([entries[i] * entries[i:] for i in range(len(entries))])
 
 
 def moments(sums: Array, dim: int) -> tuple[Array, Array, Array]:
-    """This gives the count, the mean, and the scatter about that mean."""
+    """Return the count, the mean, and the scatter about that mean."""
     first, second = np.triu_indices(dim + 1)
     places = np.zeros((dim + 1, dim + 1), np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
-    count, mean = sums[0], materialise_table(sums[1 : dim + 1] / jnp.maximum(sums[0], 1))
-    return count, mean, materialise_table(sums[places[1:, 1:]] - count * outer(mean))
+    count, mean = sums[0], sums[1 : dim + 1] / jnp.maximum(sums[0], 1)
+    return count, mean, sums[places[1:, 1:]] - count * outer(mean)
 
 
 def log_diagonal(matrices: Array) -> Array:
-    """This gives the log determinant of triangular matrices."""
+    """Return the log determinant of triangular matrices."""
     return total(jnp.log(diagonal(matrices)))
 
 
@@ -63,11 +59,11 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    return materialise_table(total(left[:, j, None] * right[j] for j in range(len(right))))
+    return total(left[:, j, None] * right[j] for j in range(len(right)))
 
 
 def gram(matrices: Array) -> Array:
-    """This is M' M."""
+    """Return M' M."""
     return product(transpose(matrices), matrices)
 
 
@@ -76,7 +72,7 @@ def _row_numbers(like: Array) -> Array:
 
 
 def whitener(matrices: Array) -> Array:
-    """This is the inverse Cholesky factor: the lower triangular R with R M R' = I.
+    """Return the inverse Cholesky factor: the lower triangular R with R M R' = I.
 
     A pivot that rounding has eaten is raised to the size of that rounding, so R is always finite.
     """
@@ -97,7 +93,7 @@ def whitener(matrices: Array) -> Array:
 
 
 def invert(lower: Array) -> Array:
-    """This inverts lower triangular matrices."""
+    """Invert lower triangular matrices."""
     rows = _row_numbers(lower)
 
     def eliminate(row: Any, inverse: Array) -> Array:

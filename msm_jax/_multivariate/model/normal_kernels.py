@@ -3,8 +3,6 @@
 A cluster's `mean` is (d, K), and its `detail` is the (d, d, K) scatter about that mean.
 """
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -13,8 +11,7 @@ from msm_jax._multivariate.model import matrices, wishart
 from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import LOG_SQRT_2PI
-from msm_jax._numerics.variates import Recipe
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._numerics.variates import GammaDraw, Seed, stream
 
 _WRITTEN_OUT = 8
 """Up to this many variables, sums written out measure faster than a matrix product."""
@@ -23,18 +20,18 @@ _OVERSHOOT = 0.8
 
 
 def log_density(locations: Array, factors: Array, values: Array) -> Array:
-    """This is log N(values; locations, (R' R)^-1), for (d, ...) vectors and (d, d, ...) R."""
+    """Return log N(values; locations, (R' R)^-1), for (d, ...) vectors and (d, d, ...) R."""
     squares = matrices.total(matrices.apply(factors, values - locations) ** 2)
     return matrices.log_diagonal(factors) - squares / 2 - len(values) * LOG_SQRT_2PI
 
 
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
-    """This is the table (K, n) of `log_density`, which skips the zeros of the K factors."""
+    """Return the table (K, n) of `log_density`, which skips the zeros of the K factors."""
     dim = len(values)
-    peaks = materialise_table(matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI)
+    peaks = matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI
     if dim > _WRITTEN_OUT:
         stretched = jnp.einsum("ijk,jn->ikn", factors, values, precision="highest")
-        errors = list(stretched - materialise_table(matrices.apply(factors, locations))[..., None])
+        errors = list(stretched - matrices.apply(factors, locations)[..., None])
     else:
         offsets = [values[j] - locations[j, :, None] for j in range(dim)]
         errors = [
@@ -49,39 +46,39 @@ def scatter_about(clusters: ClusterStatistics, locations: Array) -> Array:
 
 
 def log_likelihood(clusters: ClusterStatistics, locations: Array, factors: Array) -> Array:
-    """This is the part of each cluster's log likelihood that its location changes; (..., K)."""
+    """Return the part of each cluster's log likelihood that its location changes; (..., K)."""
     errors = (factors * (locations - clusters.mean)[..., None, :, :]).sum(-2)
     return -clusters.size() * (errors**2).sum(-2) / 2
 
 
-def factors_given(seed: Array, law: JointPrior, clusters: ClusterStatistics) -> Recipe:
-    """This makes a Gibbs step for the factors. Its `finish` also takes the locations."""
+def factors_given(seed: Seed, law: JointPrior, clusters: ClusterStatistics) -> GammaDraw:
+    """Make a Gibbs step for the factors. Its `finish` also takes the locations."""
     shapes = wishart.gamma_shapes(law.freedom + clusters.size(), law.dim)
     noise = variates.to_normal(variates.uniform(seed, clusters.detail.shape, shapes.dtype))
 
     def finish(log_gammas: Array, locations: Array) -> Array:
         return wishart.factor(log_gammas, noise, law.rate() + scatter_about(clusters, locations))
 
-    return Recipe([shapes], finish)
+    return GammaDraw([shapes], finish)
 
 
 def conditional(
-    seeds: Sequence[Array],
+    seed: Seed,
     law: JointPrior,
     clusters: ClusterStatistics,
     locations: Array,
     factors: Array,
-) -> Recipe:
-    """This draws locations given factors, then factors. Empty nodes come from the prior."""
-    locations = move_locations(seeds[0], law, clusters, locations, factors)
-    shapes, finish = factors_given(seeds[1], law, clusters)
-    return Recipe(shapes, lambda log_gammas: (locations, finish(log_gammas, locations)))
+) -> GammaDraw:
+    """Draw locations given factors, then factors. Empty nodes come from the prior."""
+    locations = move_locations(stream(seed, "locations"), law, clusters, locations, factors)
+    shapes, finish = factors_given(stream(seed, "factors"), law, clusters)
+    return GammaDraw(shapes, lambda log_gammas: (locations, finish(log_gammas, locations)))
 
 
 def move_locations(
-    seed: Array, law: JointPrior, clusters: ClusterStatistics, locations: Array, factors: Array
+    seed: Seed, law: JointPrior, clusters: ClusterStatistics, locations: Array, factors: Array
 ) -> Array:
-    """This makes a Metropolis step from the prior, and two that keep the likelihood.
+    """Make a Metropolis step from the prior, and two that keep the likelihood.
 
     The latter are autoregressive. The first is over-relaxed (Adler, 1981): it lands beyond the
     cluster's mean, which speeds kernels that overlap. The second is short, for a cluster that
@@ -89,11 +86,11 @@ def move_locations(
     """
     dim, size = law.dim, clusters.size()
     u = variates.uniform(seed, (3, dim + 2, len(size)), size.dtype)
-    fresh = materialise_table(law.locations_at(u[-1, :dim], 1 - u[-1, :dim]))
+    fresh = law.locations_at(u[-1, :dim])
     before, after = log_likelihood(clusters, jnp.stack([locations, fresh]), factors)
     locations = jnp.where((size == 0) | (jnp.log(u[-1, -1]) < after - before), fresh, locations)
 
-    noise = materialise_table(variates.to_normal(u[:-1, :dim]))
+    noise = variates.to_normal(u[:-1, :dim])
     offsets = law.offsets(noise, factors, jnp.maximum(size, 1))
     short = variates.log_uniform_between(u[0, -2], 0.1, 1)
     keeps = jnp.stack([jnp.full_like(size, -_OVERSHOOT), jnp.sqrt(1 - short**2)])

@@ -10,7 +10,6 @@ from jax import Array
 
 from msm_jax._multivariate.model import matrices
 from msm_jax._numerics.special import stirling_excess
-from msm_jax._numerics.xla import materialise_table
 
 
 def _steps(dim: int, like: Array) -> Array:
@@ -18,25 +17,25 @@ def _steps(dim: int, like: Array) -> Array:
 
 
 def gamma_shapes(freedom: Array, dim: int) -> Array:
-    """These are the shapes of the (d, ...) gamma variates that `factor` needs."""
+    """Return the shapes of the (d, ...) gamma variates that `factor` needs."""
     return freedom / 2 - _steps(dim, freedom)[::-1]
 
 
 def bartlett(log_gammas: Array, noise: Array) -> Array:
-    """This is R for B = I, from the gammas' logs and the lower triangle of (d, d, ...) normals."""
+    """Return R for B = I, from the gammas' logs and the lower triangle of (d, d, ...) normals."""
     dim = len(noise)
     below = np.tri(dim, k=-1, dtype=bool).reshape(dim, dim, *(1,) * (noise.ndim - 2))
-    roots = materialise_table(2**0.5 * jnp.exp(jnp.maximum(log_gammas, -40) / 2))
-    return materialise_table(jnp.where(below, noise, matrices.identity(dim, noise) * roots))
+    roots = 2**0.5 * jnp.exp(jnp.maximum(log_gammas, -40) / 2)
+    return jnp.where(below, noise, matrices.identity(dim, noise) * roots)
 
 
 def factor(log_gammas: Array, noise: Array, rate: Array) -> Array:
-    """This draws R, the factor of a Wishart matrix, for any B."""
+    """Draw R, the factor of a Wishart matrix, for any B."""
     return matrices.product(bartlett(log_gammas, noise), matrices.whitener(rate))
 
 
 def log_normaliser(freedom: Array, log_det: Array, dim: int) -> Array:
-    """This is log Z + v d / 2 - d (d - 1) log(pi) / 4, where `log_det` is that of B / v.
+    """Return log Z + v d / 2 - d (d - 1) log(pi) / 4, where `log_det` is that of B / v.
 
     The large terms are cancelled on paper, for the sake of float32.
     """

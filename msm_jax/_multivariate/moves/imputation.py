@@ -13,11 +13,11 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.model import matrices
 from msm_jax._numerics import variates
 from msm_jax._numerics.categorical import look_up
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._numerics.variates import Seed
 
 
 class Gaps(NamedTuple):
-    """These are the m rows that miss values, up to g in each."""
+    """The m rows that miss values, up to g in each."""
 
     rows: Array
     """(m,). Padding points past the last row."""
@@ -26,7 +26,7 @@ class Gaps(NamedTuple):
 
 
 class RoundingCells(NamedTuple):
-    """These are the r columns that have rounded values."""
+    """The r columns that have rounded values."""
 
     directions: Array
     """(r, d): how a row's values change with a unit of each column."""
@@ -35,9 +35,9 @@ class RoundingCells(NamedTuple):
 
 
 def fill_gaps(
-    seed: Array, gaps: Gaps, mixture: Mixture, values: Array, nodes: Array
+    seed: Seed, gaps: Gaps, mixture: Mixture, values: Array, nodes: Array
 ) -> tuple[Array, Array]:
-    """This moves the rows' nodes with their missing values integrated out, then draws those.
+    """Move the rows' nodes with their missing values integrated out, then draw those.
 
     Given its imputed values, a row could never cross to a cluster that differs only in those.
     """
@@ -48,16 +48,12 @@ def fill_gaps(
     options = jnp.stack([nodes.at[gaps.rows].get(mode="clip"), proposed])
     own, bases = values.at[:, gaps.rows].get(mode="clip"), gaps.bases[:, :, None]
 
-    factors = materialise_table(mixture.variances[..., options])
-    errors = materialise_table(
-        matrices.apply(factors, own[:, None] - mixture.locations[:, options])
-    )
+    factors = mixture.variances[..., options]
+    errors = matrices.apply(factors, own[:, None] - mixture.locations[:, options])
     stretched = matrices.product(factors, bases)
     unused = matrices.identity(width, bases) * (bases == 0).all(0)
     roots = matrices.whitener(matrices.gram(stretched) + unused)
-    pulls = matrices.apply(
-        roots, materialise_table(matrices.apply(matrices.transpose(stretched), errors))
-    )
+    pulls = matrices.apply(roots, matrices.apply(matrices.transpose(stretched), errors))
     before, after = (
         matrices.log_diagonal(factors)
         + matrices.log_diagonal(roots)
@@ -65,12 +61,10 @@ def fill_gaps(
     )
     accept = jnp.log(u[1]) < after - before
     node, roots, pulls = jax.tree.map(
-        lambda x: materialise_table(jnp.where(accept, x[..., 1, :], x[..., 0, :])),
+        lambda x: jnp.where(accept, x[..., 1, :], x[..., 0, :]),
         (options, roots, pulls),
     )
-    steps = materialise_table(
-        matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls)
-    )
+    steps = matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls)
     filled = own + matrices.apply(gaps.bases, steps)
     return (
         values.at[:, gaps.rows].set(filled, mode="drop"),
@@ -79,31 +73,29 @@ def fill_gaps(
 
 
 def move_within_cells(
-    seed: Array,
+    seed: Seed,
     rounded: RoundingCells,
     mixture: Mixture,
     values: Array,
     nodes: Array,
     offsets: Array,
 ) -> tuple[Array, Array]:
-    """This gives new values, and their (r, n) offsets, by proposals uniform on their cells."""
+    """Return new values, and their (r, n) offsets, by proposals uniform on their cells."""
     u = variates.uniform(seed, (2, *offsets.shape), values.dtype)
     factors, nodes = mixture.variances, jnp.maximum(nodes, 0)
 
     def step(column: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         (values, offsets), direction = current, rounded.directions[column]
         change = (u[0, column] - 0.5) * rounded.widths[column] - offsets[column]
-        stretched = materialise_table(matrices.apply(factors, direction))
-        pulls = materialise_table(matrices.apply(matrices.transpose(factors), stretched))
+        stretched = matrices.apply(factors, direction)
+        pulls = matrices.apply(matrices.transpose(factors), stretched)
         slope = matrices.total(
             look_up(pull, nodes) * (value - look_up(location, nodes))
             for pull, value, location in zip(pulls, values, mixture.locations, strict=True)
         )
-        curvature = look_up(materialise_table(matrices.total(stretched**2)), nodes)
-        accept = jnp.log(u[1, column]) < -change * (
-            materialise_table(slope) + change * curvature / 2
-        )
-        change = materialise_table(jnp.where(accept, change, 0))
+        curvature = look_up(matrices.total(stretched**2), nodes)
+        accept = jnp.log(u[1, column]) < -change * (slope + change * curvature / 2)
+        change = jnp.where(accept, change, 0)
         return values + direction[:, None] * change, offsets.at[column].add(change)
 
     return lax.fori_loop(0, len(offsets), step, (values, offsets))

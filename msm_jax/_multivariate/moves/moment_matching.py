@@ -21,31 +21,32 @@ from msm_jax._multivariate.moves import pairs
 from msm_jax._multivariate.moves.pairs import Pair, Partition, Proposal
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import normal_logpdf
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._weights import WeightLaw
 
 
 def divide_or_unite(
-    seed: Array, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
+    seed: Seed, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
 ) -> Partition:
-    """This makes one attempt, on (d, n) values."""
-    seeds = variates.split(seed, 5)
-    pair = pairs.pick(seeds[0], values, partition)
+    """Make one attempt, on (d, n) values."""
+    pair = pairs.pick(stream(seed, "pair"), values, partition)
     # A split draws p uniformly, and a merge from its law given the sizes.
     sizes = jnp.where(pair.splitting, 0, partition.counts[pair.present[:2]]).astype(values.dtype)
-    log_shares = jax.nn.log_softmax(variates.log_gamma(seeds[1], sizes + 1))
-    locations, factors, log_proposal = _kernels(seeds[2], law, partition, pair, jnp.exp(log_shares))
+    log_shares = jax.nn.log_softmax(variates.log_gamma(stream(seed, "shares"), sizes + 1))
+    locations, factors, log_proposal = _kernels(
+        stream(seed, "kernels"), law, partition, pair, jnp.exp(log_shares)
+    )
 
     logs = normal_kernels.log_densities(locations, factors, values)
-    halves = materialise_table(logs[:2] - logs[2] + log_shares[:, None])
+    halves = logs[:2] - logs[2] + log_shares[:, None]
     odds = pair.pinned(halves[0] - halves[1])
-    chosen = variates.uniform(seeds[3], odds.shape, odds.dtype) < jax.nn.sigmoid(odds)
-    first = materialise_table(jnp.where(pair.splitting, chosen, partition.nodes == pair.present[0]))
+    chosen = variates.uniform(stream(seed, "sides"), odds.shape, odds.dtype) < jax.nn.sigmoid(odds)
+    first = jnp.where(pair.splitting, chosen, partition.nodes == pair.present[0])
     gains = jnp.where(
         jnp.isinf(odds), jnp.where(first, halves[0], halves[1]), jnp.logaddexp(*halves)
     )
     # Of the sizes' factorials, in the law of p and left out of the sticks' scores, n + 1 remains.
-    log_ratio = materialise_table(jnp.where(pair.inside, gains, 0)).sum() + jnp.log1p(
+    log_ratio = jnp.where(pair.inside, gains, 0).sum() + jnp.log1p(
         pair.inside.sum(dtype=odds.dtype)
     )
 
@@ -57,13 +58,13 @@ def divide_or_unite(
         + (own[:, None] - law.dim * (law.dim - 1) / 4 * math.log(math.pi))
     )
     proposal = Proposal(first, locations, factors, evidence, log_ratio - log_proposal)
-    return pairs.decide(seeds[4], sticks, law, partition, pair, proposal)
+    return pairs.decide(stream(seed, "test"), sticks, law, partition, pair, proposal)
 
 
 def _kernels(
-    seed: Array, law: JointPrior, partition: Partition, pair: Pair, shares: Array
+    seed: Seed, law: JointPrior, partition: Partition, pair: Pair, shares: Array
 ) -> tuple[Array, Array, Array]:
-    """This gives locations (d, 3), factors (d, d, 3), and the log density of their g and D.
+    """Return locations (d, 3), factors (d, d, 3), and the log density of their g and D.
 
     Those are normal where the union is white. The density is NaN if a covariance is not positive.
     """
@@ -73,7 +74,7 @@ def _kernels(
     covariances = matrices.gram(matrices.transpose(matrices.invert(factors)))
     gap, difference = (x[..., 0] - x[..., 1] for x in (locations, covariances))
     mean = locations[:, 1] + p * gap
-    union = materialise_table(covariances[..., 1] + p * difference + p * q * matrices.outer(gap))
+    union = covariances[..., 1] + p * difference + p * q * matrices.outer(gap)
     whitener = matrices.whitener(union)
     root = matrices.apply(union[..., None], whitener.T)
 
@@ -92,13 +93,11 @@ def _kernels(
     )
 
     sides, spread = jnp.stack([q, -p, 0]), p * q * jnp.array([1, 1, 0], p.dtype)
-    made = materialise_table(
+    made = (
         union[..., None] + difference[..., None] * sides - matrices.outer(gap)[..., None] * spread
     )
-    factors = materialise_table(jnp.where(pair.exists, factors, matrices.whitener(made)))
-    locations = materialise_table(
-        jnp.where(pair.exists, locations, mean[:, None] + gap[:, None] * sides)
-    )
+    factors = jnp.where(pair.exists, factors, matrices.whitener(made))
+    locations = jnp.where(pair.exists, locations, mean[:, None] + gap[:, None] * sides)
     pivots = matrices.diagonal(factors) ** -2
     positive = (pivots > 2 * dim * jnp.finfo(p.dtype).eps * jnp.abs(matrices.diagonal(made))).all()
     return locations, factors, jnp.where(positive, log_density, jnp.nan)

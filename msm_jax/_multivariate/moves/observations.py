@@ -14,7 +14,8 @@ from msm_jax._multivariate.moves.imputation import Gaps, RoundingCells
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import draw_columns, look_up, turn_columns
-from msm_jax._numerics.xla import materialise_table, sum_by
+from msm_jax._numerics.devices import sum_by
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._observations import Padded
 
 UNALLOCATED = -1
@@ -43,31 +44,34 @@ class Vectors(Padded):
         size = self.capacity if self.capacity % BLOCK else BLOCK
         return fold_blocks(update, start, arrays, size, self.count)
 
-    def allocate(self, seed: Array, mixture: Mixture, values: Array, nodes: Array | None) -> Array:
-        """This moves each row to a node, under a mixture with (K,) weights.
+    def allocate(self, seed: Seed, mixture: Mixture, values: Array, nodes: Array | None) -> Array:
+        """Move each row to a node, under a mixture with (K,) weights.
 
         Given the present `nodes`, only some nodes open, picked by weight and by chance. Rows at
         those move among them and the others stay, so the cost ignores the depth. A row avoids its
         present node where it can, which speeds the drift of kernels that overlap.
         """
-        seeds, size = variates.split(seed, 2), len(mixture.log_weights)
-        opened, u = lax.iota(jnp.int32, size), variates.uniform(seeds[0], (size + 1,), values.dtype)
+        size = len(mixture.log_weights)
+        opened, u = (
+            lax.iota(jnp.int32, size),
+            variates.uniform(stream(seed, "opening"), (size + 1,), values.dtype),
+        )
         # Mostly near a half. Any turn may come up, so any node can be reached.
         turn, places = (1 + (2 * u[-1] - 1) ** 5) / 2, nodes
         if nodes is not None and size > _OPEN_NODES:
             opened = lax.top_k(mixture.log_weights - jnp.log(-jnp.log(u[:-1])), _OPEN_NODES)[1]
-            mixture = jax.tree.map(lambda x: materialise_table(x[..., opened]), mixture)
+            mixture = jax.tree.map(lambda x: x[..., opened], mixture)
             place_of = jnp.full(size + 1, _CLOSED, jnp.int32).at[UNALLOCATED].set(UNALLOCATED)
             places = place_of.at[opened].set(lax.iota(jnp.int32, _OPEN_NODES))[nodes]
 
         def draw(drawn: Array, number: Array, block: tuple[Array, ...]) -> Array:
-            rows = materialise_table(block[0].T)
+            rows = block[0].T
             table = mixture.log_weights[:, None] + normal_kernels.log_densities(*mixture[1:], rows)
-            u = variates.uniform(seeds[1], rows.shape[1:], rows.dtype, number)
+            u = variates.uniform(stream(seed, "nodes"), rows.shape[1:], rows.dtype, number)
             if places is None:
-                chosen = draw_columns(materialise_table(table), u)
+                chosen = draw_columns(table, u)
             else:
-                chosen = turn_columns(materialise_table(table), u, block[1], turn)
+                chosen = turn_columns(table, u, block[1], turn)
             return lax.dynamic_update_slice_in_dim(drawn, chosen, number * len(u), 0)
 
         given = (values.T,) if places is None else (values.T, places)
@@ -77,14 +81,12 @@ class Vectors(Padded):
         return jnp.where(lax.iota(jnp.int32, self.capacity) < self.count, drawn, UNALLOCATED)
 
     def clusters(self, values: Array, nodes: Array, locations: Array) -> ClusterStatistics:
-        """This summarises each node's rows, by sums about its location that do not cancel."""
+        """Summarise each node's rows, by sums about its location that do not cancel."""
         dim, size = locations.shape
 
         def add(sums: Array, _: Array, block: tuple[Array, Array]) -> Array:
             offsets = block[0] - look_up(locations.T, jnp.maximum(block[1], 0))
-            return sums + sum_by(
-                matrices.moment_terms(materialise_table(offsets.T)).T, block[1], size
-            )
+            return sums + sum_by(matrices.moment_terms(offsets.T).T, block[1], size)
 
         start = jnp.zeros((size, (dim + 1) * (dim + 2) // 2), values.dtype)
         counts, shift, scatter = matrices.moments(self._fold(add, start, values.T, nodes).T, dim)

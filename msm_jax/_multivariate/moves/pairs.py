@@ -14,6 +14,7 @@ from jax.scipy.special import logsumexp
 
 from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._numerics import binary_tree, variates
+from msm_jax._numerics.variates import Seed
 from msm_jax.gibbs._weights import WeightLaw
 
 _NEIGHBOURS = 8
@@ -46,7 +47,7 @@ class Pair(NamedTuple):
         return (jnp.arange(3) == 2) == self.splitting
 
     def pinned(self, odds: Array) -> Array:
-        """This makes each anchor sure of its own half, in (n,) log odds for the first."""
+        """Make each anchor sure of its own half, in (n,) log odds for the first."""
         rows = lax.iota(jnp.int32, len(odds))
         odds = jnp.where(rows == self.anchors[1], -jnp.inf, odds)
         return jnp.where(rows == self.anchors[0], jnp.inf, odds)
@@ -63,8 +64,8 @@ class Proposal(NamedTuple):
     """The rest of the log ratio in favour of the split."""
 
 
-def pick(seed: Array, values: Array, partition: Partition) -> Pair:
-    """This picks a row, and the nearest of a few others: clusters far apart never merge."""
+def pick(seed: Seed, values: Array, partition: Partition) -> Pair:
+    """Pick a row, and the nearest of a few others: clusters far apart never merge."""
     u, count = (
         variates.uniform(seed, (_NEIGHBOURS + 2,), values.dtype),
         partition.counts.sum(dtype=jnp.int32),
@@ -84,9 +85,9 @@ def sizes_of(pair: Pair, first: Array) -> Array:
 
 
 def decide(
-    seed: Array, sticks: WeightLaw, law: JointPrior, old: Partition, pair: Pair, new: Proposal
+    seed: Seed, sticks: WeightLaw, law: JointPrior, old: Partition, pair: Pair, new: Proposal
 ) -> Partition:
-    """This gives nodes to the clusters that do not exist yet, and makes the Metropolis test.
+    """Return nodes to the clusters that do not exist yet, and make the Metropolis test.
 
     Each draws its node by its mass along its path, so only the total mass enters the test. The
     second half takes its node after the first, and the union has neither for company.

@@ -8,19 +8,20 @@ from jax import Array
 from msm_jax._multivariate.model import joint_prior, matrices, wishart
 from msm_jax._multivariate.model.joint_prior import JointPrior, Shared
 from msm_jax._numerics import variates
+from msm_jax._numerics.variates import Seed, stream
 
 _CANDIDATES = 8
 
 
-def update_shared(seed: Array, law: JointPrior, occupied: Array, factors: Array) -> Shared:
-    """This draws the pooling with the shape integrated out, then the shape, which is conjugate.
+def update_shared(seed: Seed, law: JointPrior, occupied: Array, factors: Array) -> Shared:
+    """Draw the pooling with the shape integrated out, then the shape, which is conjugate.
 
     The pooling takes a Gibbs step on a few evenly spaced logs, laid at random around its own.
     """
     if law.line.spike is None:
         return law.shared
-    seeds, dim, dtype = variates.split(seed, 2), law.dim, factors.dtype
-    u = variates.uniform(seeds[0], (_CANDIDATES + 2,), dtype)
+    dim, dtype = law.dim, factors.dtype
+    u = variates.uniform(stream(seed, "pooling"), (_CANDIDATES + 2,), dtype)
     steps = jnp.arange(_CANDIDATES, dtype=dtype) - jnp.floor(u[0] * _CANDIDATES)
     poolings = law.shared.pooling * jnp.exp(steps * variates.log_uniform_between(u[1], 0.05, 1))
     freedoms = replace(law, shared=law.shared._replace(pooling=poolings)).freedom
@@ -40,5 +41,5 @@ def update_shared(seed: Array, law: JointPrior, occupied: Array, factors: Array)
         + jnp.log(poolings)
     )
     chosen = jnp.argmax(scores - jnp.log(-jnp.log(u[2:])))
-    shape = joint_prior.sample_shape(seeds[1], totals[chosen], rates[..., chosen])
+    shape = joint_prior.sample_shape(stream(seed, "shape"), totals[chosen], rates[..., chosen])
     return Shared(shape, poolings[chosen])

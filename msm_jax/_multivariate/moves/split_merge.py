@@ -17,46 +17,44 @@ from msm_jax._multivariate.moves import pairs
 from msm_jax._multivariate.moves.pairs import Pair, Partition, Proposal
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import stirling_excess
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._weights import WeightLaw
 
 ROUNDS = 4
 
 
 def split_or_merge(
-    seed: Array, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
+    seed: Seed, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
 ) -> Partition:
-    """This makes one attempt on (d, n) values, after which the covariances must be drawn afresh."""
-    seeds, nodes = variates.split(seed, 4), partition.nodes
-    pair = pairs.pick(seeds[0], values, partition)
-    u = variates.uniform(seeds[1], (len(nodes) + 1,), values.dtype)
+    """Make one attempt on (d, n) values, after which the covariances must be drawn afresh."""
+    nodes = partition.nodes
+    pair = pairs.pick(stream(seed, "pair"), values, partition)
+    u = variates.uniform(stream(seed, "sides"), (len(nodes) + 1,), values.dtype)
     guess = law.rate(u[-1:] * law.depth)
 
     odds, centres = _launch(values, pair, guess, law.freedom)
     chosen = u[:-1] < jax.nn.sigmoid(odds)
-    first = materialise_table(jnp.where(pair.splitting, chosen, nodes == pair.present[0]))
-    log_chances = materialise_table(jnp.log(jax.nn.sigmoid(jnp.where(first, odds, -odds))))
+    first = jnp.where(pair.splitting, chosen, nodes == pair.present[0])
+    log_chances = jnp.log(jax.nn.sigmoid(jnp.where(first, odds, -odds)))
     clusters = _with_union(_halves(values, pair.inside, first, centres))
 
     present = partition.locations[:, pair.present]
-    locations, logs = _locate(seeds[2], law, clusters, guess, pair.exists, present)
+    locations, logs = _locate(stream(seed, "locations"), law, clusters, guess, pair.exists, present)
     log_ratio = logs[2] - logs[0] - logs[1] - jnp.where(pair.inside, log_chances, 0).sum()
     proposal = Proposal(first, locations, None, _log_evidence(law, clusters, locations), log_ratio)
-    return pairs.decide(seeds[3], sticks, law, partition, pair, proposal)
+    return pairs.decide(stream(seed, "test"), sticks, law, partition, pair, proposal)
 
 
 def _halves(values: Array, inside: Array, first: Array, centres: Array) -> ClusterStatistics:
-    """This summarises a pair's halves, summed about (d, 2) `centres` so that they do not cancel."""
-    terms = matrices.moment_terms(
-        materialise_table(values - jnp.where(first, centres[:, :1], centres[:, 1:]))
-    )
+    """Summarise a pair's halves, summed about (d, 2) `centres` so that they do not cancel."""
+    terms = matrices.moment_terms(values - jnp.where(first, centres[:, :1], centres[:, 1:]))
     sums = [_times(terms, (inside & side).astype(terms.dtype)) for side in (first, ~first)]
     sizes, shifts, scatter = matrices.moments(jnp.stack(sums, 1), len(values))
     return ClusterStatistics(sizes[None], centres + shifts, scatter)
 
 
 def _times(left: Array, right: Array) -> Array:
-    return jnp.matmul(materialise_table(left), materialise_table(right), precision="highest")
+    return jnp.matmul(left, right, precision="highest")
 
 
 def _with_union(pair: ClusterStatistics) -> ClusterStatistics:
@@ -69,14 +67,14 @@ def _with_union(pair: ClusterStatistics) -> ClusterStatistics:
 
 
 def _launch(values: Array, pair: Pair, rate: Array, freedom: Array) -> tuple[Array, Array]:
-    """This gives (n,) log odds that a row goes with the first anchor, and the (d, 2) means.
+    """Return (n,) log odds that a row goes with the first anchor, and the (d, 2) means.
 
     The odds are quadratic in a row, so each round is two products of a matrix and a vector. Their
     rounding errors do no harm, since any odds make a valid proposal.
     """
     (anchors, _, inside), dim = pair, len(values)
     origin = values[:, anchors[:1]]
-    terms = matrices.moment_terms(materialise_table(jnp.where(inside, values - origin, 0)))
+    terms = matrices.moment_terms(jnp.where(inside, values - origin, 0))
     whole, (first, second) = _times(terms, inside.astype(terms.dtype)), np.triu_indices(dim + 1)
 
     def improve(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -84,9 +82,7 @@ def _launch(values: Array, pair: Pair, rate: Array, freedom: Array) -> tuple[Arr
         factors = matrices.whitener((rate + scatter) / (freedom + sizes))
         heights = jnp.log(jnp.maximum(sizes, 1)) + matrices.log_diagonal(factors)
         forms = matrices.gram(
-            materialise_table(
-                jnp.concatenate([-matrices.apply(factors, means)[:, None], factors], 1)
-            )
+            jnp.concatenate([-matrices.apply(factors, means)[:, None], factors], 1)
         )
         difference = (forms[..., 1] - forms[..., 0]).at[0, 0].add(2 * (heights[0] - heights[1]))
         odds = _times(jnp.where(first == second, 0.5, 1) * difference[first, second], terms)
@@ -99,24 +95,24 @@ def _launch(values: Array, pair: Pair, rate: Array, freedom: Array) -> tuple[Arr
 
 
 def _locate(
-    seed: Array,
+    seed: Seed,
     law: JointPrior,
     clusters: ClusterStatistics,
     rate: Array,
     exists: Array,
     present: Array,
 ) -> tuple[Array, Array]:
-    """This draws locations for the new clusters, and gives the log density of proposing all."""
+    """Draw locations for the new clusters, and return the log density of proposing all."""
     size = clusters.size()
     factors = matrices.whitener((rate + clusters.detail) / (size * (law.freedom + size - law.dim)))
     noise = variates.to_normal(variates.uniform(seed, present.shape, present.dtype))
     drawn = clusters.mean + matrices.apply(matrices.invert(factors), noise)
-    locations = materialise_table(jnp.where(exists, present, drawn))
+    locations = jnp.where(exists, present, drawn)
     return locations, normal_kernels.log_density(clusters.mean, factors, locations)
 
 
 def _log_evidence(law: JointPrior, clusters: ClusterStatistics, locations: Array) -> Array:
-    """This is the log density of each cluster and its location at each scale; (3, D + 1).
+    """Return the log density of each cluster and its location at each scale; (3, D + 1).
 
     Terms in proportion to a cluster's size are left out, as the two sides of a split share them.
     It includes the log of the size's factorial, which `node_scores` leaves out.

@@ -1,6 +1,5 @@
 """What a sweep over rows of several variables does between its sticks and its kernels."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -17,7 +16,8 @@ from msm_jax._multivariate.moves import imputation, moment_matching, shared_shap
 from msm_jax._multivariate.moves.observations import UNALLOCATED, Vectors
 from msm_jax._multivariate.moves.pairs import Partition
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import when
+from msm_jax._numerics.devices import when
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._parts import AbstractParts
 from msm_jax.gibbs._state import State
 from msm_jax.gibbs._weights import Single, WeightLaw
@@ -28,7 +28,7 @@ _MOST_SPLITS = 4
 
 
 class Members(NamedTuple):
-    """These are a state's `effects`. `nodes` is None where the rows change between sweeps."""
+    """A state's `effects`. `nodes` is None where the rows change between sweeps."""
 
     shared: Shared
     nodes: Array | None
@@ -41,7 +41,7 @@ class Members(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Joint(AbstractParts[Vectors, Members]):
-    """These parts have multivariate normal kernels."""
+    """Parts with multivariate normal kernels."""
 
     @classmethod
     def of(cls, rows: Vectors) -> Self:
@@ -54,18 +54,18 @@ class Joint(AbstractParts[Vectors, Members]):
 
     def kernel_conditional(
         self,
-        seeds: Sequence[Array],
+        seed: Seed,
         state: State[Members],
         fixed: Prior,
         clusters: ClusterStatistics,
-    ) -> variates.Recipe:
+    ) -> variates.GammaDraw:
         law = self.kernel_law(fixed, state.effects)
-        return normal_kernels.conditional(seeds, law, clusters, state.locations, state.variances)
+        return normal_kernels.conditional(seed, law, clusters, state.locations, state.variances)
 
     def kernel_law(self, fixed: Prior, effects: Members) -> JointPrior:
         return JointPrior.of(fixed, effects.shared)
 
-    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Members:
+    def first_effects(self, seed: Seed, size: int, fixed: Prior) -> Members:
         rows = self.observations
         shared = Shared.none(len(rows.values), self.dtype)
         return Members(
@@ -86,26 +86,30 @@ class Joint(AbstractParts[Vectors, Members]):
         return effects.shared
 
     def assign(
-        self, seed: Array, mixture: Mixture, state: State[Members], fixed: Prior
+        self, seed: Seed, mixture: Mixture, state: State[Members], fixed: Prior
     ) -> tuple[State[Members], Self, ClusterStatistics]:
-        """This draws nodes and imputed values; then, if due, splits, covariances and shape."""
-        seeds, rows = variates.split(seed, 7), self.observations
+        """Draw nodes and imputed values; then, if due, splits, covariances and shape."""
+        rows = self.observations
         mixture = mixture._replace(log_weights=mixture.log_weights[0])
         shared, last_nodes, values, offsets = state.effects
         values, law = rows.values if values is None else values, JointPrior.of(fixed, shared)
-        nodes = rows.allocate(seeds[0], mixture, values, last_nodes)
+        nodes = rows.allocate(stream(seed, "nodes"), mixture, values, last_nodes)
         if rows.gaps is not None:
-            values, nodes = imputation.fill_gaps(seeds[1], rows.gaps, mixture, values, nodes)
+            values, nodes = imputation.fill_gaps(
+                stream(seed, "gaps"), rows.gaps, mixture, values, nodes
+            )
         if rows.rounded is not None:
             assert offsets is not None
             values, offsets = imputation.move_within_cells(
-                seeds[2], rows.rounded, mixture, values, nodes, offsets
+                stream(seed, "cells"), rows.rounded, mixture, values, nodes, offsets
             )
 
         def split(current: tuple[Array, Array]) -> tuple[Array, Array]:
             counts = jnp.zeros(len(mixture.log_weights), jnp.int32).at[nodes].add(nodes >= 0)
             start = Partition(current[0], counts, current[1], mixture.variances)
-            end = _repartition(seeds[3], values, self.weights.law(fixed), law, start)
+            end = _repartition(
+                stream(seed, "partition"), values, self.weights.law(fixed), law, start
+            )
             return end.nodes, end.locations
 
         due = state.sweeps % SPLIT_PERIOD == 0
@@ -113,9 +117,11 @@ class Joint(AbstractParts[Vectors, Members]):
         clusters = rows.clusters(values, nodes, locations)
 
         def share(_: tuple[Array, Shared]) -> tuple[Array, Shared]:
-            shapes, finish = normal_kernels.factors_given(seeds[4], law, clusters)
-            factors = finish(variates.log_gamma(seeds[5], *shapes), locations)
-            return factors, shared_shape.update_shared(seeds[6], law, clusters.size() > 0, factors)
+            shapes, finish = normal_kernels.factors_given(stream(seed, "factors"), law, clusters)
+            factors = finish(variates.log_gamma(stream(seed, "gammas"), *shapes), locations)
+            return factors, shared_shape.update_shared(
+                stream(seed, "shape"), law, clusters.size() > 0, factors
+            )
 
         factors, shared = when(due, share, (mixture.variances, shared))
         effects = Members(
@@ -129,17 +135,17 @@ class Joint(AbstractParts[Vectors, Members]):
 
 
 def _repartition(
-    seed: Array, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
+    seed: Seed, values: Array, sticks: WeightLaw, law: JointPrior, partition: Partition
 ) -> Partition:
-    """This tries splits and merges. It leaves no factors, as later moves integrate them out."""
+    """Try splits and merges. It leaves no factors, as later moves integrate them out."""
 
     def attempt(turn: Array, partition: Partition) -> Partition:
         return split_merge.split_or_merge(
-            variates.split(seed, 2, turn)[1], values, sticks, law, partition
+            stream(seed, "split", turn), values, sticks, law, partition
         )
 
     partition = moment_matching.divide_or_unite(
-        variates.split(seed, 1)[0], values, sticks, law, partition
+        stream(seed, "moments"), values, sticks, law, partition
     )
     return lax.fori_loop(
         0, min(law.dim - 1, _MOST_SPLITS), attempt, partition._replace(factors=None)

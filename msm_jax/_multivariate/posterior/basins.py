@@ -50,7 +50,7 @@ def clusters(fit: JointFit, min_mass: float | None) -> Clusters:
 
 
 def _log_share(fit: JointFit, chosen: np.ndarray) -> np.ndarray:
-    """This is the log of the part of each row's mean density that the (draws, K) kernels give."""
+    """Return the log of the part of each row's mean density that the (draws, K) kernels give."""
     log_weights = np.where(fit.by_chain(chosen)[:, :, None], fit.draws.log_weights, -np.inf)
     return evaluate.by_row(
         replace(fit, draws=fit.draws._replace(log_weights=log_weights)), log_mean
@@ -58,7 +58,7 @@ def _log_share(fit: JointFit, chosen: np.ndarray) -> np.ndarray:
 
 
 def _landmarks(mixtures: Mixture, min_mass: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """This gives the weights (L,), centres (L, d) and factors (L, d, d)."""
+    """Return the weights (L,), centres (L, d) and factors (L, d, d)."""
     draws = np.linspace(0, len(mixtures.locations) - 1, _LANDMARK_DRAWS).astype(int)
     weights = np.exp(mixtures.log_weights[draws], dtype=float)
     count = np.clip(np.sum(weights > min_mass / 4), 1, _MOST_LANDMARKS)
@@ -68,7 +68,7 @@ def _landmarks(mixtures: Mixture, min_mass: float) -> tuple[np.ndarray, np.ndarr
 
 
 def _peaks(mixtures: Mixture, centres: np.ndarray) -> np.ndarray:
-    """This finds the highest landmark in each one's basin. The highest passes are crossed first."""
+    """Find the highest landmark in each one's basin. The highest passes are crossed first."""
     first, second = np.triu_indices(len(centres), 1)
     shares = np.linspace(0, 1, _STEPS + 2)[1:-1, None, None]
     between = (shares * centres[first] + (1 - shares) * centres[second]).reshape(

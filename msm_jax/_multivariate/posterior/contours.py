@@ -124,7 +124,7 @@ def _pair(fit: JointFit, windows: Any, probs: np.ndarray, ax: Axes, color: Any, 
 
 
 def _contours(fit: JointFit, probs: np.ndarray, ax: Axes, color: Any, steps: int) -> None:
-    """The grid leans with the data, to resolve nearly collinear columns."""
+    # The grid leans with the data, to resolve nearly collinear columns.
     data, drawn = fit.data, evaluate.whitened_sample(fit, np.random.default_rng(0), 4000)[0]
     ends = np.quantile(drawn, [0.002, 0.02, 0.98, 0.998], axis=0)
     margin = 0.35 * (ends[2] - ends[1])

@@ -14,7 +14,7 @@ _SHOWN, _RIVALS = 20, 4
 
 
 def _watched(fit: JointFit) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """This gives the names, points (80, d) and log densities (draws, 80).
+    """Return the names, points (80, d) and log densities (draws, 80).
 
     The points are rows in order along the first principal axis, with their gaps filled, or else
     predictive draws. Data cannot tell where in a rounding cell its mass lies, so f is blurred.
@@ -39,7 +39,7 @@ def _watched(fit: JointFit) -> tuple[list[str], np.ndarray, np.ndarray]:
 
 
 def _most_disputed(fit: JointFit, logs: np.ndarray) -> np.ndarray:
-    """This picks, of each four neighbours, the one on which the halves of chains differ most.
+    """Pick, of each four neighbours, the one on which the halves of chains differ most.
 
     In several dimensions chains may disagree about a small region, which 20 fixed rows would miss.
     """
@@ -50,7 +50,7 @@ def _most_disputed(fit: JointFit, logs: np.ndarray) -> np.ndarray:
 
 
 def diagnose(fit: JointFit) -> Diagnostics:
-    """This checks the density at 20 rows out of 80, and the log likelihood of all 80."""
+    """Check the density at 20 rows out of 80, and the log likelihood of all 80."""
     diagnostics.require_draws(fit)
     names, x, logs = _watched(fit)
     shown = _most_disputed(fit, logs)
@@ -66,7 +66,7 @@ def diagnose(fit: JointFit) -> Diagnostics:
 
 
 def to_arviz(fit: JointFit, log_likelihood: bool) -> Any:
-    """This exports only label-free quantities, so that R-hat means what it should."""
+    """Export only label-free quantities, so that R-hat means what it should."""
     _, x, logs = _watched(fit)
     shown = _most_disputed(fit, logs)
     density, rows = fit.by_chain(np.exp(logs[:, shown])), fit.data.values

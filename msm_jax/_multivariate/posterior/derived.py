@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from scipy.special import log_softmax, logsumexp
 
-from msm_jax._data import containers, inputs
+from msm_jax._data.reading import containers, inputs
 from msm_jax._data.scaling import Scaling
 from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.data.table import JointTable, Variable
@@ -20,7 +20,7 @@ from msm_jax._posterior.record import Draws
 
 
 def positions(table: JointTable, columns: Any) -> list[int]:
-    """This finds one column, or a list of distinct ones."""
+    """Find one column, or a list of distinct ones."""
     is_name = isinstance(columns, tuple) and columns in table.names
     several = isinstance(columns, list | tuple | range) or np.ndim(columns) == 1
     found = [table.position(x) for x in (columns if several and not is_name else [columns])]
@@ -35,7 +35,7 @@ def marginal(fit: JointFit, columns: list[int]) -> Fit | JointFit:
 
 
 def conditional(fit: JointFit, columns: list[int], given: Any) -> Fit | JointFit:
-    """This conditions on some columns. Those neither wanted nor given are integrated out."""
+    """Condition on some columns. Those neither wanted nor given are integrated out."""
     given = _given(fit.data, given, columns)
     fit, variables = _given_states(fit, given), fit.data.variables
     held = [j for j, y in given.items() if variables[j].state(y) == len(variables[j].thresholds)]

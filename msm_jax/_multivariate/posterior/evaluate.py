@@ -16,7 +16,6 @@ from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics.categorical import column_peaks
 from msm_jax._numerics.programs import Program
 from msm_jax._numerics.special import LOG_SQRT_2PI
-from msm_jax._numerics.xla import materialise_table
 from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles
 from msm_jax._posterior.scores import NO_ROWS
 
@@ -25,16 +24,14 @@ _FINEST_CLASS = 0.05
 
 
 def _precision(mixtures: Mixture) -> Any:
-    """Only a fit that needed float64 has it, and then it is needed here too."""
+    # Only a fit that needed float64 has it, and then it is needed here too.
     return jax.enable_x64(mixtures.locations.dtype == np.float64)
 
 
 @Program
 def _tile(mixtures: Mixture, z: Array) -> Array:
     def one(mixture: Mixture) -> Array:
-        logs = materialise_table(
-            mixture.log_weights[:, None] + normal_kernels.log_densities(*mixture[1:], z)
-        )
+        logs = mixture.log_weights[:, None] + normal_kernels.log_densities(*mixture[1:], z)
         peak = column_peaks(logs)
         return peak + jnp.log(jnp.exp(logs - peak).sum(0))
 
@@ -53,7 +50,7 @@ def _mapped(mixtures: Mixture, linear: Array, noise: Array) -> Mixture:
 
 
 def mapped(mixtures: Mixture, linear: np.ndarray, noise: np.ndarray | None = None) -> Mixture:
-    """This gives the laws of `linear` (m, d) z + e, for e normal with covariance `noise`."""
+    """Return the laws of `linear` (m, d) z + e, for e normal with covariance `noise`."""
     noise = np.zeros((len(linear),) * 2) if noise is None else noise
     with _precision(mixtures):
         maps = (x.astype(mixtures.locations.dtype) for x in (linear, noise))
@@ -63,7 +60,7 @@ def mapped(mixtures: Mixture, linear: np.ndarray, noise: np.ndarray | None = Non
 def log_densities(
     mixtures: Mixture, z: np.ndarray, reduce: Reducer = lambda x: x, offset: Any = 0.0
 ) -> np.ndarray:
-    """This reduces `offset` plus the logs (draws, points) at (points, d) whitened values."""
+    """Reduce `offset` plus the logs (draws, points) at (points, d) whitened values."""
     with _precision(mixtures):
         placed, offsets = jax.device_put(mixtures), np.pad(np.broadcast_to(offset, len(z)), (0, 1))
 
@@ -81,7 +78,7 @@ def log_densities(
 def as_recorded(
     mixtures: Mixture, frame: Frame, x: np.ndarray, widths: np.ndarray
 ) -> tuple[Mixture, np.ndarray, float]:
-    """This prepares `log_densities` for rows x that share their gaps and their cells' (d,) widths.
+    """Prepare `log_densities` for rows x that share their gaps and their cells' (d,) widths.
 
     Missing columns are integrated out. The mean over a cell is taken as a normal blur of the same
     variance. Gaps become spare standard normals at 0, so that all patterns share one program.
@@ -162,7 +159,7 @@ def require_rows(fit: JointFit) -> None:
 
 
 def by_row(fit: JointFit, reduce: Reducer = lambda x: x) -> np.ndarray:
-    """This reduces the log likelihood (draws, rows) of what each fitted row records."""
+    """Reduce the log likelihood (draws, rows) of what each fitted row records."""
     require_rows(fit)
     return _of_rows(fit, fit.data.middles, fit.data.width, reduce)
 

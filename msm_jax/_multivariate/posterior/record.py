@@ -20,6 +20,6 @@ class JointFit(Record):
         return len(self.data.names)
 
     def mixtures(self) -> Mixture:
-        """This gives NumPy arrays, with one leading axis over all the draws."""
+        """Return NumPy arrays, with one leading axis over all the draws."""
         arrays = Mixture(self.draws.log_weights[:, :, 0], *self.draws[1:3])
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), arrays)

@@ -31,19 +31,19 @@ def _for_one_variable(name: str) -> Any:
 
 @jax.jit
 def _log_density(mixture: Mixture, value: Array) -> Array:
-    """This takes (..., d) values, and arrays (..., K), (..., d, K) and (..., d, d, K)."""
+    """Take (..., d) values, and arrays (..., K), (..., d, K) and (..., d, d, K)."""
     kernel = jnp.vectorize(normal_kernels.log_density, signature="(d,k),(d,d,k),(d,1)->(k)")
     return jax.nn.logsumexp(mixture.log_weights + kernel(*mixture[1:], value[..., None]), -1)
 
 
 def _roots(factors: Array) -> Array:
-    """This inverts (..., d, d, K) factors to lower triangular roots of the covariances."""
+    """Invert (..., d, d, K) factors to lower triangular roots of the covariances."""
     inverses = matrices.invert(jnp.moveaxis(factors, (-3, -2), (0, 1)))
     return jnp.moveaxis(inverses, (0, 1), (-3, -2))
 
 
 class JointMixture(Distribution):
-    """This is the law of loc + scale x e, for e from sum_k w_k N(locations_k, (R_k' R_k)^-1).
+    """The law of loc + scale x e, for e from sum_k w_k N(locations_k, (R_k' R_k)^-1).
 
     `msm.density(name, dim=d)` returns one. Its event shape is (d,).
 
@@ -90,7 +90,7 @@ class JointMixture(Distribution):
         return self.log_weights, self.locations, self.factors
 
     def _standard(self) -> Mixture:
-        """This lines the kernels up with `loc`, after `scan` or `vmap` has put axes in front."""
+        """Line the kernels up with `loc`, after `scan` or `vmap` has put axes in front."""
         if not (lead := self.locations.ndim - self._rank):
             return Mixture(*self._arrays())
         ones = (1,) * (self.loc.ndim + 1 - self.locations.ndim)
@@ -105,7 +105,7 @@ class JointMixture(Distribution):
         return self._with(self.loc, self.scale)
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "JointMixture":
-        """This is the law of loc + scale x Y, variable by variable, for a positive `scale`."""
+        """Return the law of loc + scale x Y, variable by variable, for a positive `scale`."""
         for name, x in (("loc", loc), ("scale", scale)):
             if jnp.shape(x)[-1:] not in ((), (1,), (self.dim,)):
                 raise ValueError(
@@ -119,15 +119,16 @@ class JointMixture(Distribution):
         return self._with(jnp.broadcast_to(self.loc, (*batch_shape, self.dim)), self.scale)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        keys, (log_weights, locations, factors) = jax.random.split(key), self._standard()
+        node_key, noise_key = jax.random.split(key)
+        log_weights, locations, factors = self._standard()
         shape = (*sample_shape, *self.loc.shape)
-        nodes = jax.random.categorical(keys[0], log_weights, shape=shape[:-1])
+        nodes = jax.random.categorical(node_key, log_weights, shape=shape[:-1])
 
         def of_nodes(x: Array, event_dim: int) -> Array:
             chosen = nodes.reshape(*nodes.shape, *(1,) * (event_dim + 1))
             return jnp.take_along_axis(jnp.expand_dims(x, range(chosen.ndim - x.ndim)), chosen, -1)
 
-        noise = jax.random.normal(keys[1], shape, locations.dtype)
+        noise = jax.random.normal(noise_key, shape, locations.dtype)
         offsets = (of_nodes(_roots(factors), 2)[..., 0] * noise[..., None, :]).sum(-1)
         return self.loc + self.scale * (of_nodes(locations, 1)[..., 0] + offsets)
 
@@ -164,7 +165,7 @@ class JointMixture(Distribution):
 
 
 def require_rows(value: ArrayLike, dim: int) -> None:
-    """This refuses values of another width, since a last axis of 1 would broadcast in silence."""
+    """Refuse values of another width, since a last axis of 1 would broadcast in silence."""
     if jnp.shape(value)[-1:] != (dim,):
         raise ValueError(
             f"The density has dim={dim}, so its values need a last axis of {dim}, but these have "

@@ -14,18 +14,19 @@ from msm_jax._model.priors import Prior
 from msm_jax._multivariate.model import joint_coordinates, joint_prior
 from msm_jax._multivariate.model.joint_prior import JointPrior, Shared
 from msm_jax._numerics import binary_tree, variates
+from msm_jax._numerics.variates import stream
 
 Values = dict[str, Array]
 
 
 def _plain_law(fixed: Prior, dim: int) -> JointPrior:
-    """This law shares nothing, which is enough for the locations and for the prior of the shape."""
+    """Return a law that shares nothing, which serves the locations and the prior of the shape."""
     line = priors.kernel_prior(fixed)
     return JointPrior(line, Shared.none(dim, line.k.dtype))
 
 
 class _Locations(Distribution):
-    """This is the prior of the (d, K) free locations. It is jitted, as `sites._Coordinate` is."""
+    """The prior of the (d, K) free locations. It is jitted, as `sites._Coordinate` is."""
 
     support = constraints.real_matrix
     pytree_data_fields = ("fixed",)
@@ -38,7 +39,7 @@ class _Locations(Distribution):
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         law = _plain_law(self.fixed, self.event_shape[0])
         u = variates.uniform(variates.seed_from(key), self.shape(sample_shape), law.line.k.dtype)
-        return joint_coordinates.from_locations(law, law.locations_at(u, 1 - u))
+        return joint_coordinates.from_locations(law, law.locations_at(u))
 
     @jax.jit
     def log_prob(self, value: Array) -> Array:
@@ -47,7 +48,7 @@ class _Locations(Distribution):
 
 
 class _Wisharts(Distribution):
-    """This is the prior of the (..., d (d + 1) / 2) coordinates of Wishart matrices."""
+    """The prior of the (..., d (d + 1) / 2) coordinates of Wishart matrices."""
 
     support = constraints.real_vector
     pytree_data_fields = ("freedom",)
@@ -59,9 +60,13 @@ class _Wisharts(Distribution):
 
     @partial(jax.jit, static_argnames="sample_shape")
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        seeds, shape = variates.split(variates.seed_from(key), 2), self.shape(sample_shape)
-        noise = variates.to_normal(variates.uniform(seeds[0], shape[::-1], self.freedom.dtype))
-        return joint_coordinates.wishart_from_noise(seeds[1], self.freedom, self.dim, noise).T
+        seed, shape = variates.seed_from(key), self.shape(sample_shape)
+        noise = variates.to_normal(
+            variates.uniform(stream(seed, "noise"), shape[::-1], self.freedom.dtype)
+        )
+        return joint_coordinates.wishart_from_noise(
+            stream(seed, "gammas"), self.freedom, self.dim, noise
+        ).T
 
     @jax.jit
     def log_prob(self, value: Array) -> Array:
@@ -69,7 +74,7 @@ class _Wisharts(Distribution):
 
 
 def sample(site: Callable[[str, Distribution], Array], fixed: Prior, dim: int) -> Values:
-    """This makes the kernels' sites with `site(role, law)`, and returns their values by role."""
+    """Make the kernels' sites with `site(role, law)`, and return their values by role."""
     law, values = _plain_law(fixed, dim), {}
     if fixed.spike is not None:
         values["pooling"] = site("pooling", joint_prior.pooling_prior())
@@ -90,7 +95,7 @@ def law_at(fixed: Prior, dim: int, values: Values) -> JointPrior:
 
 
 def to_kernels(law: JointPrior, values: Values) -> tuple[Array, Array]:
-    """This gives (d, K) locations and (d, d, K) factors."""
+    """Return (d, K) locations and (d, d, K) factors."""
     factors = joint_coordinates.to_factor(law.freedom, law.rate(), values["variance"].T)
     return joint_coordinates.to_locations(law, values["location"]), factors
 

@@ -36,14 +36,14 @@ def standardise(value: ArrayLike, loc: ArrayLike, scale: ArrayLike) -> Array:
 
 
 def span_log_factor(lower: Array, upper: Array, scale: Array) -> Array:
-    """This completes `normal_log_span` of standardised ends to a log probability or density."""
+    """Complete `normal_log_span` of standardised ends to a log probability or density."""
     unbounded = jnp.isinf(lower) | jnp.isinf(upper)
     length = jnp.where(unbounded | (lower == upper), 1, upper - lower)
     return jnp.where(unbounded, 0, jnp.log(length) - jnp.log(scale))
 
 
 class MultiscaleMixture(Distribution):
-    """This is the law of loc + scale x e, for e from sum_k w_k N(locations_k, variances_k).
+    """The law of loc + scale x e, for e from sum_k w_k N(locations_k, variances_k).
 
     `msm.density` returns one; build one directly for a known density.
 
@@ -110,11 +110,11 @@ class MultiscaleMixture(Distribution):
         return self.log_weights, self.locations, self.variances
 
     def _stacked_axes(self) -> int:
-        """This counts the axes that `scan` or `vmap` put in front of every array."""
+        """Count the axes that `scan` or `vmap` put in front of every array."""
         return max(self.locations.ndim - self._ranks[0], 0)
 
     def _lined_up(self, x: Array, event_dim: int = 0) -> Array:
-        """This is one of this law's arrays, with any stacked axes in front of the whole batch."""
+        """Return one of this law's arrays, with any stacked axes in front of the whole batch."""
         if not (lead := self._stacked_axes()):
             return x
         missing = lead + self._ranks[1] + event_dim - x.ndim
@@ -134,7 +134,7 @@ class MultiscaleMixture(Distribution):
         return self._lined_up(self.loc), self._lined_up(self.scale)
 
     def _flattened(self) -> "MultiscaleMixture":
-        """This gives the same law, with any stacked axes made part of its batch."""
+        """Return the same law, with any stacked axes made part of its batch."""
         if not self._stacked_axes():
             return self
         loc, scale = self._units()
@@ -150,7 +150,7 @@ class MultiscaleMixture(Distribution):
         )
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "MultiscaleMixture":
-        """This is the law of loc + scale x Y, for a positive `scale`.
+        """Return the law of loc + scale x Y, for a positive `scale`.
 
         Examples:
             >>> float(law.affine(loc=3.0, scale=2.0).variance)
@@ -160,7 +160,7 @@ class MultiscaleMixture(Distribution):
         return law._with(loc + scale * law.loc, scale * law.scale, law._group)
 
     def select(self, group: ArrayLike) -> "MultiscaleMixture":
-        """This gives the law of each group number in `group`, for a density with `num_groups`.
+        """Return the law of each group number in `group`, for a density with `num_groups`.
 
         Examples:
             >>> import msm_jax as msm, numpyro
@@ -185,7 +185,7 @@ class MultiscaleMixture(Distribution):
         return self._with(loc, scale, self._group[rows])
 
     def rounded(self, width: ArrayLike) -> Rounded:
-        """This is the law of Y rounded to cells of this width, in the units of the data.
+        """Return the law of Y rounded to cells of this width, in the units of the data.
 
         A value is the centre of its cell, and its log probability is that of the cell. `width`
         broadcasts against the batch, and 0 means exact. Draws are multiples of `width`.
@@ -197,7 +197,7 @@ class MultiscaleMixture(Distribution):
         return Rounded(self._flattened(), width)
 
     def intervals(self) -> Bracketed:
-        """This is the law of Y known only by its two ends, which are on the last axis.
+        """Return the law of Y known only by its two ends, which are on the last axis.
 
         Equal ends mean an exact value, and an end may be infinite. Draws are exact.
 
@@ -224,7 +224,7 @@ class MultiscaleMixture(Distribution):
         return _logpdf(self._standard(), standardise(value, loc, scale)) - jnp.log(scale)
 
     def _log_span(self, lower: Array, upper: Array) -> Array:
-        """This is `log_interval`, or `log_prob` at equal ends, for the cost of one of them."""
+        """Return `log_interval`, or `log_prob` at equal ends, for the cost of one of them."""
         standard, (loc, scale) = self._standard(), self._units()
         ends = (standardise(end, loc, scale)[..., None] for end in (lower, upper))
         kernels = normal_log_span(*ends, standard.locations, jnp.sqrt(standard.variances))
@@ -232,7 +232,7 @@ class MultiscaleMixture(Distribution):
         return mixed + span_log_factor(lower, upper, scale)
 
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Array:
-        """This is log P(lower < Y < upper), which is accurate for narrow intervals and far out.
+        """Return log P(lower < Y < upper), which is accurate for narrow intervals and far out.
 
         Examples:
             >>> round(float(jnp.exp(law.log_interval(-1.0, 1.0))), 2)
@@ -242,7 +242,7 @@ class MultiscaleMixture(Distribution):
         return mixture.log_interval(self._standard(), *ends)
 
     def log_survival(self, value: ArrayLike) -> Array:
-        """This is log P(Y > value).
+        """Return log P(Y > value).
 
         Examples:
             >>> round(float(law.log_survival(21.0)))
@@ -251,7 +251,7 @@ class MultiscaleMixture(Distribution):
         return self.log_interval(value, jnp.inf)
 
     def log_cdf(self, value: ArrayLike) -> Array:
-        """This is log P(Y <= value).
+        """Return log P(Y <= value).
 
         Examples:
             >>> round(float(law.log_cdf(-21.0)))

@@ -14,7 +14,7 @@ from msm_jax._numpyro import private
 
 
 class _Ends(constraints.Constraint):
-    """This is a lower and an upper end, in order, and not both at the same infinity."""
+    """A lower and an upper end, in order, and not both at the same infinity."""
 
     event_dim = 1
 
@@ -30,7 +30,7 @@ class _Ends(constraints.Constraint):
 
 
 class Recorded(Distribution):
-    """This is the law of a record of Y, which says that Y lies between two ends.
+    """The law of a record of Y, which says that Y lies between two ends.
 
     The log probability of a record is that of its interval, or the log density if its ends are
     equal. `affine` and `select` act on Y before it is recorded.
@@ -40,22 +40,22 @@ class Recorded(Distribution):
     law: Any
 
     def ends(self, value: ArrayLike) -> tuple[Array, Array]:
-        """This is the interval that a record stands for."""
+        """Return the interval that a record stands for."""
         raise NotImplementedError
 
     def record(self, exact: Array) -> Array:
-        """This is the record of a value."""
+        """Return the record of a value."""
         raise NotImplementedError
 
     def _of(self, law: Any) -> Self:
         raise NotImplementedError
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Self:
-        """This is the law of the same kind of record of loc + scale x Y."""
+        """Return the law of the same kind of record of loc + scale x Y."""
         return self._of(self.law.affine(loc, scale))
 
     def select(self, group: ArrayLike) -> Self:
-        """This gives the law of each group number in `group`, for a density with `num_groups`."""
+        """Return the law of each group number in `group`, for a density with `num_groups`."""
         return self._of(self.law.select(group))
 
     def expand(self, batch_shape: tuple[int, ...]) -> Self:
@@ -70,7 +70,7 @@ class Recorded(Distribution):
 
 
 class Rounded(Recorded):
-    """This is Y rounded to the nearest multiple of `width`. A value is the centre of its cell."""
+    """Y rounded to the nearest multiple of `width`. A value is the centre of its cell."""
 
     support = constraints.real
     pytree_data_fields = ("width",)
@@ -101,7 +101,7 @@ class Rounded(Recorded):
 
 
 class Bracketed(Recorded):
-    """This is Y known by its (lower, upper) ends, on the last axis. A draw's ends are equal."""
+    """Y known by its (lower, upper) ends, on the last axis. A draw's ends are equal."""
 
     support = _Ends()
 

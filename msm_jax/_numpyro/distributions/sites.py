@@ -44,7 +44,7 @@ class DensityRecord:
 
 
 class _Coordinate(Distribution):
-    """This is the prior of one field of `Free`, standardised, at given hyperparameters.
+    """The prior of one field of `Free`, standardised, at given hyperparameters.
 
     It is jitted because NumPyro runs a model eagerly several times before it compiles it.
     """
@@ -59,7 +59,7 @@ class _Coordinate(Distribution):
         super().__init__(batch_shape, (size // 2 if role in ("stop", "right") else size,))
 
     def _gamma_shapes(self) -> tuple[Array | None, Array]:
-        """Each coordinate but the location is the log of a ratio of gamma variates."""
+        # Each coordinate but the location is the log of a ratio of gamma variates.
         (a, b, c, d), law = priors.stick_shapes(self.fixed), priors.kernel_prior(self.fixed)
         return {"stop": (a, b), "right": (c, d), "variance": (law.spike, law.k)}[self.role]
 
@@ -69,7 +69,7 @@ class _Coordinate(Distribution):
         if self.role == "location":
             law = priors.kernel_prior(self.fixed)
             u = variates.uniform(seed, shape, law.centre.dtype)
-            return coordinates.from_locations(law, law.locations_at(u, 1 - u))
+            return coordinates.from_locations(law, law.locations_at(u))
         top, bottom = self._gamma_shapes()
         shapes = jnp.stack([jnp.broadcast_to(x, shape) for x in (bottom, top) if x is not None])
         gammas = variates.log_gamma(seed, shapes)
@@ -100,7 +100,7 @@ def _mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
 
 
 def to_logits(fixed: Prior, values: dict[str, Array]) -> tuple[Array, Array]:
-    """This gives the logits of the sticks from the values of their sites."""
+    """Return the logits of the sticks from the values of their sites."""
     shift, scale = coordinates.standardisation(fixed)
     return shift.stop + scale.stop * values["stop"], shift.right + scale.right * values["right"]
 
@@ -144,7 +144,7 @@ def density(
 def density(
     name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: int | None = None
 ) -> MultiscaleMixture | JointMixture:
-    """This puts an unknown density into a NumPyro model, and returns it as a distribution.
+    """Put an unknown density into a NumPyro model, and return it as a distribution.
 
     It adds the latent sites `{name}_stop`, `{name}_right`, `{name}_location` and
     `{name}_variance`, and one such as `{name}_alpha` for each learned hyperparameter. The prior
@@ -206,7 +206,7 @@ def density(
 
 
 def density_sites(model_trace: dict[str, Any]) -> list[str]:
-    """This names the latent sites that `density` added to a trace.
+    """Name the latent sites that `density` added to a trace.
 
     Pass this function as the sites of an `MSMGibbs` block in NumPyro's `Gibbs`.
 
@@ -220,7 +220,7 @@ def density_sites(model_trace: dict[str, Any]) -> list[str]:
 
 
 def to_state(prior: Prior, values: dict[str, Array], sweeps: Array) -> State:
-    """This gives a sweep's state from the values of the sites, by role."""
+    """Return a sweep's state from the values of the sites, by role."""
     learned = {name: values[name] for name in priors.hyperpriors(prior)}
     fixed = priors.with_values(prior, learned)
     free, law = _unstandardise(fixed, values), priors.kernel_prior(fixed)
@@ -237,7 +237,7 @@ def free_of(law: KernelPrior, state: State) -> Free:
 def to_values(
     prior: Prior, free: Free, learned: dict[str, Array], grouped: bool
 ) -> tuple[dict[str, Array], Array]:
-    """This gives the sites' values by role, and the log Jacobian of `free` with respect to them."""
+    """Return the sites' values by role, and the log Jacobian of `free` with respect to them."""
     shift, scale = coordinates.standardisation(priors.with_values(prior, learned))
     if not grouped:
         free = free._replace(stop=free.stop[0], right=free.right[0])

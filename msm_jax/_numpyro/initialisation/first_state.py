@@ -10,23 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from numpyro.distributions import biject_to
 from numpyro.infer import init_to_value
 
 from msm_jax._model import priors
 from msm_jax._multivariate.model import joint_prior
-from msm_jax._numerics import checks, outer_programs, variates
+from msm_jax._numerics import checks, variates
+from msm_jax._numerics.programs import unoptimised_jit
 from msm_jax._numerics.pytrees import either
-from msm_jax._numerics.xla import unoptimised_jit
+from msm_jax._numerics.variates import stream
 from msm_jax._numpyro.initialisation import newton
 from msm_jax._numpyro.initialisation.first_tuning import first_tuning
 from msm_jax._numpyro.moves import interweaving
 from msm_jax._numpyro.moves.nuts import Nuts
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing import reading
-from msm_jax._numpyro.tracing.constants import Constants, digest
-from msm_jax._numpyro.tracing.model import Model, ModelLayout, Reading, Values
+from msm_jax._numpyro.tracing.model import Evaluation, Model, ModelLayout, Values
 from msm_jax._numpyro.tracing.reading import Latent
 from msm_jax._numpyro.tracing.structure import Site
 from msm_jax._numpyro.tracing.wrappers import Source
@@ -40,7 +39,7 @@ _MOST_UNOPTIMISED = 5000
 class Start(NamedTuple):
     own: Values
     """Random values for the densities' sites."""
-    at: Reading
+    at: Evaluation
     tuning: Tuning | None
     hmc_state: Any
     pulls: dict[str, Array]
@@ -48,7 +47,7 @@ class Start(NamedTuple):
 
 
 class Given(NamedTuple):
-    """This is the start that the user asks for."""
+    """The start that the user asks for."""
 
     values: Values
     in_block: bool
@@ -56,7 +55,7 @@ class Given(NamedTuple):
     strategy: Callable | None
 
     def names(self, layout: ModelLayout) -> set[str]:
-        """`init_to_value` gives only the sites that it names, and any other strategy all."""
+        # `init_to_value` gives only the sites that it names, and any other strategy all.
         chosen = set() if self.strategy is None else set(layout.shapes)
         if getattr(self.strategy, "func", None) is init_to_value:
             chosen &= set(self.strategy.keywords["values"])  # type: ignore[union-attr]
@@ -76,60 +75,82 @@ class Given(NamedTuple):
         return value if self.in_block else biject_to(site["fn"].support)(value)
 
 
-def fingerprint(program: ClosedJaxpr) -> str:
-    """This names a model and its data."""
-    return hashlib.sha256(repr([program.jaxpr, *map(digest, program.consts)]).encode()).hexdigest()
+def fingerprint(jaxpr: Any) -> str:
+    """Return a name for a traced model and the data that it closes over."""
+    digest = hashlib.sha256(str(jaxpr).encode())
+    for x in jaxpr.consts:
+        is_key = jax.dtypes.issubdtype(jax.typeof(x).dtype, jax.dtypes.prng_key)
+        with jax.core.eval_context():
+            digest.update(np.asarray(jax.random.key_data(x) if is_key else x).tobytes())
+    return digest.hexdigest()
 
 
-class Starter:
-    """This compiles the start once for all the chains of one model and data set."""
+def check_data(function: Callable[[], None], layout: ModelLayout) -> None:
+    """Refuse a model's missing values, without making a start."""
 
-    def __init__(
-        self, function: Callable[[], None], layout: ModelLayout, nuts: Nuts, constants: Constants
-    ) -> None:
-        self.function, self.layout, self.nuts, self.constants = function, layout, nuts, constants
-        self._traced, self._quick = jax.jit(self._traced_start), unoptimised_jit(self._traced_start)
-        self._tuning: Tuning | None = None
+    def at_zero() -> Evaluation:
+        model = Model.of(function, layout, model_form.placeholders(function, jax.random.key(0)))
+        return model.read({name: jnp.zeros(shape) for name, shape in layout.shapes.items()})
 
-    def _start(self, *inputs: Any) -> Start:
+    with jax.core.eval_context():
+        model_values.check_data(layout, jax.device_get(unoptimised_jit(at_zero)()))
+
+
+class StartProgram:
+    """The compiled start of the model `bind(*arguments)`."""
+
+    def __init__(self, bind: Callable[..., Callable], layout: ModelLayout, nuts: Nuts) -> None:
+        self.bind, self.layout, self.nuts = bind, layout, nuts
+        self._optimised, self._quick = jax.jit(self._start), unoptimised_jit(self._start)
+
+    def __call__(self, *inputs: Any) -> Start:
         # Only the outermost `jit` takes compiler options, and there any new array is a tracer.
         inside = checks.is_traced(jnp.zeros(()) + 1)
-        program = self._traced if inside or self.layout.size > _MOST_UNOPTIMISED else self._quick
-        return program(self.constants, *inputs)
+        large = self.layout.size > _MOST_UNOPTIMISED
+        return (self._optimised if inside or large else self._quick)(*inputs)
 
-    def _traced_start(
-        self, constants: Constants, key: Array, position: Values, frozen: dict[str, Array]
+    def _start(
+        self, arguments: tuple, key: Array, position: Values, frozen: dict[str, Array]
     ) -> Start:
-        layout, keys = self.layout, jax.random.split(key, 4)
-        blank = model_form.placeholders(self.function, keys[0])
-        model = Model.of(self.function, layout, blank, constants)
+        layout, function = self.layout, self.bind(*arguments)
+        guess_key, newton_key, sweep_key, nuts_key = jax.random.split(key, 4)
+        blank = model_form.placeholders(function, guess_key)
+        model = Model.of(function, layout, blank)
         tuning, hmc_state, pulls = None, None, {}
         if position:
-            guess = constants.passed_to(partial(newton.guess, self.function), keys[0], blank)
-            guessed = guess(keys[0], blank)
+            guessed = newton.guess(function, guess_key, blank)
             position = {n: jnp.where(frozen[n], position[n], x) for n, x in guessed.items()}
             position, curvature = newton.fit_stand_ins(
-                variates.seed_from(keys[1]), model, position, frozen
+                variates.seed_from(newton_key), model, position, frozen
             )
             # Traced data cannot be refused, so let bad ones show in every draw.
             sound = jnp.isfinite(newton.potential_at(model, position))
             poisoned = jax.tree.map(lambda x: jnp.where(sound, x, jnp.nan), position)
             tuning, directions = first_tuning(model, position, curvature)
-            hmc_state = self.nuts.first_state(keys[3], poisoned)
+            hmc_state = self.nuts.first_state(nuts_key, poisoned)
             for name in layout.interwoven:
                 own = directions.get(name, {})
                 pulls[name] = model_values.pull(model, model.read(position), name, tuning, own)
         at, own = model.read(position), {}
-        seed = outer_programs.cached(variates.seed_from(keys[2]), "start", layout.outline)
-        seeds = variates.split(seed, len(layout.densities))
-        for seed, (name, density) in zip(seeds, self.layout.densities.items(), strict=True):
-            prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
-            state = _sweep.start(seed, parts, prior)
+        for number, (name, density) in enumerate(layout.densities.items()):
+            prior, parts = at.priors[name], at.realisations[name].parts(density.num_groups)
+            state = _sweep.start(
+                stream(variates.seed_from(sweep_key), "density", number), parts, prior
+            )
             own |= interweaving.site_values(density, state, prior)
         return Start(own, at, tuning, hmc_state, pulls)
 
+
+class Starter:
+    """The starts of all the chains of one model and data set."""
+
+    def __init__(self, program: StartProgram, arguments: tuple = ()) -> None:
+        self.function, self.layout = program.bind(*arguments), program.layout
+        self._start = partial(program, arguments)
+        self._tuning: Tuning | None = None
+
     def inspect(self, given: Given) -> None:
-        """This refuses or warns by a start of its own, so that the chains' keys play no part.
+        """Refuse or warn by a start of its own, so that the chains' keys play no part.
 
         That start also decides for all the chains which densities have no ridge to move along.
         """
@@ -149,7 +170,7 @@ class Starter:
             model_values.warn_of_units(self.layout, found.at, found.tuning, found.pulls)
 
     def free(self, key: Array) -> Start:
-        """This makes a start in which no site is given."""
+        """Make a start in which no site is given."""
         zeros = {
             name: np.zeros(x, jnp.result_type(float)) for name, x in self.layout.shapes.items()
         }
@@ -160,7 +181,7 @@ class Starter:
         return found if self._tuning is None else found._replace(tuning=self._tuning)
 
     def _around(self, key: Array, given: Given) -> Start:
-        """The sites that the user gives stay put, and the others are fitted around them."""
+        # The sites that the user gives stay put, and the others are fitted around them.
         free = self.free(key)
         free = free._replace(own=free.own | self._given_own(free, given))
         if not (names := given.names(self.layout)):
@@ -171,7 +192,7 @@ class Starter:
                 return Latent(value=given.value_at(site))
             return Latent(reading.at_step(site, free.at.position[site["name"]]))
 
-        position = Reading(reading.run(self.function, key, free.own, choose)[2], {}, {}).position
+        position = Evaluation(reading.run(self.function, key, free.own, choose)[2], {}, {}).position
         for name, x in position.items():
             if x.shape != self.layout.shapes[name]:
                 raise ValueError(f"The start given for {name!r} does not have the site's shape.")

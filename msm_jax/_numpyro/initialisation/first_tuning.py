@@ -13,7 +13,7 @@ from msm_jax._numpyro.tracing.model import Model, Values
 def first_tuning(
     model: Model, position: Values, curvature: newton.Curvature
 ) -> tuple[Tuning, dict[str, Values]]:
-    """This also gives the directions of each density's ridges."""
+    """Return the first tuning, and the directions of each density's ridges."""
     layout, at = model.layout, model.read(position)
     names = layout.interwoven if ridge.can_move(layout) else []
     found = {name: ridge.find(model, at, name) for name in names}

@@ -19,8 +19,9 @@ from numpyro.distributions import biject_to, constraints
 from msm_jax._model.priors import centre_and_spread
 from msm_jax._numerics import variates
 from msm_jax._numerics.pytrees import either
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.tracing import reading
-from msm_jax._numpyro.tracing.model import Follow, Model, ModelLayout, Reading, Values
+from msm_jax._numpyro.tracing.model import Evaluation, Model, ModelLayout, NonCentring, Values
 from msm_jax._numpyro.tracing.reading import Latent
 from msm_jax._numpyro.tracing.structure import Site
 from msm_jax._numpyro.tracing.wrappers import Source
@@ -34,7 +35,7 @@ _PRIOR_DRAWS = 15
 
 
 class Curvature(NamedTuple):
-    """These are second derivatives of the potential, in the coordinates of the position."""
+    """Second derivatives of the potential, in the coordinates of the position."""
 
     dense: Array
     """(p, p) among the small sites."""
@@ -43,22 +44,22 @@ class Curvature(NamedTuple):
 
 
 def guess(function: Callable[[], None], key: Array, own: Values) -> Values:
-    """This gives a random position near the middle of each site's prior."""
+    """Return a random position near the middle of each site's prior."""
 
     def choose(site: Site, source: Source | None) -> Latent:
-        shape, keys = reading.position_shape(site, source), jax.random.split(numpyro.prng_key())
-        jitter = jax.random.uniform(keys[0], shape, minval=-1, maxval=1)
+        shape = reading.position_shape(site, source)
+        jitter = jax.random.uniform(numpyro.prng_key(), shape, minval=-1, maxval=1)
         if source is not None:
             return Latent(source.law.loc + source.law.scale * jitter / 10)
-        middle, spread = _middle_and_spread(keys[1], site)
+        middle, spread = _middle_and_spread(numpyro.prng_key(), site)
         return Latent(middle + jnp.minimum(spread, 1) * jitter)
 
     entries = reading.run(function, key, own, choose)[2]
-    return Reading(entries, {}, {}).position
+    return Evaluation(entries, {}, {}).position
 
 
 def _middle_and_spread(key: Array, site: Site) -> tuple[Array, Array]:
-    """This locates a site's unconstrained prior. An improper or very vague one gives 0 and 1."""
+    """Locate a site's unconstrained prior. An improper or very vague one gives 0 and 1."""
     fn, shape = site["fn"], (_PRIOR_DRAWS, *site["kwargs"]["sample_shape"])
     try:
         draws = jnp.sort(biject_to(fn.support).inv(fn.sample(key, shape)), axis=0)
@@ -75,7 +76,7 @@ def _middle_and_spread(key: Array, site: Site) -> tuple[Array, Array]:
 
 
 def whitening(dense: Array, free: Array) -> Array:
-    """This is a symmetric root of |dense|^-1 among the free coordinates, and 0 elsewhere."""
+    """Return a symmetric root of |dense|^-1 among the free coordinates, and 0 elsewhere."""
     size = jnp.abs(jnp.diag(dense))
     unit = jnp.where(free, lax.rsqrt(jnp.where(size > 0, size, 1)), 0)
     scaled = unit[:, None] * dense * unit
@@ -90,23 +91,23 @@ def units_of(curvature: Curvature) -> Values:
 
 
 def _potential(model: Model, position: Values, shares: Values) -> Callable:
-    """This makes a function from a displacement to the potential and the new position.
+    """Make a function from a displacement to the potential and the new position.
 
     Each latent draw also follows its `shares` of any change in its law's loc.
     """
-    at, follow = model.read(position), {}
+    at, noncentring = model.read(position), {}
     for name, share in shares.items():
-        use, zeros = at.uses[name], jnp.zeros_like(share)
-        follow[name] = Follow(zeros, share, use.loc, zeros, use.scale)
+        realised, zeros = at.realisations[name], jnp.zeros_like(share)
+        noncentring[name] = NonCentring(zeros, share, realised.loc, zeros, realised.scale)
 
     def potential(step: Values) -> tuple[Array, Values]:
-        moved = model.read(jax.tree.map(jnp.add, position, step), follow)
+        moved = model.read(jax.tree.map(jnp.add, position, step), noncentring)
         total = moved.terms().sum()
         weights, sds = jnp.asarray(_STAND_IN, total.dtype)
         for name in model.layout.interwoven:
             centre, spread = centre_and_spread(at.priors[name])
             kernels = centre, (spread * sds) ** 2, jnp.log(weights)
-            total += moved.uses[name].flat().log_likelihood(*kernels).sum()
+            total += moved.realisations[name].flat().log_likelihood(*kernels).sum()
         return jnp.where(jnp.isfinite(total), -total, jnp.inf), moved.position
 
     return potential
@@ -117,9 +118,9 @@ def potential_at(model: Model, position: Values) -> Array:
 
 
 def _derivatives(
-    seed: Array, model: Model, potential: Callable, zeros: Values
+    seed: Seed, model: Model, potential: Callable, zeros: Values
 ) -> tuple[Values, Curvature]:
-    """This gives the gradient and the curvature. A large site's is from two random probes."""
+    """Return the gradient and the curvature. A large site's is from two random probes."""
     small = model.layout.small
     flat, unravel = ravel_pytree({name: zeros[name] for name in small})
     large, size = [name for name in zeros if name not in small], len(flat)
@@ -146,42 +147,42 @@ def _derivatives(
     return gradient, Curvature(dense.reshape(size, size), diagonal)
 
 
-def _prior_precisions(model: Model, at: Reading) -> Values:
-    """These are the precisions of the latent draws under the stand-in laws, by site."""
+def _prior_precisions(model: Model, at: Evaluation) -> Values:
+    """Return the precisions of the latent draws under the stand-in laws, by site."""
     return {
         site: model.layout.of_site(
-            site, at.uses[name].scale * centre_and_spread(at.priors[name])[1]
+            site, at.realisations[name].scale * centre_and_spread(at.priors[name])[1]
         )
         ** -2
         for site, name in model.layout.drawn.items()
     }
 
 
-def _at_least_the_prior(model: Model, at: Reading, curvature: Curvature) -> Curvature:
-    """This floors the curvature, which can vanish in the tails, where a step would fly off."""
+def _at_least_the_prior(model: Model, at: Evaluation, curvature: Curvature) -> Curvature:
+    """Floor the curvature, which can vanish in the tails, where a step would fly off."""
     floors = _prior_precisions(model, at)
     raised = {site: jnp.maximum(curvature.diagonal[site], x) for site, x in floors.items()}
     return curvature._replace(diagonal=curvature.diagonal | raised)
 
 
-def prior_shares(model: Model, at: Reading, diagonal: Values) -> Values:
-    """This gives, by density, the share of each latent draw's precision that is its prior's."""
+def prior_shares(model: Model, at: Evaluation, diagonal: Values) -> Values:
+    """Return, by density, the share of each latent draw's precision that is its prior's."""
     layout = model.layout
     shares: Values = {}
     for site, precisions in _prior_precisions(model, at).items():
         name = layout.drawn[site]
-        use, part = at.uses[name], layout.densities[name].parts[site]
+        realised, part = at.realisations[name], layout.densities[name].parts[site]
         share = precisions / jnp.maximum(diagonal[site], precisions)
-        share = share.reshape(-1, *layout.densities[name].form.event).T
-        known = shares.get(name, jnp.zeros_like(use.loc))
-        shares[name] = known.at[..., part].set(jnp.where(use.present[part], share, 0))
+        share = share.reshape(-1, *layout.densities[name].space.event).T
+        known = shares.get(name, jnp.zeros_like(realised.loc))
+        shares[name] = known.at[..., part].set(jnp.where(realised.present[part], share, 0))
     return shares
 
 
 def fit_stand_ins(
-    seed: Array, model: Model, position: Values, frozen: dict[str, Array]
+    seed: Seed, model: Model, position: Values, frozen: dict[str, Array]
 ) -> tuple[Values, Curvature]:
-    """This is a rough draw from the model with the stand-in laws, and the curvature near it.
+    """Return a rough draw from the model with the stand-in laws, and the curvature near it.
 
     A joint mode would shrink the scale of any random effects to nothing. So each step adds the
     noise that the curvature suggests, and bounded sites such as scales take turns with the rest.
@@ -196,13 +197,13 @@ def fit_stand_ins(
 
     def iterate(turn: Array, current: tuple[Values, Values, Curvature]) -> tuple:
         position, shares, average = current
-        seeds, locating = variates.split(seed, 3, turn), turn < _LOCATING
+        locating = turn < _LOCATING
         potential = _potential(model, position, shares)
-        gradient, curvature = _derivatives(seeds[0], model, potential, zeros)
+        gradient, curvature = _derivatives(stream(seed, "probes", turn), model, potential, zeros)
         curvature = _at_least_the_prior(model, model.read(position), curvature)
         free = {name: x & _is_due(layout, name, turn) for name, x in movable.items()}
-        step, noise = _newton_step(seeds[1], layout, gradient, curvature, free)
-        guesses = _blind_steps(seeds[2], position, movable)
+        step, noise = _newton_step(stream(seed, "noise", turn), layout, gradient, curvature, free)
+        guesses = _blind_steps(stream(seed, "guesses", turn), position, movable)
         position = _search(potential, position, step, jnp.where(locating, 0, noise), guesses)
         count = jnp.maximum(turn - (_ITERATIONS - _AVERAGED), 1).astype(step.dtype)
         average = jax.tree.map(lambda a, b: a * (1 - 1 / count) + b / count, average, curvature)
@@ -222,9 +223,9 @@ def _is_due(layout: ModelLayout, name: str, turn: Array) -> Array:
 
 
 def _newton_step(
-    seed: Array, layout: ModelLayout, gradient: Values, curvature: Curvature, free: Values
+    seed: Seed, layout: ModelLayout, gradient: Values, curvature: Curvature, free: Values
 ) -> tuple[Array, Array]:
-    """This gives a flat step in the free coordinates, and noise as the curvature suggests."""
+    """Return a flat step in the free coordinates, and noise as the curvature suggests."""
     root = whitening(curvature.dense, _small(layout, free).astype(bool))
     units = {name: jnp.where(free[name], x, 0) for name, x in units_of(curvature).items()}
     flat, unravel = ravel_pytree(gradient)
@@ -239,8 +240,8 @@ def _newton_step(
     return -ravel_pytree(step)[0], ravel_pytree(noise)[0]
 
 
-def _blind_steps(seed: Array, position: Values, movable: Values) -> Array:
-    """These steps go to near here, or to near 0. They serve where no density is finite."""
+def _blind_steps(seed: Seed, position: Values, movable: Values) -> Array:
+    """Return steps to near here, or to near 0. They serve where no density is finite."""
     flat, _ = ravel_pytree(position)
     u = variates.uniform(seed, (len(_LENGTHS), len(flat) + 1), flat.dtype)
     steps = 4 * u[:, 1:] - 2 - jnp.where(u[:, :1] < 0.3, flat, 0)
@@ -250,7 +251,7 @@ def _blind_steps(seed: Array, position: Values, movable: Values) -> Array:
 def _search(
     potential: Callable, position: Values, step: Array, noise: Array, guesses: Array
 ) -> Values:
-    """This takes the best multiple of the step, then as much noise as the potential bears."""
+    """Take the best multiple of the step, then as much noise as the potential bears."""
     unravel, lengths = ravel_pytree(position)[1], jnp.asarray(_LENGTHS, step.dtype)
 
     # Phase 0 only finds the potential here. One loop spares two more copies of the model.

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._model.priors import Prior, centre_and_spread
-from msm_jax._numerics import variates
-from msm_jax._numerics.xla import when
+from msm_jax._numerics.devices import when
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.moves import latents, ridge
 from msm_jax._numpyro.moves.latents import Attribution, Block
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing.allocation import Allocation
-from msm_jax._numpyro.tracing.model import Density, Model, ModelLayout, Reading, Values
+from msm_jax._numpyro.tracing.model import Density, Evaluation, Model, ModelLayout, Values
 from msm_jax.gibbs import _sweep
 from msm_jax.gibbs._state import State
 
@@ -51,12 +51,12 @@ class Clock(NamedTuple):
 
     @property
     def warming(self) -> Array:
-        """This says whether the sweep may be inexact."""
+        """Whether the sweep may be inexact."""
         return self.step < _sweep.inexact_sweeps(self.num_warmup)
 
 
 class Interwoven(NamedTuple):
-    """These are the interwoven densities just after an allocation, and what moves with them."""
+    """The interwoven densities just after an allocation, and what moves with them."""
 
     states: dict[str, State]
     allocations: dict[str, Allocation]
@@ -66,39 +66,40 @@ class Interwoven(NamedTuple):
 
 
 def site_values(density: Density, state: State, prior: Prior) -> Values:
-    values = density.form.values(prior, state)
+    values = density.space.values(prior, state)
     return {name: values[role] for role, name in density.own.items()}
 
 
 def _state_of(model: Model, name: str, prior: Prior, sweeps: Array) -> State:
     density = model.layout.densities[name]
     values = {role: model.own[site] for role, site in density.own.items()}
-    return density.form.state(prior, values, sweeps)
+    return density.space.state(prior, values, sweeps)
 
 
-def sweep_apart(seed: Array, model: Model, position: Values, clock: Clock) -> Model:
-    """This makes plain sweeps of each density that is not interwoven."""
+def sweep_apart(seed: Seed, model: Model, position: Values, clock: Clock) -> Model:
+    """Make plain sweeps of each density that is not interwoven."""
     layout, at, own = model.layout, model.read(position), dict(model.own)
 
-    def swept(number: int, name: str, density: Density) -> Values:
-        prior, parts = at.priors[name], at.uses[name].parts(density.num_groups)
-        moves, count = density.form.moves(prior, parts), density.form.plain_sweeps
+    def swept(name: str, density: Density) -> Values:
+        prior, parts = at.priors[name], at.realisations[name].parts(density.num_groups)
+        moves, count = density.space.moves(prior, parts), density.space.plain_sweeps
 
-        def sweep(state: State, seed: Array) -> tuple[State, None]:
-            return _sweep.sweep(seed, state, parts, prior, moves, clock.warming)[0], None
+        def sweep(turn: Array, state: State) -> State:
+            return _sweep.sweep(
+                stream(seed, name, turn), state, parts, prior, moves, clock.warming
+            )[0]
 
         first = _state_of(model, name, prior, count * clock.step)
-        last, _ = lax.scan(sweep, first, jnp.stack(variates.split(seed, count, number)))
-        return site_values(density, last, prior)
+        return site_values(density, lax.fori_loop(0, count, sweep, first), prior)
 
-    for number, (name, density) in enumerate(layout.densities.items()):
+    for name, density in layout.densities.items():
         if name not in layout.interwoven:
-            own |= swept(number, name, density)
+            own |= swept(name, density)
     return dataclasses.replace(model, own=own)
 
 
 def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) -> Array:
-    """A step has more rounds where latent draws or ridges are slow to move."""
+    # A step has more rounds where latent draws or ridges are slow to move.
     fewest = _FEWEST_WITH_LATENTS if layout.drawn else _RIDGE_PERIOD
     affordable = _WORK_BUDGET / sum(math.prod(x.shape) for x in layout.densities.values())
     rates = [ridges.acceptance[ridge.SHIFT :: 2].min() for ridges in tuning.ridges.values()]
@@ -120,9 +121,9 @@ def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) ->
 
 
 def interweave(
-    seed: Array, model: Model, position: Values, tuning: Tuning, clock: Clock
+    seed: Seed, model: Model, position: Values, tuning: Tuning, clock: Clock
 ) -> Interwoven:
-    """This makes several sweeps with moves after each allocation, and allocates again for NUTS."""
+    """Make several sweeps with moves after each allocation, and allocate again for NUTS."""
     layout, reference = model.layout, model.read(tuning.reference)
     rounds = num_rounds(layout, tuning, reference.priors)
     blocks, attributions = latents.blocks_of(layout), list(tuning.attributions)
@@ -133,135 +134,161 @@ def interweave(
             attributions[number] = attribute(reference)
 
     def turn(number: Array, chain: Interwoven) -> Interwoven:
-        seeds = variates.split(seed, 4, number)
         ridge_moves = rounds // _RIDGE_PERIOD
         # An intercept mixes more slowly than a scale, so two shifts come for each stretch.
         kind = (clock.step * ridge_moves + number // _RIDGE_PERIOD) % 3 // 2
 
         def move_along(chain: Interwoven) -> Interwoven:
-            return _move_along_ridges(seeds[2], model, chain, reference, kind, ridge_moves, clock)
+            return _move_along_ridges(
+                stream(seed, "ridges", number), model, chain, reference, kind, ridge_moves, clock
+            )
 
         def advance(chain: Interwoven) -> Interwoven:
-            chain = _move_latents(seeds[1], model, chain, blocks, attributions)
+            chain = _move_latents(
+                stream(seed, "latents", number), model, chain, blocks, attributions
+            )
             if tuning.ridges:
                 chain = when(number % _RIDGE_PERIOD == 0, move_along, chain)
-            return _update_parameters(seeds[3], model, chain, number, clock)
+            return _update_parameters(
+                stream(seed, "parameters", number), model, chain, number, clock
+            )
 
         # One copy of the allocation serves the rounds and NUTS, which spares the compiler.
-        return when(number < rounds, advance, _allocate(seeds[0], model, chain, number, clock))
+        return when(
+            number < rounds,
+            advance,
+            _allocate(stream(seed, "allocation", number), model, chain, number, clock),
+        )
 
     states = {
         name: _state_of(model, name, reference.priors[name], jnp.int32(0))
         for name in layout.interwoven
     }
     allocations = {
-        name: density.form.allocation.of(states[name], jnp.zeros(density.size, jnp.int32))
+        name: density.space.allocation.of(states[name], jnp.zeros(density.size, jnp.int32))
         for name, density in layout.densities.items()
         if name in states
     }
     weights = {name: state.log_weights for name, state in states.items()}
     chain = Interwoven(states, allocations, weights, position, tuning)
     chain = lax.fori_loop(jnp.int32(0), rounds + 1, turn, chain)
-    return _learn_information(variates.split(seed, 6)[5], model, chain, blocks, clock)
+    return _learn_information(stream(seed, "information"), model, chain, blocks, clock)
 
 
 def _allocate(
-    seed: Array, model: Model, chain: Interwoven, number: Array, clock: Clock
+    seed: Seed, model: Model, chain: Interwoven, number: Array, clock: Clock
 ) -> Interwoven:
     at, allocations, weights = model.read(chain.position), {}, {}
     for index, (name, state) in enumerate(chain.states.items()):
-        seeds, use, prior = variates.split(seed, 2, index), at.uses[name], at.priors[name]
+        realised, prior = at.realisations[name], at.priors[name]
         density = model.layout.densities[name]
-        parts = use.parts(density.num_groups)
-        moves = density.form.moves(prior, parts)
+        parts = realised.parts(density.num_groups)
+        moves = density.space.moves(prior, parts)
         # Birth-death is costly, so only the first round of every few steps has it.
         count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
-        mixture = _sweep.after_birth_death(seeds[0], count, parts, prior, moves, clock.warming)
-        nodes = use.allocate(seeds[1], mixture)
+        mixture = _sweep.after_birth_death(
+            stream(seed, "birth-death", index), count, parts, prior, moves, clock.warming
+        )
+        nodes = realised.allocate(stream(seed, "nodes", index), mixture)
         after_birth_death = state._replace(locations=mixture.locations, variances=mixture.variances)
-        allocations[name] = density.form.allocation.of(after_birth_death, nodes)
+        allocations[name] = density.space.allocation.of(after_birth_death, nodes)
         weights[name] = mixture.log_weights
     return chain._replace(allocations=allocations, log_weights=weights)
 
 
 def _move_latents(
-    seed: Array,
+    seed: Seed,
     model: Model,
     chain: Interwoven,
     blocks: list[Block],
     attributions: list[Attribution],
 ) -> Interwoven:
-    """All the redraws come first, since they need the sticks that the other move integrates out."""
-    seeds = iter(variates.split(seed, 2 * len(blocks)))
+    # All the redraws come first, since they need the sticks that the other move integrates out.
     position, allocations = chain.position, dict(chain.allocations)
-    for block, attribution in zip(blocks, attributions, strict=True):
+    for number, (block, attribution) in enumerate(zip(blocks, attributions, strict=True)):
         weights = chain.log_weights[block.density]
         position, allocations[block.density] = latents.redraw(
-            next(seeds), model, block, attribution, position, allocations, weights
+            stream(seed, "redraw", number),
+            model,
+            block,
+            attribution,
+            position,
+            allocations,
+            weights,
         )
-    for block, attribution in zip(blocks, attributions, strict=True):
+    for number, (block, attribution) in enumerate(zip(blocks, attributions, strict=True)):
         curvatures = chain.tuning.curvatures(block.density, position)
         position, allocations[block.density] = latents.non_centred_step(
-            next(seeds), model, block, attribution, position, allocations, curvatures
+            stream(seed, "non-centred", number),
+            model,
+            block,
+            attribution,
+            position,
+            allocations,
+            curvatures,
         )
     return chain._replace(position=position, allocations=allocations)
 
 
 def _move_along_ridges(
-    seed: Array,
+    seed: Seed,
     model: Model,
     chain: Interwoven,
-    reference: Reading,
+    reference: Evaluation,
     kind: Array,
     ridge_moves: Array,
     clock: Clock,
 ) -> Interwoven:
-    """This shifts or stretches each density along each of its axes."""
+    """Shift or stretch each density along each of its axes."""
     rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
 
-    def move_along(number: int, name: str, axis: Array, chain: Interwoven) -> Interwoven:
-        own_seed = variates.split(seed, number + 1, axis)[number]
+    def move_along(name: str, axis: Array, chain: Interwoven) -> Interwoven:
+        own_seed = stream(seed, name, axis)
         own_kind, ridges = 2 * axis + kind, chain.tuning.ridges[name]
         position, allocation, progress = ridge.move_along(
             own_seed, model, name, own_kind, ridges, reference, chain.position, chain.allocations
         )
-        sharpness = allocation.sharpness(model.read(position).uses[name])
+        sharpness = allocation.sharpness(model.read(position).realisations[name])
         ridges = ridge.adapt(ridges, own_kind, progress, sharpness, rate, ridge_moves)
         tuning = chain.tuning._replace(ridges=chain.tuning.ridges | {name: ridges})
         allocations = chain.allocations | {name: allocation}
         return chain._replace(position=position, allocations=allocations, tuning=tuning)
 
-    for number, name in enumerate(chain.tuning.ridges):
-        dim = model.layout.densities[name].form.dim
-        chain = lax.fori_loop(0, dim, partial(move_along, number, name), chain)
+    for name in chain.tuning.ridges:
+        dim = model.layout.densities[name].space.dim
+        chain = lax.fori_loop(0, dim, partial(move_along, name), chain)
     return chain
 
 
 def _update_parameters(
-    seed: Array, model: Model, chain: Interwoven, sweeps: Array, clock: Clock
+    seed: Seed, model: Model, chain: Interwoven, sweeps: Array, clock: Clock
 ) -> Interwoven:
     at, states = model.read(chain.position), {}
     for number, (name, allocation) in enumerate(chain.allocations.items()):
-        seeds, use, prior = variates.split(seed, 4, number), at.uses[name], at.priors[name]
+        realised, prior = at.realisations[name], at.priors[name]
         density = model.layout.densities[name]
-        parts, groups = use.parts(density.num_groups), density.num_groups
+        parts, groups = realised.parts(density.num_groups), density.num_groups
         state = chain.states[name]._replace(sweeps=sweeps)
-        state, clusters = allocation.gathered(seeds[0], use, prior, groups, state)
-        moves = density.form.moves(prior, parts)
+        state, clusters = allocation.gathered(
+            stream(seed, "clusters", number), realised, prior, groups, state
+        )
+        moves = density.space.moves(prior, parts)
         states[name], _ = _sweep.update_parameters(
-            seeds[1:], state, parts, clusters, prior, moves, clock.warming
+            stream(seed, "parameters", number), state, parts, clusters, prior, moves, clock.warming
         )
     return chain._replace(states=states)
 
 
 def _learn_information(
-    seed: Array, model: Model, chain: Interwoven, blocks: list[Block], clock: Clock
+    seed: Seed, model: Model, chain: Interwoven, blocks: list[Block], clock: Clock
 ) -> Interwoven:
-    """With the start's estimate alone, NUTS diverges where the latent draws have a free scale."""
+    # With the start's estimate alone, NUTS diverges where the latent draws have a free scale.
     at, averages = model.read(chain.position), dict(chain.tuning.information)
     rate = jnp.where(clock.adapting, 1 / jnp.minimum(clock.step + 2, _MEMORY).astype(float), 0)
-    for own_seed, block in zip(variates.split(seed, len(blocks)), blocks, strict=True):
-        seen = latents.information(own_seed, model, block, at, chain.allocations)
+    for number, block in enumerate(blocks):
+        seen = latents.information(
+            stream(seed, "block", number), model, block, at, chain.allocations
+        )
         seen *= jnp.exp(2 * chain.tuning.log_stretch(block.density, chain.position))
         old = averages[block.density]
         averages[block.density] = jnp.where(block.members, old + rate * (seen - old), old)

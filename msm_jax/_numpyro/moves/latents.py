@@ -19,9 +19,9 @@ from jax import Array
 from msm_jax._model.priors import centre_and_spread
 from msm_jax._numerics import categorical, variates
 from msm_jax._numerics.pytrees import either
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.tracing.allocation import Allocation
-from msm_jax._numpyro.tracing.model import Follow, Model, ModelLayout, Reading, Values
+from msm_jax._numpyro.tracing.model import Evaluation, Model, ModelLayout, NonCentring, Values
 
 _REDRAWS = 2
 _ENTANGLED_OFFERS = 2.0
@@ -29,27 +29,30 @@ _ENTANGLED_OFFERS = 2.0
 
 
 class Block(NamedTuple):
-    """These are latent draws from one density that move at once."""
+    """Latent draws from one density that move at once."""
 
     density: str
     members: np.ndarray
-    """(n,) flags over the density's use."""
+    """(n,) flags over the density's realisations."""
 
-    def read(self, model: Model, at: Reading, values: Array) -> Reading:
-        """This reads the model with the members at these values on the density's scale."""
-        use = at.uses[self.density]
-        follow = Follow.standard(use, values, self.members & use.present)
-        return model.read(at.position, {self.density: follow})
+    def read(self, model: Model, at: Evaluation, values: Array) -> Evaluation:
+        """Read the model with the members at these values on the density's scale."""
+        realised = at.realisations[self.density]
+        noncentring = NonCentring.standard(realised, values, self.members & realised.present)
+        return model.read(at.position, {self.density: noncentring})
 
-    def terms(self, at: Reading, kernels: dict[str, tuple[Array, Array]]) -> Array:
-        """This is the log joint given each value's kernel, less the members' own likelihoods.
+    def terms(self, at: Evaluation, kernels: dict[str, tuple[Array, Array]]) -> Array:
+        """Return the log joint given each value's kernel, less the members' own likelihoods.
 
-        It ends with one term for each value of this density's use, unless all are members.
+        It ends with one term for each value of this density's realisations, unless all are members.
         """
         others = [name for name in kernels if name != self.density]
-        parts = [at.terms(), *(at.uses[name].log_likelihood(*kernels[name]) for name in others)]
+        parts = [
+            at.terms(),
+            *(at.realisations[name].log_likelihood(*kernels[name]) for name in others),
+        ]
         if not self.members.all():
-            own = at.uses[self.density].log_likelihood(*kernels[self.density])
+            own = at.realisations[self.density].log_likelihood(*kernels[self.density])
             parts.append(jnp.where(self.members, 0, own))
         return jnp.concatenate(parts)
 
@@ -65,14 +68,14 @@ def blocks_of(layout: ModelLayout) -> list[Block]:
     return [Block(name, members) for name in layout.interwoven for members in layout.blocks(name)]
 
 
-def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
-    """This finds each term's owner by derivatives at fixed points, whatever the chain's state.
+def attribute(model: Model, block: Block, reference: Evaluation) -> Attribution:
+    """Find each term's owner by derivatives at fixed points, whatever the chain's state.
 
     For each bit of the values' numbers, one direction moves the values that have it and another
     moves the rest. A term of one value changes along just one of each pair, and so spells out
     that value's number. Only zeros are compared, so rounding plays no part.
     """
-    values = reference.uses[block.density].points()
+    values = reference.realisations[block.density].points()
     # Several points, as a likelihood may be flat in places.
     centre, spread = centre_and_spread(reference.priors[block.density])
     points = jnp.stack([values, *(jnp.full_like(values, centre + x * spread) for x in (-1.3, 1.1))])
@@ -84,8 +87,8 @@ def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
     )
     # Any kernels will do. These are off centre, so that no derivative vanishes.
     kernels = {
-        name: (use.points() + 1, use.unit_variance())
-        for name, use in reference.uses.items()
+        name: (realised.points() + 1, realised.unit_variance())
+        for name, realised in reference.realisations.items()
         if name in model.layout.interwoven
     }
 
@@ -104,20 +107,20 @@ def attribute(model: Model, block: Block, reference: Reading) -> Attribution:
 
 
 def information(
-    seed: Array, model: Model, block: Block, at: Reading, allocations: dict[str, Allocation]
+    seed: Seed, model: Model, block: Block, at: Evaluation, allocations: dict[str, Allocation]
 ) -> Array:
-    """This is the likelihood's curvature in each value and axis, on the density's scale.
+    """Return the likelihood's curvature in each value and axis, on the density's scale.
 
     It is exact for a separable likelihood, and otherwise right on average.
     """
-    values = at.uses[block.density].points()
+    values = at.realisations[block.density].points()
     signs = jnp.sign(variates.uniform(seed, values.shape, values.dtype) - 0.5)
     slope = jax.grad(lambda x: block.terms(block.read(model, at, x), kernels_of(allocations)).sum())
     return jnp.nan_to_num(-signs * jax.jvp(slope, (values,), (signs,))[1], posinf=0, neginf=0)
 
 
 def redraw(
-    seed: Array,
+    seed: Seed,
     model: Model,
     block: Block,
     attribution: Attribution,
@@ -125,27 +128,32 @@ def redraw(
     allocations: dict[str, Allocation],
     log_weights: Array,
 ) -> tuple[Values, Allocation]:
-    """This offers each value new nodes and draws, from the law whose (G, K) weights are given."""
-    seeds, name = variates.split(seed, 2), block.density
+    """Offer each value new nodes and draws, from the law whose (G, K) weights are given."""
+    name = block.density
     allocation, density = allocations[name], model.layout.densities[name]
-    groups = jnp.tile(jnp.maximum(model.read(position).uses[name].group, 0), _REDRAWS)
-    u = variates.uniform(seeds[0], (density.form.dim + 2, len(groups)), allocation.locations.dtype)
+    groups = jnp.tile(jnp.maximum(model.read(position).realisations[name].group, 0), _REDRAWS)
+    u = variates.uniform(
+        stream(seed, "offers"), (density.space.dim + 2, len(groups)), allocation.locations.dtype
+    )
     nodes = categorical.descend(categorical.search_tree(log_weights.T), groups, u[0])
     offers = nodes, allocation.draw(nodes, variates.to_normal(u[1:-1])), u[-1]
 
     def offer(turn: Array, current: tuple[Values, Array]) -> tuple[Values, Array]:
         at = model.read(current[0])
-        use, kernels = at.uses[name], kernels_of(allocations | {name: allocated(current[1])})
+        realised, kernels = (
+            at.realisations[name],
+            kernels_of(allocations | {name: allocated(current[1])}),
+        )
         nodes, fresh, lots = (x.reshape(*x.shape[:-1], _REDRAWS, -1)[..., turn, :] for x in offers)
-        offered = block.members & use.present
+        offered = block.members & realised.present
         offered &= attribution.separable | (lots < _ENTANGLED_OFFERS / block.members.sum())
 
         def read(taken: Array) -> tuple[Array, Values]:
-            moved = block.read(model, at, materialise_table(jnp.where(taken, fresh, use.points())))
+            moved = block.read(model, at, jnp.where(taken, fresh, realised.points()))
             return block.terms(moved, kernels), moved.position
 
         bias = jnp.where(offered, jnp.zeros_like(lots), -jnp.inf)
-        own_seed = variates.split(seeds[1], 1, turn)[0]
+        own_seed = stream(seed, "offer", turn)
         taken, margin, moved = _accept_each(own_seed, read, attribution.owner, bias)
         return either(margin > 0, (moved, jnp.where(taken, nodes, current[1])), current)
 
@@ -157,7 +165,7 @@ def redraw(
 
 
 def non_centred_step(
-    seed: Array,
+    seed: Seed,
     model: Model,
     block: Block,
     attribution: Attribution,
@@ -165,20 +173,20 @@ def non_centred_step(
     allocations: dict[str, Allocation],
     curvatures: Array,
 ) -> tuple[Values, Allocation]:
-    """This offers each kernel a new location and sd, with its values' z-scores held.
+    """Offer each kernel a new location and sd, with its values' z-scores held.
 
     The sticks and the empty nodes are integrated out, and a kernel that moves takes a new node, so
     it can leave its cell. `curvatures` only set the lengths of the steps.
     """
-    name, seeds, at = block.density, variates.split(seed, 3), model.read(position)
-    allocation, use, prior = allocations[name], at.uses[name], at.priors[name]
-    nodes, size, values = allocation.nodes, allocation.locations.shape[-1], use.points()
+    name, at = block.density, model.read(position)
+    allocation, realised, prior = allocations[name], at.realisations[name], at.priors[name]
+    nodes, size, values = allocation.nodes, allocation.locations.shape[-1], realised.points()
     law = allocation.law(prior)
-    owned = jnp.where(block.members & use.present, nodes, -1)
+    owned = jnp.where(block.members & realised.present, nodes, -1)
     ones = jnp.ones(len(nodes), values.dtype)
     sums = jax.ops.segment_sum(jnp.vstack([ones, curvatures]).T, owned, size).T
     precisions = sums[1:].reshape(allocation.locations.shape) + 1 / prior.kappa0
-    u = variates.uniform(seeds[0], (3 + (law.dim + 1) * law.dim, size), values.dtype)
+    u = variates.uniform(stream(seed, "offers"), (3 + (law.dim + 1) * law.dim, size), values.dtype)
     length = variates.log_uniform_between(u[0], 0.7, 2.5)
     noise = length * variates.to_normal(u[1:-2]).reshape(-1, law.dim, size)
     walked, moved_values, stretch = allocation.walked(prior, precisions, noise, values)
@@ -189,13 +197,12 @@ def non_centred_step(
         return either(taken, walked, allocation)
 
     def read(taken: Array) -> tuple[Array, Values]:
-        # Fused with this look-up, the user's likelihood would not be vectorised.
-        tried = materialise_table(jnp.where(taken[nodes], moved_values, values))
+        tried = jnp.where(taken[nodes], moved_values, values)
         moved, kernels = block.read(model, at, tried), kernels_of(allocations)
         return block.terms(moved, kernels | {name: with_offers(taken).kernels()}), moved.position
 
     def rough_log_prior(location: Array, variance: Array) -> Array:
-        """It may not depend on the node, which the move changes."""
+        # It may not depend on the node, which the move changes.
         middle = jnp.asarray(law.depth // 2)
         return law.location_log_density(location) + law.variance_log_kernel(
             law.variance_statistic(variance), middle
@@ -206,25 +213,27 @@ def non_centred_step(
         owner = owner.at[-len(nodes) :].set(nodes)
     log_jacobians = _log_jacobians(stretch)
     bias = rough_log_prior(*walked[1:3]) - rough_log_prior(*allocation[1:3]) + log_jacobians
-    taken, margin, moved = _accept_each(seeds[1], read, owner, jnp.where(offered, bias, -jnp.inf))
+    taken, margin, moved = _accept_each(
+        stream(seed, "test"), read, owner, jnp.where(offered, bias, -jnp.inf)
+    )
     groups = model.layout.densities[name].num_groups
     lots = jnp.where(taken, u[-1], -jnp.inf)
     changed, log_ratio = allocation.relocated(
-        seeds[2], use, prior, groups, lots, with_offers(taken)
+        stream(seed, "nodes"), realised, prior, groups, lots, with_offers(taken)
     )
     margin += log_ratio + jnp.where(taken, log_jacobians, 0).sum()
     return either(margin > 0, (moved, changed), (position, allocation))
 
 
 def _log_jacobians(stretch: Array) -> Array:
-    """The walk is symmetric in the sd, and the prior is a density of its log."""
+    # The walk is symmetric in the sd, and the prior is a density of its log.
     return -jnp.log(stretch)
 
 
 def _accept_each(
-    seed: Array, read: Callable[[Array], tuple[Array, Values]], owner: Array, bias: Array
+    seed: Seed, read: Callable[[Array], tuple[Array, Values]], owner: Array, bias: Array
 ) -> tuple[Array, Array, Values]:
-    """This takes or leaves each of U offers by the gain in its own terms, plus its `bias`.
+    """Take or leave each of U offers by the gain in its own terms, plus its `bias`.
 
     `read(taken)` gives the terms and the position when some offers are taken, and `owner` says
     whose each term is. A bias of -inf makes no offer. Returns the choice, the position, and

@@ -15,10 +15,11 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer import NUTS
 
 from msm_jax._numerics import variates
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing.allocation import Allocation
-from msm_jax._numpyro.tracing.model import Follow, Model, Reading, Values
-from msm_jax._numpyro.tracing.uses import Use
+from msm_jax._numpyro.tracing.model import Evaluation, Model, NonCentring, Values
+from msm_jax._numpyro.tracing.realisations import Realisations
 
 _HEAVY = 16
 """How many kernels NUTS sums an observation over. They hold nearly all of the weight.
@@ -26,7 +27,7 @@ Kernels of d variables cost more, so it takes 1 / d as many."""
 
 
 class Nuts(NamedTuple):
-    """This is NumPyro's NUTS with the user's options."""
+    """NumPyro's NUTS with the user's options."""
 
     options: dict[str, Any]
     num_warmup: int
@@ -50,8 +51,8 @@ class Nuts(NamedTuple):
         zeros = jax.tree.map(jnp.zeros_like, position)
         return self._kernel(bowl, zeros).init(key, self.num_warmup, zeros)._replace(z=position)
 
-    def _advance(self, seed: Array, state: Any, potential: Callable, origin: Values) -> Any:
-        """Unless an option names sites, NUTS sees one flat vector, which compiles much sooner."""
+    def _advance(self, seed: Seed, state: Any, potential: Callable, origin: Values) -> Any:
+        # Unless an option names sites, NUTS sees one flat vector, which compiles much sooner.
         flat, unravel = ravel_pytree(origin)
         named = isinstance(self.options.get("dense_mass"), list) or not self.rescales
         start = origin if named else {"flat": flat}
@@ -59,17 +60,17 @@ class Nuts(NamedTuple):
         def unpack(x: Values) -> Values:
             return x if named else unravel(x["flat"])
 
-        keys = [variates.light_key(own) for own in variates.split(seed, 2)]
+        init_key, key = (variates.light_key(stream(seed, name)) for name in ("init", "step"))
         kernel = self._kernel(lambda x: potential(unpack(x)), start)
-        fresh = kernel.init(keys[0], self.num_warmup, start)
-        learned = state.adapt_state._replace(rng_key=keys[0])
+        fresh = kernel.init(init_key, self.num_warmup, start)
+        learned = state.adapt_state._replace(rng_key=init_key)
         moved = kernel.sample(
             state._replace(
                 z=start,
                 z_grad=fresh.z_grad,
                 potential_energy=fresh.potential_energy,
                 adapt_state=_shaped_like(fresh.adapt_state, learned),
-                rng_key=keys[1],
+                rng_key=key,
             ),
             (),
             {},
@@ -84,69 +85,75 @@ class Nuts(NamedTuple):
 
     def transition(
         self,
-        seed: Array,
+        seed: Seed,
         state: Any,
         model: Model,
         tuning: Tuning,
         allocations: dict[str, Allocation],
         log_weights: dict[str, Array],
-    ) -> tuple[Any, Reading]:
-        """This gives the next state, whose `z` is the position, and the model there."""
+    ) -> tuple[Any, Evaluation]:
+        """Return the next state, whose `z` is the position, and the model there."""
         layout, position = model.layout, state.z
         at, zeros = model.read(position), jax.tree.map(jnp.zeros_like, position)
         held = tuning.held(layout)
-        follow, units, unused = _latent_coordinates(model, tuning, at, allocations)
+        noncentring, units, unused = _latent_coordinates(model, tuning, at, allocations)
         unravel = ravel_pytree({name: zeros[name] for name in layout.small})[1]
         mixtures = {
-            name: _choices(at.uses[name], allocation, log_weights[name], layout.members(name))
+            name: _choices(
+                at.realisations[name], allocation, log_weights[name], layout.members(name)
+            )
             for name, allocation in allocations.items()
         }
         unused = unused | held if self.rescales else {}
         whitening = tuning.whitening * _caution(model, tuning, at, mixtures)
 
-        def read(step: Values) -> Reading:
+        def read(step: Values) -> Evaluation:
             if not self.rescales:
                 return model.read(jax.tree.map(jnp.add, position, step))
             joint = ravel_pytree({name: step[name] for name in layout.small})[0]
             moves = unravel((whitening * joint).sum(1))
             moves |= {name: unit * step[name] for name, unit in (tuning.units | units).items()}
-            return model.read(jax.tree.map(jnp.add, position, moves), follow)
+            return model.read(jax.tree.map(jnp.add, position, moves), noncentring)
 
         def potential(step: Values) -> Array:
             moved = read(step)
             total = moved.terms().sum()
             for name, mixture in mixtures.items():
-                total += moved.uses[name].log_likelihood(*mixture).sum()
+                total += moved.realisations[name].log_likelihood(*mixture).sum()
             # Coordinates that move nothing need a law of their own, or NUTS would never turn.
             for name, flags in unused.items():
                 total -= jnp.where(flags, step[name] ** 2, 0).sum() / 2
             return -total
 
-        seeds = variates.split(seed, 2)
         target = self.options.get("target_accept_prob", 0.8) * _attainable(at, allocations)
         tuned = self._replace(options=self.options | {"target_accept_prob": target})
-        state = tuned._advance(seeds[0], state, potential, zeros | _unused_draws(seeds[1], unused))
+        state = tuned._advance(
+            stream(seed, "transition"),
+            state,
+            potential,
+            zeros | _unused_draws(stream(seed, "unused"), unused),
+        )
         moved = read(state.z)
         return state._replace(z=moved.position), moved
 
 
-def _attainable(at: Reading, allocations: dict[str, Allocation]) -> Array:
-    """This is the acceptance of the shortest steps, given the rounding in the model's sums.
+def _attainable(at: Evaluation, allocations: dict[str, Allocation]) -> Array:
+    """Return the acceptance of the shortest steps, given the rounding in the model's sums.
 
     It is below 1 where the data's level dwarfs their spread. A warm-up that aimed higher would
     shorten the steps without end.
     """
     variance = jnp.zeros(())
     for name, allocation in allocations.items():
-        use = at.uses[name]
-        gaps = jnp.finfo(use.loc.dtype).eps * use.loc / use.scale
-        variances = use.axis_variances(allocation.kernels()[1])
-        variance += jnp.where(use.present, gaps**2 / variances, 0).sum() / 6
+        realised = at.realisations[name]
+        gaps = jnp.finfo(realised.loc.dtype).eps * realised.loc / realised.scale
+        variances = realised.axis_variances(allocation.kernels()[1])
+        variance += jnp.where(realised.present, gaps**2 / variances, 0).sum() / 6
     return jnp.maximum(lax.erfc(jnp.sqrt(variance) / 2), 0.2)
 
 
-def _caution(model: Model, tuning: Tuning, at: Reading, mixtures: dict[str, tuple]) -> Array:
-    """This is a factor on the steps, which is small while narrow kernels make the likelihood stiff.
+def _caution(model: Model, tuning: Tuning, at: Evaluation, mixtures: dict[str, tuple]) -> Array:
+    """Return a factor on the steps, which is small while narrow kernels make the likelihood stiff.
 
     It reads the kernels' weights and not the nodes, which NUTS sums over.
     """
@@ -154,11 +161,13 @@ def _caution(model: Model, tuning: Tuning, at: Reading, mixtures: dict[str, tupl
     for name, mixture in mixtures.items():
         if (seen := ~model.layout.members(name)).any():
             _, variances, log_weights = mixture
-            use = at.uses[name]
-            precisions = (jax.nn.softmax(log_weights, 0) / use.axis_variances(variances)).sum(-2)
+            realised = at.realisations[name]
+            precisions = (jax.nn.softmax(log_weights, 0) / realised.axis_variances(variances)).sum(
+                -2
+            )
             unit = 2 * at.priors[name].kappa0 * jnp.exp(2 * tuning.log_stretch(name, at.position))
             stiffness += (
-                unit * jnp.where(seen & use.present, precisions, 0).mean(-1, keepdims=True)
+                unit * jnp.where(seen & realised.present, precisions, 0).mean(-1, keepdims=True)
             ).mean()
     return lax.rsqrt(stiffness)
 
@@ -167,7 +176,7 @@ def _shaped_like(model: Any, tree: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(model), jax.tree.leaves(tree))
 
 
-def _unused_draws(seed: Array, unused: dict[str, Array]) -> Values:
+def _unused_draws(seed: Seed, unused: dict[str, Array]) -> Values:
     if not unused:
         return {}
     zeros, unravel = ravel_pytree({name: jnp.zeros(x.shape) for name, x in unused.items()})
@@ -175,15 +184,17 @@ def _unused_draws(seed: Array, unused: dict[str, Array]) -> Values:
     return unravel(jnp.where(ravel_pytree(unused)[0], draws, 0))
 
 
-def _choices(use: Use, allocation: Allocation, log_weights: Array, drawn: Any) -> tuple[Array, ...]:
-    """These are the kernels that each value may come from while NUTS runs.
+def _choices(
+    realised: Realisations, allocation: Allocation, log_weights: Array, drawn: Any
+) -> tuple[Array, ...]:
+    """Return the kernels that each value may come from while NUTS runs.
 
     A latent draw keeps its node, which makes its law normal. So does an observation at a light
     node, while one at a heavy node may be at any of the heavy ones.
     """
     if drawn.all():
         return allocation.kernels()
-    count = min(max(_HEAVY // len(use.columns()), 2), log_weights.shape[1])
+    count = min(max(_HEAVY // len(realised.columns()), 2), log_weights.shape[1])
     heavy = lax.top_k(jax.nn.logsumexp(log_weights, 0), count)[1]
     summed = (allocation.nodes == heavy[:, None]).any(0) & ~drawn
     shared = (allocation.locations[..., heavy, None], allocation.variances[..., heavy, None])
@@ -191,19 +202,19 @@ def _choices(use: Use, allocation: Allocation, log_weights: Array, drawn: Any) -
         jnp.concatenate([x.repeat(len(summed), -1), own[..., None, :]], -2)
         for x, own in zip(shared, allocation.kernels(), strict=True)
     ]
-    weights = jnp.where(summed, use.own_weights(log_weights[:, heavy]), -jnp.inf)
+    weights = jnp.where(summed, realised.own_weights(log_weights[:, heavy]), -jnp.inf)
     return *tables, jnp.concatenate([weights, jnp.where(summed, -jnp.inf, 0)[None]])
 
 
 def _latent_coordinates(
-    model: Model, tuning: Tuning, at: Reading, allocations: dict[str, Allocation]
-) -> tuple[dict[str, Follow], Values, dict[str, Array]]:
-    """This gives how latent draws follow their kernels, their units, and which are never read.
+    model: Model, tuning: Tuning, at: Evaluation, allocations: dict[str, Allocation]
+) -> tuple[dict[str, NonCentring], Values, dict[str, Array]]:
+    """Return how latent draws follow their kernels, their units, and which are never read.
 
     A draw follows its kernel's mean as far as the kernel, and not the data, pins it. None of this
     may depend on a coordinate that NUTS moves, so the laws' scales are read at the reference.
     """
-    layout, follow, steps = model.layout, {}, {}
+    layout, noncentring, steps = model.layout, {}, {}
     if not layout.drawn:
         return {}, {}, {}
     held = tuning.held(layout)
@@ -212,19 +223,19 @@ def _latent_coordinates(
     }
     typical = model.read(tuning.reference | anchor)
     for name in layout.with_latents:
-        use, (locations, variances) = at.uses[name], allocations[name].kernels()
-        variances = use.axis_variances(variances)
+        realised, (locations, variances) = at.realisations[name], allocations[name].kernels()
+        variances = realised.axis_variances(variances)
         shares = 1 / (1 + variances * tuning.curvatures(name, at.position))
-        shares = jnp.where(use.present, shares, 0)
-        follow[name] = Follow(
-            jnp.zeros_like(shares), shares, use.loc, shares * locations, use.scale
+        shares = jnp.where(realised.present, shares, 0)
+        noncentring[name] = NonCentring(
+            jnp.zeros_like(shares), shares, realised.loc, shares * locations, realised.scale
         )
-        steps[name] = typical.uses[name].scale * jnp.sqrt(
-            jnp.where(use.present, shares * variances, 1)
+        steps[name] = typical.realisations[name].scale * jnp.sqrt(
+            jnp.where(realised.present, shares * variances, 1)
         )
     # `obs_mask` adds a latent value for each observed one too, and then ignores it.
     unused = {
-        site: ~layout.of_site(site, at.uses[name].present)
+        site: ~layout.of_site(site, at.realisations[name].present)
         for site, name in layout.drawn.items()
         if site.endswith("_unobserved")
     }
@@ -232,4 +243,4 @@ def _latent_coordinates(
         site: jnp.where(unused.get(site, False), 0, layout.of_site(site, steps[name]))
         for site, name in layout.drawn.items()
     }
-    return follow, units, unused
+    return noncentring, units, unused

@@ -21,9 +21,17 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from msm_jax._model import priors
 from msm_jax._numerics import variates
 from msm_jax._numerics.pytrees import either
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.tracing.allocation import Allocation
-from msm_jax._numpyro.tracing.forms import Form
-from msm_jax._numpyro.tracing.model import Follow, Model, ModelLayout, Reading, Values, ordinary
+from msm_jax._numpyro.tracing.model import (
+    Evaluation,
+    Model,
+    ModelLayout,
+    NonCentring,
+    Values,
+    ordinary,
+)
+from msm_jax._numpyro.tracing.spaces import SampleSpace
 
 SHIFT, STRETCH = 0, 1
 
@@ -39,7 +47,7 @@ _LONGEST_STEPS = (0.8, 0.4)
 
 
 class Ridges(NamedTuple):
-    """This is what is known of one density's ridges. Arrays lead with an axis over the kinds."""
+    """What is known of one density's ridges. Arrays lead with an axis over the kinds."""
 
     support: Values
     """Which coordinates move: those of a small site one by one, and of a large one together."""
@@ -57,7 +65,7 @@ class Ridges(NamedTuple):
 
 
 class Acceptance(NamedTuple):
-    """These are shares of a round's steps, or 1 if there is no ridge to try."""
+    """Shares of a round's steps, or 1 if there is no ridge to try."""
 
     bearable: Array
     """That the user's terms alone would have accepted."""
@@ -75,37 +83,39 @@ def _is_multiplied(layout: ModelLayout, name: str, kind: Array | int) -> Array |
     return (kind % 2 == STRETCH) & (layout.kinds[name].support == "bounded")
 
 
-def _map_of(form: Form, kind: Array | int, distance: Array) -> tuple[Array, Array]:
-    """This gives the shift and the factor that the density undergoes; (*event, 1) each."""
-    along = jnp.where(jnp.arange(2 * form.dim) == kind, distance, 0).reshape(*form.event, 1, 2)
+def _map_of(space: SampleSpace, kind: Array | int, distance: Array) -> tuple[Array, Array]:
+    """Return the shift and the factor that the density undergoes; (*event, 1) each."""
+    along = jnp.where(jnp.arange(2 * space.dim) == kind, distance, 0).reshape(*space.event, 1, 2)
     return along[..., SHIFT], jnp.exp(along[..., STRETCH])
 
 
 def read_along(
-    model: Model, at: Reading, density: str, kind: Array | int, change: Values, distance: Array
-) -> tuple[Reading, Array]:
-    """This gives the model after a move, in which latent draws follow, and the log Jacobian."""
+    model: Model, at: Evaluation, density: str, kind: Array | int, change: Values, distance: Array
+) -> tuple[Evaluation, Array]:
+    """Return the model after a move, in which latent draws follow, and the log Jacobian."""
     layout, values, log_jacobian = model.layout, ordinary(model.layout, at), jnp.zeros(())
     for name, step in change.items():
         multiplied = _is_multiplied(layout, name, kind)
         log_factor = jnp.broadcast_to(jnp.where(multiplied, step, 0), values[name].shape)
         values[name] = values[name] * jnp.exp(log_factor) + jnp.where(multiplied, 0, step)
         log_jacobian += log_factor.sum()
-    shift, factor = _map_of(layout.densities[density].form, kind, distance)
-    follow = {}
+    shift, factor = _map_of(layout.densities[density].space, kind, distance)
+    noncentring = {}
     for name in layout.with_latents:
-        use = at.uses[name]
-        points = shift + factor * use.points() if name == density else use.points()
-        follow[name] = Follow.standard(use, points, layout.members(name) & use.present)
-    return model.read(at.position, follow, values), log_jacobian
+        realised = at.realisations[name]
+        points = shift + factor * realised.points() if name == density else realised.points()
+        noncentring[name] = NonCentring.standard(
+            realised, points, layout.members(name) & realised.present
+        )
+    return model.read(at.position, noncentring, values), log_jacobian
 
 
 def _direction(
-    model: Model, at: Reading, density: str, kind: Array | int, support: Values
+    model: Model, at: Evaluation, density: str, kind: Array | int, support: Values
 ) -> tuple[Values, Values, Array]:
-    """This gives the sites' change for a unit distance; each coordinate's share in it; and the
+    """Return the sites' change for a unit distance; each coordinate's share in it; and the
     share that remains."""
-    layout, form = model.layout, model.layout.densities[density].form
+    layout, space = model.layout, model.layout.densities[density].space
     zeros, unravel = ravel_pytree(_basis(layout))
 
     def features(move: Array) -> Array:
@@ -113,13 +123,13 @@ def _direction(
         parts = [
             entry.terms
             for name, entry in moved.entries.items()
-            if entry.use is None and name not in layout.small
+            if entry.realised is None and name not in layout.small
         ]
         for name in layout.interwoven:
-            shift, factor = _map_of(form, kind, move[-1]) if name == density else (0, 1)
-            use = moved.uses[name]
-            seen = use.present & ~layout.members(name)
-            parts.append(jnp.where(seen, (use.points() - shift) / factor, 0).ravel())
+            shift, factor = _map_of(space, kind, move[-1]) if name == density else (0, 1)
+            realised = moved.realisations[name]
+            seen = realised.present & ~layout.members(name)
+            parts.append(jnp.where(seen, (realised.points() - shift) / factor, 0).ravel())
         return jnp.concatenate(parts)
 
     slopes = jnp.nan_to_num(jax.jacfwd(features)(jnp.append(zeros, 0)).T, posinf=0, neginf=0)
@@ -144,12 +154,12 @@ def can_move(layout: ModelLayout) -> bool:
     return any(layout.kinds[name].support != "joint" for name in layout.shapes)
 
 
-def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
-    """This gives the ridges through one point, and their directions."""
-    layout, form = model.layout, model.layout.densities[density].form
+def find(model: Model, at: Evaluation, density: str) -> tuple[Ridges, Values]:
+    """Return the ridges through one point, and their directions."""
+    layout, space = model.layout, model.layout.densities[density].space
     everything = jax.tree.map(lambda x: jnp.ones(x.shape, bool), _basis(layout))
     directions, shares, remainders = jax.lax.map(
-        lambda kind: _direction(model, at, density, kind, everything), jnp.arange(2 * form.dim)
+        lambda kind: _direction(model, at, density, kind, everything), jnp.arange(2 * space.dim)
     )
     level, gauge = remainders < 2 * _SLIGHT, {}
     if small := [name for name in shares if name in layout.small]:
@@ -160,22 +170,22 @@ def find(model: Model, at: Reading, density: str) -> tuple[Ridges, Values]:
             held = (jnp.arange(len(sizes)) == jnp.argmax(sizes)) & level[kind] & (sizes > _SLIGHT)
             return unravel(jnp.where(held, 1 / rates, 0))
 
-        by_axis = jax.vmap(gauge_of)(2 * jnp.arange(form.dim) + STRETCH)
-        gauge = {name: x.reshape(form.event + x.shape[1:]) for name, x in by_axis.items()}
+        by_axis = jax.vmap(gauge_of)(2 * jnp.arange(space.dim) + STRETCH)
+        gauge = {name: x.reshape(space.event + x.shape[1:]) for name, x in by_axis.items()}
     support = jax.tree.map(lambda x: _where_useful(jnp.abs(x) > _SLIGHT, remainders), shares)
-    log_steps = jnp.log(jnp.array(_LONGEST_STEPS * form.dim))
+    log_steps = jnp.log(jnp.array(_LONGEST_STEPS * space.dim))
     return Ridges(
         support, level, log_steps, jnp.full(len(level), 0.2), jnp.zeros(()), gauge
     ), directions
 
 
 def _where_useful(flags: Array, remainders: Array) -> Array:
-    """A direction that undoes little is no ridge."""
+    # A direction that undoes little is no ridge.
     return flags & (remainders < 0.9).reshape(-1, *[1] * (flags.ndim - 1))
 
 
 def stretch_since(ridges: Ridges, reference: Values, position: Values) -> Array:
-    """This is the log of the density's stretch along a level ridge; (*event, 1)."""
+    """Return the log of the density's stretch along a level ridge; (*event, 1)."""
     total = jnp.zeros(1)
     for name, x in ridges.gauge.items():
         change = position[name] - reference[name]
@@ -184,46 +194,48 @@ def stretch_since(ridges: Ridges, reference: Values, position: Values) -> Array:
 
 
 def move_along(
-    seed: Array,
+    seed: Seed,
     model: Model,
     density: str,
     kind: Array,
     ridges: Ridges,
-    reference: Reading,
+    reference: Evaluation,
     position: Values,
     allocations: dict[str, Allocation],
 ) -> tuple[Values, Allocation, Acceptance]:
-    """This makes Metropolis steps along one ridge, and how they fared.
+    """Make Metropolis steps along one ridge, and how they fared.
 
     The sticks and the empty nodes are integrated out, and the clusters take new nodes.
     """
     layout, at = model.layout, model.read(position)
     prior, groups = at.priors[density], layout.densities[density].num_groups
-    form, shifting = layout.densities[density].form, kind % 2 == SHIFT
+    space, shifting = layout.densities[density].space, kind % 2 == SHIFT
     support = jax.tree.map(lambda x: x[kind], ridges.support)
     direction, *_ = _direction(
         model, _anchor(model, at, reference, support), density, kind, support
     )
-    size = allocations[density].occupied(at.uses[density]).sum()
+    size = allocations[density].occupied(at.realisations[density]).sum()
     unit = jnp.where(shifting, jnp.sqrt(2 * prior.kappa0), 1) * jnp.exp(ridges.log_step[kind])
 
-    def terms(at: Reading, allocation: Allocation) -> Array:
+    def terms(at: Evaluation, allocation: Allocation) -> Array:
         parts = [at.terms(jacobians=False)]
         for name, own in (allocations | {density: allocation}).items():
             if not (drawn := layout.members(name)).all():
-                parts.append(jnp.where(drawn, 0, at.uses[name].log_likelihood(*own.kernels())))
+                parts.append(
+                    jnp.where(drawn, 0, at.realisations[name].log_likelihood(*own.kernels()))
+                )
         return jnp.concatenate(parts)
 
     def step(turn: Array, current: tuple[Values, Allocation, Acceptance]) -> tuple:
         position, allocation, progress = current
-        seeds, at = variates.split(seed, 2, turn), model.read(position)
-        u = variates.uniform(seeds[0], (3,), unit.dtype)
+        at = model.read(position)
+        u = variates.uniform(stream(seed, "uniforms", turn), (3,), unit.dtype)
         distance = jnp.sign(u[0] - 0.5) * unit * variates.log_uniform_between(u[1], 0.4, 2)
         change = jax.tree.map(lambda x: distance * x, direction)
         moved, log_ratio = read_along(model, at, density, kind, change, distance)
-        (shift, factor), learned = _map_of(form, kind, distance), allocation.hyperparameters
+        (shift, factor), learned = _map_of(space, kind, distance), allocation.hyperparameters
         if (lam := learned.get("lam")) is not None:
-            learned = learned | {"lam": factor.prod() ** (2 / form.dim) * lam}
+            learned = learned | {"lam": factor.prod() ** (2 / space.dim) * lam}
         new = allocation.mapped(prior, shift, factor, learned)
         log_ratio += (terms(moved, new) - terms(at, allocation)).sum()
         finite = jnp.isfinite(ravel_pytree(moved.position)[0]).all() & (log_ratio < jnp.inf)
@@ -233,7 +245,9 @@ def move_along(
         if lam is not None:
             log_ratio += _lam_log_ratio(prior, lam, learned["lam"])
         order = _order(allocation, kind, distance)
-        new, gain = allocation.relocated(seeds[1], at.uses[density], prior, groups, order, new)
+        new, gain = allocation.relocated(
+            stream(seed, "nodes", turn), at.realisations[density], prior, groups, order, new
+        )
         accept = jnp.log(u[2]) < log_ratio + gain
         progress = Acceptance(progress.bearable + bearable, progress.accepted + accept)
         return *either(accept, (moved.position, new), (position, allocation)), progress
@@ -245,27 +259,29 @@ def move_along(
 
 
 def _order(allocation: Allocation, kind: Array, distance: Array) -> Array:
-    """The clusters in front go first, and so make room. The way back reverses this order."""
+    # The clusters in front go first, and so make room. The way back reverses this order.
     places = jnp.atleast_2d(allocation.locations)[kind // 2]
     return jnp.sign(distance) * jnp.where(kind % 2 == SHIFT, places, jnp.abs(places))
 
 
-def _anchor(model: Model, at: Reading, reference: Reading, support: Values) -> Reading:
-    """This point is the same from anywhere on the ridge: all that moves is at the reference."""
+def _anchor(model: Model, at: Evaluation, reference: Evaluation, support: Values) -> Evaluation:
+    """Return a point that is the same all along the ridge: what moves is at the reference."""
     layout, values = model.layout, ordinary(model.layout, at)
     values |= {
         name: jnp.where(x, reference.values[name], values[name]) for name, x in support.items()
     }
-    follow = {}
+    noncentring = {}
     for name in layout.with_latents:
-        use = at.uses[name]
-        chosen = layout.members(name) & use.present
-        follow[name] = Follow.standard(use, reference.uses[name].points(), chosen)
-    return model.read(at.position, follow, values)
+        realised = at.realisations[name]
+        chosen = layout.members(name) & realised.present
+        noncentring[name] = NonCentring.standard(
+            realised, reference.realisations[name].points(), chosen
+        )
+    return model.read(at.position, noncentring, values)
 
 
 def _lam_log_ratio(prior: priors.Prior, old: Array, new: Array) -> Array:
-    """This compares the prior densities of log lam, which stretches with the variances."""
+    """Compare the prior densities of log lam, which stretches with the variances."""
     lams = jnp.stack([old, new])
     before, after = prior.lam.log_prob(lams) + jnp.log(lams)
     return jnp.where(prior.lam.support(new), after - before, -jnp.inf)
@@ -283,7 +299,7 @@ def adapt(
     rate: Array,
     ridge_moves: Array,
 ) -> Ridges:
-    """This tunes the length of the steps, in one of a step's `ridge_moves`.
+    """Tune the length of the steps, in one of a step's `ridge_moves`.
 
     The density's prior is rough along a level ridge, and refuses short steps almost as often as
     long ones. There the goal is a low acceptance, unless it is the user's terms that refuse.

@@ -30,12 +30,12 @@ class Tuning(NamedTuple):
         return ridge.stretch_since(self.ridges[density], self.reference, position)
 
     def curvatures(self, density: str, position: Values) -> Array:
-        """This is `information` on the density's present scale, which only `held` affects."""
+        """Return `information` on the density's present scale, which only `held` affects."""
         stretch = self.log_stretch(density, position)
         return jnp.maximum(self.information[density], 0) * jnp.exp(-2 * stretch)
 
     def held(self, layout: ModelLayout) -> dict[str, Array]:
-        """These are the coordinates of the small sites that the ridge moves alone change."""
+        """Return the coordinates of the small sites that the ridge moves alone change."""
         flags = {name: jnp.zeros(layout.shapes[name], bool) for name in layout.small}
         for ridges in self.ridges.values():
             flags |= {

@@ -10,14 +10,15 @@ from msm_jax._model import priors
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelLaw
 from msm_jax._model.priors import Prior
-from msm_jax._numpyro.tracing.uses import Use
+from msm_jax._numerics.variates import Seed
+from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax.gibbs import _label_switching, _weights
 from msm_jax.gibbs._state import Extra, State
 
 
 class Allocation(NamedTuple, Generic[Extra]):
     nodes: Array
-    """(n,) of the values in the density's use."""
+    """(n,) of the values in the density's realisations."""
     locations: Array
     variances: Array
     hyperparameters: dict[str, Array]
@@ -31,17 +32,17 @@ class Allocation(NamedTuple, Generic[Extra]):
         return priors.kernel_prior(priors.with_values(prior, self.hyperparameters))
 
     def kernels(self) -> tuple[Array, Array]:
-        """This gives the location and variance of each value's kernel."""
+        """Return the location and variance of each value's kernel."""
         return self.locations[..., self.nodes], self.variances[..., self.nodes]
 
     def draw(self, nodes: Array, noise: Array) -> Array:
-        """This gives a value from the kernel at each of n nodes, given (d, n) normals."""
+        """Return a value from the kernel at each of n nodes, given (d, n) normals."""
         return self.locations[nodes] + jnp.sqrt(self.variances)[nodes] * noise[0]
 
     def mapped(
         self, prior: Prior, shift: Array, factor: Array, hyperparameters: dict[str, Array]
     ) -> Self:
-        """This gives the kernels of shift + factor x value, with these hyperparameters."""
+        """Return the kernels of shift + factor x value, with these hyperparameters."""
         return self._replace(
             locations=shift + factor * self.locations,
             variances=factor**2 * self.variances,
@@ -51,7 +52,7 @@ class Allocation(NamedTuple, Generic[Extra]):
     def walked(
         self, prior: Prior, precisions: Array, noise: Array, values: Array
     ) -> tuple[Self, Array, Array]:
-        """This makes a symmetric step in each kernel's location and sd, given (1 + d, d, K) noise.
+        """Make a symmetric step in each kernel's location and sd, given (1 + d, d, K) noise.
 
         `precisions` are roughly those of the locations. Also returns the values at their old
         distances in sds, and the (K,) stretches of the sds.
@@ -64,20 +65,26 @@ class Allocation(NamedTuple, Generic[Extra]):
         return new, moved_values, stretch
 
     def _statistics(self, prior: Prior, new: Self) -> tuple[Array, Array]:
-        """This gives both sets of log variances at the old `lam`, and a shared log ratio."""
+        """Return both sets of log variances at the old `lam`, and a shared log ratio."""
         old_lam, new_lam = (priors.with_values(prior, x.hyperparameters).lam for x in (self, new))
         both = jnp.stack([self.variances, new.variances * (old_lam / new_lam)])
         return jnp.log(both), jnp.zeros(())
 
     def relocated(
-        self, seed: Array, use: Use, prior: Prior, num_groups: int, priority: Array, new: Self
+        self,
+        seed: Seed,
+        realised: Realisations,
+        prior: Prior,
+        num_groups: int,
+        priority: Array,
+        new: Self,
     ) -> tuple[Self, Array]:
-        """This gives the clusters with the kernels of `new`, and the log ratio of `relocate`.
+        """Return the clusters with the kernels of `new`, and the log ratio of `relocate`.
 
         A new `lam` must scale with all the variances, which leaves their prior as it was.
         """
         size = self.locations.shape[-1]
-        cells = jnp.where(use.present, use.group * size + self.nodes, -1)
+        cells = jnp.where(realised.present, realised.group * size + self.nodes, -1)
         counts = jax.ops.segment_sum(jnp.ones_like(cells), cells, num_groups * size)
         fixed = priors.with_values(prior, self.hyperparameters)
         statistics, shared_log_ratio = self._statistics(prior, new)
@@ -105,18 +112,18 @@ class Allocation(NamedTuple, Generic[Extra]):
         )
 
     def gathered(
-        self, seed: Array, use: Use, prior: Prior, num_groups: int, state: State
+        self, seed: Seed, realised: Realisations, prior: Prior, num_groups: int, state: State
     ) -> tuple[State, ClusterStatistics]:
-        """This gives the state with these kernels, and the clusters, for `update_parameters`."""
-        clusters = use.clusters(seed, self.nodes, num_groups, self.locations, self.variances)
+        """Return the state with these kernels, and the clusters, for `update_parameters`."""
+        clusters = realised.clusters(seed, self.nodes, num_groups, self.locations, self.variances)
         return self._into(state), clusters
 
-    def sharpness(self, use: Use) -> Array:
-        """This is the mean log ratio of the values' sd to their kernels'; 0 for a single mode."""
-        spread = jnp.var(use.points(), -1, keepdims=True, where=use.present)
-        ratios = jnp.log(spread / use.axis_variances(self.kernels()[1]))
-        return jnp.nan_to_num(ratios.mean(where=use.present) / 2, neginf=0, posinf=0)
+    def sharpness(self, realised: Realisations) -> Array:
+        """Return the mean log ratio of the values' sd to their kernels'; 0 for a single mode."""
+        spread = jnp.var(realised.points(), -1, keepdims=True, where=realised.present)
+        ratios = jnp.log(spread / realised.axis_variances(self.kernels()[1]))
+        return jnp.nan_to_num(ratios.mean(where=realised.present) / 2, neginf=0, posinf=0)
 
-    def occupied(self, use: Use) -> Array:
+    def occupied(self, realised: Realisations) -> Array:
         flags = jnp.zeros(self.locations.shape[-1], bool)
-        return flags.at[jnp.where(use.present, self.nodes, len(flags))].set(True, mode="drop")
+        return flags.at[jnp.where(realised.present, self.nodes, len(flags))].set(True, mode="drop")

@@ -13,9 +13,10 @@ from msm_jax._model.priors import Prior
 from msm_jax._multivariate.model import matrices
 from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._multivariate.moves.sweep import Members
+from msm_jax._numerics.variates import Seed
 from msm_jax._numpyro.tracing.allocation import Allocation
-from msm_jax._numpyro.tracing.joint_uses import JointUse
-from msm_jax._numpyro.tracing.uses import Use
+from msm_jax._numpyro.tracing.joint_realisations import JointRealisations
+from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax.gibbs._state import State
 
 
@@ -34,7 +35,7 @@ class JointAllocation(Allocation[Members]):
     def mapped(
         self, prior: Prior, shift: Array, factor: Array, hyperparameters: dict[str, Array]
     ) -> Self:
-        """The shared shape takes up as much of the stretch as `lam` leaves."""
+        # The shared shape takes up as much of the stretch as `lam` leaves.
         new, shared = self._replace(hyperparameters=hyperparameters), self.effects.shared
         if prior.spike is not None:
             shrink = jnp.exp(self.law(prior).line.log_lam - new.law(prior).line.log_lam)
@@ -48,7 +49,7 @@ class JointAllocation(Allocation[Members]):
     def walked(
         self, prior: Prior, precisions: Array, noise: Array, values: Array
     ) -> tuple[Self, Array, Array]:
-        """The walk is in the root L = R^-1 of each covariance, whose row i is in axis i's units.
+        """Make a step in the root L = R^-1 of each covariance, whose row i is in axis i's units.
 
         The prior is a density against |P|^(-(d + 1) / 2) dP, which is dL / prod_i L_ii^i.
         """
@@ -82,11 +83,11 @@ class JointAllocation(Allocation[Members]):
         return jnp.stack(both, -2), new_law.shape_log_density() - old_law.shape_log_density()
 
     def gathered(
-        self, seed: Array, use: Use, prior: Prior, num_groups: int, state: State
+        self, seed: Seed, realised: Realisations, prior: Prior, num_groups: int, state: State
     ) -> tuple[State, ClusterStatistics]:
-        """This also makes splits and merges, and updates what the kernels share."""
-        assert isinstance(use, JointUse)
-        parts, nodes = use.allocated(self.nodes)
+        """Return the state and the clusters, after splits, merges and a draw of the shape."""
+        assert isinstance(realised, JointRealisations)
+        parts, nodes = realised.allocated(self.nodes)
         # At sweep 0 all the periodic moves are due.
         effects = self.effects._replace(nodes=nodes)
         state = self._into(state)._replace(sweeps=jnp.int32(0), effects=effects)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from msm_jax._model.priors import Prior
-from msm_jax._numpyro.tracing import forms, reading, structure
-from msm_jax._numpyro.tracing.constants import NO_CONSTANTS, Constants
+from msm_jax._numpyro.tracing import reading, spaces, structure
 from msm_jax._numpyro.tracing.reading import Entry, Kind, Latent
+from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax._numpyro.tracing.structure import Site
-from msm_jax._numpyro.tracing.uses import Use
 from msm_jax._numpyro.tracing.wrappers import Source
+from msm_jax._workarounds import apart_from_sums
 
 Values = dict[str, Array]
 
@@ -29,9 +29,9 @@ class Density(NamedTuple):
     own: dict[str, str]
     """Its latent sites, by role."""
     num_groups: int
-    form: forms.Form
+    space: spaces.SampleSpace
     parts: dict[str, slice]
-    """Where each site that is drawn from it lies in its `Use`."""
+    """Where each site that is drawn from it lies in its `Realisations`."""
 
     @property
     def size(self) -> int:
@@ -39,13 +39,13 @@ class Density(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """This is the shape of the values in its `Use`: (n,), or (d, n)."""
-        return (*self.form.event, self.size)
+        """The shape of the values in its `Realisations`: (n,), or (d, n)."""
+        return (*self.space.event, self.size)
 
 
 @dataclass(frozen=True)
 class ModelLayout:
-    """This is what is known of a model without its arrays."""
+    """What is known of a model without its arrays."""
 
     densities: dict[str, Density]
     kinds: dict[str, Kind]
@@ -60,58 +60,53 @@ class ModelLayout:
     density is an ordinary distribution."""
 
     @property
-    def outline(self) -> str:
-        """This is the same for a model on other data of the same shapes."""
-        return repr((self.shapes, self.densities))
-
-    @property
     def interwoven(self) -> list[str]:
-        """These are the densities whose sweeps are interwoven with moves of the user's sites."""
+        """The densities whose sweeps are interwoven with moves of the user's sites."""
         return [name for name in self.densities if self.shapes and name not in self.tied]
 
     @cached_property
     def drawn(self) -> dict[str, str]:
-        """These are the latent sites that are drawn from an interwoven density, and its name."""
+        """The latent sites that are drawn from an interwoven density, and its name."""
         sources = {name: self.kinds[name].density for name in self.shapes}
         return {name: source for name, source in sources.items() if source in self.interwoven}
 
     @property
     def with_latents(self) -> list[str]:
-        """These are the densities of the latent sites, in the same order in every process."""
+        """The densities of the latent sites, in the same order in every process."""
         return sorted(set(self.drawn.values()))
 
     @cached_property
     def small(self) -> list[str]:
-        """These are the other latent sites, smallest first, as far as `_MOST_JOINT` allows."""
+        """The other latent sites, smallest first, as far as `_MOST_JOINT` allows."""
         sizes = {name: math.prod(s) for name, s in self.shapes.items() if name not in self.drawn}
         names = sorted(sizes, key=sizes.__getitem__)
         totals = np.cumsum([sizes[name] for name in names])
         return sorted(name for name, n in zip(names, totals, strict=True) if n <= _MOST_JOINT)
 
     def members(self, density: str, sites: list[str] | None = None) -> np.ndarray:
-        """This flags the values of a density's use at these sites; by default, the latent ones."""
+        """Return the flags of a density's values at these sites; by default, the latent ones."""
         chosen = np.zeros(self.densities[density].size, bool)
         for name, part in self.densities[density].parts.items():
             chosen[part] = name in (self.drawn if sites is None else sites)
         return chosen
 
     def blocks(self, density: str) -> list[np.ndarray]:
-        """These sets of latent draws move at once: each site's, and all the single draws."""
+        """Return the sets of latent draws that move at once: each site's, and the single draws."""
         sites = [name for name, source in self.drawn.items() if source == density]
-        dim = self.densities[density].form.dim
+        dim = self.densities[density].space.dim
         scalars = [name for name in sites if math.prod(self.shapes[name]) == dim]
         sets = [[name] for name in sites if name not in scalars] + [scalars] * bool(scalars)
         return [self.members(density, names) for names in sets]
 
     def of_site(self, name: str, by_density: Array) -> Array:
-        """This is a drawn site's part of an array over its density's use, in the site's shape."""
+        """Return a drawn site's part of an array over its density's values, in the site's shape."""
         density = self.densities[self.drawn[name]]
         values = jnp.broadcast_to(by_density, density.shape)[..., density.parts[name]]
         return values.T.reshape(self.shapes[name])
 
 
-class Follow(NamedTuple):
-    """This says how latent draws move from their positions, and with their law.
+class NonCentring(NamedTuple):
+    """How latent draws move from their positions, and with their law.
 
     A draw becomes position + shift + on_loc (new loc - loc) + on_scale (new scale - scale).
     """
@@ -123,16 +118,16 @@ class Follow(NamedTuple):
     scale: Array
 
     @classmethod
-    def standard(cls, use: Use, values: Array, chosen: Array) -> Self:
-        """This puts the chosen draws at these standard values, whatever their law becomes."""
-        shift = use.scale * (values - use.points())
+    def standard(cls, realised: Realisations, values: Array, chosen: Array) -> Self:
+        """Put the chosen draws at these standard values, whatever their law becomes."""
+        shift = realised.scale * (values - realised.points())
         share = jnp.broadcast_to(chosen, values.shape).astype(values.dtype)
-        return cls(jnp.where(chosen, shift, 0), share, use.loc, share * values, use.scale)
+        return cls(jnp.where(chosen, shift, 0), share, realised.loc, share * values, realised.scale)
 
 
-class Reading(NamedTuple):
+class Evaluation(NamedTuple):
     entries: dict[str, Entry]
-    uses: dict[str, Use]
+    realisations: dict[str, Realisations]
     priors: dict[str, Prior]
 
     @property
@@ -144,7 +139,7 @@ class Reading(NamedTuple):
         return {name: e.value for name, e in self.entries.items() if e.value is not None}
 
     def terms(self, jacobians: bool = True) -> Array:
-        """This is the log joint, less the interwoven densities' priors and their uses' likelihoods.
+        """Return the log joint, less the interwoven densities' priors and likelihoods.
 
         It is a density of the positions, or without `jacobians` of the ordinary sites' values.
         """
@@ -155,53 +150,46 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """This is a model with its arguments bound, and its densities' latent sites at `own`."""
+    """A model with its arguments bound, and its densities' latent sites at `own`."""
 
     layout: ModelLayout
     own: Values
-    _at_position: Callable
-    _at_values: Callable
+    _evaluate: Callable
 
     @classmethod
-    def of(
-        cls,
-        function: Callable[[], None],
-        layout: ModelLayout,
-        own: Values,
-        constants: Constants = NO_CONSTANTS,
-    ) -> Self:
-        """Python runs the model here, and not again however many moves read it."""
-        read = partial(evaluate, function, layout)
-        position = {name: jnp.zeros(shape) for name, shape in layout.shapes.items()}
-        example = own, position, _still(layout)
+    def of(cls, function: Callable[[], None], layout: ModelLayout, own: Values) -> Self:
+        """Return the model under `jit`, so that the many moves that read it share its trace."""
 
-        def reader(values: Values) -> Callable:
-            return constants.passed_to(lambda *x: read(jax.random.key(0), *x), *example, values)
+        @jax.jit
+        def evaluated(*arguments: Any) -> Evaluation:
+            found = evaluate(function, layout, jax.random.key(0), *arguments)
+            return found._replace(
+                entries=jax.tree.map(apart_from_sums, found.entries),
+                realisations=jax.tree.map(apart_from_sums, found.realisations),
+            )
 
-        at_position = reader({})
-        values = ordinary(layout, at_position(*example, {}))
-        return cls(layout, own, at_position, reader(values) if values else at_position)
+        return cls(layout, own, evaluated)
 
     def read(
         self,
         position: Values,
-        follow: dict[str, Follow] | None = None,
+        noncentring: dict[str, NonCentring] | None = None,
         values: Values | None = None,
-    ) -> Reading:
-        """This reads the model at these positions, or with the ordinary sites at `values`."""
-        read = self._at_values if values else self._at_position
-        return read(self.own, position, _still(self.layout) | (follow or {}), values or {})
+    ) -> Evaluation:
+        """Read the model at these positions, or with the ordinary sites at `values`."""
+        noncentring = _still(self.layout) | (noncentring or {})
+        return self._evaluate(self.own, position, noncentring, values or {})
 
 
-def _still(layout: ModelLayout) -> dict[str, Follow]:
+def _still(layout: ModelLayout) -> dict[str, NonCentring]:
     return {
-        name: Follow(*[jnp.zeros(layout.densities[name].shape)] * len(Follow._fields))
+        name: NonCentring(*[jnp.zeros(layout.densities[name].shape)] * len(NonCentring._fields))
         for name in layout.with_latents
     }
 
 
-def ordinary(layout: ModelLayout, at: Reading) -> Values:
-    """These are the values of the latent sites that no density gave."""
+def ordinary(layout: ModelLayout, at: Evaluation) -> Values:
+    """Return the values of the latent sites that no density gave."""
     return {name: x for name, x in at.values.items() if layout.kinds[name].density is None}
 
 
@@ -211,9 +199,9 @@ def evaluate(
     key: Array,
     own: Values,
     position: Values,
-    follow: dict[str, Follow],
+    noncentring: dict[str, NonCentring],
     values: Values,
-) -> Reading:
+) -> Evaluation:
     def choose(site: Site, source: Source | None) -> Latent:
         name = site["name"]
         if name in values:
@@ -221,22 +209,24 @@ def evaluate(
         here = reading.at_step(site, position[name])
         if here.shape != reading.position_shape(site, source):
             reading.unsupported(f"The latent site {name!r} is inside two nested scans or conds")
-        if source is None or source.density not in follow:
+        if source is None or source.density not in noncentring:
             return Latent(here)
-        move = Follow(
-            *(reading.at_step(site, layout.of_site(name, x)) for x in follow[source.density])
+        move = NonCentring(
+            *(reading.at_step(site, layout.of_site(name, x)) for x in noncentring[source.density])
         )
         change = move.shift + move.on_loc * (source.law.loc - move.loc)
         return Latent(here + (change + move.on_scale * (source.law.scale - move.scale)))
 
     trace, _, entries = reading.run(function, key, own, choose)
-    found, uses = structure.components(trace), {}
+    found, realisations = structure.components(trace), {}
     for name, density in layout.densities.items():
-        uses[name] = use = forms.joined(density.form, [entries[x].use for x in density.parts])  # type: ignore[misc]
+        realisations[name] = realised = spaces.joined(
+            density.space, [entries[x].realised for x in density.parts]
+        )  # type: ignore[misc]
         if name in layout.tied:
             log_weights, locations, variances = found[name].record.mixture  # type: ignore[misc]
-            weights = use.own_weights(jnp.atleast_2d(log_weights))
-            terms = [use.log_likelihood(locations[..., None], variances[..., None], weights)]
+            weights = realised.own_weights(jnp.atleast_2d(log_weights))
+            terms = [realised.log_likelihood(locations[..., None], variances[..., None], weights)]
             terms += [trace[site]["fn"].log_prob(own[site])[None] for site in density.own.values()]
             entries[density.own["stop"]] = Entry(jnp.concatenate(terms))
-    return Reading(entries, uses, {name: found[name].prior for name in layout.densities})
+    return Evaluation(entries, realisations, {name: found[name].prior for name in layout.densities})

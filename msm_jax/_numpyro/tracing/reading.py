@@ -19,15 +19,15 @@ from msm_jax._model.coordinates import Free
 from msm_jax._numpyro import private
 from msm_jax._numpyro.distributions.sites import DensityRecord
 from msm_jax._numpyro.tracing import structure
-from msm_jax._numpyro.tracing.forms import Form
+from msm_jax._numpyro.tracing.realisations import Realisations
+from msm_jax._numpyro.tracing.spaces import SampleSpace
 from msm_jax._numpyro.tracing.structure import Site, Trace
-from msm_jax._numpyro.tracing.uses import Use
 from msm_jax._numpyro.tracing.wrappers import Mask, Source, peel, source_of
 from msm_jax.gibbs._observations import ABSENT
 
 
 class Latent(NamedTuple):
-    """This says where to put a latent site. Give one of the two, and the other is worked out."""
+    """Where to put a latent site. Give one of the two, and the other is worked out."""
 
     position: Any = None
     """Unconstrained; or for a site drawn from a density, the draws before any transform."""
@@ -38,11 +38,11 @@ Chooser = Callable[[Site, Source | None], Latent]
 
 
 class Entry(NamedTuple):
-    """This is what was read at one site. Terms and uses are flat."""
+    """What was read at one site. Terms and realisations are flat."""
 
     terms: Array
     """Its part of the log joint, but for the likelihood of its draws from a density."""
-    use: Use | None = None
+    realised: Realisations | None = None
     position: Array | None = None
     value: Array | None = None
     log_det: Array | None = None
@@ -50,13 +50,13 @@ class Entry(NamedTuple):
 
 
 class Kind(NamedTuple):
-    """This is what is known of a site without its arrays."""
+    """What is known of a site without its arrays."""
 
     name: str
     density: str | None
     support: str
     """Of an ordinary latent site: "real", "bounded" element by element, or else "joint"."""
-    form: Form | None = None
+    space: SampleSpace | None = None
     """The density's."""
 
 
@@ -85,7 +85,7 @@ def _refuse_outer_handler(name: str) -> NoReturn:
 
 
 def position_shape(site: Site, source: Source | None) -> tuple[int, ...]:
-    """This is the shape of a site's position; inside a scan, at one step."""
+    """Return the shape of a site's position; inside a scan, at one step."""
     shape = site["fn"].shape(site["kwargs"]["sample_shape"])
     if source is not None:
         return source.draw_shape(shape)
@@ -93,7 +93,7 @@ def position_shape(site: Site, source: Source | None) -> tuple[int, ...]:
 
 
 def at_step(site: Site, stacked: Any) -> Any:
-    """This step's part of an array that covers all the steps of a scan."""
+    """Return this step's part of an array that covers all the steps of a scan."""
     step = private.scan_step(site)
     return stacked if step is None else jnp.asarray(stacked)[step]
 
@@ -101,7 +101,7 @@ def at_step(site: Site, stacked: Any) -> Any:
 def run(
     model: Callable, key: Array, own: dict[str, Array] | None, choose: Chooser
 ) -> tuple[Trace, dict[str, Kind], dict[str, Entry]]:
-    """This gives the trace, and the kind and entry of each sample site that is not in `own`.
+    """Return the trace, and the kind and entry of each sample site that is not in `own`.
 
     `own` holds the values of the densities' latent sites. If it is None, they get any valid ones.
     """
@@ -160,7 +160,7 @@ def _any_value(site: Site, role: str) -> Array:
 
 
 def _log_probs(fn: Distribution, value: Any) -> Array:
-    """These are as finely split as they come, so that each can be traced to one latent value."""
+    """Return terms as finely split as they come, so that each can be traced to one latent value."""
     while type(fn) is Independent:
         fn = fn.base_dist
     return jnp.asarray(fn.log_prob(value), float)
@@ -176,13 +176,13 @@ def _scaled(terms: Array, scale: Any, fn: Distribution) -> Array:
 
 
 def _read(site: Site, source: Source | None, choose: Chooser) -> Array | None:
-    """This puts the site's entry in place of its law, and returns a latent site's value."""
+    """Put the site's entry in place of its law, and return a latent site's value."""
     fn, support = site["fn"], "joint"
     if source is None:
         entry, support = _ordinary(site, choose(site, None)), _support_kind(fn.support)
     elif site["is_observed"]:
-        use, log_jacobians = source.use_of(site["value"], fn.shape())
-        entry = Entry(log_jacobians, use)  # type: ignore[arg-type]
+        realised, log_jacobians = source.realisations_of(site["value"], fn.shape())
+        entry = Entry(log_jacobians, realised)  # type: ignore[arg-type]
     else:
         entry = _drawn(site, source, choose(site, source))
     value = site["value"] if entry.value is None else entry.value
@@ -193,9 +193,9 @@ def _read(site: Site, source: Source | None, choose: Chooser) -> Array | None:
         return x.reshape(*batch, math.prod(x.shape[len(batch) :]))
 
     terms = jnp.concatenate([jnp.zeros((*batch, 0)), *map(by_batch, entry.terms)], -1)
-    use, log_det = jax.tree.map(by_batch, (entry.use, entry.log_det))
-    kind = Kind(site["name"], source and source.density, support, source and source.form)
-    entry = entry._replace(terms=terms, use=use, log_det=log_det)
+    realised, log_det = jax.tree.map(by_batch, (entry.realised, entry.log_det))
+    kind = Kind(site["name"], source and source.density, support, source and source.space)
+    entry = entry._replace(terms=terms, realised=realised, log_det=log_det)
     site["fn"] = _Carrier(fn, kind, entry, private.scan_step(site))
     return entry.value
 
@@ -222,13 +222,13 @@ def _ordinary(site: Site, latent: Latent) -> Entry:
 def _drawn(site: Site, source: Source, latent: Latent) -> Entry:
     position, shape = latent.position, site["fn"].shape()
     if position is None:
-        given = source.use_of(latent.value, shape)[0]
+        given = source.realisations_of(latent.value, shape)[0]
         position = given.loc + given.scale * given.points()
     value, valid = source.value_of(position)
-    use = source.use_of(value, shape)[0]._replace(lower=position, upper=None)
+    realised = source.realisations_of(value, shape)[0]._replace(lower=position, upper=None)
     batch = value.shape[: value.ndim - source.event_dim]
     terms = [jnp.full(batch, jnp.where(valid, 0.0, -jnp.inf))] if source.transforms else []
-    return Entry(terms, use, position, value)  # type: ignore[arg-type]
+    return Entry(terms, realised, position, value)  # type: ignore[arg-type]
 
 
 def _support_kind(support: constraints.Constraint) -> str:
@@ -238,7 +238,7 @@ def _support_kind(support: constraints.Constraint) -> str:
 
 
 def _unpacked(carrier: _Carrier, masks: list[Any], scale: Any) -> Entry:
-    """This applies what handlers outside a scan or cond added, and puts the steps in order."""
+    """Apply what handlers outside a scan or cond added, and put the steps in order."""
     entry = carrier.entry
     for mask in masks:
         assert isinstance(mask, Mask)
@@ -246,13 +246,15 @@ def _unpacked(carrier: _Carrier, masks: list[Any], scale: Any) -> Entry:
         terms, log_det = jax.tree.map(
             lambda x, keep=keep: jnp.where(keep, x, 0), (entry.terms, entry.log_det)
         )
-        use = entry.use and entry.use._replace(group=jnp.where(keep, entry.use.group, ABSENT))
-        entry = entry._replace(terms=terms, use=use, log_det=log_det)
+        realised = entry.realised and entry.realised._replace(
+            group=jnp.where(keep, entry.realised.group, ABSENT)
+        )
+        entry = entry._replace(terms=terms, realised=realised, log_det=log_det)
     if scale is not None:
         entry = entry._replace(terms=entry.terms * jnp.asarray(scale)[..., None])
     if carrier.step is not None and entry.position is not None:
         # A reversed scan reads its first value last.
         entry = jax.tree.map(lambda x: x[carrier.step], entry)
-    flat = jax.tree.map(jnp.ravel, (entry.terms, entry.use, entry.log_det))
-    use = None if carrier.kind.form is None else carrier.kind.form.use(flat[1])
-    return entry._replace(terms=flat[0], use=use, log_det=flat[2])
+    flat = jax.tree.map(jnp.ravel, (entry.terms, entry.realised, entry.log_det))
+    realised = None if carrier.kind.space is None else carrier.kind.space.realised(flat[1])
+    return entry._replace(terms=flat[0], realised=realised, log_det=flat[2])

@@ -17,7 +17,7 @@ Trace = dict[str, Site]
 
 @dataclass
 class Component:
-    """This is one call of `density`, as it stands in one trace."""
+    """One call of `density`, as it stands in one trace."""
 
     record: DensityRecord
     sites: dict[str, Site]
@@ -29,7 +29,7 @@ class Component:
 
     @property
     def latent(self) -> dict[str, str]:
-        """This names, by role, the unobserved sites that define the density.
+        """The unobserved sites that define the density, by role.
 
         Under `do`, a site stays in the trace while the density is given another value.
         """
@@ -49,12 +49,12 @@ class Component:
 
     @property
     def defining(self) -> set[str]:
-        """These are the roles of the sites that are no hyperparameters of its prior."""
+        """The roles of the sites that are no hyperparameters of its prior."""
         return set(self.record.values) - set(priors.hyperpriors(self.record.prior))
 
 
 def mark_of(site: Site) -> tuple[DensityRecord, str] | None:
-    """This gives the record and the role of one of a density's own sites."""
+    """Return the record and the role of one of a density's own sites."""
     return (site.get("infer") or {}).get(MARK)
 
 
@@ -63,7 +63,7 @@ def density_name(stop_site: Site) -> str:
 
 
 def trace_at(model: Callable, values: dict[str, Array], args: tuple, kwargs: dict) -> Trace:
-    """This runs the model at these latent values. The seed only serves sites that lack one."""
+    """Run the model at these latent values. The seed only serves sites that lack one."""
     return handlers.trace(handlers.substitute(handlers.seed(model, 0), values)).get_trace(
         *args, **kwargs
     )

@@ -19,8 +19,8 @@ from msm_jax._numpyro.distributions.joint_mixture import JointMixture, require_r
 from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
 from msm_jax._numpyro.distributions.recorded import Bracketed, Recorded, require_ends
 from msm_jax._numpyro.distributions.sites import DensityRecord
-from msm_jax._numpyro.tracing import forms
-from msm_jax._numpyro.tracing.uses import Use
+from msm_jax._numpyro.tracing import spaces
+from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax.gibbs._observations import ABSENT
 
 
@@ -30,7 +30,7 @@ class Mask(NamedTuple):
 
 
 def peel(fn: Distribution) -> tuple[Distribution, list[Mask | Transform]]:
-    """This gives the innermost law, and the masks and transforms around it from the outside in."""
+    """Return the innermost law, and the masks and transforms around it from the outside in."""
     layers: list[Mask | Transform] = []
     while True:
         if type(fn) is MaskedDistribution:
@@ -53,7 +53,7 @@ class Source(NamedTuple):
     """A site's value is drawn from the density's `law`, and then recorded or transformed."""
 
     density: str
-    form: forms.Form
+    space: spaces.SampleSpace
     law: MultiscaleMixture | JointMixture
     recorded: Recorded | None
     layers: list[Mask | Transform]
@@ -65,13 +65,13 @@ class Source(NamedTuple):
         return [layer for layer in self.layers if isinstance(layer, Transform)]
 
     def draw_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """This gives the shape of the draws behind a value of this shape."""
+        """Return the shape of the draws behind a value of this shape."""
         for transform in self.transforms:
             shape = transform.inverse_shape(shape)
         return shape[:-1] if isinstance(self.recorded, Bracketed) else shape
 
     def value_of(self, draw: Array) -> tuple[Array, Array]:
-        """This gives the site's value, and whether every transform is defined there."""
+        """Return the site's value, and whether every transform is defined there."""
         value, valid = draw, jnp.array(True)
         if self.recorded is not None:
             value = self.recorded.record(draw)
@@ -80,14 +80,16 @@ class Source(NamedTuple):
             value = transform(value)
         return value, valid
 
-    def use_of(self, value: Any, shape: tuple[int, ...]) -> tuple[Use, list[Array]]:
-        """This gives the draws behind a value, and the log Jacobians of the transforms.
+    def realisations_of(
+        self, value: Any, shape: tuple[int, ...]
+    ) -> tuple[Realisations, list[Array]]:
+        """Return the draws behind a value, and the log Jacobians of the transforms.
 
         `shape` is that of the site's law. All the arrays begin with the site's batch axes.
         """
         if isinstance(self.recorded, Bracketed):
             require_ends(value)
-        if self.form.event:
+        if self.space.event:
             require_rows(value, shape[-1])
         shape = jnp.broadcast_shapes(jnp.shape(value), shape)
         value = jnp.broadcast_to(jnp.asarray(value, float), shape)
@@ -108,10 +110,10 @@ class Source(NamedTuple):
             jnp.broadcast_to(x, keep.shape).astype(float) for x in (self.law.loc, self.law.scale)
         )
         group = jnp.where(keep, self._groups(), ABSENT).astype(jnp.int32)
-        return Use(lower, upper, loc, scale, group), log_jacobians
+        return Realisations(lower, upper, loc, scale, group), log_jacobians
 
     def _groups(self) -> Array:
-        if not self.form.grouped:
+        if not self.space.grouped:
             return jnp.zeros((), jnp.int32)
         if self.law._group is not None:
             return self.law._group
@@ -121,7 +123,7 @@ class Source(NamedTuple):
 
 
 def source_of(fn: Distribution, records: dict[str, DensityRecord]) -> Source | None:
-    """This finds the density that `fn` draws from, if the sweep can follow the way that it does."""
+    """Find the density that `fn` draws from, if the sweep can follow the way that it does."""
     core, layers = peel(fn)
     recorded = core if isinstance(core, Recorded) else None
     law = core.law if isinstance(core, Recorded) else core
@@ -139,5 +141,5 @@ def source_of(fn: Distribution, records: dict[str, DensityRecord]) -> Source | N
                     f"The density {name!r} goes through AbsTransform, which is no bijection. Use "
                     "FoldedDistribution, with NUTS or SVI."
                 )
-            return Source(name, forms.of(record), law, recorded, layers, fn.event_dim)
+            return Source(name, spaces.of(record), law, recorded, layers, fn.event_dim)
     return None

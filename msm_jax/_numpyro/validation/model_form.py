@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr
 from jax.interpreters.partial_eval import dce_jaxpr
 from numpyro.distributions import Distribution, MaskedDistribution, Unit
 from numpyro.infer.gibbs import latent_sample_sites, subsample_plate_sizes
@@ -18,7 +17,7 @@ from numpyro.infer.gibbs import latent_sample_sites, subsample_plate_sizes
 from msm_jax._numpyro.distributions.joint_mixture import JointMixture
 from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
 from msm_jax._numpyro.distributions.recorded import Recorded
-from msm_jax._numpyro.tracing import forms, reading, structure
+from msm_jax._numpyro.tracing import reading, spaces, structure
 from msm_jax._numpyro.tracing.model import Density, ModelLayout, Values, evaluate
 from msm_jax._numpyro.tracing.reading import Latent, unsupported
 from msm_jax._numpyro.tracing.structure import Site, Trace
@@ -30,14 +29,14 @@ def _at_zero(site: Site, source: Source | None) -> Latent:
 
 
 def placeholders(function: Callable[[], None], key: Array) -> Values:
-    """This gives valid values for the densities' latent sites."""
+    """Return valid values for the densities' latent sites."""
     trace, *_ = reading.run(function, key, None, _at_zero)
     parts = structure.components(trace).values()
     return {name: trace[name]["value"] for part in parts for name in part.latent.values()}
 
 
 def layout_of(function: Callable[[], None]) -> tuple[ModelLayout, Trace]:
-    """This also gives the model's trace, whose arrays are only good for their shapes."""
+    """Return the layout, and the model's trace, whose arrays are only good for their shapes."""
     found = []
 
     def look() -> None:
@@ -47,23 +46,25 @@ def layout_of(function: Callable[[], None]) -> tuple[ModelLayout, Trace]:
         for name, part in structure.components(trace).items():
             parts, end = {}, 0
             for site, entry in entries.items():
-                if entry.use is not None and kinds[site].density == name:
-                    parts[site] = slice(end, end := end + len(entry.use.group))
+                if entry.realised is not None and kinds[site].density == name:
+                    parts[site] = slice(end, end := end + len(entry.realised.group))
             if part.latent:
                 densities[name] = Density(
-                    part.latent, part.record.num_groups or 1, forms.of(part.record), parts
+                    part.latent, part.record.num_groups or 1, spaces.of(part.record), parts
                 )
         shapes = {name: e.position.shape for name, e in entries.items() if e.position is not None}
         derived = any(site["type"] == "deterministic" for site in trace.values())
-        size = sum(e.terms.size + (e.use.lower.size if e.use else 0) for e in entries.values())
+        size = sum(
+            e.terms.size + (e.realised.lower.size if e.realised else 0) for e in entries.values()
+        )
         found.append((ModelLayout(densities, kinds, shapes, size, derived), trace))
 
     jax.eval_shape(look)
     return found[0]
 
 
-def checked_layout(function: Callable[[], None]) -> tuple[ModelLayout, ClosedJaxpr]:
-    """This also gives the program that reads the model, whose constants are the model's data."""
+def checked_layout(function: Callable[[], None]) -> tuple[ModelLayout, Any]:
+    """Return the layout, and the jaxpr that reads the model, whose constants are its data."""
     layout, trace = layout_of(function)
     _check_sites(layout, trace)
     own = {
@@ -86,7 +87,7 @@ def checked_layout(function: Callable[[], None]) -> tuple[ModelLayout, ClosedJax
     owner = {site: name for name, d in layout.densities.items() for site in d.own.values()}
 
     def foreign(kind: str, names: Any) -> str | None:
-        """This names the density that these outputs depend on, or is "" for the random key."""
+        """Return the density that these outputs depend on, or "" for the random key."""
         used = needs(kind, names)
         densities = [owner[name] for name, flag in used["own"].items() if flag]
         return densities[0] if densities else "" if used["key"] else None
@@ -130,8 +131,8 @@ def _check_sites(layout: ModelLayout, trace: Trace) -> None:
                 unsupported(f"The site {site_name!r}, drawn from the density {name!r}, is scaled")
 
 
-def _data_flow(function: Callable, inputs: Any) -> tuple[ClosedJaxpr, Callable]:
-    """This gives a function's program, and a way to ask which inputs some outputs depend on."""
+def _data_flow(function: Callable, inputs: Any) -> tuple[Any, Callable]:
+    """Return a function's program, and a way to ask which inputs some outputs depend on."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)(inputs)
     # Printing a density is harmless, but would count as using it.
     equations = [equation for equation in program.jaxpr.eqns if equation.outvars]

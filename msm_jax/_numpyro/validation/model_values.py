@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from msm_jax._data.inputs import refuse_where
+from msm_jax._data.reading.inputs import refuse_where
 from msm_jax._model.priors import Prior, centre_and_spread
 from msm_jax._numerics import checks
 from msm_jax._numpyro.moves import ridge
 from msm_jax._numpyro.moves.tuning import Tuning
-from msm_jax._numpyro.tracing.model import Model, ModelLayout, Reading, Values
+from msm_jax._numpyro.tracing.model import Evaluation, Model, ModelLayout, Values
 
 FARTHEST, _WIDEST, _NARROWEST = 6.0, 12.0, 1 / 30
 """The median and the spread of the standardised values, in sds of what the prior expects."""
@@ -39,8 +39,8 @@ _PROBES = np.array(
 density's prior would charge for it."""
 
 
-def pull(model: Model, at: Reading, density: str, tuning: Tuning, directions: Values) -> Array:
-    """This is the most that the model gains by a far move of the density, less its cost.
+def pull(model: Model, at: Evaluation, density: str, tuning: Tuning, directions: Values) -> Array:
+    """Return the most that the model gains by a far move of the density, less its cost.
 
     The start can fit the density's prior at the expense of the user's own, which will not last.
     """
@@ -51,45 +51,51 @@ def pull(model: Model, at: Reading, density: str, tuning: Tuning, directions: Va
         distance = probe[2] * jnp.where(probe[0] == ridge.SHIFT, spread, 1)
         change = {name: jnp.where(along, distance * x[kind], 0) for name, x in directions.items()}
         moved, log_jacobian = ridge.read_along(model, at, density, kind, change, distance)
-        # The transforms of the uses are left out, along with their likelihoods.
-        total = sum(entry.terms.sum() for entry in moved.entries.values() if entry.use is None)
+        # The transforms of the realisations are left out, along with their likelihoods.
+        total = sum(entry.terms.sum() for entry in moved.entries.values() if entry.realised is None)
         level = False if ridges is None else ridges.level[kind]
         allowed = jnp.where(along, level, model.layout.members(density).all()) | (distance == 0)
         return jnp.where(allowed, total + log_jacobian - probe[3], -jnp.inf)
 
     probes = jnp.asarray(np.pad(_PROBES, [(1, 0), (0, 0)]), float)
-    axes = jnp.arange(model.layout.densities[density].form.dim)
+    axes = jnp.arange(model.layout.densities[density].space.dim)
     logs = jax.lax.map(lambda axis: jax.vmap(log_density, (None, 0))(axis, probes), axes)
     return jnp.nanmax(logs[:, 1:]) - logs[0, 0]
 
 
-def check_data(layout: ModelLayout, at: Reading) -> None:
-    """This refuses missing values, one of which would turn every draw of its density into NaN."""
-    for name, use in _observed(layout, at):
+def check_data(layout: ModelLayout, at: Evaluation) -> None:
+    """Refuse missing values, one of which would turn every draw of its density into NaN."""
+    for name, realised in _observed(layout, at):
         site, remedy = f"The site {name!r}", "Mask the values that are missing, or drop them."
-        if use.upper is None:
+        if realised.upper is None:
             remedy += " Under a transform, every value must lie in its range."
             remedy += " With dim=, a mask hides whole rows." * _is_joint(layout, name)
-            refuse_where(site, use.present & ~np.isfinite(use.lower), "missing or infinite", remedy)
+            refuse_where(
+                site, realised.present & ~np.isfinite(realised.lower), "missing or infinite", remedy
+            )
         else:
-            missing = np.isnan(use.lower) | np.isnan(use.upper)
-            refuse_where(site, use.present & missing, "missing", remedy)
-            empty = (use.lower > use.upper) | (use.lower == np.inf) | (use.upper == -np.inf)
+            missing = np.isnan(realised.lower) | np.isnan(realised.upper)
+            refuse_where(site, realised.present & missing, "missing", remedy)
+            empty = (
+                (realised.lower > realised.upper)
+                | (realised.lower == np.inf)
+                | (realised.upper == -np.inf)
+            )
             remedy = "The lower end comes first, and equal ends must be finite."
-            refuse_where(site, use.present & empty, "reversed or infinite", remedy)
+            refuse_where(site, realised.present & empty, "reversed or infinite", remedy)
 
 
-def check_finite(at: Reading) -> None:
+def check_finite(at: Evaluation) -> None:
     for name, entry in at.entries.items():
-        if (use := jax.tree.map(np.asarray, entry.use)) is not None:
-            bad = ~(np.isfinite(use.loc) & np.isfinite(use.scale) & (use.scale > 0))
+        if (realised := jax.tree.map(np.asarray, entry.realised)) is not None:
+            bad = ~(np.isfinite(realised.loc) & np.isfinite(realised.scale) & (realised.scale > 0))
             remedy = (
                 "Look for a missing covariate, a scale that is not positive, or a group number "
                 "that select does not have."
             )
             what = f"The loc or scale of the site {name!r}"
             refuse_where(
-                what, use.present & np.atleast_2d(bad).any(0), "missing or invalid", remedy
+                what, realised.present & np.atleast_2d(bad).any(0), "missing or invalid", remedy
             )
         if not np.isfinite(entry.terms).all():
             raise ValueError(
@@ -99,24 +105,24 @@ def check_finite(at: Reading) -> None:
             )
 
 
-def _gap_and_spread(use: Any, prior: Prior) -> tuple[float, float]:
-    """This gives the gap between floats at the values, and their spread as the prior sees it."""
-    values = use.lower[use.present & np.isfinite(use.lower)]
+def _gap_and_spread(realised: Any, prior: Prior) -> tuple[float, float]:
+    """Return the gap between floats at the values, and their spread as the prior sees it."""
+    values = realised.lower[realised.present & np.isfinite(realised.lower)]
     gap = np.median(np.spacing(np.abs(values))) if len(values) else 0
-    return float(gap), float(np.median(use.scale) * centre_and_spread(prior)[1])
+    return float(gap), float(np.median(realised.scale) * centre_and_spread(prior)[1])
 
 
-def warn_of_records(layout: ModelLayout, at: Reading) -> None:
-    """This warns of values that were rounded, by people or by floats, and are taken as exact."""
-    for name, use in _observed(layout, at):
-        exact = use.present & (use.upper is None or use.lower == use.upper)
-        values, counts = np.unique(use.lower[exact], return_counts=True)
+def warn_of_records(layout: ModelLayout, at: Evaluation) -> None:
+    """Warn of values that were rounded, by people or by floats, and are taken as exact."""
+    for name, realised in _observed(layout, at):
+        exact = realised.present & (realised.upper is None or realised.lower == realised.upper)
+        values, counts = np.unique(realised.lower[exact], return_counts=True)
         size = exact.sum()
-        gap, spread = _gap_and_spread(use, at.priors[layout.kinds[name].density or ""])
+        gap, spread = _gap_and_spread(realised, at.priors[layout.kinds[name].density or ""])
         crowded = size - len(values) >= max(3, size / 4) and len(values) <= 1000
         if gap > _COARSEST_FLOAT * spread:
             _warn(
-                f"In {use.lower.dtype}, the values of the site {name!r} lie on a grid of "
+                f"In {realised.lower.dtype}, the values of the site {name!r} lie on a grid of "
                 f"{gap:.2g}, coarse beside their spread of about {spread:.2g}. The density "
                 "may collapse onto that grid. Subtract a constant from the data and from the "
                 "intercept's prior, or call numpyro.enable_x64() first."
@@ -137,28 +143,30 @@ def warn_of_records(layout: ModelLayout, at: Reading) -> None:
 
 
 def warn_of_units(
-    layout: ModelLayout, at: Reading, tuning: Tuning | None, pulls: dict[str, Array]
+    layout: ModelLayout, at: Evaluation, tuning: Tuning | None, pulls: dict[str, Array]
 ) -> None:
-    """This warns of values that reach a density far outside its prior."""
+    """Warn of values that reach a density far outside its prior."""
     columns = (
-        (name, axis, use)
+        (name, axis, realised)
         for name in layout.densities
-        for axis, use in enumerate(jax.tree.map(np.asarray, at.uses[name]).columns())
+        for axis, realised in enumerate(jax.tree.map(np.asarray, at.realisations[name]).columns())
     )
     warned = set()
-    for name, axis, use in columns:
+    for name, axis, realised in columns:
         density, drawn = layout.densities[name], layout.members(name)
         # The start leaves the scale of latent draws to the ridge, if there is one.
         ridges = None if tuning is None else tuning.ridges.get(name)
         elastic = ridges is not None and bool(ridges.level[2 * axis + ridge.STRETCH])
-        upper = use.lower if use.upper is None else use.upper
-        known = use.present & np.isfinite(use.lower) & np.isfinite(upper)
-        points = ((use.lower[known] + upper[known]) / 2 - use.loc[known]) / use.scale[known]
+        upper = realised.lower if realised.upper is None else realised.upper
+        known = realised.present & np.isfinite(realised.lower) & np.isfinite(upper)
+        points = (
+            (realised.lower[known] + upper[known]) / 2 - realised.loc[known]
+        ) / realised.scale[known]
         if not len(points) or name in warned:
             continue
         sized = len(points) >= _FEWEST_FOR_SPREAD and not (drawn.any() and elastic)
         cause = _misfit(at.priors[name], points, wide=sized, narrow=sized and not drawn.any())
-        if cause is not None and density.form.event:
+        if cause is not None and density.space.event:
             cause = f"in column {axis} {cause}"
         if cause is None and pulls.get(name, 0) > 0:
             cause = "the model's other terms pull them far from there, so check their priors too"
@@ -168,7 +176,7 @@ def warn_of_units(
 
 
 def _misfit(prior: Prior, points: np.ndarray, *, wide: bool, narrow: bool) -> str | None:
-    """This says how these values are far outside the prior, if they are."""
+    """Return how these values are far outside the prior, if they are."""
     (centre, spread), quartiles = centre_and_spread(prior), np.quantile(points, [0.25, 0.5, 0.75])
     median, sd = quartiles[1], (quartiles[2] - quartiles[0]) / 1.35
     far = abs(median - centre) > FARTHEST * spread or (wide and sd > _WIDEST * spread)
@@ -188,15 +196,15 @@ def warn_far(density: str, sites: list[str], prior: Prior, cause: str) -> None:
     )
 
 
-def _observed(layout: ModelLayout, at: Reading) -> Iterator[tuple[str, Any]]:
-    """This gives the observed sites' uses, variable by variable, which hold NumPy arrays."""
+def _observed(layout: ModelLayout, at: Evaluation) -> Iterator[tuple[str, Any]]:
+    """Return the observed sites' realisations, variable by variable, which hold NumPy arrays."""
     for name, entry in at.entries.items():
-        if entry.use is not None and name not in layout.shapes and entry.use.lower.size:
-            yield from ((name, column) for column in entry.use.columns())
+        if entry.realised is not None and name not in layout.shapes and entry.realised.lower.size:
+            yield from ((name, column) for column in entry.realised.columns())
 
 
 def _is_joint(layout: ModelLayout, site: str) -> bool:
-    return bool(layout.densities[layout.kinds[site].density or ""].form.event)
+    return bool(layout.densities[layout.kinds[site].density or ""].space.event)
 
 
 def _warn(message: str) -> None:

@@ -26,7 +26,7 @@ _MOST_PRODUCTS, _MOST_PAIRS, _MOST_CROSSED_CATEGORIES = 45, 10, 6
 
 
 class Basis(NamedTuple):
-    """These are one covariate's columns. For a number, the first is its line, and the rest bend."""
+    """One covariate's columns. For a number, the first is its line, and the rest bend."""
 
     knots: np.ndarray
     """(G,), increasing."""
@@ -39,13 +39,13 @@ class Basis(NamedTuple):
     """How many of the first columns are multiplied by those of the other covariates."""
 
     def at(self, x: np.ndarray) -> np.ndarray:
-        """This gives the columns (J, n) at x. They are level beyond the knots."""
+        """Return the columns (J, n) at x. They are level beyond the knots."""
         return np.reshape(
             [np.interp(x, self.knots, row) for row in self.table], (len(self.table), len(x))
         )
 
     def excess(self, x: np.ndarray) -> np.ndarray:
-        """This is how much further its line has gone beyond the knots, in sds of the covariate."""
+        """Return how much further its line has gone beyond the knots, in sds of the covariate."""
         if not (self.numeric and len(self.table)):
             return np.zeros_like(x)
         slope = np.ptp(self.table[0]) / np.ptp(self.knots)
@@ -54,7 +54,7 @@ class Basis(NamedTuple):
 
 @cache
 def _smooth_functions() -> np.ndarray:
-    """These are the line and the eigenvectors of a smoothing spline's prior, on [0, 1]."""
+    """Return the line and the eigenvectors of a smoothing spline's prior, on [0, 1]."""
     size = 200
     differences = np.diff(np.eye(size), 2, axis=0)
     roughness, vectors = np.linalg.eigh(differences.T @ differences)
@@ -63,7 +63,7 @@ def _smooth_functions() -> np.ndarray:
 
 
 def _wide_gaps(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """These are the ends of the gaps that dwarf the rest of the range, and that rest's length.
+    """Return the ends of the gaps that dwarf the rest of the range, and that rest's length.
 
     A code such as -999 leaves one.
     """
@@ -77,7 +77,7 @@ def _wide_gaps(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
 
 
 def warp(x: np.ndarray, steps: int = _STEPS) -> tuple[np.ndarray, np.ndarray]:
-    """These are knots, and their places on the scale from 0 to 1 on which curves are smooth."""
+    """Return knots, and their places on the scale from 0 to 1 on which curves are smooth."""
     from scipy.interpolate import PchipInterpolator
 
     lows, highs, rest = _wide_gaps(x)
@@ -92,7 +92,7 @@ def warp(x: np.ndarray, steps: int = _STEPS) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _numeric(x: np.ndarray, shared: int, own: int, oscillates: bool = False) -> Basis:
-    """A trend that `oscillates` gets cosines, whose sizes fall far more slowly than a spline's."""
+    # A trend that `oscillates` gets cosines, whose sizes fall far more slowly than a spline's.
     knots, warped = warp(x, 2 * shared if oscillates else _STEPS)
     if oscillates:
         orders = np.arange(1, shared + 1)[:, None]
@@ -115,7 +115,7 @@ def _numeric(x: np.ndarray, shared: int, own: int, oscillates: bool = False) -> 
 
 
 def oscillating(usual: Basis, x: np.ndarray, count: int) -> Basis:
-    """This is the covariate's basis with `count` cosines for its bends."""
+    """Return the covariate's basis with `count` cosines for its bends."""
     return _numeric(x, count, usual.own - 1, oscillates=True)._replace(crossed=usual.crossed)
 
 
@@ -125,7 +125,7 @@ def _categorical(x: np.ndarray, count: int) -> Basis:
 
 
 def _informative(table: Table) -> list[bool]:
-    """This flags the covariates that are neither constant nor a copy of an earlier one."""
+    """Return the flags of the covariates that are neither constant nor a copy of an earlier one."""
     kept: list[tuple[bool, np.ndarray]] = []
     flags = []
     for covariate, x in zip(table.covariates, table.values.T, strict=True):
@@ -161,7 +161,7 @@ def choose(table: Table) -> tuple[Basis, ...]:
 
 
 def _with_products(bases: list[Basis]) -> tuple[Basis, ...]:
-    """This adds products of lines and categories, or of lines alone, if they are not too many."""
+    """Add products of lines and categories, or of lines alone, if they are not too many."""
     for most in (_MOST_CROSSED_CATEGORIES, 0):
         counts = [min(len(x.table), 1) if x.numeric else x.own * (x.own <= most) for x in bases]
         crossed = tuple(x._replace(crossed=count) for x, count in zip(bases, counts, strict=True))
@@ -171,12 +171,12 @@ def _with_products(bases: list[Basis]) -> tuple[Basis, ...]:
 
 
 def _firsts(bases: Sequence[Basis]) -> np.ndarray:
-    """This says where each covariate's columns begin, and where the products do."""
+    """Return where each covariate's columns begin, and where the products do."""
     return np.cumsum([1, *(len(basis.table) for basis in bases)])
 
 
 def _products(bases: Sequence[Basis]) -> np.ndarray:
-    """This gives the covariate and the column of each product's two factors; (M, 2, 2)."""
+    """Return the covariate and the column of each product's two factors; (M, 2, 2)."""
     firsts = _firsts(bases)
     factors = [(i, firsts[i] + j) for i, basis in enumerate(bases) for j in range(basis.crossed)]
     pairs = [(a, b) for a, b in combinations(factors, 2) if a[0] != b[0]]
@@ -184,14 +184,14 @@ def _products(bases: Sequence[Basis]) -> np.ndarray:
 
 
 def columns(bases: Sequence[Basis], values: np.ndarray) -> np.ndarray:
-    """This expands values (n, p) to (P, n): a 1, each covariate's columns, and the products."""
+    """Expand values (n, p) to (P, n): a 1, each covariate's columns, and the products."""
     parts = (basis.at(x) for basis, x in zip(bases, values.T, strict=True))
     main, pairs = np.vstack([np.ones(len(values)), *parts]), _products(bases)[..., 1]
     return np.vstack([main, main[pairs[:, 0]] * main[pairs[:, 1]]]) if len(pairs) else main
 
 
 def own_columns(bases: Sequence[Basis]) -> np.ndarray:
-    """This flags the columns that each kernel has to itself; (P,)."""
+    """Return the flags of the columns that each kernel has to itself; (P,)."""
     main = (np.arange(len(basis.table)) < basis.own for basis in bases)
     return np.concatenate([[True], *main, np.zeros(len(_products(bases)), bool)])
 
@@ -204,14 +204,14 @@ def covariates_of_columns(bases: Sequence[Basis]) -> np.ndarray:
 
 
 def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """This gives each covariate's `excess` (p, n), and (P, p): 1 where a column is its line."""
+    """Return each covariate's `excess` (p, n), and (P, p): 1 where a column is its line."""
     lined = [basis.numeric and len(basis.table) > 0 for basis in bases]
     lines = (np.arange(len(own_columns(bases)))[:, None] == _firsts(bases)[:-1]) & lined
     return np.array([basis.excess(x) for basis, x in zip(bases, values.T, strict=True)]), lines
 
 
 def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
-    """This gives each column's share of a term's variance (P, T), and its covariates (T, p).
+    """Return each column's share of a term's variance (P, T), and its covariates (T, p).
 
     The products of a pair make a term or, with many pairs, those of a covariate with all others.
     """

@@ -37,7 +37,7 @@ class Covariates:
 
     @property
     def widths(self) -> tuple[int, int]:
-        """This counts the columns that the kernels share, and those that each has."""
+        """The number of columns that the kernels share, and of those that each has."""
         own = basis.own_columns(self.bases)
         return len(own), int(own.sum())
 
@@ -51,7 +51,7 @@ class Covariates:
 
 
 def check_options(options: Options) -> None:
-    """This refuses what does not combine with covariates."""
+    """Refuse what does not combine with covariates."""
     for name, remedy in _REFUSED.items():
         given, usual = getattr(options, name), getattr(Options(), name)
         if given is not None and not (isinstance(given, str) and given == usual):
@@ -110,7 +110,7 @@ def refined(
 def _finer_bases(
     table: Table, sample: Table, bases: tuple[Basis, ...], residuals: np.ndarray, room: int
 ) -> dict[int, Basis]:
-    """These replace the bases of covariates along which the pilot's residuals oscillate.
+    """Return new bases for the covariates along which the pilot's residuals oscillate.
 
     The residuals are of the rows in `sample`, and there is `room` for so many more columns.
     """

@@ -6,20 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from msm_jax._data import (
-    atoms,
-    choosing,
-    containers,
-    dataset,
-    evidence,
-    pseudo_sample,
-    rows,
-    scaling,
-)
+from msm_jax._data import masses, scaling
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
+from msm_jax._data.packing import pseudo_sample, rows
+from msm_jax._data.packing.rows import Packed, Rows
 from msm_jax._data.preparation import SHOWN
-from msm_jax._data.rows import Prepared, Rows
+from msm_jax._data.preparing import choosing, evidence
+from msm_jax._data.reading import columns, containers
 from msm_jax._numerics.checks import listing
 from msm_jax._regression.data import basis, covariates
 from msm_jax._regression.data.covariates import Covariates
@@ -52,12 +46,12 @@ class RegressionData(Dataset):
 
 def read(y: Any, options: Options, *, robust: bool) -> RegressionData:
     """Return the checked and prepared data of a call of `fit` with covariates."""
-    columns = dataset.columns_of(y, options)
+    given = columns.columns_of(y, options)
     covariates.check_options(options)
-    columns["covariates"] = containers.table("covariates", options.covariates)
-    columns = containers.aligned(columns)
-    data = dataset.of_columns(y, columns, options)
-    found = covariates.read(columns["covariates"], data.count)
+    given["covariates"] = containers.table("covariates", options.covariates)
+    given = containers.aligned(given)
+    data = columns.of_columns(y, given, options)
+    found = covariates.read(given["covariates"], data.count)
     data = choosing.with_law(data, options, robust, trending=True)
     trial = _best_trial(data, found, options, robust)
     data, overall = choosing.with_cells(trial.data, options, robust), trial.data.preparation.scaling
@@ -127,7 +121,7 @@ def _best_trial(data: Dataset, found: Covariates, options: Options, robust: bool
 
 def draw_hurdle(data: RegressionData, generator: np.random.Generator, size: int) -> np.ndarray:
     """Return (size, P, A) draws of the coefficients that give the masses their chances."""
-    rows, table = atoms.shares(data)
+    rows, table = masses.shares(data)
     shares = np.zeros((len(data.count), table.shape[1]))
     shares[rows] = table
     counts = data.count[:, None] * np.column_stack([shares, np.maximum(1 - shares.sum(1), 0)])
@@ -140,14 +134,14 @@ def _in_order(data: Dataset) -> pseudo_sample.Copies:
     return listed, np.ones_like(listed)
 
 
-def prepare(data: Dataset, options: Options) -> Prepared:
-    """No two rows are alike, so this gives one for each observation, in the user's order."""
+def rows_of(data: Dataset, options: Options) -> Packed:
+    """Return a row for each observation, in the user's order, since no two are alike."""
     seen = pseudo_sample.of(data, _in_order)
     listed, ones = _in_order(seen)
     spans = seen.preparation.standard_span(*seen.ends(listed))
-    return Prepared(data, Rows(*spans, seen.group[listed], ones), rows.count_peaks(seen))
+    return Packed(data, Rows(*spans, seen.group[listed], ones), rows.count_peaks(seen))
 
 
-def covariates_of(prepared: Prepared) -> Covariates:
-    assert isinstance(prepared.data, RegressionData)
-    return prepared.data.covariates
+def covariates_of(packed: Packed) -> Covariates:
+    assert isinstance(packed.data, RegressionData)
+    return packed.data.covariates

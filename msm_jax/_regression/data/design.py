@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import atoms
-from msm_jax._data.packing import table_capacity
-from msm_jax._data.rows import Prepared
+from msm_jax._data import masses
+from msm_jax._data.packing.padding import table_capacity
+from msm_jax._data.packing.rows import Packed
 from msm_jax._model import kernels
 from msm_jax._regression.data import basis
 from msm_jax._regression.data.covariates import Covariates
@@ -20,14 +20,14 @@ _MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
 _MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
 
 
-def needs_float64(prepared: Prepared) -> bool:
-    """This says whether the trend would be pinned too sharply for float32."""
-    amplitude, size = covariates_of(prepared).amplitude, len(prepared.rows.counts)
+def needs_float64(packed: Packed) -> bool:
+    """Return whether the trend would be pinned too sharply for float32."""
+    amplitude, size = covariates_of(packed).amplitude, len(packed.rows.counts)
     return amplitude > _MOST_SINGLE_AMPLITUDE or size * amplitude**2 > _MOST_SINGLE_INFORMATION
 
 
 def widths(found: Covariates) -> tuple[int, int]:
-    """These are the shared and own columns that a sweep sees, with their padding."""
+    """Return the shared and own columns that a sweep sees, with their padding."""
     shared, own = found.widths
     return _up_to_multiple(shared, 8), _up_to_multiple(own, 8)
 
@@ -44,14 +44,14 @@ def both_ways(columns: np.ndarray) -> Columns:
     return Columns(columns, columns.T.copy() if columns.size <= _MOST_TRANSPOSED else None)
 
 
-def pack(prepared: Prepared, dtype: Any) -> Regression:
-    data, (lower, upper, _, counts) = prepared[:2]
-    found, bounds = covariates_of(prepared), data.preparation.standard_bounds()
+def pack(packed: Packed, dtype: Any) -> Regression:
+    data, (lower, upper, _, counts) = packed[:2]
+    found, bounds = covariates_of(packed), data.preparation.standard_bounds()
     assert found.start is not None
     padding = 0, table_capacity(max(len(counts), 1)) - len(counts)
     width, own_width = widths(found)
     columns = np.zeros((width, len(counts) + padding[1]), dtype)
-    rows = np.repeat(np.arange(len(data.count)), atoms.remaining_counts(data))
+    rows = np.repeat(np.arange(len(data.count)), masses.remaining_counts(data))
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
         columns[: found.widths[0], block] = basis.columns(
             found.bases, found.table.values[rows[block]]

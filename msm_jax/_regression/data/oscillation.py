@@ -12,7 +12,7 @@ _MOST_OF_IT = 0.9
 
 
 def half_cycles(places: np.ndarray, residuals: np.ndarray, followed: int) -> int:
-    """This is the order of the fastest cosine that the residuals need, or 0 if they need none.
+    """Return the order of the fastest cosine that the residuals need, or 0 if they need none.
 
     `places` (n,) lie in [0, 1], and the first `followed` orders have been fitted already. A gain
     must be beyond doubt and also large, since many rows would show the trace of any kink.

@@ -24,7 +24,7 @@ class Pilot(NamedTuple):
 
 
 def fit(y: np.ndarray, columns: np.ndarray, terms: np.ndarray, overall: Scaling) -> Pilot:
-    """This is ridge regression on clipped residuals, with MacKay's update of the variances."""
+    """Return a ridge regression on clipped residuals, with MacKay's update of the variances."""
     z, design, members = overall.standardise(y), columns[1:], terms[1:]
     means = design.mean(1)
     design = design - means[:, None]

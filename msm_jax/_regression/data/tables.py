@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from msm_jax._data import containers, inputs, labels
-from msm_jax._data.containers import LabelledArray
+from msm_jax._data.reading import containers, inputs, labels
+from msm_jax._data.reading.containers import LabelledArray
 from msm_jax._numerics.checks import listing
 
 MAX_COVARIATES = 50
@@ -97,7 +97,7 @@ def _values(covariate: Covariate, column: LabelledArray, unit: str) -> np.ndarra
 
 
 def read(given: Any, length: int) -> Table:
-    """This checks the covariates of a fit, which have `length` rows."""
+    """Check the covariates of a fit, which have `length` rows."""
     columns = (table := containers.table("covariates", given)).columns
     if not 0 < len(columns) <= MAX_COVARIATES:
         raise ValueError(
@@ -116,7 +116,7 @@ def read(given: Any, length: int) -> Table:
 
 
 def match(fitted: Table, given: Any, paired: Any = None) -> np.ndarray:
-    """This gives the values (..., p) of new rows, in the order of the points `paired` with them.
+    """Return the values (..., p) of new rows, in the order of the points `paired` with them.
 
     Columns are matched by name if both tables have names, and otherwise by position.
     """

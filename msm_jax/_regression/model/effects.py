@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model.kernels import Kernels
-from msm_jax._numerics.xla import materialise, product
+from msm_jax._numerics.devices import product
 
 LEAST_GATE = 1e-3
 """No kernel is ever shut out, which guards the tails and bounds the sampler's rejections."""
@@ -26,7 +26,7 @@ _LARGEST_LOG_SPREAD = 12.0
 
 
 class Effects(NamedTuple):
-    """These are coefficients of P shared and Q own columns."""
+    """Coefficients of P shared and Q own columns."""
 
     trend: Any
     """(..., P)."""
@@ -50,10 +50,10 @@ class Placement(NamedTuple):
     @classmethod
     def of(cls, centre: Array, log_scale: Array) -> "Placement":
         log_scale = jnp.clip(log_scale, -_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)
-        return cls(centre, log_scale, materialise(jnp.exp(-log_scale)))
+        return cls(centre, log_scale, jnp.exp(-log_scale))
 
     def undo(self, values: Array) -> Array:
-        """This gives the residuals. Infinite values stay so, with a finite derivative."""
+        """Return the residuals. Infinite values stay so, with a finite derivative."""
         infinite = jnp.isinf(values)
         residuals = (jnp.where(infinite, 0, values) - self.shift) * self.inverse_scale
         return jnp.where(infinite, values, residuals)
@@ -67,7 +67,7 @@ class Placement(NamedTuple):
 
 
 def predict(coefficients: Array, columns: Array) -> Array:
-    """This evaluates curves (..., n) from coefficients (..., P) and columns (P, n)."""
+    """Evaluate curves (..., n) from coefficients (..., P) and columns (P, n)."""
     return product("...p,pn->...n", coefficients, columns)
 
 

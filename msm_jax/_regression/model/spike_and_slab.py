@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import product
+from msm_jax._numerics.devices import product
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._regression.model.effects import Effects, predict
 
 ROLES = TREND, SPREAD, SLOPES, GATES = range(4)
@@ -39,7 +40,7 @@ _PILOT_SHARE = 0.5
 
 
 class Columns(NamedTuple):
-    """This holds a (P, n) table and, unless large, its transpose, which speeds up `gram`."""
+    """A (P, n) table and, unless large, its transpose, which speeds up `gram`."""
 
     table: Any
     by_row: Any
@@ -48,7 +49,7 @@ class Columns(NamedTuple):
         return predict(coefficients, self.table)
 
     def gram(self, weights: Array) -> Array:
-        """Its diagonal is raised a little, so that collinear columns have a Cholesky factor."""
+        # Its diagonal is raised a little, so that collinear columns have a Cholesky factor.
         if self.by_row is None:
             matrix = self._gram_by_blocks(weights)
         else:
@@ -57,7 +58,7 @@ class Columns(NamedTuple):
         return matrix * (1 + 30 * jnp.finfo(matrix.dtype).eps * identity)
 
     def _gram_by_blocks(self, weights: Array) -> Array:
-        """This forms the Gram matrix with no second table in memory."""
+        """Form the Gram matrix with no second table in memory."""
         size = math.gcd(len(weights), _BLOCK)
 
         def add(number: Array, total: Array) -> Array:
@@ -71,7 +72,7 @@ class Columns(NamedTuple):
 
 
 class Design(NamedTuple):
-    """These are the columns of n rows. Each table's first column is 1, and all padding is 0."""
+    """The columns of n rows. Each table's first column is 1, and all padding is 0."""
 
     shared: Columns
     """P of them, for the trend and the spread."""
@@ -118,7 +119,7 @@ class CurveLaw(NamedTuple):
 
     @property
     def usable(self) -> Array:
-        """This flags the terms (T,) that have a column in this role. No other is ever included."""
+        """The flags (T,) of the terms that have a column in this role, and may be included."""
         return has_columns(self.terms)
 
     def sds(self, sizes: Array, included: Array) -> Array:
@@ -128,7 +129,7 @@ class CurveLaw(NamedTuple):
     def coefficients(self, curve: Curve) -> Array:
         return self.sds(curve.sizes, curve.included) * curve.noise
 
-    def sample(self, seed: Array, shape: tuple[int, ...] = ()) -> Curve:
+    def sample(self, seed: Seed, shape: tuple[int, ...] = ()) -> Curve:
         width, count = self.terms.shape
         u = variates.uniform(seed, (*shape, width + 2 * count), self.terms.dtype)
         normals = variates.to_normal(u[..., :-count])
@@ -152,23 +153,23 @@ class Latents(NamedTuple):
 
 
 def chance_active(design: Design) -> Array:
-    """This is the prior chance that a covariate is active, which is less in a wide table."""
+    """Return the prior chance that a covariate is active, which is less in a wide table."""
     return jnp.clip(4 / num_covariates(design), 0.15, 0.7)
 
 
 def num_covariates(design: Design) -> Array:
-    """This counts the covariates, without their padding."""
+    """Count the covariates, without their padding."""
     return jnp.maximum(design.covariate.max(0).sum(), 1)
 
 
 def inclusion_factors(design: Design, active: Array) -> Array:
-    """This gives what multiplies each term's chance of inclusion; (..., p) -> (..., T)."""
+    """Return what multiplies each term's chance of inclusion; (..., p) -> (..., T)."""
     excluded = ((design.covariate > 0) & ~active[..., None, :]).any(-1)
     return jnp.where(excluded, EXCLUDED_FACTOR, 1).astype(design.covariate.dtype)
 
 
 def _least_variances(design: Design, role: int, terms: Array) -> Array:
-    """This gives the variances (P,) that a role's coefficients have with every term excluded."""
+    """Return the variances (P,) that a role's coefficients have with every term excluded."""
     if role == TREND:
         # Gated kernels can stand in for a plain trend, and once it is excluded they never let go.
         sizes = _PILOT_SHARE * jnp.maximum(design.pilot_sizes - _PLAIN_SIZE, 0)
@@ -178,7 +179,7 @@ def _least_variances(design: Design, role: int, terms: Array) -> Array:
 
 
 def curve_laws(design: Design, active: Array, chances: Array) -> list[CurveLaw]:
-    """This gives the law of the curves in each role."""
+    """Return the law of the curves in each role."""
     factors, laws = inclusion_factors(design, active), []
     for role in ROLES:
         terms = design.own_terms if role >= SLOPES else design.shared_terms
@@ -196,19 +197,19 @@ def effects_of(design: Design, latents: Latents) -> Effects:
     return Effects(trend, spread, slopes, gates)
 
 
-def start(seed: Array, design: Design, values: Array, size: int) -> Latents:
-    """This starts at the pilot's trend, so the kernels first meet residuals. The rest is random."""
-    seeds, dtype = variates.split(seed, 3), values.dtype
+def start(seed: Seed, design: Design, values: Array, size: int) -> Latents:
+    """Start at the pilot's trend, so the kernels first meet residuals. The rest is random."""
+    dtype = values.dtype
     active, chances = jnp.ones(design.covariate.shape[1], bool), jnp.full(4, 0.3, dtype)
     laws = curve_laws(design, active, chances * lax.rsqrt(num_covariates(design)))
     included, law = design.pilot_sizes > 0, laws[TREND]
     sizes = (jnp.log(jnp.where(included, design.pilot_sizes, 1)) - law.log_size) / law.log_size_sd
-    sds, spread = law.sds(sizes, included), laws[SPREAD].sample(seeds[0])
+    sds, spread = law.sds(sizes, included), laws[SPREAD].sample(stream(seed, "spread"))
     return Latents(
         Curve(design.pilot / jnp.where(sds > 0, sds, jnp.inf), sizes, included),
         spread._replace(included=jnp.zeros_like(included)),
-        laws[SLOPES].sample(seeds[1], (size,)),
-        laws[GATES].sample(seeds[2], (size,)),
+        laws[SLOPES].sample(stream(seed, "slopes"), (size,)),
+        laws[GATES].sample(stream(seed, "gates"), (size,)),
         active,
         chances,
         values,

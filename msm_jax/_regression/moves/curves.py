@@ -6,15 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model.kernels import Kernels
-from msm_jax._numerics import variates
 from msm_jax._numerics.pytrees import put, take
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._regression.model.effects import Placement
 from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
 from msm_jax._regression.moves import laplace
 
 
 class AllocatedRows(NamedTuple):
-    """These are each row with its own kernel, and the curves at it; (n,) each."""
+    """Each row with its own kernel, and the curves at it; (n,) each."""
 
     kernels: Kernels
     values: Array
@@ -38,7 +38,7 @@ class AllocatedRows(NamedTuple):
         return jnp.where(self.present, self.placement().inverse_scale ** 2 / self.variance, 0)
 
     def caution(self) -> float:
-        """Without bounds, the likelihood of a mean is its own expansion."""
+        # Without bounds, the likelihood of a mean is its own expansion.
         return 0 if self.kernels.in_units(jnp.asarray) is self.kernels else 0.7
 
 
@@ -47,7 +47,7 @@ def _steps(law: CurveLaw) -> Array:
 
 
 def update_trend(
-    seed: Array, curve: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows
+    seed: Seed, curve: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows
 ) -> tuple[Curve, AllocatedRows]:
     likelihood = laplace.Likelihood(
         columns,
@@ -59,7 +59,7 @@ def update_trend(
 
 
 def update_spread(
-    seed: Array, curve: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows
+    seed: Seed, curve: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows
 ) -> tuple[Curve, AllocatedRows]:
     likelihood = laplace.Likelihood(
         columns,
@@ -71,10 +71,10 @@ def update_spread(
 
 
 def update_slopes(
-    seed: Array, curves: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows, shares: Array
+    seed: Seed, curves: Curve, law: CurveLaw, columns: Columns, rows: AllocatedRows, shares: Array
 ) -> tuple[Curve, AllocatedRows]:
-    """This moves the slopes of the heavy nodes. `shares` (K,) is each node's part of the rows."""
-    seeds, precision = variates.split(seed, 2), rows.precision()
+    """Move the slopes of the heavy nodes. `shares` (K,) is each node's part of the rows."""
+    precision = rows.precision()
     steps = 2 if rows.caution() else 1
 
     def visit(node: Array, carry: tuple) -> tuple:
@@ -85,10 +85,12 @@ def update_slopes(
             lambda slope: rows._replace(slope=slope).terms(members),
             columns.gram(jnp.where(members, precision, 0)),
         )
-        own_seed, curve = variates.split(seeds[1], 1, node)[0], take(node, curves)
+        own_seed, curve = stream(seed, "node", node), take(node, curves)
         curve = laplace.update(own_seed, curve, law, likelihood, steps, rows.caution())
         slope = jnp.where(members, columns.predict(law.coefficients(curve)), slope)
         return put(node, curves, curve), slope
 
-    curves, slope = laplace.for_heavy_nodes(seeds[0], shares, visit, (curves, rows.slope))
+    curves, slope = laplace.for_heavy_nodes(
+        stream(seed, "order"), shares, visit, (curves, rows.slope)
+    )
     return curves, rows._replace(slope=slope)

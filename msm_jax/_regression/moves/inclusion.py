@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.categorical import draw_columns
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._regression.model import spike_and_slab
 from msm_jax._regression.model.spike_and_slab import Design, Latents
 
@@ -13,7 +14,7 @@ from msm_jax._regression.model.spike_and_slab import Design, Latents
 def _inclusion_counts(
     design: Design, latents: Latents, sloped: Array, gated: Array
 ) -> tuple[Array, Array]:
-    """This counts the curves that include each term (roles, T), and those that could."""
+    """Count the curves that include each term (roles, T), and those that could."""
     own = (
         (latents.slopes.included & sloped[:, None]).sum(0),
         (latents.gates.included & gated[:, None]).sum(0),
@@ -28,14 +29,14 @@ def _inclusion_counts(
     return included, curves[:, None] * jnp.stack(list(usable)).repeat(2, 0)
 
 
-def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: Array) -> Latents:
-    """This makes Gibbs steps with the unused curves integrated out, then draws those afresh.
+def update(seed: Seed, design: Design, latents: Latents, sloped: Array, gated: Array) -> Latents:
+    """Make Gibbs steps with the unused curves integrated out, then draw those afresh.
 
     `sloped` and `gated` (K,) say which nodes' curves some row does depend on.
     """
-    seeds, dtype, count = variates.split(seed, 3), design.covariate.dtype, len(latents.active)
+    dtype, count = design.covariate.dtype, len(latents.active)
     included, total = _inclusion_counts(design, latents, sloped, gated)
-    u = variates.uniform(seeds[0], (4 + count,), dtype)
+    u = variates.uniform(stream(seed, "uniforms"), (4 + count,), dtype)
 
     def log_likelihood(chances: Array) -> Array:
         return included * jnp.log(chances) + (total - included) * jnp.log1p(-chances)
@@ -62,13 +63,13 @@ def update(seed: Array, design: Design, latents: Latents, sloped: Array, gated: 
     active = lax.fori_loop(0, count, draw_active, latents.active)
     laws = spike_and_slab.curve_laws(design, active, chances)
 
-    def refreshed(seed: Array, role: int, kept: Array) -> spike_and_slab.Curve:
+    def refreshed(seed: Seed, role: int, kept: Array) -> spike_and_slab.Curve:
         fresh = laws[role].sample(seed, kept.shape)
         return jax.tree.map(lambda *pair: jnp.where(kept[:, None], *pair), latents[role], fresh)
 
     return latents._replace(
-        slopes=refreshed(seeds[1], spike_and_slab.SLOPES, sloped),
-        gates=refreshed(seeds[2], spike_and_slab.GATES, gated),
+        slopes=refreshed(stream(seed, "slopes"), spike_and_slab.SLOPES, sloped),
+        gates=refreshed(stream(seed, "gates"), spike_and_slab.GATES, gated),
         active=active,
         chances=chances,
     )

@@ -14,9 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._numerics import variates
+from msm_jax._numerics.devices import product
 from msm_jax._numerics.pytrees import either
-from msm_jax._numerics.xla import for_each_matrix, materialise, product
+from msm_jax._numerics.variates import Seed
 from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
+from msm_jax._workarounds import for_each_matrix
 
 
 class Likelihood(NamedTuple):
@@ -28,7 +30,7 @@ class Likelihood(NamedTuple):
 
 
 class _Expansion(NamedTuple):
-    """This is a quadratic that stands in for the log likelihood."""
+    """A quadratic that stands in for the log likelihood."""
 
     terms: Array
     linear: Array
@@ -39,7 +41,6 @@ def _expand(likelihood: Likelihood, coefficients: Array) -> _Expansion:
     columns, of_rows, information = likelihood
     predictor = columns.predict(coefficients)
     terms, scores = jax.jvp(of_rows, (predictor,), (jnp.ones_like(predictor),))
-    scores = materialise(scores)
     information = columns.gram(scores**2) if information is None else information
     linear = product("pn,n->p", columns.table, scores) + (information * coefficients).sum(-1)
     return _Expansion(terms, linear, information)
@@ -52,7 +53,7 @@ def _solve(root: Array, vector: Array, transposed: bool = False) -> Array:
 
 
 def _roots(at: _Expansion, sds: Array) -> Array:
-    """This gives the Cholesky factors of the noise's precision, under each of (2, P) sds."""
+    """Return the Cholesky factors of the noise's precision, under each of (2, P) sds."""
     identity = jnp.eye(sds.shape[-1], dtype=sds.dtype)
     precision = identity + sds[:, :, None] * at.information * sds[:, None]
     return for_each_matrix(partial(lax.linalg.cholesky, symmetrize_input=False), precision)
@@ -68,7 +69,7 @@ def _switch_log_ratio(law: CurveLaw, old: Array, new: Array) -> Array:
 
 
 def _resize(u: Array, jitter: Array, curve: Curve, usable: Array) -> tuple[Array, Array]:
-    """This gives new sizes, by a step that is reversible under their prior, and new switches."""
+    """Return new sizes, by a step that is reversible under their prior, and new switches."""
     rank = (usable * jnp.tri(len(usable), k=-1, dtype=jnp.int32)).sum(1)
     flips = (u[0] < 0.6) & usable & (rank == (u[1] * usable.sum(dtype=u.dtype)).astype(rank.dtype))
     included = curve.included ^ flips
@@ -80,9 +81,9 @@ def _resize(u: Array, jitter: Array, curve: Curve, usable: Array) -> tuple[Array
 
 
 def update(
-    seed: Array, curve: Curve, law: CurveLaw, likelihood: Likelihood, steps: Any, caution: float
+    seed: Seed, curve: Curve, law: CurveLaw, likelihood: Likelihood, steps: Any, caution: float
 ) -> Curve:
-    """This moves a curve. `caution` is the share of steps that refresh only a part of the noise.
+    """Move a curve. `caution` is the share of steps that refresh only a part of the noise.
 
     It is 0 for a normal likelihood. Then a last step at the same sizes is a Gibbs step, so the
     coefficients move even if every new size is rejected.
@@ -127,8 +128,8 @@ def update(
     return lax.fori_loop(0, steps + (not caution), step, start)[0]
 
 
-def for_heavy_nodes(seed: Array, shares: Array, visit: Callable, start: tuple) -> tuple:
-    """This folds `visit(node, carry)` over some nodes. The visits may not change `shares` (K,)."""
+def for_heavy_nodes(seed: Seed, shares: Array, visit: Callable, start: tuple) -> tuple:
+    """Fold `visit(node, carry)` over some nodes. The visits may not change `shares` (K,)."""
     u = variates.uniform(seed, shares.shape, shares.dtype)
     nodes = lax.iota(jnp.int32, len(shares))
 

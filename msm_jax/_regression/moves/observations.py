@@ -1,6 +1,5 @@
 """Rows that each have kernels of their own, because covariates shift and stretch them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -11,8 +10,7 @@ from jax import Array, lax
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.kernels import Kernels
-from msm_jax._numerics import variates
-from msm_jax._numerics.variates import Recipe
+from msm_jax._numerics.variates import GammaDraw, Seed, stream
 from msm_jax._regression.model.effects import Placement
 from msm_jax.gibbs._observations.listed import Sums
 from msm_jax.gibbs._observations.protocol import ABSENT, Clustered
@@ -23,7 +21,7 @@ _WALKERS = 10
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rowwise(Clustered):
-    """These rows are (n,) arrays. The state keeps a value for each, imputed for an interval."""
+    """Rows as (n,) arrays. The state keeps a value for each, imputed for an interval."""
 
     lower: Array
     upper: Array
@@ -38,9 +36,9 @@ class Rowwise(Clustered):
         return len(self.lower)
 
     def impute(
-        self, seed: Array, kernels: Kernels, locations: Array, variances: Array, values: Array
+        self, seed: Seed, kernels: Kernels, locations: Array, variances: Array, values: Array
     ) -> Array:
-        """This gives new values, given each row's own kernel."""
+        """Return new values, given each row's own kernel."""
         if self.exact:
             return values
         drawn = kernels.kernel_table(locations, variances).draw_within(seed, self.lower, self.upper)
@@ -48,17 +46,17 @@ class Rowwise(Clustered):
 
     def clustered(
         self,
-        seed: Array,
+        seed: Seed,
         kernels: Kernels,
         kernels_at: tuple[Array, Array],
         nodes: Array,
         placed: tuple[Array, Placement],
     ) -> tuple[Self, ClusterStatistics]:
-        """This sums the residuals by node. Where they have bounds, the detail lists the members."""
+        """Sum the residuals by node. Where they have bounds, the detail lists the members."""
         rows, kernel_table = replace(self, placed=placed), kernels.kernel_table(*kernels_at)
         group, residuals = jnp.where(self.present, 0, ABSENT), placed[1].undo(placed[0])
         sums = Sums.none(1, kernel_table).add(
-            variates.split(seed, 1)[0], kernel_table, nodes, residuals, group
+            stream(seed, "statistics"), kernel_table, nodes, residuals, group
         )
         clusters = sums.clusters(kernels, kernel_table)
         if rows._share_a_family(kernels):
@@ -91,13 +89,13 @@ class Rowwise(Clustered):
 
     def kernel_conditional(
         self,
-        seeds: Sequence[Array],
+        seed: Seed,
         kernels: Kernels,
         law: KernelPrior,
         clusters: ClusterStatistics,
         locations: Array,
         variances: Array,
-    ) -> Recipe | None:
+    ) -> GammaDraw | None:
         if self._share_a_family(kernels):
-            return kernels.conditional(seeds, law, clusters, locations, variances)
+            return kernels.conditional(seed, law, clusters, locations, variances)
         return None

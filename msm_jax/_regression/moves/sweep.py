@@ -12,7 +12,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import pytrees, variates
 from msm_jax._numerics.categorical import draw_by_mass, look_up, scaled_exp
-from msm_jax._numerics.xla import materialise, materialise_table
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._regression.model import spike_and_slab
 from msm_jax._regression.model.effects import Effects, Placement
 from msm_jax._regression.model.spike_and_slab import GATES, SLOPES, SPREAD, TREND, Design, Latents
@@ -31,14 +31,14 @@ _FEW_COVARIATES = 4
 class Regression(ScalarParts[Rowwise, Latents]):
     design: Design
 
-    def first_effects(self, seed: Array, size: int, fixed: Prior) -> Latents:
+    def first_effects(self, seed: Seed, size: int, fixed: Prior) -> Latents:
         lower, upper = self.observations.lower, self.observations.upper
         guess = jnp.clip(self.design.shared.predict(self.design.pilot), lower, upper)
         values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
         return spike_and_slab.start(seed, self.design, values, size)
 
     def grown(self, sweeps: Array, until: Array | int) -> Self:
-        """Slopes and gates are nearly flat for half of a warm-up, and then grow to their size.
+        """Return the parts with slopes and gates that are nearly flat for half of a warm-up.
 
         The shared curves so take what they can first, as kernels that stand in for them seldom let
         go. With many covariates those curves are stiff, and the kernels are needed from the start.
@@ -56,28 +56,38 @@ class Regression(ScalarParts[Rowwise, Latents]):
         return spike_and_slab.effects_of(self.design, effects)
 
     def assign(
-        self, seed: Array, mixture: Mixture, state: State[Latents], fixed: Prior
+        self, seed: Seed, mixture: Mixture, state: State[Latents], fixed: Prior
     ) -> tuple[State[Latents], Self, ClusterStatistics]:
-        """This updates gates, weights, nodes, the other curves, rejections and inclusions."""
-        seeds, design, present = variates.split(seed, 7), self.design, self.observations.present
+        """Update gates, weights, nodes, the other curves, rejections and inclusions."""
+        design, present = self.design, self.observations.present
         laws = self._laws(state.effects)
-        latents, weights, table, rows = self._allocate(seeds[0], mixture, state.effects, fixed)
+        latents, weights, table, rows = self._allocate(
+            stream(seed, "allocation"), mixture, state.effects, fixed
+        )
         counts = jnp.zeros(len(weights), jnp.int32).at[rows.nodes].add(present)
         shares = counts.astype(weights.dtype) / present.sum(dtype=weights.dtype)
 
         slopes, rows = curves.update_slopes(
-            seeds[1], latents.slopes, laws[SLOPES], design.own, rows, shares
+            stream(seed, "slopes"), latents.slopes, laws[SLOPES], design.own, rows, shares
         )
-        trend, rows = curves.update_trend(seeds[2], latents.trend, laws[TREND], design.shared, rows)
+        trend, rows = curves.update_trend(
+            stream(seed, "trend"), latents.trend, laws[TREND], design.shared, rows
+        )
         spread, rows = curves.update_spread(
-            seeds[3], latents.spread, laws[SPREAD], design.shared, rows
+            stream(seed, "spread"), latents.spread, laws[SPREAD], design.shared, rows
         )
         latents = latents._replace(trend=trend, spread=spread, slopes=slopes, values=rows.values)
 
-        rejected = gates.rejections(seeds[4], weights, table, present)
-        latents = inclusion.update(seeds[5], design, latents, counts > 0, counts + rejected > 0)
+        rejected = gates.rejections(stream(seed, "rejections"), weights, table, present)
+        latents = inclusion.update(
+            stream(seed, "inclusion"), design, latents, counts > 0, counts + rejected > 0
+        )
         observations, clusters = self.observations.clustered(
-            seeds[6], self.kernels, mixture[1:], rows.nodes, (rows.values, rows.placement())
+            stream(seed, "clusters"),
+            self.kernels,
+            mixture[1:],
+            rows.nodes,
+            (rows.values, rows.placement()),
         )
         parts = replace(self, observations=observations)
         return state._replace(effects=latents), parts, clusters._replace(rejected=rejected[None])
@@ -86,32 +96,34 @@ class Regression(ScalarParts[Rowwise, Latents]):
         return spike_and_slab.curve_laws(self.design, latents.active, latents.chances)
 
     def _allocate(
-        self, seed: Array, mixture: Mixture, latents: Latents, fixed: Prior
+        self, seed: Seed, mixture: Mixture, latents: Latents, fixed: Prior
     ) -> tuple[Latents, Array, Array, AllocatedRows]:
-        """This moves the gates and the weights, then draws each row's node and value."""
-        seeds, design, values = variates.split(seed, 4), self.design, latents.values
+        """Move the gates and the weights, then draw each row's node and value."""
+        design, values = self.design, latents.values
         (log_weights,), locations, variances = mixture
         effects, present = self.drawn(latents), self.observations.present
         trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
         slopes = design.own.predict(effects.slopes)
         placement = Placement.of(trend + slopes, log_scale)
         logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
-        masses = materialise_table(scaled_exp(log_weights[:, None] + logs))
+        masses = scaled_exp(log_weights[:, None] + logs)
         gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
         moved, table = gates.update(
-            seeds[0], latents.gates, gate_law, design.own, weights, masses, present
+            stream(seed, "gates"), latents.gates, gate_law, design.own, weights, masses, present
         )
-        change = transfer(seeds[3], self.weights.law(fixed), log_weights, masses, table, present)
+        change = transfer(
+            stream(seed, "transfer"), self.weights.law(fixed), log_weights, masses, table, present
+        )
 
-        u = variates.uniform(seeds[1], values.shape, values.dtype)
-        nodes = draw_by_mass(masses * table * materialise(jnp.exp(change))[:, None], u)
+        u = variates.uniform(stream(seed, "nodes"), values.shape, values.dtype)
+        nodes = draw_by_mass(masses * table * jnp.exp(change)[:, None], u)
         location, variance = (look_up(x, nodes) for x in mixture[1:])
         slope = look_up(slopes, nodes, jnp.arange(len(nodes)))
         rows = AllocatedRows(
             self.kernels, values, nodes, present, location, variance, trend, slope, log_scale
         )
         own = rows.placement().apply(location, variance)
-        values = self.observations.impute(seeds[2], self.kernels, *own, values)
+        values = self.observations.impute(stream(seed, "values"), self.kernels, *own, values)
         return (
             latents._replace(gates=moved),
             jax.nn.softmax(log_weights + change),

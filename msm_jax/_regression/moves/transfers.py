@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from msm_jax._numerics import variates
-from msm_jax._numerics.xla import materialise, materialise_table
+from msm_jax._numerics.variates import Seed
 from msm_jax._regression.model.effects import predict
 from msm_jax.gibbs._weights import WeightLaw
 
@@ -19,18 +19,16 @@ _FAVOUR = 0.4
 
 
 def transfer(
-    seed: Array, law: WeightLaw, log_weights: Array, masses: Array, gates: Array, present: Array
+    seed: Seed, law: WeightLaw, log_weights: Array, masses: Array, gates: Array, present: Array
 ) -> Array:
-    """This gives the change (K,) in the log weights, up to a constant.
+    """Return the change (K,) in the log weights, up to a constant.
 
     `masses` is weight x kernel on any scale in each row, and `gates` the gates; (K, n) each. A
     pair keeps the sum of its weights times their mean gates, and their ratio takes a random walk.
     """
     u = variates.uniform(seed, (STEPS, 5), log_weights.dtype)
     jumps = variates.log_uniform_between(u[:, 2], 0.25, 4) * variates.to_normal(u[:, 3])
-    tables = materialise_table(
-        jnp.stack([masses * gates, jnp.exp(log_weights)[:, None] * gates], 1)
-    )
+    tables = jnp.stack([masses * gates, jnp.exp(log_weights)[:, None] * gates], 1)
     first = log_weights + jnp.log(gates.mean(1))
     nodes = lax.iota(jnp.int32, len(first))
 
@@ -45,7 +43,7 @@ def transfer(
         before = (first + change)[pair]
         odds = (before[0] - before[1] + jumps[turn]) * jnp.array([1, -1], u.dtype)
         moved = change.at[pair].add(jnp.logaddexp(*before) + jax.nn.log_sigmoid(odds) - before)
-        factors = materialise(jnp.exp(moved))
+        factors = jnp.exp(moved)
         new = predict(factors, tables.reshape(len(nodes), -1)).reshape(totals.shape)
         log_ratio = jnp.where(present, jnp.log(new[0] / totals[0] * (totals[1] / new[1])), 0).sum()
         log_ratio += law.log_ratio((log_weights + change)[None], (log_weights + moved)[None])

@@ -70,7 +70,7 @@ class Conditional:
             self.draws = jax.device_put(self._stored)
 
     def columns(self, rows: np.ndarray, size: int = TILE_POINTS) -> RowColumns:
-        """This expands some rows of covariates, repeated up to `size` rows."""
+        """Expand some rows of covariates, repeated up to `size` rows."""
         bases, values = self._covariates.bases, self.values[np.resize(rows, size).astype(int)]
         shared, (excess, lines) = basis.columns(bases, values), basis.beyond(bases, values)
         means, own = shared + lines @ excess, basis.own_columns(bases)
@@ -174,7 +174,7 @@ class Conditional:
 
 
 class Tile(Evaluator):
-    """This evaluates the draws at a few rows, each with its own point."""
+    """An evaluation of the draws at a few rows, each with its own point."""
 
     def __init__(self, law: Conditional, rows: np.ndarray) -> None:
         self._law, self._columns, self.bounds = law, law.columns(rows), law.bounds

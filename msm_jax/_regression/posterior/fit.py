@@ -104,7 +104,7 @@ class RegressionFit(Fit):
         return self.each_draw(self.data.covariates.table.values[rows], (), evaluate, *columns)
 
     def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Place]:
-        """Each quantile of y has the law of the row that holds it."""
+        # Each quantile of y has the law of the row that holds it.
         data = self.data if self.data.informative.any() else self.data.prepared(atoms=())
         values, counts = data.representatives()
         order = np.argsort(values, kind="stable")

@@ -10,14 +10,13 @@ from jax.scipy.special import logsumexp
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics import roots
 from msm_jax._numerics.programs import Program
-from msm_jax._numerics.xla import materialise
 from msm_jax._regression.model.effects import Effects, Placement, gate, predict
 
 _BATCH = 50
 
 
 class Draw(NamedTuple):
-    """This is one draw or, with a leading axis, many."""
+    """One draw or, with a leading axis, many."""
 
     log_weights: Any
     locations: Any
@@ -28,7 +27,7 @@ class Draw(NamedTuple):
 
 
 class RowColumns(NamedTuple):
-    """These are (columns, R) tables. Beyond the data, only the means' go on along their lines."""
+    """(columns, R) tables. Beyond the data, only the means' go on along their lines."""
 
     shared: Any
     own: Any
@@ -39,7 +38,7 @@ class RowColumns(NamedTuple):
 
 
 def _placed(draw: Draw, columns: RowColumns) -> tuple[Array, Array, Placement]:
-    """This gives the gates (K, R), their mean under the weights (R,), and the kernels' places."""
+    """Return the gates (K, R), their mean under the weights (R,), and the kernels' places."""
     effects = draw.effects
     gates = gate(predict(effects.gates, columns.own))
     trend = predict(effects.trend, columns.shared_means) + predict(draw.drift, columns.doubt)
@@ -53,7 +52,7 @@ def _placed(draw: Draw, columns: RowColumns) -> tuple[Array, Array, Placement]:
 
 @jax.jit
 def mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
-    """This gives the log weights, locations and variances; (draws, K, R) each."""
+    """Return the log weights, locations and variances; (draws, K, R) each."""
 
     def one(draw: Draw) -> tuple[Array, Array, Array]:
         gates, total, placement = _placed(draw, columns)
@@ -65,7 +64,7 @@ def mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def paired_mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Array]:
-    """This is `mixtures` for draw r at row r; (R, K) each."""
+    """Return `mixtures` for draw r at row r; (R, K) each."""
     singles = (
         jax.tree.map(lambda x: x[:, None], draws),
         jax.tree.map(lambda x: x.T[..., None], columns),
@@ -77,7 +76,7 @@ def paired_mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Arr
 def log_spans(
     kernels: Kernels, draws: Draw, columns: RowColumns, lower: Array, upper: Array, exact: bool
 ) -> Array:
-    """This is `KernelTable.log_span` for each draw's mixture; (draws, R)."""
+    """Return `KernelTable.log_span` for each draw's mixture; (draws, R)."""
 
     def one(draw: Draw) -> Array:
         gates, total, placement = _placed(draw, columns)
@@ -86,7 +85,7 @@ def log_spans(
             logs = placement.log_density(kernels, *own, lower)
         else:
             logs = kernels.kernel_table(*placement.apply(*own)).log_span(lower, upper)
-        return logsumexp(materialise(draw.log_weights[:, None] + logs), 0, gates) - jnp.log(total)
+        return logsumexp(draw.log_weights[:, None] + logs, 0, gates) - jnp.log(total)
 
     return lax.map(one, draws, batch_size=_BATCH)
 

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
 
-from msm_jax._data import labels
+from msm_jax._data.reading import labels
 from msm_jax._numerics.checks import listing
 from msm_jax._posterior import canvas, curves, summaries
 from msm_jax._posterior.evaluate import central_interval
@@ -66,7 +66,7 @@ def _panels(count: int) -> np.ndarray:
 
 
 def _held(table: Table, given: Any) -> np.ndarray:
-    """This gives (p,) values: those given, and else the median or the commonest category."""
+    """Return (p,) values: those given, and else the median or the commonest category."""
     typical = {}
     for (name, categories), x in zip(table.covariates, table.values.T, strict=True):
         middle = np.quantile(x, 0.5, method="lower")
@@ -139,7 +139,7 @@ def _along(
 
 
 def _grid(seen: np.ndarray, num_columns: int) -> np.ndarray:
-    """This grid is half even, and half where the data are. A curve that oscillates gets more."""
+    """Return a grid that is half even, and half where the data are. Oscillations get more."""
     count = max(_STEPS // 2 - 1, 2 * num_columns) + 1
     even = np.linspace(seen.min(), seen.max(), count)
     return np.union1d(even, np.quantile(seen, np.linspace(0, 1, count)))
@@ -148,7 +148,7 @@ def _grid(seen: np.ndarray, num_columns: int) -> np.ndarray:
 def _dots(
     fit: RegressionFit, table: Table, number: int, held: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """This picks uncensored rows. Each keeps its quantile as its other covariates go to `held`."""
+    """Pick uncensored rows. Each keeps its quantile as its other covariates go to `held`."""
     data = fit.data
     rows = np.flatnonzero(np.isfinite(data.upper - data.lower) & (data.count > 0))
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]
@@ -164,7 +164,7 @@ def _dots(
 def _shade(
     ax: Axes, fit: RegressionFit, rows: np.ndarray, x: np.ndarray, half_width: float
 ) -> None:
-    """This shades the density at each x, relative to its peak there."""
+    """Shade the density at each x, relative to its peak there."""
     limits = ax.get_xlim(), ax.get_ylim()
     low, high = np.clip(limits[1], *fit.data.preparation.support)
     edges = np.linspace(low, high, _HEIGHTS + 1)

@@ -1,13 +1,14 @@
 """The birth, the death and the random walk of a kernel, each with the density of proposing it.
 
-A kernel here is (weight, location, variance), and arrays end in an axis of M proposals. `floor` is
-the weight that parts light from heavy, and `noise` is (3, M) standard normal.
+Arrays are over M proposals. `floor` is the weight that parts light nodes from heavy ones.
 """
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import normal_logpdf
@@ -23,37 +24,54 @@ _NEWBORN = ((0.6, -0.2, 0.5), (1.1, -2.5, 1.8))
 sd of the log of its variance over the donor's."""
 
 
-def newborn_kernel(u: Array, noise: Array, donor: Array) -> tuple[Array, Array]:
-    """This draws a location and a variance near the donor's, which then decide the node."""
+class Component(NamedTuple):
+    """Weighted kernels, or a variate for each of their three numbers."""
+
+    weight: Float[Array, "*M"]
+    location: Float[Array, "*M"]
+    variance: Float[Array, "*M"]
+
+
+def newborn(u: Float[Array, " M"], noise: Component, donor: Component) -> Component:
+    """Return a kernel near the donor's, which then decides the node. It has no weight yet."""
     offset_sd, log_mean, log_sd = (jnp.where(u < 0.5, *x) for x in zip(*_NEWBORN, strict=True))
-    location = donor[1] + offset_sd * jnp.sqrt(donor[2]) * noise[1]
-    return location, donor[2] * jnp.exp(log_mean + log_sd * noise[2])
+    return Component(
+        weight=jnp.zeros_like(u),
+        location=donor.location + offset_sd * jnp.sqrt(donor.variance) * noise.location,
+        variance=donor.variance * jnp.exp(log_mean + log_sd * noise.variance),
+    )
 
 
-def birth(u: Array, floor: Array, pair_weight: Array, kernel: tuple[Array, Array]) -> Array:
-    """A light recipient becomes heavy, with a `newborn_kernel` and a log-uniform weight."""
-    return jnp.stack([floor * jnp.exp(u * _log_range(floor, pair_weight)), *kernel])
+def birth(
+    u: Float[Array, " M"], floor: Float[Array, ""], total: Float[Array, " M"], born: Component
+) -> Component:
+    """Return the `newborn` kernel with a log-uniform part of the pair's `total` weight."""
+    return born._replace(weight=floor * jnp.exp(u * _log_range(floor, total)))
 
 
-def birth_log_density(recipient: Array, donor: Array, floor: Array, pair_weight: Array) -> Array:
-    """This is a density of (log weight, location, log variance), given the donor as it was."""
-    offset, log_donor_variance = (recipient[1] - donor[1]) * lax.rsqrt(donor[2]), jnp.log(donor[2])
+def birth_log_density(
+    born: Component, donor: Component, floor: Float[Array, ""], total: Float[Array, " M"]
+) -> Float[Array, " M"]:
+    """Return the density of (log weight, location, log variance), given the donor as it was."""
+    offset = (born.location - donor.location) * lax.rsqrt(donor.variance)
+    log_ratio = jnp.log(born.variance) - jnp.log(donor.variance)
     twin, spike = (
-        normal_logpdf(offset, 0.0, offset_sd)
-        + normal_logpdf(jnp.log(recipient[2]) - log_donor_variance, mean, sd)
+        normal_logpdf(offset, 0.0, offset_sd) + normal_logpdf(log_ratio, mean, sd)
         for offset_sd, mean, sd in _NEWBORN
     )
-    log_volume = 0.5 * log_donor_variance + jnp.log(2 * _log_range(floor, pair_weight))
+    log_volume = 0.5 * jnp.log(donor.variance) + jnp.log(2 * _log_range(floor, total))
     return jnp.logaddexp(twin, spike) - log_volume
 
 
-def death(u: Array, floor: Array, spare: Array) -> Array:
-    """A heavy recipient becomes light, and takes its `spare` kernel, a draw from the prior."""
-    return jnp.stack([floor * u ** (1 / LIGHT_POWER), *spare])
+def death(u: Float[Array, " M"], floor: Float[Array, ""], spare: Component) -> Component:
+    """Return the `spare` kernel, a draw from the prior, with a light weight."""
+    return spare._replace(weight=floor * u ** (1 / LIGHT_POWER))
 
 
-def death_log_odds(weight: Array, floor: Array, other_vacancy: Array) -> Array:
-    """This is the chance that a birth picks this light node, over the density of a death's weight.
+def death_log_odds(
+    weight: Float[Array, " M"], floor: Float[Array, ""], other_vacancy: Float[Array, " M"]
+) -> Float[Array, " M"]:
+    """Return the chance that a birth picks this light node, over the density of a death's weight.
 
     The spare kernel's density cancels against its prior.
     """
@@ -61,16 +79,18 @@ def death_log_odds(weight: Array, floor: Array, other_vacancy: Array) -> Array:
     return LIGHT_POWER * jnp.log(floor) - math.log(LIGHT_POWER) - jnp.log(vacancy)
 
 
-def random_walk(u: Array, noise: Array, donor: Array, recipient: Array) -> Array:
-    """This is a symmetric step in the log odds, location and log variance; `u` is (2, M)."""
+def random_walk(
+    u: Float[Array, "2 M"], noise: Component, donor: Component, recipient: Component
+) -> Component:
+    """Return the recipient after a symmetric step in the log odds, location and log variance."""
     step = variates.log_uniform_between(u[0], 0.05, 1)
-    odds = donor[0] / recipient[0] * jnp.exp(-variates.log_uniform_between(u[1], 0.2, 2) * noise[0])
-    variance = recipient[2] * jnp.exp(step * noise[2])
-    location = recipient[1] + step * noise[1] * jnp.sqrt(
-        jnp.sqrt(variance) * jnp.sqrt(recipient[2])
-    )
-    return jnp.stack([(donor[0] + recipient[0]) / (1 + odds), location, variance])
+    odds_step = variates.log_uniform_between(u[1], 0.2, 2)
+    odds = donor.weight / recipient.weight * jnp.exp(-odds_step * noise.weight)
+    variance = recipient.variance * jnp.exp(step * noise.variance)
+    sd = jnp.sqrt(jnp.sqrt(variance) * jnp.sqrt(recipient.variance))
+    weight = (donor.weight + recipient.weight) / (1 + odds)
+    return Component(weight, recipient.location + step * noise.location * sd, variance)
 
 
-def _log_range(floor: Array, pair_weight: Array) -> Array:
-    return jnp.log(LARGEST_SHARE * pair_weight / floor)
+def _log_range(floor: Float[Array, ""], total: Float[Array, " M"]) -> Float[Array, " M"]:
+    return jnp.log(LARGEST_SHARE * total / floor)

@@ -11,14 +11,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from msm_jax._model import priors
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, cast
 from msm_jax._numerics import variates
-from msm_jax._numerics.pytrees import either
-from msm_jax.gibbs._birth_death.proposals import Nodes, propose
+from msm_jax._numerics.pytrees import either, take
+from msm_jax._numerics.variates import Seed, stream
+from msm_jax.gibbs._birth_death.jumps import Component
+from msm_jax.gibbs._birth_death.proposals import Tree, propose
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._weights import WeightLaw
 
@@ -31,24 +34,24 @@ _LARGEST_LOG_CHANGE = math.log(1e3)
 
 
 class _Search(NamedTuple):
-    nodes: Nodes
-    kernels: Array
-    """(K, U) coarse likelihood of each span under each kernel."""
-    density: Array
-    """(U,) the same under the mixture."""
-    turn: Array
-    remaining: Array
+    tree: Tree
+    kernels: Float[Array, "K U"]
+    """The coarse likelihood of each span under each kernel."""
+    density: Float[Array, " U"]
+    """The same under the mixture."""
+    turn: Int[Array, ""]
+    remaining: Int[Array, ""]
 
 
 def birth_death(
-    seed: Array,
+    seed: Seed,
     parts: Parts,
     fixed: Prior,
     mixture: Mixture,
-    num_proposals: Array | int,
-    warming: Array,
+    num_proposals: Int[Array, ""] | int,
+    warming: Bool[Array, ""],
 ) -> Mixture:
-    """This makes a run of birth-death moves on a mixture with (1, K) weights.
+    """Make a run of birth-death moves on a mixture with (1, K) weights.
 
     While `warming`, it is kept without the final test, which is fast and nearly exact.
     """
@@ -65,57 +68,61 @@ def birth_death(
     new = jax.tree.map(lambda a, b, c: jnp.where(a == b, c, a.astype(c.dtype)), new, old, mixture)
     new = new._replace(log_weights=jax.nn.log_softmax(new.log_weights))
     exact = parts.log_ratio(mixture, new, warming)
-    log_u = jnp.log(variates.uniform(variates.split(seed, 3)[2], (), parts.dtype))
+    log_u = jnp.log(variates.uniform(stream(seed, "test"), (), parts.dtype))
     keep = warming | (jnp.isfinite(exact) & (log_u < exact - coarse.astype(exact.dtype)))
     return either(keep, new, mixture)
 
 
 def run(
-    seed: Array,
-    kernels_of: Callable[[Array, Array], Array],
-    counts: Array,
+    seed: Seed,
+    kernels_of: Callable[[Float[Array, "*M"], Float[Array, "*M"]], Float[Array, "*M U"]],
+    counts: Float[Array, " U"],
     sticks: WeightLaw,
     law: KernelPrior,
     mixture: Mixture,
-    num_proposals: Array | int,
-) -> tuple[Mixture, Array]:
-    """This makes moves that are reversible for a coarse likelihood, and gives the gain in its log.
+    num_proposals: Int[Array, ""] | int,
+) -> tuple[Mixture, Float[Array, ""]]:
+    """Make moves that are reversible for a coarse likelihood, and return the gain in its log.
 
     `kernels_of(locations, variances)` gives each kernel's likelihood at U rows, on a new last
     axis, and `counts` (U,) says how often each row was seen.
     """
-    seeds = variates.split(seed, 2)
 
-    def advance(run: _Search) -> _Search:
-        proposals = propose(seeds[0], run.turn, AHEAD, run.nodes, sticks, law, counts.sum())
-        (old_weights, weights), (_, locations), (_, variances) = proposals.values
-        kernels = kernels_of(locations, variances)
-        change = weights[..., None] * kernels - old_weights[..., None] * run.kernels[proposals.pair]
-        change = change[0] + change[1]
-        log_change = jnp.where(counts > 0, jnp.log1p(change / run.density), 0)
+    def advance(now: _Search) -> _Search:
+        own_seed = stream(seed, "proposals", now.turn)
+        nodes, *pairs, threshold = propose(own_seed, AHEAD, now.tree, sticks, law, counts.sum())
+        before, after = (pair.stacked() for pair in pairs)
+        kernels = kernels_of(after.location, after.variance)
+        by_donor, by_recipient = (
+            after.weight[..., None] * kernels - before.weight[..., None] * now.kernels[nodes]
+        )
+        change = by_donor + by_recipient
+        log_change = jnp.where(counts > 0, jnp.log1p(change / now.density), 0)
         log_change = jnp.where(jnp.abs(log_change) < _LARGEST_LOG_CHANGE, log_change, -jnp.inf)
-        accepted = (counts * log_change).sum(-1) > proposals.threshold
+        accepted = (counts * log_change).sum(-1) > threshold
+
         order = lax.iota(jnp.int32, AHEAD)
-        first = jnp.where(accepted & (order < run.remaining), order, AHEAD).min()
+        first = jnp.where(accepted & (order < now.remaining), order, AHEAD).min()
         found, chosen = first < AHEAD, jnp.minimum(first, AHEAD - 1)
-        pair = jnp.where(found, proposals.pair[:, chosen], len(run.kernels))
+        changed = jnp.where(found, nodes[:, chosen], len(now.kernels))
         return _Search(
-            run.nodes.after(pair, proposals.values[:, 1, :, chosen], proposals.birth[chosen]),
-            run.kernels.at[pair].set(kernels[:, chosen], mode="drop"),
-            jnp.where(found, run.density + change[chosen], run.density),
-            run.turn + 1,
-            run.remaining - chosen - 1,
+            now.tree.after(changed, *take(chosen, pairs)),
+            now.kernels.at[changed].set(kernels[:, chosen], mode="drop"),
+            jnp.where(found, now.density + change[chosen], now.density),
+            now.turn + 1,
+            now.remaining - chosen - 1,
         )
 
     weights = jnp.exp(mixture.log_weights)
-    nodes = Nodes(jnp.stack([weights, *mixture[1:]]), jnp.stack(law.sample(seeds[1])))
-    kernels = kernels_of(*mixture[1:])
+    present = Component(weights, mixture.locations, mixture.variances)
+    tree = Tree(present, Component(weights, *law.sample(stream(seed, "spares"))))
+    kernels = kernels_of(present.location, present.variance)
     # The constant keeps a span that the coarse kernels all miss from blocking every proposal.
     density = (weights[:, None] * kernels).sum(0) + 1e-12
-    start = _Search(nodes, kernels, density, jnp.int32(0), jnp.int32(num_proposals))
-    end = lax.while_loop(lambda run: run.remaining > 0, advance, start)
+    start = _Search(tree, kernels, density, jnp.int32(0), jnp.int32(num_proposals))
+    end = lax.while_loop(lambda now: now.remaining > 0, advance, start)
 
     coarse = jnp.where(counts > 0, counts * jnp.log(end.density / start.density), 0).sum()
-    new_weights, locations, variances = end.nodes.values
-    log_weights = jnp.where(new_weights == weights, mixture.log_weights, jnp.log(new_weights))
-    return Mixture(log_weights, locations, variances), coarse
+    new = end.tree.present
+    log_weights = jnp.where(new.weight == weights, mixture.log_weights, jnp.log(new.weight))
+    return Mixture(log_weights, new.location, new.variance), coarse

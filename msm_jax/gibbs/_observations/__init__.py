@@ -4,7 +4,7 @@ from msm_jax.gibbs._observations.binned import Binned
 from msm_jax.gibbs._observations.exact import Exact
 from msm_jax.gibbs._observations.imputed import Imputed
 from msm_jax.gibbs._observations.mixed import Mixed
-from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, num_bins, points_of
+from msm_jax.gibbs._observations.points import LARGE, MEDIUM, SMALL, Points, num_bins, points_of
 from msm_jax.gibbs._observations.protocol import (
     ABSENT,
     Clustered,
@@ -18,7 +18,9 @@ from msm_jax.gibbs._observations.sliced import Sliced
 __all__ = [
     "ABSENT",
     "ALLOCATIONS",
-    "SMALL_CAPACITY",
+    "LARGE",
+    "MEDIUM",
+    "SMALL",
     "Binned",
     "Clustered",
     "Components",

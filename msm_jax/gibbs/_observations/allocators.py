@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent
 from msm_jax._numerics.categorical import descend, draw_columns, look_up, scaled_exp, tree_of_masses
-from msm_jax._numerics.xla import materialise_table
 from msm_jax.gibbs._observations.protocol import ABSENT, Components, Spans
 
 _CACHED_COLUMNS = 64
@@ -21,7 +21,7 @@ Allocator = Callable[[Array, Array, Array, Array], Array]
 
 
 def direct(components: Components) -> Allocator:
-    """This allocates a block from one dense table, in the few large steps that suit a GPU."""
+    """Allocate a block from one dense table, in the few large steps that suit a GPU."""
 
     def allocate(seed: Array, value: Array, group: Array, _: Array) -> Array:
         u = variates.uniform(seed, value.shape, value.dtype)
@@ -32,12 +32,12 @@ def direct(components: Components) -> Allocator:
 
 def _draw_listed(
     components: Components,
-    block: tuple[Array, Array, Array],
-    listed: Array,
-    count: Array,
-    nodes: Array,
-) -> Array:
-    """This draws directly at the first `count` positions `listed`; block is (value, group, u)."""
+    block: tuple[Float[Array, " n"], Int[Array, " n"], Float[Array, " n"]],
+    listed: Int[Array, " n"],
+    count: Int[Array, ""],
+    nodes: Int[Array, " n"],
+) -> Int[Array, " n"]:
+    """Draw directly at the first `count` positions `listed`; block is (value, group, u)."""
     width = min(_CACHED_COLUMNS, len(nodes))
 
     def body(number: Array, nodes: Array) -> Array:
@@ -50,7 +50,7 @@ def _draw_listed(
 
 
 def chunked(components: Components) -> Allocator:
-    """This is `direct` in cache-sized pieces, and stops where the padding starts."""
+    """Return `direct` in cache-sized pieces, and stop where the padding starts."""
 
     def allocate(seed: Array, value: Array, group: Array, _: Array) -> Array:
         u = variates.uniform(seed, value.shape, value.dtype)
@@ -71,7 +71,7 @@ def chunked(components: Components) -> Allocator:
 
 
 def by_envelope(components: Components, bins: Spans) -> Allocator:
-    """This allocates by rejection, from a table of each kernel's largest value in each bin.
+    """Allocate by rejection, from a table of each kernel's largest value in each bin.
 
     The few rejected values get a direct draw, so the result is exact and needs no memory of the
     last sweep. The cost is O(n log K + G B K) plus O(K) for each rejection.
@@ -80,10 +80,7 @@ def by_envelope(components: Components, bins: Spans) -> Allocator:
     least = kernels.falloff(jnp.clip(kernels.mode, bins.lower, bins.upper))
     heights = components.log_heights()
     # The groups share the exponentials. Where their product underflows, every value is rejected.
-    envelope = (
-        materialise_table(scaled_exp(heights))[:, :, None]
-        * materialise_table(scaled_exp(-least))[:, None, :]
-    )
+    envelope = scaled_exp(heights)[:, :, None] * scaled_exp(-least)[:, None, :]
     tree = tree_of_masses(envelope.reshape(len(least), -1))
 
     def allocate(seed: Array, value: Array, group: Array, bin_index: Array) -> Array:
@@ -102,8 +99,8 @@ def by_envelope(components: Components, bins: Spans) -> Allocator:
     return allocate
 
 
-def _positions_of(flags: Array) -> tuple[Array, Array]:
-    """This gives the positions of the True flags, padded out of range, and their number."""
+def _positions_of(flags: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, ""]]:
+    """Return the positions of the True flags, padded out of range, and their number."""
     size = len(flags)
 
     rank = jnp.cumsum(flags, dtype=jnp.int32)

@@ -7,6 +7,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernels import Kernels
@@ -14,8 +15,8 @@ from msm_jax._model.priors import cast
 from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import scaled_exp
 from msm_jax._numerics.multinomial import multinomial
-from msm_jax._numerics.xla import materialise
-from msm_jax.gibbs._observations.protocol import Components, Periods, Spans
+from msm_jax._numerics.variates import Seed
+from msm_jax.gibbs._observations.protocol import Components, Spans
 from msm_jax.gibbs._observations.spanned import Spanned
 
 _FIRST_TOTAL = 3000
@@ -34,15 +35,10 @@ class Binned(Spanned):
     def capacity(self) -> int:
         return 2**31
 
-    @property
-    def periods(self) -> Periods:
-        """Under such counts the allocation holds the kernels still, and the other moves do more."""
-        return Periods(birth_death=4, hmc=1, allocation=4)
-
     def allocate(
-        self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
+        self, seed: Seed, kernels: Kernels, components: Components, nodes: Int[Array, " N"] | None
     ) -> tuple[ClusterStatistics, None]:
-        """This splits each row's count over the nodes at once, at a cost that ignores its size."""
+        """Split each row's count over the nodes at once, at a cost that ignores its size."""
         # The chances need far less precision than the likelihood does.
         weights, log_weights, kernel_table = components
         rough = Components(weights, *cast((log_weights, kernel_table), jnp.float32))
@@ -57,8 +53,8 @@ class Binned(Spanned):
         mean = (by_node * middle[:, None]).sum(0) / jnp.maximum(by_node.sum(0), 1)
         return ClusterStatistics(totals, mean, by_node), None
 
-    def log_ratio(self, pair: Components, skip: Array) -> Array:
-        """The kernels come in blocks, from the heaviest down to those that rounding would hide.
+    def log_ratio(self, pair: Components, skip: Bool[Array, ""]) -> Float[Array, ""]:
+        """Sum the kernels in blocks, from the heaviest down to those that rounding would hide.
 
         One that stays where it is counts once, and one that moves counts at both of its places.
         """
@@ -74,7 +70,7 @@ class Binned(Spanned):
         def add(density: Array, _: Array, entries: Array) -> Array:
             kernel_table = jax.tree.map(lambda x: x[entries], both)
             own = jnp.where(entries[:, None] >= 0, weights[:, entries], 0)
-            kernels = materialise(kernel_table.column().mean_density(*self.spans[:2]))
+            kernels = kernel_table.column().mean_density(*self.spans[:2])
             return density + (pair.weights.by_row(own, self.group) * kernels).sum(1)
 
         stop = jnp.where(skip, 0, (expected > _NEGLIGIBLE).sum(dtype=jnp.int32))
@@ -82,8 +78,8 @@ class Binned(Spanned):
         before, after = fold_blocks(add, start, order, _BLOCK, stop)
         return self._total(jnp.log(after / before))
 
-    def grown(self, progress: Array) -> Self:
-        """The counts grow geometrically, from a few thousand in all.
+    def grown(self, progress: Float[Array, ""]) -> Self:
+        """Return counts that grow geometrically, from a few thousand in all.
 
         Under huge counts a random start freezes into dozens of kernels that no move can take away.
         A chain that meets the data by degrees adds only those that it needs.
@@ -95,13 +91,17 @@ class Binned(Spanned):
         fewer = jnp.where(exponent > 0, (counts * share + dither).astype(counts.dtype), counts)
         return replace(self, spans=self.spans._replace(counts=fewer))
 
-    def walkers(self, clusters: ClusterStatistics) -> Array | None:
-        """These are the smallest clusters: each costs a row of spans, and HMC moves the rest."""
+    def walkers(self, clusters: ClusterStatistics) -> Int[Array, " M"] | None:
+        """Return the smallest clusters: each costs a row of spans, and HMC moves the rest."""
         size = clusters.size()
         return lax.top_k(jnp.where(size > 0, -size, -jnp.inf), min(_WALKERS, len(size)))[1]
 
     def cluster_log_likelihood(
-        self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
-    ) -> Array:
+        self,
+        kernels: Kernels,
+        clusters: ClusterStatistics,
+        locations: Float[Array, "... K"],
+        variances: Float[Array, "... K"],
+    ) -> Float[Array, "... K"]:
         log_kernels = kernels.kernel_table(locations, variances).column().log_span(*self.spans[:2])
         return jnp.where(clusters.detail.T > 0, clusters.detail.T * log_kernels, 0).sum(-1)

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
+from jaxtyping import Bool, Float, Int
 
 from msm_jax._model.kernels import KernelTable
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import extent, fold_blocks
-from msm_jax._numerics.xla import materialise_table
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._observations import allocators
 from msm_jax.gibbs._observations.listed import Listed, Sums
-from msm_jax.gibbs._observations.points import SMALL_CAPACITY, Points, block_size
+from msm_jax.gibbs._observations.points import MEDIUM, Points, block_size
 from msm_jax.gibbs._observations.protocol import ABSENT, Components, Spans
 
 _RATIO_BLOCK = 128
@@ -34,21 +35,23 @@ class Exact(Listed):
     def coarse(self) -> Spans:
         return self.points.bins
 
-    def coarse_counts(self, num_groups: int) -> Array:
+    def coarse_counts(self, num_groups: int) -> Int[Array, "G U"]:
         _, group, bin_index, bins = self.points
         if num_groups == 1:
             return bins.counts[None]
         table = jnp.zeros((num_groups, len(bins.counts)), jnp.int32)
         return table.at[group, bin_index].add(group != ABSENT)
 
-    def add_to(self, seed: Array, sums: Sums, components: Components) -> Sums:
+    def add_to(self, seed: Seed, sums: Sums, components: Components) -> Sums:
         points = self.points
 
         def add_by(allocate: allocators.Allocator) -> Callable:
             def add(sums: Sums, number: Array, block: tuple[Array, Array, Array]) -> Sums:
-                seeds = variates.split(seed, 2, number)
                 return sums.add(
-                    seeds[1], components.kernel_table, allocate(seeds[0], *block), *block[:2]
+                    stream(seed, "statistics", number),
+                    components.kernel_table,
+                    allocate(stream(seed, "nodes", number), *block),
+                    *block[:2],
                 )
 
             return add
@@ -57,7 +60,7 @@ class Exact(Listed):
         direct = allocators.direct(components)
         if self.allocation == "auto":
             columns = components.weights.num_groups * len(points.bins.counts)
-            table_pays = self.capacity > max(SMALL_CAPACITY, 4 * columns)
+            table_pays = self.capacity > max(MEDIUM, 4 * columns)
             add = add_by(by_envelope() if table_pays else allocators.chunked(components))
             at_once = add_by(direct)
         else:
@@ -65,10 +68,10 @@ class Exact(Listed):
         size, stop = block_size(self.capacity), extent(points.group != ABSENT)
         return fold_blocks(add, sums, points[:3], size, stop, at_once)
 
-    def log_ratio(self, pair: Components, skip: Array) -> Array:
+    def log_ratio(self, pair: Components, skip: Bool[Array, ""]) -> Float[Array, ""]:
         def add(total: Array, _: Array, block: tuple[Array, Array]) -> Array:
             value, group = block
-            before, after = materialise_table(jnp.exp(pair.of_values(value, group))).sum(1)
+            before, after = jnp.exp(pair.of_values(value, group)).sum(1)
             return total + jnp.where(group == ABSENT, 0, jnp.log(after / before)).sum()
 
         value, group = self.points[:2]
@@ -78,9 +81,9 @@ class Exact(Listed):
         return fold_blocks(add, jnp.zeros((), value.dtype), arrays, _RATIO_BLOCK, stop)
 
     def log_likelihood_estimate(
-        self, seed: Array, log_weights: Array, kernel_table: KernelTable
-    ) -> Array:
-        """This takes one value from each bin, weighted by its count. The values must be sorted.
+        self, seed: Seed, log_weights: Float[Array, " K"], kernel_table: KernelTable
+    ) -> Float[Array, ""]:
+        """Take one value from each bin, weighted by its count. The values must be sorted.
 
         Neighbouring values have nearly the same gradient, so this has far less noise than a simple
         random minibatch.

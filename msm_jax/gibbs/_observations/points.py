@@ -5,37 +5,36 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from msm_jax.gibbs._observations.protocol import ABSENT, Spans
 
-SMALL_CAPACITY = 1024
-"""Up to here a table of node probabilities costs more than it saves."""
-
-_LARGEST_BLOCK = 8192
+SMALL, MEDIUM, LARGE = 256, 1024, 8192
+"""The classes of size. The padding, the depth, the allocator and the moves change only here."""
 
 
 class Points(NamedTuple):
-    """These are exact values, each in a narrow bin. `value`, `group` and `bin` are (N,)."""
+    """Exact values, each in a narrow bin. `value`, `group` and `bin` are (N,)."""
 
-    value: Array
-    group: Array
-    bin: Array
+    value: Float[Array, " N"]
+    group: Int[Array, " N"]
+    bin: Int[Array, " N"]
     bins: Spans
 
 
 def block_size(capacity: int) -> int:
-    """This many observations are handled at once. Whole blocks of padding are skipped."""
-    return min(capacity, max(SMALL_CAPACITY, min(capacity // 16, _LARGEST_BLOCK)))
+    """Return how many observations are handled at once. Whole blocks of padding are skipped."""
+    return min(capacity, max(MEDIUM, min(capacity // 16, LARGE)))
 
 
 def num_bins(capacity: int, num_groups: int) -> int:
-    """Every group has its own table over the bins, so many groups get fewer bins."""
-    bins = 128 if capacity <= 2**13 else 256 if capacity <= 2**16 else 512
+    # Every group has its own table over the bins, so many groups get fewer bins.
+    bins = 128 if capacity <= LARGE else 256 if capacity <= 2**16 else 512
     return bins if num_groups < 4 else bins // 2
 
 
-def points_of(values: Array, groups: Array, num_groups: int = 1) -> Points:
-    """This bins (n,) arrays inside jit, and ignores entries whose group is `ABSENT`."""
+def points_of(values: Float[Array, " n"], groups: Int[Array, " n"], num_groups: int = 1) -> Points:
+    """Bin (n,) arrays inside jit, and ignore entries whose group is `ABSENT`."""
     padding = -len(values) % block_size(len(values))
     group = jnp.pad(groups.astype(jnp.int32), (0, padding), constant_values=ABSENT)
     value = jnp.where(group == ABSENT, 0, jnp.pad(values, (0, padding)))

@@ -1,14 +1,14 @@
 """What the sweep and SVI ask of the data. A kind is a pytree of standardised, padded arrays."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol, Self
 
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.kernels import Kernels, KernelTable
-from msm_jax._numerics.variates import Recipe
+from msm_jax._numerics.variates import GammaDraw, Seed
 from msm_jax.gibbs._weights import Weights
 
 ABSENT = -1
@@ -16,42 +16,34 @@ ABSENT = -1
 
 
 class Spans(NamedTuple):
-    """These are distinct intervals with their counts; (U,) each. Equal ends mean an exact value."""
+    """Distinct intervals with their counts; (U,) each. Equal ends mean an exact value."""
 
-    lower: Array
-    upper: Array
-    counts: Array
-
-
-class Periods(NamedTuple):
-    """A sampler makes each of its costly moves once in so many sweeps."""
-
-    birth_death: int = 16
-    hmc: int = 4
-    allocation: int = 1
-    """Without HMC it is made in every sweep."""
+    lower: Float[Array, " U"]
+    upper: Float[Array, " U"]
+    counts: Int[Array, " U"]
 
 
 class Components(NamedTuple):
-    """This is the mixture from which the observations draw their nodes."""
+    """The mixture from which the observations draw their nodes."""
 
     weights: Weights
-    log_weights: Array
-    """(K, G)."""
+    log_weights: Float[Array, "... K G"]
     kernel_table: KernelTable
 
-    def log_heights(self) -> Array:
-        """These are the logs of the weighted kernels at their modes; (K, G)."""
+    def log_heights(self) -> Float[Array, "... K G"]:
+        """Return the logs of the weighted kernels at their modes."""
         return self.log_weights + self.kernel_table.log_peak[..., None]
 
-    def of_values(self, value: Array, group: Array) -> Array:
-        """This is log(weight x kernel) at exact values; (K, n)."""
+    def of_values(
+        self, value: Float[Array, " n"], group: Int[Array, " n"]
+    ) -> Float[Array, "... K n"]:
+        """Return log(weight x kernel) at exact values."""
         return self.weights.by_row(self.log_heights(), group) - self.kernel_table.column().falloff(
             value
         )
 
-    def of_spans(self, spans: Spans, group: Array) -> Array:
-        """This is log(weight x kernel) over spans; (K, U)."""
+    def of_spans(self, spans: Spans, group: Int[Array, " U"]) -> Float[Array, "K U"]:
+        """Return log(weight x kernel) over spans."""
         log_kernels = self.kernel_table.column().log_span(spans.lower, spans.upper)
         return self.weights.by_row(self.log_weights, group) + log_kernels
 
@@ -61,14 +53,14 @@ class Padded(Protocol):
 
     @property
     def capacity(self) -> int:
-        """This is an upper bound on the number of observations, known before they are."""
+        """An upper bound on the number of observations, known before they are."""
 
-    def grown(self, progress: Array) -> Self:
-        """This is what the warm-up sees when it has come so far. From 1 on, it is all the data."""
+    def grown(self, progress: Float[Array, ""]) -> Self:
+        """Return what the warm-up sees when it has come so far. From 1 on, it is all the data."""
         return self
 
-    def first_nodes(self) -> Array | None:
-        """This is what `allocate` needs to remember, at the start of a chain."""
+    def first_nodes(self) -> Int[Array, " N"] | None:
+        """Return what `allocate` needs to remember, at the start of a chain."""
         return None
 
 
@@ -76,53 +68,53 @@ class Clustered(Padded, Protocol):
     """The moves that follow an allocation ask this of values of one variable."""
 
     def cluster_log_likelihood(
-        self, kernels: Kernels, clusters: ClusterStatistics, locations: Array, variances: Array
-    ) -> Array:
-        """This is each cluster's log likelihood under its kernel, up to a constant; (..., K)."""
+        self,
+        kernels: Kernels,
+        clusters: ClusterStatistics,
+        locations: Float[Array, "... K"],
+        variances: Float[Array, "... K"],
+    ) -> Float[Array, "... K"]:
+        """Return each cluster's log likelihood under its kernel, up to a constant."""
 
-    def walkers(self, clusters: ClusterStatistics) -> Array | None:
-        """These are the nodes whose kernels take Metropolis steps, if not all of them."""
+    def walkers(self, clusters: ClusterStatistics) -> Int[Array, " M"] | None:
+        """Return the nodes whose kernels take Metropolis steps, if not all of them."""
         return None
 
     def kernel_conditional(
         self,
-        seeds: Sequence[Array],
+        seed: Seed,
         kernels: Kernels,
         law: KernelPrior,
         clusters: ClusterStatistics,
-        locations: Array,
-        variances: Array,
-    ) -> Recipe | None:
-        """This is the family's Gibbs step, if it has one and these clusters allow it."""
+        locations: Float[Array, " K"],
+        variances: Float[Array, " K"],
+    ) -> GammaDraw | None:
+        """Return the family's Gibbs step, if it has one and these clusters allow it."""
         return None
 
 
 class Observations(Clustered, Protocol):
-    """These rows share their kernels, so one table serves to allocate them and to sum out."""
-
-    @property
-    def periods(self) -> Periods:
-        return Periods()
+    """Rows that share their kernels, so that one table serves to allocate them and to sum out."""
 
     def coarse(self) -> Spans:
-        """This is every observation as a span, at a cost that ignores their number."""
+        """Return every observation as a span, at a cost that ignores their number."""
 
-    def coarse_counts(self, num_groups: int) -> Array:
-        """This counts each group's observations in the spans of `coarse`; (G, U)."""
+    def coarse_counts(self, num_groups: int) -> Int[Array, "G U"]:
+        """Count each group's observations in the spans of `coarse`."""
 
     def allocate(
-        self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
-    ) -> tuple[ClusterStatistics, Array | None]:
-        """This draws every observation's node. `nodes` is what the last call returned."""
+        self, seed: Seed, kernels: Kernels, components: Components, nodes: Int[Array, " N"] | None
+    ) -> tuple[ClusterStatistics, Int[Array, " N"] | None]:
+        """Draw every observation's node. `nodes` is what the last call returned."""
 
-    def log_ratio(self, pair: Components, skip: Array) -> Array:
-        """This is the log likelihood ratio of two mixtures, summed by term so as not to cancel.
+    def log_ratio(self, pair: Components, skip: Bool[Array, ""]) -> Float[Array, ""]:
+        """Return the log likelihood ratio of two mixtures, summed by term so as not to cancel.
 
         The arrays of `pair` lead with an axis of (before, after).
         With `skip` the result is not used, and the work may be left undone.
         """
 
     def log_likelihood_estimate(
-        self, seed: Array, log_weights: Array, kernel_table: KernelTable
-    ) -> Array:
-        """This is unbiased for one mixture (K,), at a cost that ignores the number of values."""
+        self, seed: Seed, log_weights: Float[Array, " K"], kernel_table: KernelTable
+    ) -> Float[Array, ""]:
+        """Return an unbiased estimate for one mixture, at a cost that ignores n."""

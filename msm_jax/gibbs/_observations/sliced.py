@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
+from jaxtyping import Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.blocks import extent, fold_blocks
 from msm_jax._numerics.categorical import draw_columns
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._observations.exact import Exact
 from msm_jax.gibbs._observations.listed import Sums
 from msm_jax.gibbs._observations.points import block_size
@@ -21,12 +23,12 @@ from msm_jax.gibbs._observations.protocol import ABSENT, Components
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sliced(Exact):
-    def first_nodes(self) -> Array:
+    def first_nodes(self) -> Int[Array, " N"]:
         return jnp.zeros_like(self.points.group)
 
     def allocate(
-        self, seed: Array, kernels: Kernels, components: Components, nodes: Array | None
-    ) -> tuple[ClusterStatistics, Array]:
+        self, seed: Seed, kernels: Kernels, components: Components, nodes: Int[Array, " N"] | None
+    ) -> tuple[ClusterStatistics, Int[Array, " N"]]:
         size, kernel_table, (value, group) = (
             block_size(self.capacity),
             components.kernel_table,
@@ -34,9 +36,8 @@ class Sliced(Exact):
         )
 
         def add(total: tuple[Sums, Array], number: Array, block: tuple[Array, ...]) -> tuple:
-            seeds = variates.split(variates.split(seed, 1)[0], 2, number)
-            drawn = by_slice(seeds[0], components, *block)
-            sums = total[0].add(seeds[1], kernel_table, drawn, *block[:2])
+            drawn = by_slice(stream(seed, "nodes", number), components, *block)
+            sums = total[0].add(stream(seed, "statistics", number), kernel_table, drawn, *block[:2])
             return sums, lax.dynamic_update_slice_in_dim(total[1], drawn, number * size, 0)
 
         start = Sums.none(components.weights.num_groups, kernel_table), nodes
@@ -45,9 +46,13 @@ class Sliced(Exact):
 
 
 def by_slice(
-    seed: Array, components: Components, value: Array, group: Array, nodes: Array
-) -> Array:
-    """This allocates with a slice variable for each value, under the weight of its last scale."""
+    seed: Seed,
+    components: Components,
+    value: Float[Array, " n"],
+    group: Int[Array, " n"],
+    nodes: Int[Array, " n"],
+) -> Int[Array, " n"]:
+    """Allocate with a slice variable for each value, under the weight of its last scale."""
     depth = binary_tree.depth_of(len(components.log_weights))
     scales = binary_tree.scales(depth)
     at_scale = scales == jnp.arange(depth + 1)[:, None]

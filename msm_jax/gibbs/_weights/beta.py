@@ -5,19 +5,20 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._model.sticks import StickShapes
 from msm_jax._numerics import binary_tree
 from msm_jax._numerics.special import log_gamma_gain, log_gamma_ratios
-from msm_jax._numerics.variates import Recipe
+from msm_jax._numerics.variates import GammaDraw
 from msm_jax.gibbs._weights import simplex
 from msm_jax.gibbs._weights.protocol import WeightLaw, Weights
 
 
-def branch_counts(count: Array) -> Array:
-    """This counts who stop at, pass, go right and go left at each inner node; (4, ..., I).
+def branch_counts(count: Int[Array, "... K"]) -> Int[Array, "4 ... I"]:
+    """Count who stop at, pass, go right and go left at each inner node; (4, ..., I).
 
     These are what the stick shapes (a, b, c, d) gain, in that order.
     """
@@ -26,13 +27,13 @@ def branch_counts(count: Array) -> Array:
     return jnp.stack([count[..., : left.shape[-1]], left + right, right, left])
 
 
-def posterior_shapes(shapes: StickShapes, count: Array) -> StickShapes:
+def posterior_shapes(shapes: StickShapes, count: Int[Array, "... K"]) -> StickShapes:
     gains = branch_counts(count).astype(shapes.a.dtype)
     return StickShapes(*(shape + gain for shape, gain in zip(shapes, gains, strict=True)))
 
 
-def _marginal_counts(counts: Array) -> Array:
-    """This gives `branch_counts`, then the totals of the stops and of the turns."""
+def _marginal_counts(counts: Int[Array, "G K"]) -> Int[Array, "6 G I"]:
+    """Return `branch_counts`, then the totals of the stops and of the turns."""
     branches = branch_counts(counts)
     return jnp.concatenate([branches, branches[0::2] + branches[1::2]])
 
@@ -41,11 +42,13 @@ def _marginal_counts(counts: Array) -> Array:
 class BetaLaw(WeightLaw):
     shapes: StickShapes
 
-    def conditional(self, counts: Array) -> Recipe:
+    def conditional(self, counts: Int[Array, "G K"]) -> GammaDraw:
         shapes = jnp.stack(posterior_shapes(self.shapes, counts))
-        return Recipe([shapes], lambda logs: (logs[0] - logs[1], logs[2] - logs[3]))
+        return GammaDraw([shapes], lambda logs: (logs[0] - logs[1], logs[2] - logs[3]))
 
-    def node_scores(self, reach: Array, moving: Array, path: Array) -> Array:
+    def node_scores(
+        self, reach: Int[Array, "G K"], moving: Int[Array, "G 1"], path: Int[Array, "2 D+1"]
+    ) -> Float[Array, "2 D+1"]:
         node, child = path[:, :-1], path[:, 1:]
         a, b, c, d = (shape[node] for shape in self.shapes)
         passing = reach[:, 2 * node + 1] + reach[:, 2 * node + 2]
@@ -61,20 +64,32 @@ class BetaLaw(WeightLaw):
             stop - arrive, [(0, 0), (0, 1)]
         )
 
-    def pair_log_ratio(self, weights: Array, pair: Array, changed: Array) -> Array:
-        return simplex.pair_log_ratio(self.shapes, weights, pair, changed)
+    def pair_log_ratio(
+        self,
+        weights: Float[Array, " K"],
+        pair: Int[Array, "pair M"],
+        before: Float[Array, "pair M"],
+        after: Float[Array, "pair M"],
+    ) -> Float[Array, " M"]:
+        return simplex.pair_log_ratio(self.shapes, weights, pair, before, after)
 
-    def log_ratio(self, before: Array, after: Array) -> Array:
+    def log_ratio(
+        self, before: Float[Array, "G K"], after: Float[Array, "G K"]
+    ) -> Float[Array, ""]:
         return simplex.log_ratio(self.shapes, before, after)
 
-    def near(self, others: Array, nodes: Array) -> Callable[[Array], Array]:
+    def near(
+        self, others: Float[Array, "G K"], nodes: Int[Array, " M"]
+    ) -> Callable[[Float[Array, "G M"]], Float[Array, ""]]:
         return simplex.near(self.shapes, others, nodes)
 
 
 class BetaSticks(Weights):
     """Each group has its own sticks, from one prior."""
 
-    def start(self, noise: Array) -> tuple[Array, Array]:
+    def start(
+        self, noise: Float[Array, "2*G K"]
+    ) -> tuple[Float[Array, "G I"], Float[Array, "G I"]]:
         inner, depth = noise.shape[1] // 2, binary_tree.depth_of(noise.shape[1])
         stop, right = noise[:, :inner].reshape(2, self.num_groups, inner)
         scales_below = jnp.asarray(depth - binary_tree.scales(depth)[:inner], noise.dtype)
@@ -83,7 +98,9 @@ class BetaSticks(Weights):
     def law(self, fixed: Prior) -> BetaLaw:
         return BetaLaw(priors.stick_shapes(fixed))
 
-    def log_marginals(self, counts: Array) -> Callable[[Prior], tuple[Array, Array]]:
+    def log_marginals(
+        self, counts: Int[Array, "G K"]
+    ) -> Callable[[Prior], tuple[Float[Array, ""], Float[Array, ""]]]:
         table = _marginal_counts(counts)
 
         def at(fixed: Prior) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from msm_jax.gibbs._weights.beta import BetaSticks
 
@@ -20,7 +21,9 @@ class Grouped(BetaSticks):
     def num_groups(self) -> int:
         return self.count
 
-    def by_row(self, table: Array, group: Array) -> Array:
+    def by_row(
+        self, table: Float[Array, "... G"], group: Int[Array, " n"]
+    ) -> Float[Array, "... #n"]:
         if self.count > _FEW_GROUPS:
             return table[..., jnp.maximum(group, 0)]
         rows = jnp.broadcast_to(table[..., :1], table.shape[:-1] + group.shape)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from jax import Array
+from jaxtyping import Float, Int
 
 from msm_jax.gibbs._weights.beta import BetaSticks
 
@@ -12,5 +13,7 @@ class Single(BetaSticks):
     num_groups = 1
     allows_birth_death = True
 
-    def by_row(self, table: Array, group: Array) -> Array:
+    def by_row(
+        self, table: Float[Array, "... G"], group: Int[Array, " n"]
+    ) -> Float[Array, "... #n"]:
         return table

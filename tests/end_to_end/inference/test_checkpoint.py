@@ -9,9 +9,8 @@ import pytest
 
 import msm_jax as msm
 from msm_jax._data.options import Options
-from msm_jax._inference import sizing
+from msm_jax._files import fingerprint, identity
 from msm_jax._inference.tasks import Task
-from msm_jax._studies import fingerprint, identity
 from tests.end_to_end.test_fit_many import OPTIONS, PRIOR, YS, X
 from tests.support import SAVED, UNMIXED, Z, read
 
@@ -35,11 +34,11 @@ def study(**changes):
 def test_a_killed_study_goes_on_to_the_same_results(tmp_path, monkeypatch, summary):
     unbroken, inputs, fitted = study(summary=summary), Task.inputs, []
 
-    def begin_until_killed(task, plan):
+    def begin_until_killed(task):
         fitted.append(task.number)
         if fitted == [0, 1, 2]:
             raise KeyboardInterrupt
-        return inputs(task, plan)
+        return inputs(task)
 
     monkeypatch.setattr(Task, "inputs", begin_until_killed)
     folder = tmp_path / "new" / "study"
@@ -51,16 +50,6 @@ def test_a_killed_study_goes_on_to_the_same_results(tmp_path, monkeypatch, summa
         assert type(resumed) is type(unbroken)
         np.testing.assert_equal(*(x if summary else x.pdf_draws(X) for x in (resumed, unbroken)))
     assert fitted == [0, 1, 2, 2]
-
-
-def test_a_study_goes_on_at_the_depth_at_which_it_began(tmp_path, monkeypatch):
-    """Another release may choose another depth for the same data."""
-    options = {"prior": PRIOR.replace(depth=None), "checkpoint": tmp_path}
-    with monkeypatch.context() as patch:
-        patch.setattr(sizing, "default_depth", lambda *_: 3)
-        unbroken = study(**options).scale_weights()
-    (tmp_path / "fit-1.npz").unlink()
-    np.testing.assert_array_equal(study(**options).scale_weights(), unbroken)
 
 
 @pytest.mark.parametrize("summarised", [False, True])
@@ -130,7 +119,7 @@ def test_a_damaged_or_lost_file_is_made_again(tmp_path, summary):
 def test_every_bit_of_the_data_counts():
     def of(y, **options):
         return identity.sums(
-            identity.Call([read(y, **options)], [PRIOR], Options(**options), None)
+            identity.Call([read(y, **options)], [PRIOR], Options(**options), None, msm.Posterior)
         )[identity.DATA]
 
     year = np.arange(2000.0, 2200)

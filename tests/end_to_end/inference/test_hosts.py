@@ -27,7 +27,7 @@ from tests.end_to_end.inference.test_hosts import OPTIONS, PRIOR, STUDY, X
 
 hosts._ROLL_CALL_SECONDS = 0.05
 inputs, begun, results = Task.inputs, [], {}
-Task.inputs = lambda task, plan: begun.append(task.number) or inputs(task, plan)
+Task.inputs = lambda task: begun.append(task.number) or inputs(task)
 study = lambda **options: msm.fit_many(STUDY, PRIOR, **OPTIONS, **options)
 mortal = lambda post: os._exit(9) if os.getenv("DOOMED") and begun == [1, 3] else post.pdf(X)
 %s

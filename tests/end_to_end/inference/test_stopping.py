@@ -144,3 +144,9 @@ def test_the_ends_of_a_band_are_held_to_the_goal():
     good = verdict((1.0, 1000), (1.0, 1000))
     sticky = dataclasses.replace(good, tail_ess=np.array([125, 10]))
     assert USUAL.shortfall(good, 1) < 1 and USUAL.shortfall(sticky, 1) == 2
+
+
+@pytest.mark.parametrize(("r_hat", "budget"), [(1.04, 8), (1.07, 16), (1.5, 8)])
+def test_the_budget_doubles_only_if_that_should_spare_a_warning(r_hat, budget):
+    found = msm.Diagnostics(("density",), np.zeros(1), *np.array([[r_hat], [100.0], [100.0]]))
+    assert Goal(250, 8, False).given(found).max_thinning == budget

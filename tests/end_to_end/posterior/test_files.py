@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msm_jax as msm
-from msm_jax._data import labels
+from msm_jax._data.reading import labels
 from msm_jax._model import families, priors
 
 VERSION_1 = Path(__file__).parents[2] / "saved" / "version_1.npz"

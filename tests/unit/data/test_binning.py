@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from msm_jax import Intervals
-from msm_jax._data import binning, rows
 from msm_jax._data.options import Options
-from msm_jax._data.structure import Column
+from msm_jax._data.packing import binning, rows
+from msm_jax._data.packing.structure import Column
 from msm_jax._inference.sizing import default_depth
 from tests.support import parts_of, read, rows_of
 
@@ -15,7 +15,7 @@ Y = RNG.normal(size=200_000)
 
 
 def prepared(y, **options):
-    return rows.prepare(read(y, **options), Options(**options))
+    return rows.of(read(y, **options), Options(**options))
 
 
 @given(st.sets(st.floats(-1e9, 1e9), min_size=1, max_size=300), st.integers(16, 64), st.randoms())

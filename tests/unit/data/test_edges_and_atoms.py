@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import msm_jax as msm
-from msm_jax._data import atoms
+from msm_jax._data import masses
 from msm_jax._regression.model import hurdle
 from tests.support import Z, read, rows_of
 
@@ -80,7 +80,7 @@ def test_a_mass_on_a_grid_leaves_no_hole():
     data, own = read(y), rows_of(y)
     middles = data.preparation.restore((own.lower + own.upper) / 2).round()
     assert own.counts[middles == 40] == pytest.approx(120, abs=30)
-    assert atoms.draw_chances(data, RNG, 4000).mean() == pytest.approx(1 / 3, abs=0.01)
+    assert masses.draw_chances(data, RNG, 4000).mean() == pytest.approx(1 / 3, abs=0.01)
 
 
 def test_given_masses_are_checked_and_found_in_single_precision():
@@ -96,7 +96,7 @@ def test_the_chances_have_the_beta_law_of_each_group():
         np.append(np.zeros(50), 1 + np.abs(Z[:150])),
         np.repeat([0, 1, 0, 1], [40, 10, 60, 90]),
     )
-    draws = atoms.draw_chances(read(y, groups=groups), RNG, 4000)[..., 0]
+    draws = masses.draw_chances(read(y, groups=groups), RNG, 4000)[..., 0]
     for own, zeros in zip(draws.T, (40, 10), strict=True):
         assert stats.kstest(own, stats.beta(zeros + 0.5, 100.5 - zeros).cdf).pvalue > 0.001
 
@@ -104,7 +104,7 @@ def test_the_chances_have_the_beta_law_of_each_group():
 def test_censored_rows_share_in_a_later_mass():
     times, ends = np.minimum(RNG.exponential(size=4000), 1.0), RNG.exponential(2, 4000)
     seen = msm.Intervals(np.minimum(times, ends), np.where(times < ends, times, np.inf))
-    draws = atoms.draw_chances(read(seen), RNG, 4000)
+    draws = masses.draw_chances(read(seen), RNG, 4000)
     assert abs(draws.mean() - np.exp(-1)) < 3 * draws.std() < 0.04
 
 
@@ -112,8 +112,8 @@ def test_censored_rows_share_in_a_later_mass():
 def test_every_row_goes_to_a_mass_or_to_the_mixture(ties, digits):
     y = np.append(np.round(Z[:80], digits + 1), np.repeat([-3.0, 0.0, 3.0], ties))
     data = read(y, atoms=[-3, 0, 3])
-    rows, table = atoms.shares(data)
-    assert atoms.remaining_counts(data).sum() + data.count[rows] @ table.sum(1) == pytest.approx(
+    rows, table = masses.shares(data)
+    assert masses.remaining_counts(data).sum() + data.count[rows] @ table.sum(1) == pytest.approx(
         len(y)
     )
 
@@ -128,3 +128,14 @@ def test_the_hurdle_recovers_a_logistic_curve_with_honest_intervals():
         low, high = np.quantile(hurdle.chances(drawn, columns)[..., 0], [0.05, 0.95], 0)
         covered.append((low < truth) & (truth < high))
     assert np.mean(covered) == pytest.approx(0.9, abs=0.06)
+
+
+def test_an_end_that_reflects_spread_ties_is_an_edge():
+    """Each district's score is listed once for each of its years, as in a panel."""
+    rng = np.random.default_rng(0)
+    y = np.repeat(rng.normal(50, 10, 150), rng.integers(8, 40, 150))
+    chosen = read(y).preparation
+    assert chosen.rounding.spread is not None and chosen.support == (-np.inf, np.inf)
+    assert chosen.edges == pytest.approx((y.min(), y.max()), abs=3)
+    assert all(0 < leak.mass <= 1 / len(y) for leak in chosen.leaks)
+    assert read(y, bounds=None).preparation.bounds is None

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from msm_jax._data import labels
+from msm_jax._data.reading import labels
 from tests.support import Z, read
 
 

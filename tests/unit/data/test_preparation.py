@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import msm_jax as msm
-from msm_jax._data import packing
+from msm_jax._data.packing import padding
 from tests.support import Z, parts_of, read, rows_of
 
 LARGE = np.random.default_rng(1).normal(size=50_000)
@@ -68,8 +68,8 @@ def test_counts_and_order_do_not_matter(counts, random):
 @given(st.lists(st.floats(-1e6, 1e6), min_size=1, max_size=60), st.integers(2, 16))
 def test_bins_hold_their_values(values, size):
     values = np.sort(values)
-    bins = packing.bin_numbers(values, size)
-    lower, upper, count = packing.coarsen(values, bins, size)
+    bins = padding.bin_numbers(values, size)
+    lower, upper, count = padding.coarsen(values, bins, size)
     assert len(count) == size and np.all(np.diff(bins) >= 0)
     assert np.all((lower[bins] <= values) & (values <= upper[bins]))
 

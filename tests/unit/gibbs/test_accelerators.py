@@ -12,9 +12,10 @@ from benchmarks.accelerator import count_operations, loops_of_unknown_length, lo
 from msm_jax._inference import chains
 from msm_jax._model import priors
 from msm_jax._model.mixture import Mixture
-from msm_jax._numerics import variates, xla
+from msm_jax._numerics import devices, variates
 from msm_jax._numerics.multinomial import binomial
-from msm_jax.gibbs._sweep import Moves
+from msm_jax.gibbs import _moves
+from msm_jax.gibbs._moves import Moves
 from tests.support import as_an_accelerator, assert_mean, parts_of
 
 Y = np.random.default_rng(0).normal(size=30_000)
@@ -90,7 +91,7 @@ def test_a_move_is_made_only_in_the_chains_for_which_it_is_due():
         jax.debug.callback(lambda: made.append(1))
         return x + 1
 
-    step = jax.jit(jax.vmap(lambda due, x: xla.when(due, move, x)))
+    step = jax.jit(jax.vmap(lambda due, x: devices.when(due, move, x)))
     assert step(np.array([False, False]), np.zeros(2)).tolist() == [0, 0] and not made
     assert step(np.array([False, True]), np.zeros(2)).tolist() == [0, 1] and made
 
@@ -99,7 +100,7 @@ def test_a_move_is_made_only_in_the_chains_for_which_it_is_due():
 @pytest.mark.parametrize(("platform", "x"), [("cuda", None), ("tpu", None), ("cuda", Y[-3000:])])
 def test_a_batch_of_whole_sweeps_lowers(platform, x):
     parts = parts_of(KINDS["exact and censored"][0], bounds=(-9, None), covariates=x)
-    moves = Moves.every(5) if x is None else Moves(True, False)
+    moves = _moves.FOR_LARGE if x is None else Moves()
     prior = priors.cast(msm.Prior(depth=4), jnp.float32)
 
     def batch(seeds):
@@ -121,7 +122,7 @@ def test_a_cpu_gets_no_batched_lapack_call(name):
     """Two chains that make one at the same moment hang. Without covariates there is none at all."""
     parts = parts_of(Y[:99], **{name: np.arange(99) % 3})
     chain = chains.Chain(np.zeros(2, np.uint32), parts, priors.cast(msm.Prior(depth=2), "float32"))
-    moves = Moves(False, False, hmc_kernels=4 * (name == "groups"))
+    moves = Moves(marginal_hmc=4 * (name == "groups"), label_switching=0)
 
     def run(chain):
         state = chains.start(chain, name == "groups")
@@ -143,7 +144,7 @@ def test_both_paths_agree(kind, monkeypatch):
     )
 
     def outcomes():
-        seeds = jnp.stack(variates.split(np.zeros(2, np.uint32), 200))
+        seeds = jax.random.split(jax.random.PRNGKey(0), 200)
         clusters = jax.jit(lambda: jax.lax.map(lambda x: parts.allocate(x, old)[0], seeds))()
         ratio = jax.jit(lambda: parts.log_ratio(old, new))()
         return np.hstack([clusters.counts.reshape(200, -1), clusters.mean]), ratio

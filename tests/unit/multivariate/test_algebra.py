@@ -13,8 +13,8 @@ from scipy import special, stats
 from msm_jax import Prior
 from msm_jax._multivariate.model import matrices, wishart
 from msm_jax._multivariate.model.joint_prior import JointPrior, Shared
+from msm_jax._numerics.programs import unoptimised_jit
 from msm_jax._numerics.special import stirling_excess
-from msm_jax._numerics.xla import unoptimised_jit
 from tests.invariance.joint_reference_sampler import cell_levels
 
 TOLERANCE = {False: 2e-5, True: 1e-9}

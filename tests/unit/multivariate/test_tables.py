@@ -10,7 +10,7 @@ from scipy import stats
 
 import msm_jax as msm
 from msm_jax._data.options import Options
-from msm_jax._data.packing import table_capacity
+from msm_jax._data.packing.padding import table_capacity
 from msm_jax._multivariate.data import reading
 
 ROWS = np.random.default_rng(0).normal(size=(200, 3))

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
-from msm_jax._numerics import program_store, programs, xla
+from msm_jax._numerics import program_store, programs
 from msm_jax._numerics.programs import Program
 
 X = np.arange(4, dtype=np.float32)
@@ -21,7 +22,15 @@ posix_only = pytest.mark.skipif(os.name != "posix", reason="It needs owners and 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("MSM_JAX_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache"
+    theirs = jax.config.values["jax_compilation_cache_dir"]
+    use_jaxs_cache(None)
+    yield tmp_path / "cache"
+    use_jaxs_cache(theirs)
+
+
+def use_jaxs_cache(folder):
+    jax.config.update("jax_compilation_cache_dir", folder)
+    compilation_cache.reset_cache()
 
 
 def files_in(folder):
@@ -41,7 +50,8 @@ def compiles(x=X, power=2):
 
 
 def run_python(script, folder, **settings):
-    settings = os.environ | {"MSM_JAX_CACHE": str(folder)} | settings
+    usual = {key: x for key, x in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
+    settings = usual | {"MSM_JAX_CACHE": str(folder)} | settings
     return subprocess.check_output([sys.executable, "-c", script], env=settings, text=True).split()
 
 
@@ -51,7 +61,7 @@ def test_a_program_is_compiled_once_for_each_kind_of_call():
     assert not any(compiles(**call) for call in calls)
 
 
-@pytest.mark.parametrize("options", [xla.TUNED, xla.SHORT_SUMS, xla.UNOPTIMISED])
+@pytest.mark.parametrize("options", [programs.TUNED, programs.SHORT_SUMS, programs.UNOPTIMISED])
 def test_our_options_avoid_the_wrong_sums_of_jax_0_10_2(options):
     rows = np.random.default_rng(0).normal(size=(40_000, 3)).astype("float32")
 
@@ -77,7 +87,7 @@ def test_the_default_is_the_users_cache_folder(monkeypatch, tmp_path):
 
 CHANGES = {
     "CPU": lambda patch: patch.setattr(programs, "_processor", lambda: ("another",)),
-    "JAX": lambda patch: patch.setattr(jax, "__version__", "99"),
+    "JAX": lambda patch: patch.setattr(programs, "_software", lambda: ("99",)),
     "flags": lambda patch: patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
     "source": lambda patch: patch.setattr(programs, "_SOURCE", "another"),
 }
@@ -119,20 +129,28 @@ def test_a_damaged_file_costs_one_compilation(folder, damage):
     assert compiles() and not compiles()
 
 
-def test_a_whole_file_that_jax_cannot_load_costs_one_compilation(folder):
-    compiles()
-    program_store.write(files_in(folder)[0].stem, b"no program")
-    assert compiles() and not compiles()
+def test_a_program_in_memory_follows_the_settings_and_makes_room():
+    traced = []
+    program = Program(lambda x: traced.append(x) or x, kept=2)
+    for precision in ("highest", "default", "highest", "bfloat16"):
+        with jax.default_matmul_precision(precision):
+            program(X)
+    assert len(traced) == 3 and program._executable.cache_info().currsize == 2
+
+
+def test_it_is_off_where_owners_cannot_be_checked(monkeypatch, folder):
+    monkeypatch.delattr(os, "getuid", raising=False)
+    assert compiles() and compiles() and not folder.exists()
 
 
 @pytest.mark.parametrize(
     ("call", "code"), [("fdopen", errno.ENOSPC), ("replace", errno.ENOSPC), ("mkdir", errno.EROFS)]
 )
-def test_a_full_or_read_only_disk_costs_a_compilation(monkeypatch, folder, call, code):
+def test_a_full_or_read_only_disk_costs_a_compilation_and_says_so(monkeypatch, folder, call, code):
     def refuse(*_):
         raise OSError(code, os.strerror(code))
 
-    with monkeypatch.context() as patch:
+    with monkeypatch.context() as patch, pytest.warns(match=os.strerror(code)):
         patch.setattr(os, call, refuse)
         assert compiles() and compiles()
     assert not files_in(folder)
@@ -140,7 +158,8 @@ def test_a_full_or_read_only_disk_costs_a_compilation(monkeypatch, folder, call,
 
 def test_a_file_in_the_folders_place_is_left_alone(folder):
     folder.write_text("mine")
-    assert compiles() and compiles() and folder.read_text() == "mine"
+    with pytest.warns(match="MSM_JAX_CACHE"):
+        assert compiles() and compiles() and folder.read_text() == "mine"
 
 
 @posix_only
@@ -157,12 +176,14 @@ def test_what_another_user_could_have_written_is_not_loaded(monkeypatch, folder)
     path.chmod(0o666)
     assert compiles() and not compiles()
     path.parent.chmod(0o777)
-    assert compiles() and compiles()
+    with pytest.warns(match="another user"):
+        assert compiles() and compiles()
     path.parent.chmod(0o700)
     stranger = os.getuid() + 1
     path.parent.rename(folder / f"programs-{stranger}")
     monkeypatch.setattr(os, "getuid", lambda: stranger)
-    assert compiles()
+    with pytest.warns(match="another user"):
+        assert compiles()
 
 
 def test_the_files_used_longest_ago_make_room(monkeypatch, folder):
@@ -180,7 +201,7 @@ def test_clearing_jaxs_caches_frees_the_programs():
     program = Program(jnp.cumsum)
     program(X)
     jax.clear_caches()
-    assert not program._executables
+    assert not program._executable.cache_info().currsize
 
 
 SHARING = """
@@ -216,12 +237,12 @@ print(Program(factor)(np.ones((1, 1), "f")), len(traced), dict(jax.config.values
 @pytest.mark.slow
 @pytest.mark.newest
 def test_it_works_beside_jaxs_own_cache_and_with_lapack(folder, tmp_path):
-    """Runs 2 and 3 find the program in JAX's cache alone, and run 4 loads it from ours."""
+    """Run 2 finds the program in JAX's cache, run 3 puts it in ours, and run 4 loads that."""
     own = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    runs = [run_python(FACTORING, folder / name, **own) for name in "abba"]
+    runs = [run_python(FACTORING, folder, **settings) for settings in (own, own, {}, own)]
     assert [(run[0], run[2]) for run in runs] == [("2.0", "True")] * 4
     assert runs[3][1] == "0" and files_in(tmp_path / "jax")
 

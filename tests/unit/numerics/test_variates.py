@@ -20,8 +20,8 @@ def test_threefry_is_the_generator_of_jax():
 
 
 def test_streams_are_uniform_and_unrelated(dtype):
-    seeds = [s for turn in range(3) for s in variates.split(jnp.zeros(2, jnp.uint32), 3, turn)]
-    seeds += [child for seed in seeds for child in variates.split(seed, 2)]
+    seeds = [variates.stream(jnp.zeros(2, jnp.uint32), x, turn) for turn in range(3) for x in "abc"]
+    seeds += [variates.stream(seed, name) for seed in seeds for name in "ab"]
     u = np.array([variates.uniform(s, (5000,), dtype, turn) for s in seeds for turn in range(2)])
     assert u.min() > 0 and u.max() < 1
     assert stats.kstest(u.ravel(), "uniform").pvalue > LEVEL

@@ -18,7 +18,7 @@ from msm_jax._multivariate.model import joint_prior
 from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._numerics import variates
 from msm_jax._numpyro.distributions.joint_mixture import JointMixture
-from msm_jax._numpyro.tracing import forms
+from msm_jax._numpyro.tracing import spaces
 from msm_jax._numpyro.tracing.model import Model
 from msm_jax._numpyro.validation import model_form, model_values
 from tests.support import assert_mean
@@ -88,9 +88,9 @@ def test_each_log_density_is_normalised_and_matches_its_sampler(draws, own):
 
 
 def test_the_state_survives_the_round_trip(own, dtype):
-    form, prior = forms.Vector(3), priors.cast(PRIOR, dtype)
+    space, prior = spaces.Vector(3), priors.cast(PRIOR, dtype)
     values = {name[2:]: x.astype(dtype) for name, x in own.items()}
-    back = jax.jit(lambda x: form.values(prior, form.state(prior, x, 0)))(values)
+    back = jax.jit(lambda x: space.values(prior, space.state(prior, x, 0)))(values)
     assert back.keys() == values.keys()
     for role, x in back.items():
         assert x.dtype == dtype
@@ -135,18 +135,18 @@ def transformed(law):
     numpyro.sample("y", dist.TransformedDistribution(law, bijection), obs=np.exp(ROWS))
 
 
-@pytest.mark.parametrize("use", [plated, scanned, transformed])
-def test_the_kernel_reads_the_likelihood_that_numpyro_does(use, own):
+@pytest.mark.parametrize("usage", [plated, scanned, transformed])
+def test_the_kernel_reads_the_likelihood_that_numpyro_does(usage, own):
     def function():
-        use(msm.density("f", PRIOR, dim=3))
+        usage(msm.density("f", PRIOR, dim=3))
 
     @jax.jit
     def both(own):
         at = Model.of(function, model_form.layout_of(function)[0], own).read({})
-        state = forms.Vector(3).state(at.priors["f"], {n[2:]: x for n, x in own.items()}, 0)
+        state = spaces.Vector(3).state(at.priors["f"], {n[2:]: x for n, x in own.items()}, 0)
         kernels = state.locations[..., None], state.variances[..., None], state.log_weights.T
         site = log_density(function, (), {}, own)[1]["y"]
-        read = at.uses["f"].log_likelihood(*kernels).sum() + at.terms().sum()
+        read = at.realisations["f"].log_likelihood(*kernels).sum() + at.terms().sum()
         return read, site["fn"].log_prob(site["value"]).sum()
 
     np.testing.assert_allclose(*both(own), rtol=1e-4)

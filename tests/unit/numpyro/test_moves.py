@@ -17,7 +17,7 @@ from msm_jax._numpyro.moves import latents, nuts, ridge
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing.allocation import Allocation
 from msm_jax._numpyro.tracing.model import Model
-from msm_jax._numpyro.tracing.uses import Use
+from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax._numpyro.validation import model_form
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -57,7 +57,9 @@ def outer_scale(entangle=0.0):
 
 
 def test_ridges_are_found_in_any_parameterisation():
-    find = lambda model, at: jax.jit(lambda at: ridge.find(model, at, "f"))(at)  # noqa: E731
+    def find(model, at):
+        return jax.jit(lambda at: ridge.find(model, at, "f"))(at)
+
     model, at = read(cell_means)
     ridges, directions = find(model, at)
     assert ridges.level.all()
@@ -84,12 +86,14 @@ def test_each_term_is_traced_to_its_latent_value(entangle):
 def test_nuts_sums_over_the_heavy_kernels_and_keeps_the_others(monkeypatch):
     monkeypatch.setattr(nuts, "_HEAVY", 2)
     weights, means = np.array([[0.5, 0.1, 0.4], [0.2, 0.1, 0.7]]), jnp.array([-1.0, 0.0, 2.0])
-    use = Use(jnp.full(4, 0.3), None, jnp.zeros(4), jnp.ones(4), jnp.array([0, 1, 0, 0]))
+    realised = Realisations(
+        jnp.full(4, 0.3), None, jnp.zeros(4), jnp.ones(4), jnp.array([0, 1, 0, 0])
+    )
     allocation = Allocation(jnp.array([0, 2, 1, 2]), means, jnp.ones(3), {})
-    choices = nuts._choices(use, allocation, jnp.log(weights), np.arange(4) == 3)
+    choices = nuts._choices(realised, allocation, jnp.log(weights), np.arange(4) == 3)
     kernels = stats.norm.pdf(0.3, means)
     expected = [*(weights[:, ::2] @ kernels[::2]), kernels[1], kernels[2]]
-    np.testing.assert_allclose(np.exp(use.log_likelihood(*choices)), expected, rtol=1e-5)
+    np.testing.assert_allclose(np.exp(realised.log_likelihood(*choices)), expected, rtol=1e-5)
 
 
 def bent_level():
@@ -133,7 +137,7 @@ def test_the_steps_of_nuts_depend_on_nothing_that_it_moves_or_sums_over(monkeypa
     def caution(level, nodes):
         at = model.read({"level": level, "slope": level})
         allocation = Allocation(jnp.array(nodes * 4), jnp.zeros(3), variances, {})
-        choices = nuts._choices(at.uses["f"], allocation, log_weights, np.zeros(12, bool))
+        choices = nuts._choices(at.realisations["f"], allocation, log_weights, np.zeros(12, bool))
         if planted:
             choices = *choices[:2], jnp.zeros_like(choices[2])
         return nuts._caution(model, tuning, at, {"f": choices})
@@ -152,7 +156,9 @@ def test_a_large_matrix_product_is_summed_rightly_under_a_plain_jit():
 
     def squares(slopes):
         model = Model.of(linear, layout, own)
-        return jax.vmap(lambda x: model.read({"slopes": x}).uses["f"].loc ** 2)(slopes).sum(0)
+        return jax.vmap(lambda x: model.read({"slopes": x}).realisations["f"].loc ** 2)(slopes).sum(
+            0
+        )
 
     known = read(linear)[0]
     layout, own = known.layout, known.own

@@ -1,0 +1,138 @@
+"""Lay rows out as the parts of a sweep, padded to one of a few shapes."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msm_jax._data.packing.rows import NUM_BINS, Rows, is_binned
+from msm_jax.gibbs._observations import (
+    ABSENT,
+    MEDIUM,
+    SMALL,
+    Binned,
+    Imputed,
+    Mixed,
+    Observations,
+    Points,
+    Spans,
+    exact_values,
+    num_bins,
+)
+from msm_jax.gibbs._observations.listed import Listed
+from msm_jax.gibbs._parts import Parts
+
+
+class Layout(NamedTuple):
+    """The padded sizes, which decide whether two data sets share a compiled program."""
+
+    points: int
+    spans: int
+    copies: int
+    binned: bool
+    num_groups: int
+    allocation: str
+
+
+def _capacity(size: int) -> int:
+    """Return the padded size of a column. Padding is skipped, so the steps can be large."""
+    capacity = MEDIUM if size > SMALL else SMALL
+    while capacity < size:
+        capacity *= 8 if capacity < 2**16 else 4
+    return capacity if size else 0
+
+
+def _span_capacity(size: int) -> int:
+    """Return the padded number of spans. Padding costs time here, so the steps are smaller."""
+    return next((x for x in (128, NUM_BINS) if size <= x), max(1 << (size - 1).bit_length(), 1024))
+
+
+def table_capacity(size: int) -> int:
+    """Return how many rows a table of several columns is padded to.
+
+    Padding costs as much as data there. So the classes are wide while compiling outweighs the run,
+    and narrow after that. Past 1,024 rows, each is a multiple of 512.
+    """
+    step = 1 << max(7, (size - 1).bit_length() - (2 if size <= 8192 else 3))
+    return -(-size // step) * step
+
+
+def layout_of(rows: Rows, num_groups: int, allocation: str = "auto") -> Layout:
+    """Return the smallest layout that holds the rows."""
+    exact, binned = rows.lower == rows.upper, is_binned(rows)
+    points, copies = (0 if binned else int(rows.counts[x].sum()) for x in (exact, ~exact))
+    spans = len(exact) if binned else int((~exact).sum())
+    # Point masses may leave no row at all, and a sweep needs some kind of observations.
+    padded = _capacity(points or not spans), spans and _span_capacity(spans), _capacity(copies)
+    return Layout(*padded, binned, num_groups, allocation)
+
+
+def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Parts:
+    """Choose the parts of the sweep."""
+    limits = None if bounds is None else bounds.astype(dtype)
+    return Parts.choose(_observations(rows, layout, dtype), layout.num_groups, limits)
+
+
+def _observations(rows: Rows, layout: Layout, dtype: Any) -> Observations:
+    if layout.binned:
+        return Binned(*_spans(rows, layout, dtype))
+    exact, kinds = rows.lower == rows.upper, list[Listed]()
+    if layout.points:
+        kinds.append(exact_values(_points(rows.select(exact), layout, dtype), layout.allocation))
+    if layout.spans:
+        rows = rows.select(~exact)
+        listed = np.repeat(np.arange(len(rows.counts)), rows.counts)
+        copies = _padded(listed, layout.copies, np.int32, ABSENT)
+        kinds.append(Imputed(*_spans(rows, layout, dtype), copies))
+    return reduce(Mixed, kinds)
+
+
+def _padded(values: np.ndarray, size: int, dtype: Any, fill: int = 0) -> Any:
+    padded = np.full(size, fill, dtype)
+    padded[: len(values)] = values
+    return padded
+
+
+def bin_numbers(values: np.ndarray, size: int) -> np.ndarray:
+    """Cut sorted values into at most `size` runs.
+
+    Equal steps in the sum of the square roots of the gaps give widths in proportion to
+    1 / sqrt(density): finer than equal counts in the tails, and than equal widths at a peak.
+    """
+    steps = np.sqrt(np.diff(np.arcsinh(values), prepend=np.arcsinh(values[:1])))
+    if np.count_nonzero(steps) < size:
+        return np.cumsum(steps > 0)
+    for _ in range(3):
+        steps = np.minimum(steps, steps.sum() / size)
+    return np.minimum(np.cumsum(steps) * (size / steps.sum()), size - 1).astype(np.int64)
+
+
+def coarsen(values: np.ndarray, bins: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Return the least value, greatest value and count of each bin; zeros for an empty one."""
+    count = np.bincount(bins, minlength=size)
+    ends, padded = np.cumsum(count), np.pad(values, (0, 1))
+    return np.where(count, padded[ends - count], 0), np.where(count, padded[ends - 1], 0), count
+
+
+def _points(rows: Rows, layout: Layout, dtype: Any) -> Points:
+    values = np.repeat(rows.lower, rows.counts).astype(dtype)
+    size = num_bins(layout.points, layout.num_groups)
+    bins = bin_numbers(values.astype(np.float64), size)
+    lower, upper, count = coarsen(values, bins, size)
+    return Points(
+        _padded(values, layout.points, dtype),
+        _padded(np.repeat(rows.group, rows.counts), layout.points, np.int32, ABSENT),
+        _padded(bins, layout.points, np.int32),
+        Spans(
+            *(_padded(a, size, t) for a, t in ((lower, dtype), (upper, dtype), (count, np.int32)))
+        ),
+    )
+
+
+def _spans(rows: Rows, layout: Layout, dtype: Any) -> tuple[Spans, Any]:
+    spans = Spans(
+        _padded(rows.lower, layout.spans, dtype),
+        _padded(rows.upper, layout.spans, dtype),
+        _padded(rows.counts, layout.spans, np.int32),
+    )
+    return spans, _padded(rows.group, layout.spans, np.int32)

@@ -1,0 +1,1 @@
+"""The second step: `choosing.prepare` gives a `Dataset` its `Preparation`."""
