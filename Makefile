@@ -7,10 +7,10 @@ PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 test test-% notebooks figures: export JAX_COMPILATION_CACHE_DIR ?= $(CURDIR)/build/jax-cache
 test test-% notebooks figures: export MSM_JAX_CACHE := $(CURDIR)/build/programs
 
-# These flags shorten it further. XLA aborts on a flag that it no longer has, so each is tried first.
-known = $(shell XLA_FLAGS=$(1) $(BIN)/python -c 'import jax; jax.devices()' 2>/dev/null && echo $(1))
-HASTE := --xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
-QUICKLY = XLA_FLAGS="$(strip $(foreach flag,$(HASTE),$(call known,$(flag))))"
+# These flags shorten it further.
+OLD_EMITTERS = $(shell $(BIN)/python -c 'from msm_jax._workarounds import OLD_EMITTERS as x; print(*(f"--{name}=false" for name in x))')
+HASTE = --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 $(OLD_EMITTERS)
+QUICKLY = XLA_FLAGS="$(strip $(HASTE))"
 
 .PHONY: demo test test-slow test-short-runs test-long-runs test-newest lint notebooks docs figures
 

@@ -18,7 +18,7 @@ from msm_jax._results.posterior import Posterior
 from msm_jax._results.posteriors import Posteriors, load
 from msm_jax.sticks import alpha_for_scale, expected_scale
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Comparison",

@@ -11,8 +11,9 @@ DEFAULT_ESS = 250
 """The Monte Carlo error of a posterior mean is then 6% of the posterior sd."""
 
 _R_HAT, _CLEAR_R_HAT = 1.025, 1.045
-_MOST_GROWTH = 2
-"""In one extension. Chains that disagree say little of how long they need."""
+_GROWTH = 2, 4
+"""In one extension. Chains that disagree say little of how long they need, so a large shortfall
+counts by half, within these limits."""
 
 _SAFE_SHARE = 0.8
 """Of the time that is left, since the pace of the sweeps varies."""
@@ -54,7 +55,8 @@ def extension(
     if shortfall <= 1:
         return None
     chosen, thinning = None, last.thinning
-    while thinning < min(last.thinning * min(shortfall, _MOST_GROWTH), goal.max_thinning):
+    growth = min(shortfall, np.clip(shortfall / 2, *_GROWTH))
+    while thinning < min(last.thinning * growth, goal.max_thinning):
         thinning = min(_next_thinning(thinning), goal.max_thinning)
         count = num_draws - len(kept_draws(num_draws, last.thinning, thinning))
         stage = Stage(0, count, thinning, last.first_sweep + last.num_sweeps)

@@ -70,7 +70,10 @@ def key_from(seed: Seed) -> Array:
 
 
 def light_key(seed: Seed) -> Array:
-    """Return a JAX key on our generator, for library code in a loop: JAX's own compiles slowly."""
+    """Return a JAX key on our generator, for library code in a loop.
+
+    With JAX's own, a step of `MSMGibbs` measures 1.6 times as long.
+    """
     return jax.random.wrap_key_data(seed, impl=_LIGHT_KEYS)
 
 

@@ -39,7 +39,7 @@ def _capacity(size: int) -> int:
     capacity = MEDIUM if size > SMALL else SMALL
     while capacity < size:
         capacity *= 8 if capacity < 2**16 else 4
-    return capacity if size else 0
+    return capacity
 
 
 def _span_capacity(size: int) -> int:
@@ -62,8 +62,10 @@ def layout_of(rows: Rows, num_groups: int, allocation: str = "auto") -> Layout:
     exact, binned = rows.lower == rows.upper, is_binned(rows)
     points, copies = (0 if binned else int(rows.counts[x].sum()) for x in (exact, ~exact))
     spans = len(exact) if binned else int((~exact).sum())
+    # Both kinds are padded for the whole sample, so that the share that is censored has no say.
+    size = _capacity(points + copies)
     # Point masses may leave no row at all, and a sweep needs some kind of observations.
-    padded = _capacity(points or not spans), spans and _span_capacity(spans), _capacity(copies)
+    padded = size * bool(points or not spans), spans and _span_capacity(spans), size * bool(copies)
     return Layout(*padded, binned, num_groups, allocation)
 
 

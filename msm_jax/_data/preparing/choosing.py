@@ -209,8 +209,8 @@ def _with_folds_as_edges(data: Dataset) -> Dataset:
     places = chosen.transform.inverse(np.array(spread.ends)).tolist()
     found = list(zip(chosen.edges, chosen.leaks, strict=True))
     for end, (side, count) in enumerate(zip((1, -1), spread.reflected(tally.counts), strict=True)):
-        inside = side * (places[end] - chosen.edges[end]) > 1e-9 * np.ptp(places)
-        if count >= 1 and inside:
-            found[end] = edges.at_fold(tally, side, places[end])
+        room = side * (places[end] - chosen.edges[end])
+        if count >= 1 and room > 1e-9 * np.ptp(places):
+            found[end] = edges.at_fold(tally, side, places[end], room)
     bounds, leaks = zip(*found, strict=True)
     return data if bounds == chosen.edges else data.prepared(bounds=bounds, leaks=leaks)

@@ -94,10 +94,12 @@ def _sheerness(tally: Tally, unit: float, count: int) -> tuple[float, float]:
     return float(length), float(evidence)
 
 
-def at_fold(tally: Tally, side: int, place: float) -> Edge:
+def at_fold(tally: Tally, side: int, place: float, room: float) -> Edge:
     """Return the edge at which spread ties were reflected, on the low (1) or the high (-1) side.
 
-    Whatever the law, a later value is the most extreme of n + 1 with a chance of 1 / (n + 1).
+    Whatever the law, a later value is the most extreme of n + 1 with a chance of 1 / (n + 1). Next
+    to none of that leak passes an edge that was found `room` further out.
     """
     outermost = tally.values[::side][:5]
-    return Edge(place, Leak(1 / (tally.size + 1), float(4 * np.abs(np.diff(outermost)).mean())))
+    scale = min(4 * np.abs(np.diff(outermost)).mean(), room / 10)
+    return Edge(place, Leak(1 / (tally.size + 1), float(scale)))
