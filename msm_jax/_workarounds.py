@@ -37,7 +37,8 @@ Remove: with JAX 0.10.
 def materialise(x: Array) -> Array:
     """Return `x`, which a CPU then computes once, and not again inside every consumer.
 
-    It is a scatter that writes nothing. Only the primitives of `_numerics` need it.
+    It is a scatter that writes nothing. The moves of one variable need it only inside `_numerics`.
+    Without it, a sweep takes 1.2 times as long under covariates and 2.6 times for a long table.
 
     Upstream: openxla/xla#20440; the CPU compiler drops `optimization_barrier` before it fuses.
     Versions: JAX 0.10 to 0.12.

@@ -186,5 +186,5 @@ def sample_shape(seed: Seed, freedom: Array, rate: Array) -> Array:
     log_gammas = variates.log_gamma(
         stream(seed, "gammas"), wishart.gamma_shapes(freedom, len(rate))
     )
-    noise = variates.to_normal(variates.uniform(stream(seed, "noise"), rate.shape, rate.dtype))
+    noise = variates.normal(stream(seed, "noise"), rate.shape, rate.dtype)
     return matrices.gram(wishart.factor(log_gammas, noise, rate))

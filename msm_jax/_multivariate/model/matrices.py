@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from msm_jax._workarounds import materialise
+
 
 def total(terms: Any) -> Array:
     """Sum over a short first axis. Written out, it fuses with what makes its terms."""
@@ -33,7 +35,7 @@ def diagonal(matrices: Array) -> Array:
 def moment_terms(vectors: Array) -> Array:
     """Return the (p, ...) distinct products of the entries of (1, x), which `moments` sums."""
     entries = jnp.concatenate([jnp.ones_like(vectors[:1]), vectors])
-    return jnp.concatenate([entries[i] * entries[i:] for i in range(len(entries))])
+    return materialise(jnp.concatenate([entries[i] * entries[i:] for i in range(len(entries))]))
 
 
 def moments(sums: Array, dim: int) -> tuple[Array, Array, Array]:
@@ -41,8 +43,8 @@ def moments(sums: Array, dim: int) -> tuple[Array, Array, Array]:
     first, second = np.triu_indices(dim + 1)
     places = np.zeros((dim + 1, dim + 1), np.int32)
     places[first, second] = places[second, first] = np.arange(len(first))
-    count, mean = sums[0], sums[1 : dim + 1] / jnp.maximum(sums[0], 1)
-    return count, mean, sums[places[1:, 1:]] - count * outer(mean)
+    count, mean = sums[0], materialise(sums[1 : dim + 1] / jnp.maximum(sums[0], 1))
+    return count, mean, materialise(sums[places[1:, 1:]] - count * outer(mean))
 
 
 def log_diagonal(matrices: Array) -> Array:
@@ -59,7 +61,7 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def product(left: Array, right: Array) -> Array:
-    return total(left[:, j, None] * right[j] for j in range(len(right)))
+    return materialise(total(left[:, j, None] * right[j] for j in range(len(right))))
 
 
 def gram(matrices: Array) -> Array:

@@ -12,6 +12,7 @@ from msm_jax._multivariate.model.joint_prior import JointPrior
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import LOG_SQRT_2PI
 from msm_jax._numerics.variates import GammaDraw, Seed, stream
+from msm_jax._workarounds import materialise
 
 _WRITTEN_OUT = 8
 """Up to this many variables, sums written out measure faster than a matrix product."""
@@ -28,10 +29,10 @@ def log_density(locations: Array, factors: Array, values: Array) -> Array:
 def log_densities(locations: Array, factors: Array, values: Array) -> Array:
     """Return the table (K, n) of `log_density`, which skips the zeros of the K factors."""
     dim = len(values)
-    peaks = matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI
+    peaks = materialise(matrices.log_diagonal(factors) - dim * LOG_SQRT_2PI)
     if dim > _WRITTEN_OUT:
         stretched = jnp.einsum("ijk,jn->ikn", factors, values, precision="highest")
-        errors = list(stretched - matrices.apply(factors, locations)[..., None])
+        errors = list(stretched - materialise(matrices.apply(factors, locations))[..., None])
     else:
         offsets = [values[j] - locations[j, :, None] for j in range(dim)]
         errors = [
@@ -54,7 +55,7 @@ def log_likelihood(clusters: ClusterStatistics, locations: Array, factors: Array
 def factors_given(seed: Seed, law: JointPrior, clusters: ClusterStatistics) -> GammaDraw:
     """Make a Gibbs step for the factors. Its `finish` also takes the locations."""
     shapes = wishart.gamma_shapes(law.freedom + clusters.size(), law.dim)
-    noise = variates.to_normal(variates.uniform(seed, clusters.detail.shape, shapes.dtype))
+    noise = variates.normal(seed, clusters.detail.shape, shapes.dtype)
 
     def finish(log_gammas: Array, locations: Array) -> Array:
         return wishart.factor(log_gammas, noise, law.rate() + scatter_about(clusters, locations))
@@ -86,11 +87,11 @@ def move_locations(
     """
     dim, size = law.dim, clusters.size()
     u = variates.uniform(seed, (3, dim + 2, len(size)), size.dtype)
-    fresh = law.locations_at(u[-1, :dim])
+    fresh = materialise(law.locations_at(u[-1, :dim]))
     before, after = log_likelihood(clusters, jnp.stack([locations, fresh]), factors)
     locations = jnp.where((size == 0) | (jnp.log(u[-1, -1]) < after - before), fresh, locations)
 
-    noise = variates.to_normal(u[:-1, :dim])
+    noise = materialise(variates.to_normal(u[:-1, :dim]))
     offsets = law.offsets(noise, factors, jnp.maximum(size, 1))
     short = variates.log_uniform_between(u[0, -2], 0.1, 1)
     keeps = jnp.stack([jnp.full_like(size, -_OVERSHOOT), jnp.sqrt(1 - short**2)])

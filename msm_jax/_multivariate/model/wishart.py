@@ -10,6 +10,7 @@ from jax import Array
 
 from msm_jax._multivariate.model import matrices
 from msm_jax._numerics.special import stirling_excess
+from msm_jax._workarounds import materialise
 
 
 def _steps(dim: int, like: Array) -> Array:
@@ -25,8 +26,8 @@ def bartlett(log_gammas: Array, noise: Array) -> Array:
     """Return R for B = I, from the gammas' logs and the lower triangle of (d, d, ...) normals."""
     dim = len(noise)
     below = np.tri(dim, k=-1, dtype=bool).reshape(dim, dim, *(1,) * (noise.ndim - 2))
-    roots = 2**0.5 * jnp.exp(jnp.maximum(log_gammas, -40) / 2)
-    return jnp.where(below, noise, matrices.identity(dim, noise) * roots)
+    roots = materialise(2**0.5 * jnp.exp(jnp.maximum(log_gammas, -40) / 2))
+    return materialise(jnp.where(below, noise, matrices.identity(dim, noise) * roots))
 
 
 def factor(log_gammas: Array, noise: Array, rate: Array) -> Array:

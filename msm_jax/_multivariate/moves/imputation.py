@@ -14,6 +14,7 @@ from msm_jax._multivariate.model import matrices
 from msm_jax._numerics import variates
 from msm_jax._numerics.categorical import look_up
 from msm_jax._numerics.variates import Seed
+from msm_jax._workarounds import materialise
 
 
 class Gaps(NamedTuple):
@@ -48,12 +49,14 @@ def fill_gaps(
     options = jnp.stack([nodes.at[gaps.rows].get(mode="clip"), proposed])
     own, bases = values.at[:, gaps.rows].get(mode="clip"), gaps.bases[:, :, None]
 
-    factors = mixture.variances[..., options]
-    errors = matrices.apply(factors, own[:, None] - mixture.locations[:, options])
+    factors = materialise(mixture.variances[..., options])
+    errors = materialise(matrices.apply(factors, own[:, None] - mixture.locations[:, options]))
     stretched = matrices.product(factors, bases)
     unused = matrices.identity(width, bases) * (bases == 0).all(0)
     roots = matrices.whitener(matrices.gram(stretched) + unused)
-    pulls = matrices.apply(roots, matrices.apply(matrices.transpose(stretched), errors))
+    pulls = matrices.apply(
+        roots, materialise(matrices.apply(matrices.transpose(stretched), errors))
+    )
     before, after = (
         matrices.log_diagonal(factors)
         + matrices.log_diagonal(roots)
@@ -61,10 +64,12 @@ def fill_gaps(
     )
     accept = jnp.log(u[1]) < after - before
     node, roots, pulls = jax.tree.map(
-        lambda x: jnp.where(accept, x[..., 1, :], x[..., 0, :]),
+        lambda x: materialise(jnp.where(accept, x[..., 1, :], x[..., 0, :])),
         (options, roots, pulls),
     )
-    steps = matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls)
+    steps = materialise(
+        matrices.apply(matrices.transpose(roots), variates.to_normal(u[2:]) - pulls)
+    )
     filled = own + matrices.apply(gaps.bases, steps)
     return (
         values.at[:, gaps.rows].set(filled, mode="drop"),
@@ -87,15 +92,15 @@ def move_within_cells(
     def step(column: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         (values, offsets), direction = current, rounded.directions[column]
         change = (u[0, column] - 0.5) * rounded.widths[column] - offsets[column]
-        stretched = matrices.apply(factors, direction)
-        pulls = matrices.apply(matrices.transpose(factors), stretched)
+        stretched = materialise(matrices.apply(factors, direction))
+        pulls = materialise(matrices.apply(matrices.transpose(factors), stretched))
         slope = matrices.total(
             look_up(pull, nodes) * (value - look_up(location, nodes))
             for pull, value, location in zip(pulls, values, mixture.locations, strict=True)
         )
-        curvature = look_up(matrices.total(stretched**2), nodes)
-        accept = jnp.log(u[1, column]) < -change * (slope + change * curvature / 2)
-        change = jnp.where(accept, change, 0)
+        curvature = look_up(materialise(matrices.total(stretched**2)), nodes)
+        accept = jnp.log(u[1, column]) < -change * (materialise(slope) + change * curvature / 2)
+        change = materialise(jnp.where(accept, change, 0))
         return values + direction[:, None] * change, offsets.at[column].add(change)
 
     return lax.fori_loop(0, len(offsets), step, (values, offsets))

@@ -22,6 +22,7 @@ from msm_jax._multivariate.moves.pairs import Pair, Partition, Proposal
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import normal_logpdf
 from msm_jax._numerics.variates import Seed, stream
+from msm_jax._workarounds import materialise
 from msm_jax.gibbs._weights import WeightLaw
 
 
@@ -38,15 +39,15 @@ def divide_or_unite(
     )
 
     logs = normal_kernels.log_densities(locations, factors, values)
-    halves = logs[:2] - logs[2] + log_shares[:, None]
+    halves = materialise(logs[:2] - logs[2] + log_shares[:, None])
     odds = pair.pinned(halves[0] - halves[1])
     chosen = variates.uniform(stream(seed, "sides"), odds.shape, odds.dtype) < jax.nn.sigmoid(odds)
-    first = jnp.where(pair.splitting, chosen, partition.nodes == pair.present[0])
+    first = materialise(jnp.where(pair.splitting, chosen, partition.nodes == pair.present[0]))
     gains = jnp.where(
         jnp.isinf(odds), jnp.where(first, halves[0], halves[1]), jnp.logaddexp(*halves)
     )
     # Of the sizes' factorials, in the law of p and left out of the sticks' scores, n + 1 remains.
-    log_ratio = jnp.where(pair.inside, gains, 0).sum() + jnp.log1p(
+    log_ratio = materialise(jnp.where(pair.inside, gains, 0)).sum() + jnp.log1p(
         pair.inside.sum(dtype=odds.dtype)
     )
 
@@ -74,7 +75,7 @@ def _kernels(
     covariances = matrices.gram(matrices.transpose(matrices.invert(factors)))
     gap, difference = (x[..., 0] - x[..., 1] for x in (locations, covariances))
     mean = locations[:, 1] + p * gap
-    union = covariances[..., 1] + p * difference + p * q * matrices.outer(gap)
+    union = materialise(covariances[..., 1] + p * difference + p * q * matrices.outer(gap))
     whitener = matrices.whitener(union)
     root = matrices.apply(union[..., None], whitener.T)
 
@@ -93,11 +94,11 @@ def _kernels(
     )
 
     sides, spread = jnp.stack([q, -p, 0]), p * q * jnp.array([1, 1, 0], p.dtype)
-    made = (
+    made = materialise(
         union[..., None] + difference[..., None] * sides - matrices.outer(gap)[..., None] * spread
     )
-    factors = jnp.where(pair.exists, factors, matrices.whitener(made))
-    locations = jnp.where(pair.exists, locations, mean[:, None] + gap[:, None] * sides)
+    factors = materialise(jnp.where(pair.exists, factors, matrices.whitener(made)))
+    locations = materialise(jnp.where(pair.exists, locations, mean[:, None] + gap[:, None] * sides))
     pivots = matrices.diagonal(factors) ** -2
     positive = (pivots > 2 * dim * jnp.finfo(p.dtype).eps * jnp.abs(matrices.diagonal(made))).all()
     return locations, factors, jnp.where(positive, log_density, jnp.nan)

@@ -16,6 +16,7 @@ from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import draw_columns, look_up, turn_columns
 from msm_jax._numerics.devices import sum_by
 from msm_jax._numerics.variates import Seed, stream
+from msm_jax._workarounds import materialise
 from msm_jax.gibbs._observations import Padded
 
 UNALLOCATED = -1
@@ -52,26 +53,24 @@ class Vectors(Padded):
         present node where it can, which speeds the drift of kernels that overlap.
         """
         size = len(mixture.log_weights)
-        opened, u = (
-            lax.iota(jnp.int32, size),
-            variates.uniform(stream(seed, "opening"), (size + 1,), values.dtype),
-        )
+        opened = lax.iota(jnp.int32, size)
+        u = variates.uniform(stream(seed, "opening"), (size + 1,), values.dtype)
         # Mostly near a half. Any turn may come up, so any node can be reached.
         turn, places = (1 + (2 * u[-1] - 1) ** 5) / 2, nodes
         if nodes is not None and size > _OPEN_NODES:
             opened = lax.top_k(mixture.log_weights - jnp.log(-jnp.log(u[:-1])), _OPEN_NODES)[1]
-            mixture = jax.tree.map(lambda x: x[..., opened], mixture)
+            mixture = jax.tree.map(lambda x: materialise(x[..., opened]), mixture)
             place_of = jnp.full(size + 1, _CLOSED, jnp.int32).at[UNALLOCATED].set(UNALLOCATED)
             places = place_of.at[opened].set(lax.iota(jnp.int32, _OPEN_NODES))[nodes]
 
         def draw(drawn: Array, number: Array, block: tuple[Array, ...]) -> Array:
-            rows = block[0].T
+            rows = materialise(block[0].T)
             table = mixture.log_weights[:, None] + normal_kernels.log_densities(*mixture[1:], rows)
             u = variates.uniform(stream(seed, "nodes"), rows.shape[1:], rows.dtype, number)
             if places is None:
-                chosen = draw_columns(table, u)
+                chosen = draw_columns(materialise(table), u)
             else:
-                chosen = turn_columns(table, u, block[1], turn)
+                chosen = turn_columns(materialise(table), u, block[1], turn)
             return lax.dynamic_update_slice_in_dim(drawn, chosen, number * len(u), 0)
 
         given = (values.T,) if places is None else (values.T, places)
@@ -86,7 +85,7 @@ class Vectors(Padded):
 
         def add(sums: Array, _: Array, block: tuple[Array, Array]) -> Array:
             offsets = block[0] - look_up(locations.T, jnp.maximum(block[1], 0))
-            return sums + sum_by(matrices.moment_terms(offsets.T).T, block[1], size)
+            return sums + sum_by(matrices.moment_terms(materialise(offsets.T)).T, block[1], size)
 
         start = jnp.zeros((size, (dim + 1) * (dim + 2) // 2), values.dtype)
         counts, shift, scatter = matrices.moments(self._fold(add, start, values.T, nodes).T, dim)

@@ -66,10 +66,8 @@ class Proposal(NamedTuple):
 
 def pick(seed: Seed, values: Array, partition: Partition) -> Pair:
     """Pick a row, and the nearest of a few others: clusters far apart never merge."""
-    u, count = (
-        variates.uniform(seed, (_NEIGHBOURS + 2,), values.dtype),
-        partition.counts.sum(dtype=jnp.int32),
-    )
+    u = variates.uniform(seed, (_NEIGHBOURS + 2,), values.dtype)
+    count = partition.counts.sum(dtype=jnp.int32)
     rows = jnp.minimum((u[1:] * count.astype(u.dtype)).astype(jnp.int32), count - 1)
     distances = ((values[:, rows[1:]] - values[:, rows[:1]]) ** 2).sum(0)
     considered = jnp.arange(1, _NEIGHBOURS + 1) <= (_NEIGHBOURS + 1) ** u[0]

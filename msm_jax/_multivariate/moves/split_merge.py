@@ -18,6 +18,7 @@ from msm_jax._multivariate.moves.pairs import Pair, Partition, Proposal
 from msm_jax._numerics import variates
 from msm_jax._numerics.special import stirling_excess
 from msm_jax._numerics.variates import Seed, stream
+from msm_jax._workarounds import materialise
 from msm_jax.gibbs._weights import WeightLaw
 
 ROUNDS = 4
@@ -34,8 +35,8 @@ def split_or_merge(
 
     odds, centres = _launch(values, pair, guess, law.freedom)
     chosen = u[:-1] < jax.nn.sigmoid(odds)
-    first = jnp.where(pair.splitting, chosen, nodes == pair.present[0])
-    log_chances = jnp.log(jax.nn.sigmoid(jnp.where(first, odds, -odds)))
+    first = materialise(jnp.where(pair.splitting, chosen, nodes == pair.present[0]))
+    log_chances = materialise(jnp.log(jax.nn.sigmoid(jnp.where(first, odds, -odds))))
     clusters = _with_union(_halves(values, pair.inside, first, centres))
 
     present = partition.locations[:, pair.present]
@@ -47,14 +48,16 @@ def split_or_merge(
 
 def _halves(values: Array, inside: Array, first: Array, centres: Array) -> ClusterStatistics:
     """Summarise a pair's halves, summed about (d, 2) `centres` so that they do not cancel."""
-    terms = matrices.moment_terms(values - jnp.where(first, centres[:, :1], centres[:, 1:]))
+    terms = matrices.moment_terms(
+        materialise(values - jnp.where(first, centres[:, :1], centres[:, 1:]))
+    )
     sums = [_times(terms, (inside & side).astype(terms.dtype)) for side in (first, ~first)]
     sizes, shifts, scatter = matrices.moments(jnp.stack(sums, 1), len(values))
     return ClusterStatistics(sizes[None], centres + shifts, scatter)
 
 
 def _times(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
+    return jnp.matmul(materialise(left), materialise(right), precision="highest")
 
 
 def _with_union(pair: ClusterStatistics) -> ClusterStatistics:
@@ -74,7 +77,7 @@ def _launch(values: Array, pair: Pair, rate: Array, freedom: Array) -> tuple[Arr
     """
     (anchors, _, inside), dim = pair, len(values)
     origin = values[:, anchors[:1]]
-    terms = matrices.moment_terms(jnp.where(inside, values - origin, 0))
+    terms = matrices.moment_terms(materialise(jnp.where(inside, values - origin, 0)))
     whole, (first, second) = _times(terms, inside.astype(terms.dtype)), np.triu_indices(dim + 1)
 
     def improve(_: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -82,7 +85,7 @@ def _launch(values: Array, pair: Pair, rate: Array, freedom: Array) -> tuple[Arr
         factors = matrices.whitener((rate + scatter) / (freedom + sizes))
         heights = jnp.log(jnp.maximum(sizes, 1)) + matrices.log_diagonal(factors)
         forms = matrices.gram(
-            jnp.concatenate([-matrices.apply(factors, means)[:, None], factors], 1)
+            materialise(jnp.concatenate([-matrices.apply(factors, means)[:, None], factors], 1))
         )
         difference = (forms[..., 1] - forms[..., 0]).at[0, 0].add(2 * (heights[0] - heights[1]))
         odds = _times(jnp.where(first == second, 0.5, 1) * difference[first, second], terms)
@@ -105,9 +108,9 @@ def _locate(
     """Draw locations for the new clusters, and return the log density of proposing all."""
     size = clusters.size()
     factors = matrices.whitener((rate + clusters.detail) / (size * (law.freedom + size - law.dim)))
-    noise = variates.to_normal(variates.uniform(seed, present.shape, present.dtype))
+    noise = variates.normal(seed, present.shape, present.dtype)
     drawn = clusters.mean + matrices.apply(matrices.invert(factors), noise)
-    locations = jnp.where(exists, present, drawn)
+    locations = materialise(jnp.where(exists, present, drawn))
     return locations, normal_kernels.log_density(clusters.mean, factors, locations)
 
 

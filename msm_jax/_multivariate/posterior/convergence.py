@@ -57,10 +57,8 @@ def diagnose(fit: JointFit) -> Diagnostics:
     names, x, own = [names[i] for i in shown], x[shown], logs[:, shown]
     traces = np.exp(own - own.max(0).clip(-1e300))
     if len(fit.data.values):
-        names, x = (
-            [*names, diagnostics.LOG_LIKELIHOOD],
-            np.append(x, np.full((1, fit.dim), np.nan), 0),
-        )
+        names = [*names, diagnostics.LOG_LIKELIHOOD]
+        x = np.append(x, np.full((1, fit.dim), np.nan), 0)
         traces = np.append(traces, logs.sum(1, keepdims=True), 1)
     return Diagnostics.of(names, x, fit.by_chain(traces))
 

@@ -93,10 +93,8 @@ def _given(table: JointTable, given: Any, wanted: list[int]) -> dict[int, np.nda
         number = inputs.as_floats(f"given[{name!r}]", value, variable.unit)
         if position in wanted or position in held:
             raise ValueError(f"Column {name!r} is both given and wanted, or is given twice.")
-        (low, high), offset = (
-            variable.preparation.support,
-            variable.encode(number) - table.frame.centre[position],
-        )
+        low, high = variable.preparation.support
+        offset = variable.encode(number) - table.frame.centre[position]
         near = np.abs(offset) / table.frame.scales[position] < 1e12
         if number.size != 1 or not (near and np.isfinite(number) and low <= number <= high):
             raise ValueError(

@@ -18,6 +18,7 @@ from msm_jax._numerics.programs import Program
 from msm_jax._numerics.special import LOG_SQRT_2PI
 from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles
 from msm_jax._posterior.scores import NO_ROWS
+from msm_jax._workarounds import materialise
 
 _FINEST_CLASS = 0.05
 """Of a column's scale. Cells that a map has made finer than this share one width."""
@@ -31,7 +32,9 @@ def _precision(mixtures: Mixture) -> Any:
 @Program
 def _tile(mixtures: Mixture, z: Array) -> Array:
     def one(mixture: Mixture) -> Array:
-        logs = mixture.log_weights[:, None] + normal_kernels.log_densities(*mixture[1:], z)
+        logs = materialise(
+            mixture.log_weights[:, None] + normal_kernels.log_densities(*mixture[1:], z)
+        )
         peak = column_peaks(logs)
         return peak + jnp.log(jnp.exp(logs - peak).sum(0))
 

@@ -97,10 +97,8 @@ def refined(
 ) -> Covariates:
     """Return piloted covariates, with finer bases wherever their residuals oscillate."""
     residuals, table = np.clip(found.residuals(rows, y), -3, 3), found.table
-    sample, room = (
-        table._replace(values=table.values[rows]),
-        _MAX_ENTRIES // total - found.widths[0],
-    )
+    sample = table._replace(values=table.values[rows])
+    room = _MAX_ENTRIES // total - found.widths[0]
     if not (finer := _finer_bases(table, sample, found.bases, residuals, room)):
         return found
     bases = tuple(finer.get(number, usual) for number, usual in enumerate(found.bases))

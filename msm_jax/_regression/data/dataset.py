@@ -83,10 +83,8 @@ class _Trial(NamedTuple):
     def log_evidence(self) -> float:
         """Return that of a few normals for the residuals, per value and in the units of y."""
         assert self.found.start is not None
-        residuals, transform = (
-            self.found.residuals(self.rows, self.u),
-            self.data.preparation.transform,
-        )
+        residuals = self.found.residuals(self.rows, self.u)
+        transform = self.data.preparation.transform
         tally = scaling.distinct(residuals, np.ones(len(residuals), int))
         slope = transform.log_slope(transform.interior(self.y)).mean()
         cost = evidence.num_parameters(transform) * np.log(len(self.y)) / (2 * len(self.y))

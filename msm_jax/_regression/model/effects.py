@@ -17,6 +17,7 @@ from jax import Array
 
 from msm_jax._model.kernels import Kernels
 from msm_jax._numerics.devices import product
+from msm_jax._workarounds import materialise
 
 LEAST_GATE = 1e-3
 """No kernel is ever shut out, which guards the tails and bounds the sampler's rejections."""
@@ -50,7 +51,7 @@ class Placement(NamedTuple):
     @classmethod
     def of(cls, centre: Array, log_scale: Array) -> "Placement":
         log_scale = jnp.clip(log_scale, -_LARGEST_LOG_SPREAD, _LARGEST_LOG_SPREAD)
-        return cls(centre, log_scale, jnp.exp(-log_scale))
+        return cls(centre, log_scale, materialise(jnp.exp(-log_scale)))
 
     def undo(self, values: Array) -> Array:
         """Return the residuals. Infinite values stay so, with a finite derivative."""

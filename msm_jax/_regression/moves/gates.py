@@ -16,6 +16,7 @@ from msm_jax._numerics.variates import Seed, stream
 from msm_jax._regression.model.effects import gate, predict
 from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
 from msm_jax._regression.moves import laplace
+from msm_jax._workarounds import materialise
 
 _STEPS = 2
 
@@ -43,7 +44,7 @@ def update(
         curves, table, totals = carry
         own = jnp.stack(jnp.broadcast_arrays(masses[node], weights[node]))
         # The floor of the gates keeps this difference from cancelling.
-        rest = jnp.maximum(totals - own * table[node], 0)
+        rest = materialise(jnp.maximum(totals - own * table[node], 0))
 
         def terms(predictor: Array) -> Array:
             return jnp.where(present, _log_density(*(rest + own * gate(predictor))), 0)
@@ -54,16 +55,15 @@ def update(
         row = gate(columns.predict(law.coefficients(curve)))
         return put(node, curves, curve), table.at[node].set(row), rest + own * row
 
-    table = gate(columns.predict(law.coefficients(curves)))
+    table = materialise(gate(columns.predict(law.coefficients(curves))))
     totals = jnp.stack([(masses * table).sum(0), predict(weights, table)])
-    return laplace.for_heavy_nodes(stream(seed, "order"), weights, visit, (curves, table, totals))[
-        :2
-    ]
+    start = curves, table, totals
+    return laplace.for_heavy_nodes(stream(seed, "order"), weights, visit, start)[:2]
 
 
 def rejections(seed: Seed, weights: Array, table: Array, present: Array) -> Array:
     """Draw (K,) counts. A row waits an exponential time, so its rejections are Poisson."""
     waits = -jnp.log(variates.uniform(stream(seed, "waits"), present.shape, table.dtype))
-    waits = jnp.where(present, waits / predict(weights, table), 0)
+    waits = materialise(jnp.where(present, waits / predict(weights, table), 0))
     rates = weights * product("kn,n->k", 1 - table, waits)
     return poisson(stream(seed, "counts"), rates)

@@ -41,10 +41,8 @@ def update(seed: Seed, design: Design, latents: Latents, sloped: Array, gated: A
     def log_likelihood(chances: Array) -> Array:
         return included * jnp.log(chances) + (total - included) * jnp.log1p(-chances)
 
-    options, prior = (
-        jnp.asarray(spike_and_slab.CHANCES, dtype),
-        spike_and_slab.chance_active(design),
-    )
+    options = jnp.asarray(spike_and_slab.CHANCES, dtype)
+    prior = spike_and_slab.chance_active(design)
     table = log_likelihood(
         options[:, None, None] * spike_and_slab.inclusion_factors(design, latents.active)
     )

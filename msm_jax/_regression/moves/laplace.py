@@ -18,7 +18,7 @@ from msm_jax._numerics.devices import product
 from msm_jax._numerics.pytrees import either
 from msm_jax._numerics.variates import Seed
 from msm_jax._regression.model.spike_and_slab import Columns, Curve, CurveLaw
-from msm_jax._workarounds import for_each_matrix
+from msm_jax._workarounds import for_each_matrix, materialise
 
 
 class Likelihood(NamedTuple):
@@ -41,6 +41,7 @@ def _expand(likelihood: Likelihood, coefficients: Array) -> _Expansion:
     columns, of_rows, information = likelihood
     predictor = columns.predict(coefficients)
     terms, scores = jax.jvp(of_rows, (predictor,), (jnp.ones_like(predictor),))
+    scores = materialise(scores)
     information = columns.gram(scores**2) if information is None else information
     linear = product("pn,n->p", columns.table, scores) + (information * coefficients).sum(-1)
     return _Expansion(terms, linear, information)

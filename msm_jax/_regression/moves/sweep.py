@@ -20,6 +20,7 @@ from msm_jax._regression.moves import curves, gates, inclusion
 from msm_jax._regression.moves.curves import AllocatedRows
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.transfers import transfer
+from msm_jax._workarounds import materialise
 from msm_jax.gibbs._parts import ScalarParts
 from msm_jax.gibbs._state import State
 
@@ -106,7 +107,7 @@ class Regression(ScalarParts[Rowwise, Latents]):
         slopes = design.own.predict(effects.slopes)
         placement = Placement.of(trend + slopes, log_scale)
         logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
-        masses = scaled_exp(log_weights[:, None] + logs)
+        masses = materialise(scaled_exp(log_weights[:, None] + logs))
         gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
         moved, table = gates.update(
             stream(seed, "gates"), latents.gates, gate_law, design.own, weights, masses, present
@@ -116,7 +117,7 @@ class Regression(ScalarParts[Rowwise, Latents]):
         )
 
         u = variates.uniform(stream(seed, "nodes"), values.shape, values.dtype)
-        nodes = draw_by_mass(masses * table * jnp.exp(change)[:, None], u)
+        nodes = draw_by_mass(masses * table * materialise(jnp.exp(change))[:, None], u)
         location, variance = (look_up(x, nodes) for x in mixture[1:])
         slope = look_up(slopes, nodes, jnp.arange(len(nodes)))
         rows = AllocatedRows(

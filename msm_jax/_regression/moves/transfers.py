@@ -11,6 +11,7 @@ from jax import Array, lax
 from msm_jax._numerics import variates
 from msm_jax._numerics.variates import Seed
 from msm_jax._regression.model.effects import predict
+from msm_jax._workarounds import materialise
 from msm_jax.gibbs._weights import WeightLaw
 
 STEPS = 12
@@ -28,7 +29,7 @@ def transfer(
     """
     u = variates.uniform(seed, (STEPS, 5), log_weights.dtype)
     jumps = variates.log_uniform_between(u[:, 2], 0.25, 4) * variates.to_normal(u[:, 3])
-    tables = jnp.stack([masses * gates, jnp.exp(log_weights)[:, None] * gates], 1)
+    tables = materialise(jnp.stack([masses * gates, jnp.exp(log_weights)[:, None] * gates], 1))
     first = log_weights + jnp.log(gates.mean(1))
     nodes = lax.iota(jnp.int32, len(first))
 
@@ -43,7 +44,7 @@ def transfer(
         before = (first + change)[pair]
         odds = (before[0] - before[1] + jumps[turn]) * jnp.array([1, -1], u.dtype)
         moved = change.at[pair].add(jnp.logaddexp(*before) + jax.nn.log_sigmoid(odds) - before)
-        factors = jnp.exp(moved)
+        factors = materialise(jnp.exp(moved))
         new = predict(factors, tables.reshape(len(nodes), -1)).reshape(totals.shape)
         log_ratio = jnp.where(present, jnp.log(new[0] / totals[0] * (totals[1] / new[1])), 0).sum()
         log_ratio += law.log_ratio((log_weights + change)[None], (log_weights + moved)[None])

@@ -121,10 +121,8 @@ class Conditional:
             if self._truncation is not None:
                 low, high = (ndtr((end - modes) / sds) for end in self.bounds)
                 offsets = ndtri(low + ndtr(nodes) * (high - low))
-            means, row = (
-                function(modes + sds * offsets) @ weights / weights.sum(),
-                kept.nonzero()[2],
-            )
+            means = function(modes + sds * offsets) @ weights / weights.sum()
+            row = kept.nonzero()[2]
             return np.bincount(row, shares * means) / np.bincount(row, shares)
 
         return by_tiles(at_rows, self.rows)

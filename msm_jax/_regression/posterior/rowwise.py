@@ -11,6 +11,7 @@ from msm_jax._model.kernels import Kernels
 from msm_jax._numerics import roots
 from msm_jax._numerics.programs import Program
 from msm_jax._regression.model.effects import Effects, Placement, gate, predict
+from msm_jax._workarounds import materialise
 
 _BATCH = 50
 
@@ -85,7 +86,7 @@ def log_spans(
             logs = placement.log_density(kernels, *own, lower)
         else:
             logs = kernels.kernel_table(*placement.apply(*own)).log_span(lower, upper)
-        return logsumexp(draw.log_weights[:, None] + logs, 0, gates) - jnp.log(total)
+        return logsumexp(materialise(draw.log_weights[:, None] + logs), 0, gates) - jnp.log(total)
 
     return lax.map(one, draws, batch_size=_BATCH)
 
@@ -112,20 +113,16 @@ def quantiles(
 
     def solve(draws: Draw, tail: Array, from_above: Array) -> Array:
         log_weights, *parameters = mixtures(draws, columns)
-        weights, kernel_table = (
-            jnp.exp(log_weights) / len(log_weights),
-            kernels.kernel_table(*parameters),
-        )
+        weights = jnp.exp(log_weights) / len(log_weights)
+        kernel_table = kernels.kernel_table(*parameters)
 
         def beyond(z: Array) -> Array:
             return kernel_table.tail(
                 jnp.where(from_above, z, -jnp.inf), jnp.where(from_above, jnp.inf, z)
             )
 
-        outside, heights = (
-            beyond(jnp.where(from_above, bounds[1], bounds[0])),
-            jnp.exp(kernel_table.log_peak),
-        )
+        outside = beyond(jnp.where(from_above, bounds[1], bounds[0]))
+        heights = jnp.exp(kernel_table.log_peak)
 
         def logs(z: Array) -> tuple[Array, Array]:
             mass = (weights * (beyond(z) - outside)).sum((0, 1))
