@@ -61,11 +61,9 @@ def pseudo_sample(
     A mixture raised to a fractional power has no allocations to draw. Each group's counts sum to
     its effective size m, and are rounded along the sorted rows, so their cdf is within 1 / (2 m).
     """
-    pseudo, ends, masses = (
-        np.zeros_like(count),
-        np.stack([lower, upper]),
-        worth(group, count, weights),
-    )
+    pseudo = np.zeros_like(count)
+    ends = np.stack([lower, upper])
+    masses = worth(group, count, weights)
     order = np.lexsort((weights, upper, lower, group))
     order = order[count[order] > 0]
     for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1) if len(order) else ():

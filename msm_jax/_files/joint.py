@@ -38,11 +38,9 @@ def parse(header: Any, archive: Archive) -> JointFit:
     frame = Frame(*(archive(f"frame_{name}") for name in Frame._fields))
     values, width, shift = (archive(f"data_{name}") for name in _ROWS)
 
-    lead, dim, size = (
-        draws.locations.shape[:2],
-        len(columns),
-        binary_tree.num_nodes(priors.depth_of(prior)),
-    )
+    lead = draws.locations.shape[:2]
+    dim = len(columns)
+    size = binary_tree.num_nodes(priors.depth_of(prior))
     expected = [(*lead, 1, size), (*lead, dim, size), (*lead, dim, dim, size), (dim,), (dim,)]
     expected += [(dim, dim), *[(len(values), dim)] * 3]
     column.require_shapes(zip((*draws[:3], *frame, values, width, shift), expected, strict=True))

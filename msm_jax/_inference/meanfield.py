@@ -85,10 +85,8 @@ def place(
     preconditioner: Preconditioner, prior: Prior, position: Array
 ) -> tuple[Free, dict[str, Array], Array]:
     """Return coordinates and hyperparameters at a flat `position`, and the log Jacobian."""
-    (centre, unravel), (unit, _) = (
-        ravel_pytree(preconditioner.centre),
-        ravel_pytree(preconditioner.unit),
-    )
+    centre, unravel = ravel_pytree(preconditioner.centre)
+    unit, _ = ravel_pytree(preconditioner.unit)
     point = unravel(centre + unit * position)
     values, log_jacobian = {}, jnp.log(unit).sum()
     for name, law in priors.hyperpriors(prior).items():

@@ -99,7 +99,7 @@ _LIGHT_KEYS = define_prng_impl(
 
 
 def uniform(seed: Seed, shape: tuple[int, ...], dtype: Any, turn: ArrayLike = 0) -> Array:
-    """Draw uniform draws strictly inside (0, 1)."""
+    """Return uniform draws strictly inside (0, 1)."""
     size = math.prod(shape)
     if jnp.dtype(dtype).itemsize == 8:
         high, low = _words(seed, 2 * size, turn).reshape(2, size)
@@ -111,6 +111,11 @@ def uniform(seed: Seed, shape: tuple[int, ...], dtype: Any, turn: ArrayLike = 0)
 
 def to_normal(u: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * u - 1)
+
+
+def normal(seed: Seed, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Return standard normal draws."""
+    return to_normal(uniform(seed, shape, dtype))
 
 
 def log_uniform_between(u: Array, low: float, high: float) -> Array:

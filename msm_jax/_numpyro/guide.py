@@ -85,10 +85,8 @@ class MSMGuide(AutoGuide):
             model_values.check_data(layout, at)
             model_values.warn_of_records(layout, at)
         for number, (name, density) in enumerate(layout.densities.items()):
-            parts, prior = (
-                start.at.realisations[name].parts(density.num_groups),
-                start.at.priors[name],
-            )
+            parts = start.at.realisations[name].parts(density.num_groups)
+            prior = start.at.priors[name]
             preconditioner = _frame(jax.random.fold_in(key, number), parts, prior)
             self._parts[name] = preconditioner, prior, density.own, density.space.grouped
         if not self._parts:

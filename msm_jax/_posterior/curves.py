@@ -65,10 +65,8 @@ def _curve(
     fit: Fit, index: int, of: str, prob: float, window: tuple[float, float], logs: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return points, and the estimate and its band at them; (3, points)."""
-    data, x = (
-        fit.data,
-        (density_grid if of in ("pdf", "hazard") else canvas.grid)(fit, window, logs),
-    )
+    data = fit.data
+    x = (density_grid if of in ("pdf", "hazard") else canvas.grid)(fit, window, logs)
 
     def summarise(values: np.ndarray) -> np.ndarray:
         return np.vstack([values.mean(0), central_interval(values, prob)])

@@ -185,10 +185,8 @@ def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:
     pooled = present & fit.poolable_rows()
     if (rounded := pooled & (data.width > 0)).any():
         values, counts = data.distinct(rounded)
-        (lower, upper), firsts = (
-            data.cells_of(values),
-            _runs(data, values, counts, min(budget, 128)),
-        )
+        lower, upper = data.cells_of(values)
+        firsts = _runs(data, values, counts, min(budget, 128))
         ends = np.minimum.reduceat(lower, firsts), np.maximum.reduceat(upper, firsts)
         trace += fit.each_draw(group, (), Law.log_likelihood, *ends) @ np.add.reduceat(
             counts, firsts

@@ -55,10 +55,8 @@ class Fit(Record):
     def mixtures(self, index: int) -> Mixture:
         """Return the draws of a group's mixture, as (draws, kernels) arrays."""
         arrays = self.draws.log_weights[:, :, index], self.draws.locations, self.draws.variances
-        drawn, chosen = (
-            Mixture(*(x.reshape(-1, x.shape[-1]) for x in arrays)),
-            self.data.preparation,
-        )
+        drawn = Mixture(*(x.reshape(-1, x.shape[-1]) for x in arrays))
+        chosen = self.data.preparation
         if chosen.tilt is None:
             return drawn
         return tilting.tilted(drawn, chosen.tilt, chosen.standard_bounds())

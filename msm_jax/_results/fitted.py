@@ -236,10 +236,8 @@ class FittedTable(Distribution):
             at = jnp.append(y == jnp.array(chosen.atoms, float), True)
             chances = jnp.diff(self._below(j), axis=1, prepend=0.0, append=1.0)
             z, slope = _standardise(chosen, y)
-            rest, inside = (
-                at.argmax() == len(chosen.atoms),
-                (y >= chosen.edges[0]) & (y <= chosen.edges[1]),
-            )
+            rest = at.argmax() == len(chosen.atoms)
+            inside = (y >= chosen.edges[0]) & (y <= chosen.edges[1])
             logs += jnp.log(jnp.maximum(chances[:, at.argmax()], 1e-30))
             logs += jnp.where(rest, _with_leaks(chosen, y, slope), 0)
             each.append((z, rest & inside))
@@ -258,8 +256,6 @@ class FittedTable(Distribution):
             error, axis = offsets[:, j] / sd, seen[j] * rows[:, j] / sd[:, None]
             logs -= seen[j] * (error**2 / 2 + jnp.log(sd) + LOG_SQRT_2PI)
             loadings = (rows * axis[:, None]).sum(-1)
-            rows, offsets = (
-                rows - loadings[..., None] * axis[:, None],
-                offsets - loadings * error[:, None],
-            )
+            rows = rows - loadings[..., None] * axis[:, None]
+            offsets = offsets - loadings * error[:, None]
         return logs

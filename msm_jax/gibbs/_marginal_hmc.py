@@ -13,6 +13,7 @@ The leapfrog and its Metropolis test are the usual ones; the anchor is our own.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -70,21 +71,20 @@ def marginal_hmc(
     counts = parts.observations.coarse_counts(parts.weights.num_groups).astype(parts.dtype)
     totals = counts.sum(1)
     u = variates.uniform(stream(seed, "uniforms"), (2 + len(totals),), parts.dtype)
+    for_step, for_test = u[:2]
     log_totals = variates.to_normal(u[2:]) * lax.rsqrt(totals + 1)
     kernels = coordinates.from_locations(law, mixture.locations), jnp.log(mixture.variances)
     old = jnp.vstack([mixture.log_weights + log_totals[:, None], *kernels])
-    fresh = variates.to_normal(
-        variates.uniform(stream(seed, "heading"), heading.shape, jnp.float32)
-    )
+    fresh = variates.normal(stream(seed, "heading"), heading.shape, jnp.float32)
     heading = _PERSISTENCE * heading + (1 - _PERSISTENCE**2) ** 0.5 * fresh
     anchor = _place_anchor(heading.astype(old.dtype), law, old, totals, num_moving(len(old.T)))
 
     start = old[:, anchor.nodes]
     force, metric = _surrogate(parts, fixed, counts, mixture, old, anchor)
-    momentum = variates.to_normal(
-        variates.uniform(stream(seed, "momentum"), start.shape, jnp.float32)
+    momentum = variates.normal(stream(seed, "momentum"), start.shape, jnp.float32)
+    step = (_STEP * variates.log_uniform_between(for_step, 1 / _JITTER, _JITTER)).astype(
+        jnp.float32
     )
-    step = (_STEP * variates.log_uniform_between(u[0], 1 / _JITTER, _JITTER)).astype(jnp.float32)
     travel, last_momentum = _leapfrog(force, metric, anchor.sd.astype(jnp.float32), momentum, step)
     end = start + travel.astype(start.dtype)
 
@@ -101,7 +101,7 @@ def marginal_hmc(
     both = jnp.stack([start, end]), logsumexp(jnp.stack([old, new])[:, _WEIGHTS], -1)
     before, after = jax.vmap(lambda *x: _log_rest(law, anchor, totals, *x))(*both)
     log_ratio += after - before + _kinetic_gain(momentum, last_momentum).astype(start.dtype)
-    accept = jnp.isfinite(log_ratio) & (jnp.log(u[1]) < log_ratio)
+    accept = jnp.isfinite(log_ratio) & (jnp.log(for_test) < log_ratio)
     passed = jnp.where(accept, (end - start) / anchor.spreads, 0).astype(heading.dtype)
     mixture = either(accept, moved, mixture)
     return mixture, -heading.at[..., anchor.nodes].add(-passed)
@@ -126,10 +126,8 @@ def _place_anchor(
     at, rough, counts, noise = (x[..., nodes] for x in (at, rough, counts, noise[1]))
     reach = _REACH * (pooled + 1) ** -0.25
     # A kernel's sd, in units of its place. Where that is long, the cell's own bend sets the limit.
-    room = (
-        jnp.exp(rough[_VARIANCE] / 2 - coordinates.to_locations(law, rough[_PLACE], nodes)[1])
-        / law.spread
-    )
+    _, log_slope = coordinates.to_locations(law, rough[_PLACE], nodes)
+    room = jnp.exp(rough[_VARIANCE] / 2 - log_slope) / law.spread
     sd = jnp.vstack(
         [_REACH * (counts + 1) ** -0.25, reach * jnp.minimum(room, jnp.sqrt(room)), reach]
     )
@@ -167,30 +165,15 @@ def _surrogate(
 ) -> tuple[Callable[[Float[Array, "C M"]], Float[Array, "C M"]], ArrowheadRoot]:
     """Return a stand-in for the log target's gradient at a displacement, and the metric."""
     nodes, (lower, upper, _) = anchor.nodes, parts.observations.coarse()
-    family, fixed, counts, lower, upper, old, locations, centre, sd = cast(
-        (
-            parts.kernels,
-            fixed,
-            counts,
-            lower,
-            upper,
-            old,
-            mixture.locations,
-            anchor.centre,
-            anchor.sd,
-        ),
-        jnp.float32,
-    )
-    law, anchor, totals = (
-        priors.kernel_prior(fixed),
-        anchor._replace(centre=centre, sd=sd),
-        counts.sum(1),
-    )
+    single = partial(cast, dtype=jnp.float32)
+    family, fixed, counts, lower, upper = single((parts.kernels, fixed, counts, lower, upper))
+    old, locations, centre, sd = single((old, mixture.locations, anchor.centre, anchor.sd))
+    anchor = anchor._replace(centre=centre, sd=sd)
+    law, totals = priors.kernel_prior(fixed), counts.sum(1)
 
     def table_of(locations: Array, log_variances: Array) -> Array:
-        return (
-            family.kernel_table(locations, jnp.exp(log_variances)).column().rough_span(lower, upper)
-        )
+        kernels = family.kernel_table(locations, jnp.exp(log_variances))
+        return kernels.column().rough_span(lower, upper)
 
     def located(places: Array) -> Array:
         return coordinates.to_locations(law, places, nodes)[0]

@@ -8,6 +8,7 @@ from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, variates
+from msm_jax._numerics.pytrees import either
 from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._parts import AbstractParts, ScalarParts
 from msm_jax.gibbs._state import State
@@ -20,21 +21,17 @@ def draw_parameters(
 ) -> State:
     """Draw new sticks and kernels. Those of empty nodes come from the prior."""
     for_sticks = parts.weights.law(fixed).conditional(clusters.chosen())
-    if for_kernels := parts.kernel_conditional(stream(seed, "kernels"), state, fixed, clusters):
-        sticks, kernels = variates.draw_together(stream(seed, "gammas"), for_sticks, for_kernels)
+    kernel_seed, gamma_seed = stream(seed, "kernels"), stream(seed, "gammas")
+    if for_kernels := parts.kernel_conditional(kernel_seed, state, fixed, clusters):
+        sticks, kernels = variates.draw_together(gamma_seed, for_sticks, for_kernels)
     else:
         assert isinstance(parts, ScalarParts)
-        law = parts.kernel_law(fixed, state.effects)
-        sticks, fresh = variates.draw_together(
-            stream(seed, "gammas"), for_sticks, law.prior_draw(stream(seed, "kernels"))
-        )
-        walked = _walk_kernels(
-            stream(seed, "walk"), parts, clusters, law, state.locations, state.variances
-        )
-        kernels = [jnp.where(clusters.size() > 0, *x) for x in zip(walked, fresh, strict=True)]
-    return state._replace(
-        stop=sticks[0], right=sticks[1], locations=kernels[0], variances=kernels[1]
-    )
+        law, present = parts.kernel_law(fixed, state.effects), (state.locations, state.variances)
+        sticks, fresh = variates.draw_together(gamma_seed, for_sticks, law.prior_draw(kernel_seed))
+        walked = _walk_kernels(stream(seed, "walk"), parts, clusters, law, *present)
+        kernels = either(clusters.size() > 0, walked, fresh)
+    (stop, right), (locations, variances) = sticks, kernels
+    return state._replace(stop=stop, right=right, locations=locations, variances=variances)
 
 
 def _walk_kernels(
@@ -60,10 +57,11 @@ def _walk_kernels(
     def step(turn: Array, current: tuple[Array, ...]) -> tuple[Array, ...]:
         location, variance, log_target = current
         u = variates.uniform(seed, (4, len(location)), location.dtype, turn)
+        for_length, for_stretch, for_jitter, for_test = u
         # Turn 0 stays put, to evaluate the target without a second copy of its code.
-        length = jnp.where(turn > 0, variates.log_uniform_between(u[0], 0.7, 6) * precision, 0)
-        stretch = jnp.exp(1.4 * length * variates.to_normal(u[1]))
-        jitter = length * variates.to_normal(u[2]) * jnp.sqrt(variance) * stretch**0.75
+        length = (turn > 0) * variates.log_uniform_between(for_length, 0.7, 6) * precision
+        stretch = jnp.exp(1.4 * length * variates.to_normal(for_stretch))
+        jitter = length * variates.to_normal(for_jitter) * jnp.sqrt(variance) * stretch**0.75
         moved = location + (location - clusters.mean) * (stretch - 1) + jitter
         proposed = (
             parts.log_likelihood(clusters, moved, variance * stretch)
@@ -72,11 +70,8 @@ def _walk_kernels(
         )
         # This jitter's density is the same both ways, but for a factor of `stretch`.
         log_ratio = proposed - log_target + jnp.log(stretch)
-        accept = (jnp.log(u[3]) < log_ratio) & (moved >= lower) & (moved <= upper)
-        candidate = moved, variance * stretch, proposed
-        return tuple(
-            jnp.where(accept, new, old) for new, old in zip(candidate, current, strict=True)
-        )
+        accept = (jnp.log(for_test) < log_ratio) & (moved >= lower) & (moved <= upper)
+        return either(accept, (moved, variance * stretch, proposed), current)
 
     start = locations, variances, jnp.full_like(locations, -jnp.inf)
     locations, variances, _ = lax.fori_loop(0, _METROPOLIS_STEPS + 1, step, start)

@@ -135,10 +135,8 @@ def _binned(
     if groups > 1:
         cell = np.searchsorted(starts, data.lower[narrow], "right") - 1 + size * data.group[narrow]
         counts = np.bincount(cell, data.count[narrow], groups * size).astype(np.int64)
-    lower, upper = (
-        np.tile(column.lower[firsts], groups),
-        np.tile(column.upper[ends[1:] - 1], groups),
-    )
+    lower = np.tile(column.lower[firsts], groups)
+    upper = np.tile(column.upper[ends[1:] - 1], groups)
     return Rows(lower, upper, np.repeat(np.arange(groups), size), counts)
 
 

@@ -79,10 +79,8 @@ class NormalTable(KernelTable):
     ) -> Float[Array, "*n"]:
         """Return `mean_density`, but widen very narrow spans and miss wide ones far out."""
         rate, height, centre = self._factors()
-        unbounded, (lower, upper) = (
-            jnp.isinf(upper - lower),
-            jnp.clip(jnp.stack([lower, upper]), -1e6, 1e6),
-        )
+        unbounded = jnp.isinf(upper - lower)
+        lower, upper = jnp.clip(jnp.stack([lower, upper]), -1e6, 1e6)
         # An open span asks for its mass, and so is taken as 1 long.
         lengths = jnp.where(unbounded, 1, upper - lower)
         return height * rate * _mean_gaussian(centre, rate, lower, upper, lengths)
@@ -152,10 +150,8 @@ def _mean_gaussian_jvp(
     rate, (low, high, inverse, first, last) = primals[1], _ends(*primals)
     mean = _mean_from(low, high, inverse, first, last)
     factor = 2 / math.sqrt(math.pi) * inverse
-    along_centre, along_log_rate = (
-        (first - last) * factor,
-        (high * last - low * first) * factor - mean,
-    )
+    along_centre = (first - last) * factor
+    along_log_rate = (high * last - low * first) * factor - mean
     return mean, along_centre * (rate * tangents[0]) + along_log_rate * (tangents[1] / rate)
 
 

@@ -61,9 +61,7 @@ class _Wisharts(Distribution):
     @partial(jax.jit, static_argnames="sample_shape")
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         seed, shape = variates.seed_from(key), self.shape(sample_shape)
-        noise = variates.to_normal(
-            variates.uniform(stream(seed, "noise"), shape[::-1], self.freedom.dtype)
-        )
+        noise = variates.normal(stream(seed, "noise"), shape[::-1], self.freedom.dtype)
         return joint_coordinates.wishart_from_noise(
             stream(seed, "gammas"), self.freedom, self.dim, noise
         ).T

@@ -235,7 +235,7 @@ def _newton_step(
         dense = unravel_small((matrix * _small(layout, vector)).sum(1))
         return dense | {name: unit * vector[name] for name, unit in units.items()}
 
-    white = unravel(variates.to_normal(variates.uniform(seed, flat.shape, flat.dtype)))
+    white = unravel(variates.normal(seed, flat.shape, flat.dtype))
     step, noise = times(root, times(root.T, gradient)), times(root, white)
     return -ravel_pytree(step)[0], ravel_pytree(noise)[0]
 

@@ -140,10 +140,8 @@ def redraw(
 
     def offer(turn: Array, current: tuple[Values, Array]) -> tuple[Values, Array]:
         at = model.read(current[0])
-        realised, kernels = (
-            at.realisations[name],
-            kernels_of(allocations | {name: allocated(current[1])}),
-        )
+        realised = at.realisations[name]
+        kernels = kernels_of(allocations | {name: allocated(current[1])})
         nodes, fresh, lots = (x.reshape(*x.shape[:-1], _REDRAWS, -1)[..., turn, :] for x in offers)
         offered = block.members & realised.present
         offered &= attribution.separable | (lots < _ENTANGLED_OFFERS / block.members.sum())

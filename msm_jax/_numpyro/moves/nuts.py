@@ -180,7 +180,7 @@ def _unused_draws(seed: Seed, unused: dict[str, Array]) -> Values:
     if not unused:
         return {}
     zeros, unravel = ravel_pytree({name: jnp.zeros(x.shape) for name, x in unused.items()})
-    draws = variates.to_normal(variates.uniform(seed, zeros.shape, zeros.dtype))
+    draws = variates.normal(seed, zeros.shape, zeros.dtype)
     return unravel(jnp.where(ravel_pytree(unused)[0], draws, 0))
 
 

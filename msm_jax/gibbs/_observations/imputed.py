@@ -30,10 +30,8 @@ class Imputed(Spanned, Listed):
 
     def add_to(self, seed: Seed, sums: Sums, components: Components) -> Sums:
         """Draw the node of each observation given its span, then its value given the node."""
-        tree, kernel_table = (
-            search_tree(components.of_spans(self.spans, self.group)),
-            components.kernel_table,
-        )
+        tree = search_tree(components.of_spans(self.spans, self.group))
+        kernel_table = components.kernel_table
 
         def add(sums: Sums, number: Array, copies: Array) -> Sums:
             row = jnp.maximum(copies, 0)

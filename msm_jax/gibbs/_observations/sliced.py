@@ -29,11 +29,9 @@ class Sliced(Exact):
     def allocate(
         self, seed: Seed, kernels: Kernels, components: Components, nodes: Int[Array, " N"] | None
     ) -> tuple[ClusterStatistics, Int[Array, " N"]]:
-        size, kernel_table, (value, group) = (
-            block_size(self.capacity),
-            components.kernel_table,
-            self.points[:2],
-        )
+        size = block_size(self.capacity)
+        kernel_table = components.kernel_table
+        value, group = self.points[:2]
 
         def add(total: tuple[Sums, Array], number: Array, block: tuple[Array, ...]) -> tuple:
             drawn = by_slice(stream(seed, "nodes", number), components, *block)

@@ -70,10 +70,8 @@ def pair_log_ratio(
     as_child = jnp.pad(jnp.stack([d, c], -1).ravel() - 1, (1, 0))
     reach = binary_tree.subtree_sums(weights)
     left, right = reach[1::2], reach[2::2]
-    sibling, beneath = (
-        jnp.pad(jnp.stack([right, left], -1).ravel(), (1, 0)),
-        jnp.pad(left + right, (0, size - len(a))),
-    )
+    sibling = jnp.pad(jnp.stack([right, left], -1).ravel(), (1, 0))
+    beneath = jnp.pad(left + right, (0, size - len(a)))
     table = jnp.stack([weights, sibling, beneath, of_beneath, of_both + as_child])
 
     paths = binary_tree.lineage(pair, depth)
