@@ -139,7 +139,8 @@ def drop_finished_loops() -> None:
     Versions: NumPyro 0.22.
     Remove: when that function is jitted before it is cached, not after.
     """
-    jax.jit(util._fori_collect_loop, static_argnums=(0, 1), donate_argnums=3).clear_cache()
+    loop: Any = jax.jit(util._fori_collect_loop, static_argnums=(0, 1), donate_argnums=3)
+    loop.clear_cache()
 
 
 def arviz_from_dict(arviz: Any, groups: dict[str, Any], **options: Any) -> Any:

@@ -76,7 +76,7 @@ class MSMGuide(AutoGuide):
                 if density.space.event:
                     raise ValueError(
                         f"MSMGuide covers densities of one variable, but {name!r} has "
-                        f"dim={density.form.dim}. Use MSMGibbs, or one of NumPyro's autoguides."
+                        f"dim={density.space.dim}. Use MSMGibbs, or one of NumPyro's autoguides."
                     )
             start = Starter(StartProgram(lambda: function, layout, Nuts({}, 0))).free(key)
             trace = structure.trace_at(function, start.own | start.at.values, (), {})

@@ -59,8 +59,13 @@ def _monomials(points: np.ndarray, covariances: np.ndarray | float = 0.0) -> np.
     return np.column_stack([np.ones(len(points)), points, squares.reshape(len(points), -1)])
 
 
-def reduced(whole: Normals, points: np.ndarray, logs: np.ndarray, central: np.ndarray) -> Normals:
-    """Match `logs`, the log density of `whole` at (P, d) points, above all the `central`."""
+def reduced(
+    whole: Normals, points: np.ndarray, logs: np.ndarray, central: np.ndarray, total: float = 0.0
+) -> Normals:
+    """Match `logs`, the log density of `whole` at (P, d) points, above all the `central`.
+
+    The weights keep any `total` that is given, which no point could see in a far kernel.
+    """
     rng = np.random.default_rng(0)
     sources = _resampled(whole, rng)
     merged = _merged(sources, rng)
@@ -69,7 +74,9 @@ def reduced(whole: Normals, points: np.ndarray, logs: np.ndarray, central: np.nd
     best, least = merged, np.inf
     for _ in range(_FITTING_ROUNDS):
         ratios = np.exp(np.minimum(monomials @ candidates.coefficients().T - logs[:, None], 50))
-        weights = _least_squares(ratios * emphasis[:, None], emphasis, candidates.weights)
+        held = bool(total) * np.linalg.norm(emphasis)
+        design = np.vstack([ratios * emphasis[:, None], np.full(ratios.shape[1], held)])
+        weights = _least_squares(design, np.append(emphasis, held * total), candidates.weights)
         kept = np.argsort(-weights * ratios.max(0))[: min(MOST_KERNELS, np.count_nonzero(weights))]
         errors = (ratios[:, kept] @ weights[kept] - 1) * central
         fitted = candidates._replace(weights=weights).at(kept)

@@ -68,7 +68,8 @@ def of_several_variables(fit: JointFit) -> Distribution:
     z = evaluate.whitened_sample(fit, np.random.default_rng(0), _POINTS + _CHECKED_POINTS)[0]
     logs = evaluate.log_densities(mixtures, z, log_mean)
     central, fresh = logs > np.quantile(logs, 0.01), np.arange(len(z)) >= _POINTS
-    few = reduction.reduced(whole, z[~fresh], logs[~fresh], logs[~fresh] > np.quantile(logs, 0.002))
+    inner = logs[~fresh] > np.quantile(logs, 0.002)
+    few = reduction.reduced(whole, z[~fresh], logs[~fresh], inner, total=1.0)
     few = few._replace(weights=few.weights / few.weights.sum())
     reduction.warn_if_rough(few.log_density(z[central & fresh]) - logs[central & fresh])
 

@@ -225,7 +225,7 @@ def test_a_trend_of_under_three_rows_a_cycle_gets_the_warning_too():
 def test_a_row_number_does_not_widen_later_predictions():
     rng, x = uniform_rows(10)
     y = 3 * x + rng.normal(0, 0.3, 400)
-    post = quick_fit(y, covariates={"x": x, "row": np.arange(400.0)}, thinning=2)
+    post = quick_fit(y, covariates={"x": x, "row": np.arange(400.0)}, thinning=10)
     later = {"x": np.full(3, 0.5), "row": np.array([200.0, 800, 1400])}
     low, high = post.quantile([[0.05], [0.95]], covariates=later)
     np.testing.assert_allclose((high - low) / 2, 0.3 * 1.645, rtol=0.25)

@@ -115,7 +115,8 @@ def checks_of(model, monkeypatch, bugs):
 def test_a_step(model, monkeypatch):
     checks = checks_of(model, monkeypatch, SCENARIOS[model])
     assert checks.geweke_z() < LIMIT
-    assert checks.calibration_p(thinning=6) > 0.002
+    # With less thinning, the autocorrelation of the scale alone bends the ranks into a U.
+    assert checks.calibration_p(thinning=12) > 0.002
     for number, name in enumerate(SCENARIOS[model], 1):
         assert checks.geweke_catches(number, 1000), name
-        assert name not in CALIBRATED or checks.calibration_catches(number, 0.002, thinning=6), name
+        assert name not in CALIBRATED or checks.calibration_catches(number, 0.002, 2000, 6), name

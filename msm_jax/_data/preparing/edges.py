@@ -16,6 +16,9 @@ _LEAST_MISSED = 2.0
 _LEAST_EVIDENCE = 5.0
 """In log likelihood, for a sheer end over a tail."""
 
+_NARROW = 1 / 40
+"""A quarter of the least values that span so little of the stretch of all lie in a hump."""
+
 _LEAST_LEAK = 1e-4
 """In values."""
 
@@ -74,8 +77,10 @@ def _spacing_at_sheer_end(tally: Tally, unit: float) -> float:
     count = int(min(tally.size / 3, 3 * np.sqrt(tally.size)))
     if count < 8:
         return 0.0
-    # From afar, a narrow hump at the end looks sheer too.
-    (length, evidence), (_, up_close) = (_sheerness(tally, unit, x) for x in (count, count // 4))
+    length, evidence = _sheerness(tally, unit, count)
+    close_length, up_close = _sheerness(tally, unit, count // 4)
+    # From afar, a narrow hump at the end looks sheer too, so it has to look so from close by.
+    evidence = up_close if close_length < _NARROW * length else evidence
     # Where every value recurs and no rounding explains it, the copies are no more evidence.
     evidence /= 1 if unit else tally.counts.min()
     return length / count * (evidence > _LEAST_EVIDENCE and up_close > 0)

@@ -220,9 +220,8 @@ def evaluate(
     trace, _, entries = reading.run(function, key, own, choose)
     found, realisations = structure.components(trace), {}
     for name, density in layout.densities.items():
-        realisations[name] = realised = spaces.joined(
-            density.space, [entries[x].realised for x in density.parts]
-        )  # type: ignore[misc]
+        parts: list[Any] = [entries[site].realised for site in density.parts]
+        realisations[name] = realised = spaces.joined(density.space, parts)
         if name in layout.tied:
             log_weights, locations, variances = found[name].record.mixture  # type: ignore[misc]
             weights = realised.own_weights(jnp.atleast_2d(log_weights))

@@ -139,3 +139,8 @@ def test_an_end_that_reflects_spread_ties_is_an_edge():
     assert chosen.edges == pytest.approx((y.min(), y.max()), abs=3)
     assert all(0 < leak.mass <= 1 / len(y) for leak in chosen.leaks)
     assert read(y, bounds=None).preparation.bounds is None
+
+
+def test_a_narrow_hump_at_an_end_is_seldom_an_edge():
+    columns = (np.append(RNG.normal(size=465), RNG.normal(8, 0.01, 35)) for _ in range(40))
+    assert sum(np.isfinite(read(y).preparation.edges[1]) for y in columns) <= 4

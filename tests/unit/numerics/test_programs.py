@@ -253,7 +253,8 @@ compiled = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: compiled.append(name))
 post = msm.fit(msm.datasets.galaxy(), progress_bar=False)
 post.plot()
-print(zlib.crc32(post.pdf_draws([10.0, 20.0]).tobytes()), sum("compile" in x for x in compiled))
+print(zlib.crc32(post.pdf_draws([10.0, 20.0]).tobytes()))
+print(sum("backend_compile" in x for x in compiled))
 """
 
 
