@@ -23,7 +23,7 @@ from msm_jax._numerics.programs import Program, unoptimised_program
 from msm_jax._numerics.threads import parallel_map
 
 _TILE_DRAWS, _SMALL_TILE_DRAWS = 1000, 100
-TILE_POINTS = 32
+TILE_POINTS, _WIDE_TILE_POINTS = 32, 320
 _UNDERFLOW = 1e-28
 
 Reducer = Callable[[np.ndarray], np.ndarray]
@@ -163,10 +163,16 @@ class DensityDraws(Evaluator):
     def __len__(self) -> int:
         return len(self.log_weights)
 
+    def tile_points(self, count: int) -> int:
+        """Return how many of `count` points to take at once. Few draws leave room for more."""
+        few = self._rows.shape[1] == _SMALL_TILE_DRAWS
+        return _WIDE_TILE_POINTS if few and count > 10 * _WIDE_TILE_POINTS else TILE_POINTS
+
     def _log_values(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         # The quick forms serve unless they underflow.
         with np.errstate(over="ignore"):
-            ends = [np.resize(end, TILE_POINTS).astype(self.dtype) for end in (lower, upper)]
+            width = TILE_POINTS if len(lower) <= TILE_POINTS else _WIDE_TILE_POINTS
+            ends = [np.resize(end, width).astype(self.dtype) for end in (lower, upper)]
         exact, open_ended = np.all(lower == upper), np.all(np.isinf(lower) != np.isinf(upper))
         finite = np.isfinite(upper - lower).all()
         quick = "density" if exact else "tail" if open_ended else "mean" if finite else None
@@ -226,18 +232,20 @@ def _tail_points(
     return roots.tail_point(logs, log_tail, from_above, (lower, upper), start)
 
 
-def by_tiles(evaluate: Callable[..., np.ndarray], *columns: np.ndarray) -> np.ndarray:
+def by_tiles(
+    evaluate: Callable[..., np.ndarray], *columns: np.ndarray, points: int = TILE_POINTS
+) -> np.ndarray:
     """Call `evaluate` on slices of the 1-D `columns`, and join the results' last axes."""
     size = len(columns[0])
     if size == 0:
         return evaluate(*(np.zeros(1) for _ in columns))[..., :0]
 
     def job(begin: int) -> np.ndarray:
-        starts = range(begin, min(begin + stride, size), TILE_POINTS)
-        parts = [evaluate(*(column[i : i + TILE_POINTS] for column in columns)) for i in starts]
+        starts = range(begin, min(begin + stride, size), points)
+        parts = [evaluate(*(column[i : i + points] for column in columns)) for i in starts]
         return np.concatenate(parts, -1)
 
-    stride = TILE_POINTS * min(1 + size // 1024, 16)
+    stride = points * min(1 + size // (32 * points), 16)
     return np.concatenate(parallel_map(job, range(0, size, stride)), -1)
 
 

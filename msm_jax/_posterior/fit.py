@@ -88,7 +88,9 @@ class Fit(Record):
         self, place: Place, shape: tuple[int, ...], evaluate: Callable, *columns: np.ndarray
     ) -> np.ndarray:
         """Return `evaluate(laws, *columns)` for the laws of the draws, some points at a time."""
-        return by_tiles(partial(evaluate, self.laws(int(place))), *columns)
+        laws = self.laws(int(place))
+        points = laws.mixture.tile_points(len(columns[0]))
+        return by_tiles(partial(evaluate, laws), *columns, points=points)
 
     def one_density(self, place: Place, summary: str) -> tuple["Fit", int]:
         """Return the fit and the group of a place, for a summary that takes only one."""
