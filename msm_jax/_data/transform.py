@@ -13,8 +13,8 @@ WHOLE_LINE = -np.inf, np.inf
 class Transform:
     """An increasing map u(y), in three steps. The default is the identity.
 
-    1. Between `ends`, u is x, log x or asinh x, for x = (y - pivot) / width. A log with a negative
-       width is mirrored, for a long left tail.
+    1. Between `ends`, u is x, log x, asinh x or logit x, for x = (y - pivot) / width. A log with a
+       negative width is mirrored, for a long left tail.
     2. At a distance d past an end, it goes on along its tangent by d sqrt(1 + (d / reach)^2). Far
        out y grows as the root of u, which gives the prior's Student tails a finite variance.
     3. Finite `edges` go to infinity, as under a logit, over a length `softness` of u.
@@ -84,22 +84,30 @@ class Transform:
             return f"log({offset})" if self.width > 0 else f"-log({self.pivot:.6g} - y)"
         if self.kind == "asinh":
             return f"asinh({f'({offset})' if self.pivot else offset} / {self.width:.3g})"
+        if self.kind == "logit":
+            return f"logit({offset})" if self.width == 1 else f"logit(({offset}) / {self.width:g})"
         return "y"
 
     def _curve(self, y: Any, xp: Any = np) -> Any:
         x = (y - self.pivot) / self.width
         if self.kind == "log":
             return math.copysign(1, self.width) * xp.log(x)
+        if self.kind == "logit":
+            return xp.log(x) - xp.log1p(-x)
         return xp.arcsinh(x) if self.kind == "asinh" else x
 
     def _curve_inverse(self, u: Any, xp: Any) -> Any:
         if self.kind == "log":
             return self.pivot + self.width * xp.exp(math.copysign(1, self.width) * u)
+        if self.kind == "logit":
+            return self.pivot + self.width / (1 + xp.exp(-u))
         return self.pivot + self.width * (xp.sinh(u) if self.kind == "asinh" else u)
 
     def _curve_slope(self, y: Any, xp: Any) -> Any:
         if self.kind == "linear":
             return xp.full_like(y, 1 / self.width)
+        if self.kind == "logit":
+            return 1 / (y - self.pivot) + 1 / (self.pivot + self.width - y)
         return 1 / xp.hypot(y - self.pivot, self.width * (self.kind == "asinh"))
 
     def _overshoot(self, y: Any, xp: Any) -> tuple[Any, Any, Any]:

@@ -57,7 +57,7 @@ def parse_draws(archive: Archive, names: Sequence[str], learned: Iterable[str]) 
 
 
 def parse_origin(header: Any) -> Origin:
-    return Origin(header["method"], header["thinning"])
+    return Origin(header["method"], header["thinning"], header.get("law", ""))
 
 
 def require_shapes(pairs: Iterable[tuple[np.ndarray, tuple[int, ...]]]) -> None:
@@ -117,7 +117,8 @@ def contents(fit: Fit) -> Contents:
         "covariates": None,
     }
     arrays |= {f"data_{name}": getattr(data, name) for name in _ROW_FIELDS}
-    arrays |= {"atoms": fit.draws.atoms, "data_shift": data.shift if data.shift.any() else None}
+    arrays |= {"atoms": fit.draws.atoms, "units": fit.draws.units}
+    arrays["data_shift"] = data.shift if data.shift.any() else None
     return header, {name: x for name, x in arrays.items() if x is not None}
 
 
@@ -141,4 +142,7 @@ def parse(header: Any, archive: Archive) -> Fit:
         draws = draws._replace(atoms=archive("atoms"))
         columns = draws.atoms.shape[2] if header["covariates"] else data.num_groups
         require_shapes([(draws.atoms, (*lead, columns, len(chosen.atoms)))])
+    if "units" in archive:
+        draws = draws._replace(units=archive("units"))
+        require_shapes([(draws.units, (*lead, data.num_groups, 2))])
     return Fit(draws, prior, data, parse_origin(header))

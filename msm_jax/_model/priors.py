@@ -44,6 +44,11 @@ def sparser_sticks() -> dict[str, Any]:
     }
 
 
+def lighter_tails() -> dict[str, Any]:
+    """Return settings under which a density's mean and variance have light tails themselves."""
+    return {"base": "normal", "k": 3.0, "lam": _around(1.0, 1.2).default_factory()}
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Prior:

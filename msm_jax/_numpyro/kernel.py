@@ -24,6 +24,7 @@ from msm_jax._numpyro.initialisation.first_state import (
     fingerprint,
 )
 from msm_jax._numpyro.moves import interweaving
+from msm_jax._numpyro.moves.indirect.step import Pace
 from msm_jax._numpyro.moves.nuts import Nuts
 from msm_jax._numpyro.tracing import structure
 from msm_jax._numpyro.tracing.model import Model
@@ -42,6 +43,8 @@ class MSMGibbsState(NamedTuple):
     rng_key: Array
     tuning: Any = None
     """What the start and the warm-up have learned for our own moves."""
+    paces: Any = None
+    """The same, for each density that the model uses indirectly."""
 
     def _of_nuts(self, name: str, otherwise: Any) -> Array:
         return (
@@ -72,8 +75,8 @@ class MSMGibbs(private.Resumable, MCMCKernel):
     """A kernel that makes Gibbs sweeps of a model's densities, and NUTS steps of its other sites.
 
     Each step sweeps every density several times, with moves of its latent draws and along the
-    ridges of any intercept or scale, and then takes one NUTS transition. A model that uses a
-    density other than by drawing from it is refused.
+    ridges of any intercept or scale, and then takes one NUTS transition. If the model uses a
+    density other than by drawing from it, each sweep is a proposal that the whole model tests.
 
     Args:
         model: A NumPyro model.
@@ -88,7 +91,7 @@ class MSMGibbs(private.Resumable, MCMCKernel):
         >>> mcmc = numpyro.infer.MCMC(kernel, num_warmup=100, num_samples=200, progress_bar=False)
         >>> mcmc.run(jax.random.key(0), msm.datasets.galaxy())
         >>> post = msm.Posterior.from_mcmc(mcmc, "law")
-        >>> round(20 + 5 * float(post.quantile(0.5)))
+        >>> round(float(post.quantile(0.5)))
         21
         >>> msm.print_summary(mcmc)  # doctest: +ELLIPSIS, +NORMALIZE_WHITESPACE
         mean sd median 5% 95% ess r_hat
@@ -170,7 +173,8 @@ class MSMGibbs(private.Resumable, MCMCKernel):
         key, start_key = jax.random.split(key)
         start = starter(start_key, given)
         z = start.own | start.at.values
-        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning)
+        paces = dict.fromkeys(starter.layout.indirect, Pace.first())
+        return MSMGibbsState(z, start.hmc_state, jnp.int32(0), key, start.tuning, paces)
 
     def sample(
         self, state: MSMGibbsState, model_args: tuple, model_kwargs: dict | None
@@ -195,12 +199,16 @@ class MSMGibbs(private.Resumable, MCMCKernel):
         clock = interweaving.Clock(state.i, self._nuts.num_warmup)
         model = Model.of(function, layout, own)
         model = interweaving.sweep_apart(stream(seed, "apart"), model, position, clock)
-        count = state.i + 1
-        if state.hmc_state is None:
-            return state._replace(z=model.own, i=count, rng_key=key)
-        chain = interweaving.interweave(
-            stream(seed, "interwoven"), model, position, state.tuning, clock
+        position, tested = interweaving.step_apart(
+            stream(seed, "tested"), model, position, state.paces, clock
         )
+        model, count = model.at(tested.own), state.i + 1
+        if state.hmc_state is None:
+            return state._replace(z=model.own, i=count, rng_key=key, paces=tested.paces)
+        chain = interweaving.interweave(
+            stream(seed, "interwoven"), model, position, state.tuning, tested, clock
+        )
+        model = model.at(chain.tested.own)
         hmc_state, at = self._nuts.transition(
             stream(seed, "NUTS"),
             state.hmc_state._replace(z=chain.position),
@@ -211,8 +219,8 @@ class MSMGibbs(private.Resumable, MCMCKernel):
         )
         z = model.own | at.values
         for name, swept in chain.states.items():
-            z |= interweaving.site_values(layout.densities[name], swept, at.priors[name])
-        return MSMGibbsState(z, hmc_state, count, key, chain.tuning)
+            z |= layout.densities[name].site_values(swept, at.priors[name])
+        return MSMGibbsState(z, hmc_state, count, key, chain.tuning, chain.tested.paces)
 
     def postprocess_fn(self, model_args: tuple, model_kwargs: dict | None) -> Callable:
         def add_deterministic(z: dict[str, Array]) -> dict[str, Array]:

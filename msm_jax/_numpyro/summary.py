@@ -22,6 +22,7 @@ _GROUP_LEVELS = (0.25, 0.5, 0.75)
 def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool = True) -> None:
     """Print the user's sites of a finished run, and some quantiles of each density.
 
+    The quantiles are in the model's units, as in `Posterior.from_mcmc`.
     A density's own sites are left out: they swap roles as clusters move between nodes, so their
     R-hat means nothing. The columns are the mean, sd, median, an equal-tailed interval of
     probability `prob`, the bulk effective sample size and the rank-normalised split R-hat.
@@ -49,12 +50,14 @@ def print_summary(mcmc: Any, *, prob: float = 0.9, exclude_deterministic: bool =
             for index in np.ndindex(draws.shape[2:]):
                 suffix = f"[{','.join(map(str, index))}]" if index else ""
                 rows[name + suffix] = draws[(..., *index)]
-    for name in found:
-        for line, fit, group in _lines(collect.collect(mcmc, name, None, None)):
+    fits = {name: collect.collect(mcmc, name) for name in found}
+    for name, whole in fits.items():
+        for line, fit, group in _lines(whole):
             levels, label = (_LEVELS, name) if line is None else (_GROUP_LEVELS, f"{name}[{line}]")
             quantiles = np.moveaxis(summaries.quantile_draws(fit, group, levels), -1, 0)
             rows |= {f"{label} q{100 * q:.0f}": x for q, x in zip(levels, quantiles, strict=True)}
     lines = _table(rows, prob)
+    lines += [f"{name} is the law {x.origin.law}." for name, x in fits.items() if x.origin.law]
     if (diverging := mcmc.get_extra_fields().get("diverging")) is not None:
         lines.append(f"Number of divergences: {int(np.sum(diverging))}")
     print("\n".join(lines))

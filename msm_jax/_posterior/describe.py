@@ -34,10 +34,12 @@ def _facts(fit: Record, known: Diagnostics | None) -> dict[str, str]:
     indices = range(min(fit.draws.log_weights.shape[2], _AVERAGED_GROUPS))
     scale = np.mean([summaries.mean_scale(fit, index) for index in indices])
     facts["tree"] = f"depth {priors.depth_of(fit.prior)}, mean scale {scale:.2f}"
-    (chains, draws), (method, thinning) = fit.shape, fit.origin
+    (chains, draws), (method, thinning, law) = fit.shape, fit.origin
     facts["draws"] = f"{chains} x {draws:,} by {method}"
     if thinning > 1:
         facts["draws"] += f", thinned by {thinning}"
+    if law:
+        facts["law"] = law
     if known is not None and method != "svi":
         facts["mixing"] = f"largest R-hat {known.r_hat.max():.3f}, least ESS {known.ess.min():,.0f}"
     return facts

@@ -56,6 +56,9 @@ class Fit(Record):
         """Return the draws of a group's mixture, as (draws, kernels) arrays."""
         arrays = self.draws.log_weights[:, :, index], self.draws.locations, self.draws.variances
         drawn = Mixture(*(x.reshape(-1, x.shape[-1]) for x in arrays))
+        if self.draws.units is not None:
+            shift, factor = self.draws.units[:, :, index].reshape(-1, 2).T[..., None]
+            drawn = Mixture(drawn[0], shift + factor * drawn.locations, factor**2 * drawn.variances)
         chosen = self.data.preparation
         if chosen.tilt is None:
             return drawn

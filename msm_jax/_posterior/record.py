@@ -26,6 +26,8 @@ class Draws(NamedTuple, Generic[Extra]):
     """What else an extension of the model draws."""
     atoms: Any = None
     """(..., G, A) probabilities of any point masses, or the coefficients of their hurdle."""
+    units: Any = None
+    """(..., G, 2): each group's own shift and factor on the kernels, in a NumPyro model."""
 
 
 class Origin(NamedTuple):
@@ -33,6 +35,8 @@ class Origin(NamedTuple):
 
     method: str
     thinning: int = 1
+    law: str = ""
+    """Which of a NumPyro model's laws this is, if it has several."""
 
     @property
     def is_calibrated(self) -> bool:

@@ -13,7 +13,7 @@ from msm_jax._multivariate.posterior import basins, derived, evaluate
 from msm_jax._multivariate.posterior import convergence as joint_checks
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import checks
-from msm_jax._numpyro.collect import collect
+from msm_jax._numpyro.collect import collect_and_say
 from msm_jax._posterior import scores, summaries
 from msm_jax._posterior.basins import Clusters
 from msm_jax._posterior.diagnostics import Diagnostics
@@ -49,17 +49,17 @@ class JointPosterior(Result[JointFit]):
 
     @classmethod
     def from_mcmc(
-        cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
+        cls, mcmc: Any, name: str, *, loc: Any = None, scale: Any = None
     ) -> "JointPosterior":
         """Read the draws of `msm.density(name, dim=d)` from a NumPyro run, with any kernel.
 
-        `loc` and `scale` name sites of shape (d,) or (). With them the result is the law of
-        loc + scale x e, for e from the density. The columns are named by their positions.
+        The result is the law as the model used it, after `affine`. `loc` and `scale` replace the
+        model's own, as in `Posterior.from_mcmc`. The columns are named by their positions.
 
         Raises:
             ValueError: If the run is not finished, or has no such density or sites.
         """
-        fit = collect(mcmc, name, loc, scale)
+        fit = collect_and_say(mcmc, name, loc, scale)
         if not isinstance(fit, JointFit):
             raise ValueError(f"The density {name!r} has no dim=; use msm.Posterior.from_mcmc.")
         return cls(fit)

@@ -13,7 +13,7 @@ from numpyro.distributions import Distribution
 from msm_jax._data.preparation import Preparation
 from msm_jax._data.transform import WHOLE_LINE
 from msm_jax._numerics import checks
-from msm_jax._numpyro.collect import collect
+from msm_jax._numpyro.collect import collect_and_say
 from msm_jax._posterior import atoms, basins, diagnostics, masses, regions, scores, summaries
 from msm_jax._posterior.atoms import Atoms
 from msm_jax._posterior.basins import Clusters, Modes
@@ -54,19 +54,21 @@ class Posterior(Result[Fit]):
     """
 
     @classmethod
-    def from_mcmc(
-        cls, mcmc: Any, name: str, *, loc: str | None = None, scale: str | None = None
-    ) -> Self:
+    def from_mcmc(cls, mcmc: Any, name: str, *, loc: Any = None, scale: Any = None) -> Self:
         """Read the draws of `msm.density(name)` from a NumPyro run, with any kernel.
 
-        `loc` and `scale` name scalar sites. With them the result is the law of loc + scale x e
-        for e from the density, which the data identify even where they cannot tell its parts apart.
+        The result is the law as the model used it: after `affine`, and after an exponential or a
+        sigmoid, but before any truncation, censoring or mixing. `loc` and `scale` replace the
+        model's own. Each is a site's name, a number, or an array with a value for each draw.
         For a density with `dim`, it acts as `JointPosterior.from_mcmc`. `MSMGibbs` has an example.
 
         Raises:
             ValueError: If the run is not finished, or has no such density or sites.
+
+        Warns:
+            UserWarning: If the model's rows have different laws, to say which one this is.
         """
-        fit = collect(mcmc, name, loc, scale)
+        fit = collect_and_say(mcmc, name, loc, scale)
         return cls(fit) if isinstance(fit, Fit) else wrap(fit)
 
     @property

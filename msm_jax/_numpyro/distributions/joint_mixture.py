@@ -60,7 +60,7 @@ class JointMixture(Distribution):
     }
     support = constraints.real_vector
     pytree_data_fields = ("log_weights", "locations", "factors", "loc", "scale")
-    pytree_aux_fields = ("_rank",)
+    pytree_aux_fields = ("_rank", "_listener")
 
     def __init__(
         self,
@@ -71,11 +71,12 @@ class JointMixture(Distribution):
         loc: ArrayLike = 0.0,
         scale: ArrayLike = 1.0,
         validate_args: bool | None = None,
+        _listener: Any = None,
     ) -> None:
         if log_weights is None or locations is None or factors is None:
             raise TypeError(_NEEDS_KERNELS)
         self.log_weights, self.locations, self.factors = log_weights, locations, factors
-        self._rank = locations.ndim
+        self._rank, self._listener = locations.ndim, _listener
         shape = lax.broadcast_shapes(locations.shape[:-1], jnp.shape(loc), jnp.shape(scale))
         self.loc, self.scale = (
             jnp.broadcast_to(jnp.asarray(x, float), shape) for x in (loc, scale)
@@ -98,7 +99,11 @@ class JointMixture(Distribution):
 
     def _with(self, loc: ArrayLike, scale: ArrayLike) -> "JointMixture":
         return JointMixture(
-            *self._standard(), loc=loc, scale=scale, validate_args=self._validate_args
+            *self._standard(),
+            loc=loc,
+            scale=scale,
+            validate_args=self._validate_args,
+            _listener=self._listener,
         )
 
     def _flattened(self) -> "JointMixture":
@@ -161,6 +166,7 @@ class JointMixture(Distribution):
     log_interval = _for_one_variable("log_interval")
     rounded = _for_one_variable("rounded")
     intervals = _for_one_variable("intervals")
+    truncated = _for_one_variable("truncated")
     select = _for_one_variable("select")
 
 

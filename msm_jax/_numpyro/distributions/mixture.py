@@ -17,7 +17,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks
 from msm_jax._numerics.special import normal_log_span
 from msm_jax._numpyro import private
-from msm_jax._numpyro.distributions.recorded import Bracketed, Rounded
+from msm_jax._numpyro.distributions.recorded import Bracketed, Rounded, Truncated
 
 _logpdf = jax.jit(mixture.logpdf)
 _quantile = jax.jit(mixture.quantile)
@@ -69,7 +69,7 @@ class MultiscaleMixture(Distribution):
     }
     support = constraints.real
     pytree_data_fields = ("log_weights", "locations", "variances", "loc", "scale", "_group")
-    pytree_aux_fields = ("_ranks",)
+    pytree_aux_fields = ("_ranks", "_listener")
 
     def __init__(
         self,
@@ -81,6 +81,7 @@ class MultiscaleMixture(Distribution):
         scale: ArrayLike = 1.0,
         validate_args: bool | None = None,
         _group: Array | None = None,
+        _listener: Callable | None = None,
     ) -> None:
         if log_weights is None or locations is None or variances is None:
             raise TypeError(_NEEDS_KERNELS)
@@ -96,7 +97,7 @@ class MultiscaleMixture(Distribution):
             )
         self.loc, self.scale = jnp.asarray(loc), jnp.asarray(scale)
         # With groups, log_weights is (G, K) and `_group` picks a row for each batch element.
-        self._group = _group
+        self._group, self._listener = _group, _listener
         weights = self.log_weights.shape[:-1] if _group is None else _group.shape
         kernels = self.locations.shape[:-1], self.variances.shape[:-1]
         shape = lax.broadcast_shapes(weights, *kernels, self.loc.shape, self.scale.shape)
@@ -138,7 +139,9 @@ class MultiscaleMixture(Distribution):
         if not self._stacked_axes():
             return self
         loc, scale = self._units()
-        return MultiscaleMixture(*self._standard(), loc=loc, scale=scale, validate_args=False)
+        return MultiscaleMixture(
+            *self._standard(), loc=loc, scale=scale, validate_args=False, _listener=self._listener
+        )
 
     def _shape(self) -> tuple[int, ...]:
         kernels = (x.shape[:-1] for x in self._standard())
@@ -146,8 +149,17 @@ class MultiscaleMixture(Distribution):
 
     def _with(self, loc: ArrayLike, scale: ArrayLike, group: Array | None) -> "MultiscaleMixture":
         return MultiscaleMixture(
-            *self._arrays(), loc=loc, scale=scale, validate_args=self._validate_args, _group=group
+            *self._arrays(),
+            loc=loc,
+            scale=scale,
+            validate_args=self._validate_args,
+            _group=group,
+            _listener=self._listener,
         )
+
+    def _heard(self, lower: ArrayLike, upper: ArrayLike | None, logs: Array) -> Array:
+        """Return the log probabilities of some values or spans, and tell any sampler of them."""
+        return logs if self._listener is None else self._listener(self, lower, upper, logs)
 
     def affine(self, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> "MultiscaleMixture":
         """Return the law of loc + scale x Y, for a positive `scale`.
@@ -207,6 +219,21 @@ class MultiscaleMixture(Distribution):
         """
         return Bracketed(self._flattened())
 
+    def truncated(self, low: ArrayLike | None = None, high: ArrayLike | None = None) -> Truncated:
+        """Return the law of Y given that low < Y < high, as under delayed entry or a flux limit.
+
+        Either end may be None or infinite, and broadcasts against the batch. `rounded` and
+        `intervals` can follow.
+
+        Raises:
+            ValueError: If an end is missing, or `low` is not below `high`.
+
+        Examples:
+            >>> round(float(law.truncated(0.0).cdf(1.0)), 2)
+            0.48
+        """
+        return Truncated(self._flattened(), low, high)
+
     def expand(self, batch_shape: tuple[int, ...]) -> "MultiscaleMixture":
         # NumPyro's own wrapper would hide `affine` and `log_survival`.
         law = self._flattened()
@@ -221,7 +248,8 @@ class MultiscaleMixture(Distribution):
     @validate_sample
     def log_prob(self, value: ArrayLike) -> Array:
         loc, scale = self._units()
-        return _logpdf(self._standard(), standardise(value, loc, scale)) - jnp.log(scale)
+        logs = _logpdf(self._standard(), standardise(value, loc, scale)) - jnp.log(scale)
+        return self._heard(value, None, logs)
 
     def _log_span(self, lower: Array, upper: Array) -> Array:
         """Return `log_interval`, or `log_prob` at equal ends, for the cost of one of them."""
@@ -229,7 +257,7 @@ class MultiscaleMixture(Distribution):
         ends = (standardise(end, loc, scale)[..., None] for end in (lower, upper))
         kernels = normal_log_span(*ends, standard.locations, jnp.sqrt(standard.variances))
         mixed = jax.nn.logsumexp(standard.log_weights + kernels, -1)
-        return mixed + span_log_factor(lower, upper, scale)
+        return self._heard(lower, upper, mixed + span_log_factor(lower, upper, scale))
 
     def log_interval(self, lower: ArrayLike, upper: ArrayLike) -> Array:
         """Return log P(lower < Y < upper), which is accurate for narrow intervals and far out.
@@ -239,7 +267,7 @@ class MultiscaleMixture(Distribution):
             0.48
         """
         ends = (standardise(end, *self._units()) for end in (lower, upper))
-        return mixture.log_interval(self._standard(), *ends)
+        return self._heard(lower, upper, mixture.log_interval(self._standard(), *ends))
 
     def log_survival(self, value: ArrayLike) -> Array:
         """Return log P(Y > value).

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, overload
+from numbers import Real
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpyro
-from jax import Array
+from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 
-from msm_jax._model import coordinates, priors, sticks
+from msm_jax._model import coordinates, mixture, priors, sticks
 from msm_jax._model.coordinates import Free
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.mixture import Mixture
@@ -21,6 +22,8 @@ from msm_jax._numpyro.distributions import joint_sites
 from msm_jax._numpyro.distributions.joint_mixture import JointMixture
 from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
 from msm_jax.gibbs._state import State
+
+Center = Literal["mean"] | float | None
 
 MARK = "msm_jax"
 """The key, in a site's `infer`, of its (`DensityRecord`, role)."""
@@ -41,6 +44,10 @@ class DensityRecord:
     values: dict[str, Array] = field(default_factory=dict)
     """By role, what `numpyro.sample` returned. A handler may make it differ from the site's."""
     mixture: Mixture | None = None
+    centring: tuple[Any, Any] = 0.0, 1.0
+    """The loc and scale that `center` and `unit_variance` give the mixture."""
+    listener: Any = None
+    """Whoever traces the model may set this at the first site, to follow the law's uses."""
 
 
 class _Coordinate(Distribution):
@@ -117,6 +124,37 @@ def _joint_mixture(fixed: Prior, values: dict[str, Array]) -> Mixture:
     return Mixture(log_weights, *joint_sites.to_kernels(law, values))
 
 
+@partial(jax.jit, static_argnames=("center", "unit_variance"))
+def _centring(drawn: Mixture, center: Center, unit_variance: bool) -> tuple[Array, Array]:
+    """Return the loc and scale that take the mixture's centre to 0, and its variance to 1."""
+    scale = lax.rsqrt(mixture.variance(drawn)) if unit_variance else jnp.ones(())
+    if center is None:
+        return jnp.zeros(()), scale
+    middle = mixture.mean(drawn) if center == "mean" else mixture.quantile(drawn, center)
+    return -scale * middle, scale
+
+
+def _checked_center(center: Any) -> Center:
+    if center is None:
+        return None
+    if isinstance(center, str) and center == "mean":
+        return "mean"
+    if isinstance(center, Real) and 0 < float(center) < 1:
+        return float(center)
+    raise ValueError(
+        "center must be None, 'mean', or the level of a quantile between 0 and 1, such as 0.5 for "
+        f"the median, but got {center!r}."
+    )
+
+
+def _default_prior(dim: int | None, by_moments: bool) -> Prior:
+    if dim is not None:
+        return Prior.joint()
+    # An intercept or a scale mixes better against a density of few kernels. A moment would follow
+    # the far, wide kernels of a heavy-tailed prior.
+    return Prior(**priors.sparser_sticks(), **priors.lighter_tails() if by_moments else {})
+
+
 def _checked_dim(dim: int, num_groups: int | None) -> int:
     if not 2 <= checks.integer("dim", dim, minimum=1) <= MAX_COLUMNS:
         raise ValueError(
@@ -131,7 +169,13 @@ def _checked_dim(dim: int, num_groups: int | None) -> int:
 
 @overload
 def density(
-    name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: None = None
+    name: str,
+    prior: Prior | None = None,
+    *,
+    num_groups: int | None = None,
+    dim: None = None,
+    center: Center = None,
+    unit_variance: bool = False,
 ) -> MultiscaleMixture: ...
 
 
@@ -142,7 +186,13 @@ def density(
 
 
 def density(
-    name: str, prior: Prior | None = None, *, num_groups: int | None = None, dim: int | None = None
+    name: str,
+    prior: Prior | None = None,
+    *,
+    num_groups: int | None = None,
+    dim: int | None = None,
+    center: Center = None,
+    unit_variance: bool = False,
 ) -> MultiscaleMixture | JointMixture:
     """Put an unknown density into a NumPyro model, and return it as a distribution.
 
@@ -150,24 +200,36 @@ def density(
     `{name}_variance`, and one such as `{name}_alpha` for each learned hyperparameter. The prior
     suits values of about mean 0 and sd 1; use `affine` for other units.
 
+    A free density can stand in for an intercept and a scale. To identify those, `center="mean"`
+    shifts each draw of the density to mean 0, `center=0.9` shifts that quantile to 0, and
+    `unit_variance=True` divides it by its sd.
+
     With `num_groups`, the result has that batch shape: each group has its own weights over shared
-    kernels, and `select` gives each observation its group's law.
+    kernels, is centred on its own, and `select` gives each observation its group's law.
 
     With `dim`, from 2 to 20, it is the joint density of that many variables, with event shape
     (dim,) and the prior of `fit_joint`. Unless `spike` is None, that adds the sites `{name}_shape`
-    and `{name}_pooling`. Such a law has `affine`, but no groups, cdf, rounding or censoring.
+    and `{name}_pooling`. Such a law has `affine`, but no groups, centring, cdf or censoring.
 
     Raises:
-        ValueError: If it is called inside a plate, or with both `dim` and `num_groups`.
+        ValueError: If it is called inside a plate, or `dim` comes with another keyword.
 
     Examples:
         >>> with numpyro.handlers.seed(rng_seed=0):
         ...     density("errors", Prior(depth=3), num_groups=2).batch_shape
         (2,)
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     round(float(density("errors", center=0.9).cdf(0.0)), 3)
+        0.9
     """
+    center = _checked_center(center)
+    if not isinstance(unit_variance, bool):
+        raise TypeError(f"unit_variance must be True or False, but got {unit_variance!r}.")
+    identified = center is not None or unit_variance
+    if identified and dim is not None:
+        raise ValueError("center and unit_variance are for a density of one variable, without dim.")
     if prior is None:
-        # An intercept or a scale mixes better against a density of few kernels.
-        prior = Prior(**priors.sparser_sticks()) if dim is None else Prior.joint()
+        prior = _default_prior(dim, center == "mean" or unit_variance)
     prior = cast(priors.single(prior), jnp.result_type(float))
     groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
     record = DensityRecord(
@@ -195,14 +257,19 @@ def density(
         values = {role: sample(role, _Coordinate(fixed, role, ())) for role in ("stop", "right")}
         values |= joint_sites.sample(sample, fixed, record.dim)
         record.mixture = _joint_mixture(fixed, values)
-        return JointMixture(*record.mixture)
+        return JointMixture(*record.mixture, _listener=record.listener)
     batches = Free(groups, groups, (), ())  # type: ignore[arg-type]
     values = {
         role: sample(role, _Coordinate(fixed, role, batch).to_event(len(batch)))
         for role, batch in batches._asdict().items()
     }
     record.mixture = _mixture(fixed, values)
-    return MultiscaleMixture(*record.mixture, _group=jnp.arange(*groups) if groups else None)
+    if identified:
+        record.centring = _centring(record.mixture, center, unit_variance)
+    (loc, scale), group = record.centring, jnp.arange(*groups) if groups else None
+    return MultiscaleMixture(
+        *record.mixture, loc=loc, scale=scale, _group=group, _listener=record.listener
+    )
 
 
 def density_sites(model_trace: dict[str, Any]) -> list[str]:

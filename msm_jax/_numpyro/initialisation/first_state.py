@@ -21,7 +21,7 @@ from msm_jax._numerics.pytrees import either
 from msm_jax._numerics.variates import stream
 from msm_jax._numpyro.initialisation import newton
 from msm_jax._numpyro.initialisation.first_tuning import first_tuning
-from msm_jax._numpyro.moves import interweaving
+from msm_jax._numpyro.moves.indirect import step as indirect
 from msm_jax._numpyro.moves.nuts import Nuts
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing import reading
@@ -40,6 +40,7 @@ class Start(NamedTuple):
     own: Values
     """Random values for the densities' sites."""
     at: Evaluation
+    """An indirect density's realisations hold all its `observations`, for the warnings."""
     tuning: Tuning | None
     hmc_state: Any
     pulls: dict[str, Array]
@@ -137,7 +138,9 @@ class StartProgram:
             state = _sweep.start(
                 stream(variates.seed_from(sweep_key), "density", number), parts, prior
             )
-            own |= interweaving.site_values(density, state, prior)
+            own |= density.site_values(state, prior)
+        seen = {name: indirect.observations(model, name, position) for name in layout.indirect}
+        at = at._replace(realisations=at.realisations | seen, indirect=None)
         return Start(own, at, tuning, hmc_state, pulls)
 
 
@@ -152,11 +155,12 @@ class Starter:
     def inspect(self, given: Given) -> None:
         """Refuse or warn by a start of its own, so that the chains' keys play no part.
 
-        That start also decides for all the chains which densities have no ridge to move along.
+        That start also decides for all the chains which densities have no ridge to move along. In a
+        block of `Gibbs` it cannot, since each chain's model holds other values of the other sites.
         """
         found = jax.device_get(self.free(jax.random.key(0)))
         finite = all(np.isfinite(e.terms).all() for e in found.at.entries.values())
-        if finite and found.tuning is not None:
+        if finite and found.tuning is not None and not given.in_block:
             ridges = found.tuning.ridges
             real = {n: x for n, x in ridges.items() if any(map(np.any, x.support.values()))}
             if len(real) < len(ridges):

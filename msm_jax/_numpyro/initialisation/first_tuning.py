@@ -15,7 +15,7 @@ def first_tuning(
 ) -> tuple[Tuning, dict[str, Values]]:
     """Return the first tuning, and the directions of each density's ridges."""
     layout, at = model.layout, model.read(position)
-    names = layout.interwoven if ridge.can_move(layout) else []
+    names = layout.direct if ridge.can_move(layout) else []
     found = {name: ridge.find(model, at, name) for name in names}
     information = {}
     for name, shares in newton.prior_shares(model, at, curvature.diagonal).items():

@@ -1,6 +1,5 @@
 """Interweave the densities' sweeps with moves of the user's sites."""
 
-import dataclasses
 import math
 from functools import partial
 from typing import NamedTuple
@@ -9,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior, centre_and_spread
 from msm_jax._numerics.devices import when
 from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.moves import latents, ridge
+from msm_jax._numpyro.moves.indirect import step as indirect
+from msm_jax._numpyro.moves.indirect.step import Pace
 from msm_jax._numpyro.moves.latents import Attribution, Block
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing.allocation import Allocation
@@ -37,6 +39,9 @@ _EFFORT = 0.0165
 _EFFORT_FOR_MODES = 5
 """Rounds over sharpness^3. Well-parted modes accept shifts, and yet drift back to their nodes."""
 
+_TESTED_STEPS = 6
+"""Of an indirect density, in one step."""
+
 _MEMORY = 50
 """How many steps of the warm-up the likelihood's curvature is averaged over."""
 
@@ -54,6 +59,18 @@ class Clock(NamedTuple):
         """Whether the sweep may be inexact."""
         return self.step < _sweep.inexact_sweeps(self.num_warmup)
 
+    @property
+    def rate(self) -> Array:
+        """How fast the lengths of steps adapt."""
+        return jnp.where(self.adapting, lax.rsqrt(self.step.astype(float) + 4), 0)
+
+
+class Tested(NamedTuple):
+    """The values of the indirect densities' sites, and what their steps have learned."""
+
+    own: Values
+    paces: dict[str, Pace]
+
 
 class Interwoven(NamedTuple):
     """The interwoven densities just after an allocation, and what moves with them."""
@@ -63,21 +80,11 @@ class Interwoven(NamedTuple):
     log_weights: dict[str, Array]
     position: Values
     tuning: Tuning
-
-
-def site_values(density: Density, state: State, prior: Prior) -> Values:
-    values = density.space.values(prior, state)
-    return {name: values[role] for role, name in density.own.items()}
-
-
-def _state_of(model: Model, name: str, prior: Prior, sweeps: Array) -> State:
-    density = model.layout.densities[name]
-    values = {role: model.own[site] for role, site in density.own.items()}
-    return density.space.state(prior, values, sweeps)
+    tested: Tested
 
 
 def sweep_apart(seed: Seed, model: Model, position: Values, clock: Clock) -> Model:
-    """Make plain sweeps of each density that is not interwoven."""
+    """Make plain sweeps of each density that is neither interwoven nor indirect."""
     layout, at, own = model.layout, model.read(position), dict(model.own)
 
     def swept(name: str, density: Density) -> Values:
@@ -89,18 +96,52 @@ def sweep_apart(seed: Seed, model: Model, position: Values, clock: Clock) -> Mod
                 stream(seed, name, turn), state, parts, prior, moves, clock.warming
             )[0]
 
-        first = _state_of(model, name, prior, count * clock.step)
-        return site_values(density, lax.fori_loop(0, count, sweep, first), prior)
+        first = model.state_of(name, prior, count * clock.step)
+        return density.site_values(lax.fori_loop(0, count, sweep, first), prior)
 
     for name, density in layout.densities.items():
-        if name not in layout.interwoven:
+        if name not in (*layout.interwoven, *layout.indirect):
             own |= swept(name, density)
-    return dataclasses.replace(model, own=own)
+    return model.at(own)
+
+
+def _tested_steps(
+    seed: Seed,
+    model: Model,
+    names: list[str],
+    position: Values,
+    tested: Tested,
+    clock: Clock,
+    states: dict[str, State],
+) -> tuple[Values, Tested]:
+    """Make a step of each of these indirect densities, given the `states` of the direct ones."""
+    mixtures = {n: Mixture(x.log_weights, x.locations, x.variances) for n, x in states.items()}
+    for name in names:
+        given = name, position, tested.paces[name], clock.rate, mixtures
+        own, position, pace = indirect.step(stream(seed, name), model.at(tested.own), *given)
+        tested = Tested(tested.own | own, tested.paces | {name: pace})
+    return position, tested
+
+
+def step_apart(
+    seed: Seed, model: Model, position: Values, paces: dict[str, Pace], clock: Clock
+) -> tuple[Values, Tested]:
+    """Make the steps of the indirect densities that have no latent draws to take turns with."""
+    layout = model.layout
+    sites = (site for name in layout.indirect for site in layout.densities[name].own.values())
+    start = position, Tested({site: model.own[site] for site in sites}, paces)
+    if not (names := [name for name in layout.indirect if name not in layout.with_latents]):
+        return start
+
+    def turn(number: Array, now: tuple[Values, Tested]) -> tuple[Values, Tested]:
+        return _tested_steps(stream(seed, "step", number), model, names, *now, clock, {})
+
+    return lax.fori_loop(0, _TESTED_STEPS, turn, start)
 
 
 def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) -> Array:
     # A step has more rounds where latent draws or ridges are slow to move.
-    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _RIDGE_PERIOD
+    fewest = _FEWEST_WITH_LATENTS if layout.drawn else _RIDGE_PERIOD * bool(layout.direct)
     affordable = _WORK_BUDGET / sum(math.prod(x.shape) for x in layout.densities.values())
     rates = [ridges.acceptance[ridge.SHIFT :: 2].min() for ridges in tuning.ridges.values()]
     needed = _EFFORT / jnp.array([1.0, *rates]).min() ** 3
@@ -121,7 +162,7 @@ def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) ->
 
 
 def interweave(
-    seed: Seed, model: Model, position: Values, tuning: Tuning, clock: Clock
+    seed: Seed, model: Model, position: Values, tuning: Tuning, tested: Tested, clock: Clock
 ) -> Interwoven:
     """Make several sweeps with moves after each allocation, and allocate again for NUTS."""
     layout, reference = model.layout, model.read(tuning.reference)
@@ -138,30 +179,34 @@ def interweave(
         # An intercept mixes more slowly than a scale, so two shifts come for each stretch.
         kind = (clock.step * ridge_moves + number // _RIDGE_PERIOD) % 3 // 2
 
+        if names := [name for name in layout.with_latents if name in layout.indirect]:
+            given = chain.position, chain.tested, clock, chain.states
+            moved, tested = _tested_steps(stream(seed, "tested", number), model, names, *given)
+            chain = chain._replace(position=moved, tested=tested)
+        now = model.at(chain.tested.own)
+
         def move_along(chain: Interwoven) -> Interwoven:
+            # The direction may depend on an indirect density as it is, but not as it was.
+            anchor = now.read(tuning.reference) if layout.indirect else reference
             return _move_along_ridges(
-                stream(seed, "ridges", number), model, chain, reference, kind, ridge_moves, clock
+                stream(seed, "ridges", number), now, chain, anchor, kind, ridge_moves, clock
             )
 
         def advance(chain: Interwoven) -> Interwoven:
-            chain = _move_latents(
-                stream(seed, "latents", number), model, chain, blocks, attributions
-            )
+            chain = _move_latents(stream(seed, "latents", number), now, chain, blocks, attributions)
             if tuning.ridges:
                 chain = when(number % _RIDGE_PERIOD == 0, move_along, chain)
-            return _update_parameters(
-                stream(seed, "parameters", number), model, chain, number, clock
-            )
+            return _update_parameters(stream(seed, "parameters", number), now, chain, number, clock)
 
         # One copy of the allocation serves the rounds and NUTS, which spares the compiler.
         return when(
             number < rounds,
             advance,
-            _allocate(stream(seed, "allocation", number), model, chain, number, clock),
+            _allocate(stream(seed, "allocation", number), now, chain, number, clock),
         )
 
     states = {
-        name: _state_of(model, name, reference.priors[name], jnp.int32(0))
+        name: model.state_of(name, reference.priors[name], jnp.int32(0))
         for name in layout.interwoven
     }
     allocations = {
@@ -170,25 +215,32 @@ def interweave(
         if name in states
     }
     weights = {name: state.log_weights for name, state in states.items()}
-    chain = Interwoven(states, allocations, weights, position, tuning)
+    direct = {name: states[name] for name in layout.direct}
+    chain = Interwoven(direct, allocations, weights, position, tuning, tested)
     chain = lax.fori_loop(jnp.int32(0), rounds + 1, turn, chain)
-    return _learn_information(stream(seed, "information"), model, chain, blocks, clock)
+    return _learn_information(
+        stream(seed, "information"), model.at(chain.tested.own), chain, blocks, clock
+    )
 
 
 def _allocate(
     seed: Seed, model: Model, chain: Interwoven, number: Array, clock: Clock
 ) -> Interwoven:
     at, allocations, weights = model.read(chain.position), {}, {}
-    for index, (name, state) in enumerate(chain.states.items()):
+    for index, name in enumerate(chain.allocations):
         realised, prior = at.realisations[name], at.priors[name]
         density = model.layout.densities[name]
-        parts = realised.parts(density.num_groups)
-        moves = density.space.moves(prior, parts)
-        # Birth-death is costly, so only the first round of every few steps has it.
-        count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
-        mixture = _sweep.after_birth_death(
-            stream(seed, "birth-death", index), count, parts, prior, moves, clock.warming
-        )
+        if name in chain.states:
+            parts, state = realised.parts(density.num_groups), chain.states[name]
+            moves = density.space.moves(prior, parts)
+            # Birth-death is costly, so only the first round of every few steps has it.
+            count = state._replace(sweeps=jnp.where(number == 0, 4 * clock.step, 1))
+            mixture = _sweep.after_birth_death(
+                stream(seed, "birth-death", index), count, parts, prior, moves, clock.warming
+            )
+        else:
+            state = model.state_of(name, prior, clock.step)
+            mixture = Mixture(state.log_weights, state.locations, state.variances)
         nodes = realised.allocate(stream(seed, "nodes", index), mixture)
         after_birth_death = state._replace(locations=mixture.locations, variances=mixture.variances)
         allocations[name] = density.space.allocation.of(after_birth_death, nodes)
@@ -217,6 +269,8 @@ def _move_latents(
             weights,
         )
     for number, (block, attribution) in enumerate(zip(blocks, attributions, strict=True)):
+        if block.density in model.layout.indirect:
+            continue
         curvatures = chain.tuning.curvatures(block.density, position)
         position, allocations[block.density] = latents.non_centred_step(
             stream(seed, "non-centred", number),
@@ -240,7 +294,6 @@ def _move_along_ridges(
     clock: Clock,
 ) -> Interwoven:
     """Shift or stretch each density along each of its axes."""
-    rate = jnp.where(clock.adapting, lax.rsqrt(clock.step.astype(float) + 4), 0)
 
     def move_along(name: str, axis: Array, chain: Interwoven) -> Interwoven:
         own_seed = stream(seed, name, axis)
@@ -249,7 +302,7 @@ def _move_along_ridges(
             own_seed, model, name, own_kind, ridges, reference, chain.position, chain.allocations
         )
         sharpness = allocation.sharpness(model.read(position).realisations[name])
-        ridges = ridge.adapt(ridges, own_kind, progress, sharpness, rate, ridge_moves)
+        ridges = ridge.adapt(ridges, own_kind, progress, sharpness, clock.rate, ridge_moves)
         tuning = chain.tuning._replace(ridges=chain.tuning.ridges | {name: ridges})
         allocations = chain.allocations | {name: allocation}
         return chain._replace(position=position, allocations=allocations, tuning=tuning)
@@ -264,8 +317,12 @@ def _update_parameters(
     seed: Seed, model: Model, chain: Interwoven, sweeps: Array, clock: Clock
 ) -> Interwoven:
     at, states = model.read(chain.position), {}
-    for number, (name, allocation) in enumerate(chain.allocations.items()):
-        realised, prior = at.realisations[name], at.priors[name]
+    for number, name in enumerate(chain.states):
+        allocation, realised, prior = (
+            chain.allocations[name],
+            at.realisations[name],
+            at.priors[name],
+        )
         density = model.layout.densities[name]
         parts, groups = realised.parts(density.num_groups), density.num_groups
         state = chain.states[name]._replace(sweeps=sweeps)

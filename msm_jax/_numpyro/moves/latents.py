@@ -217,7 +217,7 @@ def non_centred_step(
     groups = model.layout.densities[name].num_groups
     lots = jnp.where(taken, u[-1], -jnp.inf)
     changed, log_ratio = allocation.relocated(
-        stream(seed, "nodes"), realised, prior, groups, lots, with_offers(taken)
+        stream(seed, "nodes"), allocation.counts(realised, groups), prior, lots, with_offers(taken)
     )
     margin += log_ratio + jnp.where(taken, log_jacobians, 0).sum()
     return either(margin > 0, (moved, changed), (position, allocation))

@@ -83,7 +83,7 @@ def _is_multiplied(layout: ModelLayout, name: str, kind: Array | int) -> Array |
     return (kind % 2 == STRETCH) & (layout.kinds[name].support == "bounded")
 
 
-def _map_of(space: SampleSpace, kind: Array | int, distance: Array) -> tuple[Array, Array]:
+def map_of(space: SampleSpace, kind: Array | int, distance: Array) -> tuple[Array, Array]:
     """Return the shift and the factor that the density undergoes; (*event, 1) each."""
     along = jnp.where(jnp.arange(2 * space.dim) == kind, distance, 0).reshape(*space.event, 1, 2)
     return along[..., SHIFT], jnp.exp(along[..., STRETCH])
@@ -99,7 +99,7 @@ def read_along(
         log_factor = jnp.broadcast_to(jnp.where(multiplied, step, 0), values[name].shape)
         values[name] = values[name] * jnp.exp(log_factor) + jnp.where(multiplied, 0, step)
         log_jacobian += log_factor.sum()
-    shift, factor = _map_of(layout.densities[density].space, kind, distance)
+    shift, factor = map_of(layout.densities[density].space, kind, distance)
     noncentring = {}
     for name in layout.with_latents:
         realised = at.realisations[name]
@@ -126,7 +126,7 @@ def _direction(
             if entry.realised is None and name not in layout.small
         ]
         for name in layout.interwoven:
-            shift, factor = _map_of(space, kind, move[-1]) if name == density else (0, 1)
+            shift, factor = map_of(space, kind, move[-1]) if name == density else (0, 1)
             realised = moved.realisations[name]
             seen = realised.present & ~layout.members(name)
             parts.append(jnp.where(seen, (realised.points() - shift) / factor, 0).ravel())
@@ -209,13 +209,12 @@ def move_along(
     """
     layout, at = model.layout, model.read(position)
     prior, groups = at.priors[density], layout.densities[density].num_groups
-    space, shifting = layout.densities[density].space, kind % 2 == SHIFT
+    space = layout.densities[density].space
     support = jax.tree.map(lambda x: x[kind], ridges.support)
     direction, *_ = _direction(
         model, _anchor(model, at, reference, support), density, kind, support
     )
-    size = allocations[density].occupied(at.realisations[density]).sum()
-    unit = jnp.where(shifting, jnp.sqrt(2 * prior.kappa0), 1) * jnp.exp(ridges.log_step[kind])
+    unit = unit_of(prior, kind) * jnp.exp(ridges.log_step[kind])
 
     def terms(at: Evaluation, allocation: Allocation) -> Array:
         parts = [at.terms(jacobians=False)]
@@ -233,21 +232,14 @@ def move_along(
         distance = jnp.sign(u[0] - 0.5) * unit * variates.log_uniform_between(u[1], 0.4, 2)
         change = jax.tree.map(lambda x: distance * x, direction)
         moved, log_ratio = read_along(model, at, density, kind, change, distance)
-        (shift, factor), learned = _map_of(space, kind, distance), allocation.hyperparameters
-        if (lam := learned.get("lam")) is not None:
-            learned = learned | {"lam": factor.prod() ** (2 / space.dim) * lam}
-        new = allocation.mapped(prior, shift, factor, learned)
+        counts = allocation.counts(at.realisations[density], groups)
+        new, gain = carried(
+            stream(seed, "nodes", turn), allocation, counts, prior, space, kind, distance
+        )
         log_ratio += (terms(moved, new) - terms(at, allocation)).sum()
         finite = jnp.isfinite(ravel_pytree(moved.position)[0]).all() & (log_ratio < jnp.inf)
         log_ratio = jnp.where(finite, log_ratio, -jnp.inf)
         bearable = jnp.exp(jnp.minimum(log_ratio, 0))
-        log_ratio += _locations_log_jacobian(size, factor.prod())
-        if lam is not None:
-            log_ratio += _lam_log_ratio(prior, lam, learned["lam"])
-        order = _order(allocation, kind, distance)
-        new, gain = allocation.relocated(
-            stream(seed, "nodes", turn), at.realisations[density], prior, groups, order, new
-        )
         accept = jnp.log(u[2]) < log_ratio + gain
         progress = Acceptance(progress.bearable + bearable, progress.accepted + accept)
         return *either(accept, (moved.position, new), (position, allocation)), progress
@@ -256,6 +248,34 @@ def move_along(
     start = position, allocations[density], Acceptance(*jnp.zeros(2, unit.dtype))
     position, allocation, progress = jax.lax.fori_loop(0, exists * _TRIES, step, start)
     return position, allocation, Acceptance(*(jnp.where(exists, x / _TRIES, 1) for x in progress))
+
+
+def unit_of(prior: priors.Prior, kind: Array) -> Array:
+    """Return the distance over which a kind of move changes much in the density's prior."""
+    return jnp.where(kind % 2 == SHIFT, jnp.sqrt(2 * prior.kappa0), 1)
+
+
+def carried(
+    seed: Seed,
+    allocation: Allocation,
+    counts: Array,
+    prior: priors.Prior,
+    space: SampleSpace,
+    kind: Array,
+    distance: Array,
+) -> tuple[Allocation, Array]:
+    """Return the clusters after a shift or stretch, at new nodes, and their prior's log ratio."""
+    (shift, factor), learned = map_of(space, kind, distance), allocation.hyperparameters
+    log_ratio = _locations_log_jacobian((counts.sum(0) > 0).sum(), factor.prod())
+    if (lam := learned.get("lam")) is not None:
+        learned = learned | {"lam": factor.prod() ** (2 / space.dim) * lam}
+        log_ratio += _lam_log_ratio(prior, lam, learned["lam"])
+    new, order = (
+        allocation.mapped(prior, shift, factor, learned),
+        _order(allocation, kind, distance),
+    )
+    new, gain = allocation.relocated(seed, counts, prior, order, new)
+    return new, log_ratio + gain
 
 
 def _order(allocation: Allocation, kind: Array, distance: Array) -> Array:

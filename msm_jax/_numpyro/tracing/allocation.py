@@ -70,27 +70,25 @@ class Allocation(NamedTuple, Generic[Extra]):
         both = jnp.stack([self.variances, new.variances * (old_lam / new_lam)])
         return jnp.log(both), jnp.zeros(())
 
+    def counts(self, realised: Realisations, num_groups: int) -> Array:
+        """Count the values at each node; (G, K)."""
+        size = self.locations.shape[-1]
+        cells = jnp.where(realised.present, realised.group * size + self.nodes, -1)
+        return jax.ops.segment_sum(jnp.ones_like(cells), cells, num_groups * size).reshape(-1, size)
+
     def relocated(
-        self,
-        seed: Seed,
-        realised: Realisations,
-        prior: Prior,
-        num_groups: int,
-        priority: Array,
-        new: Self,
+        self, seed: Seed, counts: Array, prior: Prior, priority: Array, new: Self
     ) -> tuple[Self, Array]:
         """Return the clusters with the kernels of `new`, and the log ratio of `relocate`.
 
         A new `lam` must scale with all the variances, which leaves their prior as it was.
         """
-        size = self.locations.shape[-1]
-        cells = jnp.where(realised.present, realised.group * size + self.nodes, -1)
-        counts = jax.ops.segment_sum(jnp.ones_like(cells), cells, num_groups * size)
+        num_groups, size = counts.shape
         fixed = priors.with_values(prior, self.hyperparameters)
         statistics, shared_log_ratio = self._statistics(prior, new)
         new_nodes, log_ratio = _label_switching.relocate(
             seed,
-            counts.reshape(-1, size),
+            counts,
             _weights.choose(num_groups).law(fixed),
             self.law(prior),
             priority,
@@ -104,7 +102,7 @@ class Allocation(NamedTuple, Generic[Extra]):
         )
         return moved, log_ratio + shared_log_ratio
 
-    def _into(self, state: State) -> State:
+    def into(self, state: State) -> State:
         return state._replace(
             locations=self.locations,
             variances=self.variances,
@@ -116,14 +114,10 @@ class Allocation(NamedTuple, Generic[Extra]):
     ) -> tuple[State, ClusterStatistics]:
         """Return the state with these kernels, and the clusters, for `update_parameters`."""
         clusters = realised.clusters(seed, self.nodes, num_groups, self.locations, self.variances)
-        return self._into(state), clusters
+        return self.into(state), clusters
 
     def sharpness(self, realised: Realisations) -> Array:
         """Return the mean log ratio of the values' sd to their kernels'; 0 for a single mode."""
         spread = jnp.var(realised.points(), -1, keepdims=True, where=realised.present)
         ratios = jnp.log(spread / realised.axis_variances(self.kernels()[1]))
         return jnp.nan_to_num(ratios.mean(where=realised.present) / 2, neginf=0, posinf=0)
-
-    def occupied(self, realised: Realisations) -> Array:
-        flags = jnp.zeros(self.locations.shape[-1], bool)
-        return flags.at[jnp.where(realised.present, self.nodes, len(flags))].set(True, mode="drop")

@@ -90,7 +90,7 @@ class JointAllocation(Allocation[Members]):
         parts, nodes = realised.allocated(self.nodes)
         # At sweep 0 all the periodic moves are due.
         effects = self.effects._replace(nodes=nodes)
-        state = self._into(state)._replace(sweeps=jnp.int32(0), effects=effects)
+        state = self.into(state)._replace(sweeps=jnp.int32(0), effects=effects)
         # The sticks are integrated out by now, so no move may read the weights.
         mixture = Mixture(jnp.full_like(state.log_weights, jnp.nan), self.locations, self.variances)
         fixed = priors.with_values(prior, self.hyperparameters)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,13 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numpyro.tracing import reading, spaces, structure
 from msm_jax._numpyro.tracing.reading import Entry, Kind, Latent
 from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax._numpyro.tracing.structure import Site
+from msm_jax._numpyro.tracing.uses import Use
 from msm_jax._numpyro.tracing.wrappers import Source
 from msm_jax._workarounds import apart_from_sums
+from msm_jax.gibbs._state import State
 
 Values = dict[str, Array]
 
@@ -32,6 +35,10 @@ class Density(NamedTuple):
     space: spaces.SampleSpace
     parts: dict[str, slice]
     """Where each site that is drawn from it lies in its `Realisations`."""
+    heard: int = 0
+    """How many probabilities the model asks of an indirect density, besides."""
+    informed: tuple[str, ...] = ()
+    """The observed sites that depend on an indirect density through its latent draws alone."""
 
     @property
     def size(self) -> int:
@@ -41,6 +48,10 @@ class Density(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         """The shape of the values in its `Realisations`: (n,), or (d, n)."""
         return (*self.space.event, self.size)
+
+    def site_values(self, state: State, prior: Prior) -> Values:
+        values = self.space.values(prior, state)
+        return {name: values[role] for role, name in self.own.items()}
 
 
 @dataclass(frozen=True)
@@ -58,11 +69,19 @@ class ModelLayout:
     tied: frozenset[str] = field(default_factory=frozenset)
     """The densities whose priors depend on those sites. To every move but its own sweep, such a
     density is an ordinary distribution."""
+    indirect: tuple[str, ...] = ()
+    """The densities that the model uses other than by drawing from them, if only to centre them.
+    Their sweeps are proposals, which the whole model tests."""
 
     @property
     def interwoven(self) -> list[str]:
         """The densities whose sweeps are interwoven with moves of the user's sites."""
         return [name for name in self.densities if self.shapes and name not in self.tied]
+
+    @property
+    def direct(self) -> list[str]:
+        """The interwoven densities whose sweeps need no test."""
+        return [name for name in self.interwoven if name not in self.indirect]
 
     @cached_property
     def drawn(self) -> dict[str, str]:
@@ -125,10 +144,20 @@ class NonCentring(NamedTuple):
         return cls(jnp.where(chosen, shift, 0), share, realised.loc, share * values, realised.scale)
 
 
+class Indirect(NamedTuple):
+    """What only the moves of indirect densities read."""
+
+    mixtures: dict[str, Mixture]
+    uses: dict[str, list[Use]]
+    parameters: dict[str, list[Array]]
+    """Of the distribution at each site that some density has as `informed`."""
+
+
 class Evaluation(NamedTuple):
     entries: dict[str, Entry]
     realisations: dict[str, Realisations]
     priors: dict[str, Prior]
+    indirect: Indirect | None = None
 
     @property
     def position(self) -> Values:
@@ -175,10 +204,22 @@ class Model:
         position: Values,
         noncentring: dict[str, NonCentring] | None = None,
         values: Values | None = None,
+        nudges: Values | None = None,
     ) -> Evaluation:
         """Read the model at these positions, or with the ordinary sites at `values`."""
         noncentring = _still(self.layout) | (noncentring or {})
-        return self._evaluate(self.own, position, noncentring, values or {})
+        none = {name: jnp.zeros(self.layout.densities[name].heard) for name in self.layout.indirect}
+        return self._evaluate(self.own, position, noncentring, values or {}, none | (nudges or {}))
+
+    def state_of(self, name: str, prior: Prior, sweeps: Array) -> State:
+        """Return a sweep's state for one density."""
+        density = self.layout.densities[name]
+        values = {role: self.own[site] for role, site in density.own.items()}
+        return density.space.state(prior, values, sweeps)
+
+    def at(self, own: Values) -> Self:
+        """Return the model with some of the densities' sites at other values."""
+        return replace(self, own=self.own | own)
 
 
 def _still(layout: ModelLayout) -> dict[str, NonCentring]:
@@ -201,6 +242,7 @@ def evaluate(
     position: Values,
     noncentring: dict[str, NonCentring],
     values: Values,
+    nudges: dict[str, Array | None],
 ) -> Evaluation:
     def choose(site: Site, source: Source | None) -> Latent:
         name = site["name"]
@@ -217,15 +259,25 @@ def evaluate(
         change = move.shift + move.on_loc * (source.law.loc - move.loc)
         return Latent(here + (change + move.on_scale * (source.law.scale - move.scale)))
 
-    trace, _, entries = reading.run(function, key, own, choose)
+    trace, _, entries = reading.run(function, key, own, choose, nudges)
     found, realisations = structure.components(trace), {}
+    mixtures: Any = {name: found[name].record.mixture for name in layout.densities}
     for name, density in layout.densities.items():
         parts: list[Any] = [entries[site].realised for site in density.parts]
         realisations[name] = realised = spaces.joined(density.space, parts)
         if name in layout.tied:
-            log_weights, locations, variances = found[name].record.mixture  # type: ignore[misc]
-            weights = realised.own_weights(jnp.atleast_2d(log_weights))
-            terms = [realised.log_likelihood(locations[..., None], variances[..., None], weights)]
+            terms = [realised.marginal_log_likelihood(mixtures[name])]
             terms += [trace[site]["fn"].log_prob(own[site])[None] for site in density.own.values()]
             entries[density.own["stop"]] = Entry(jnp.concatenate(terms))
-    return Evaluation(entries, realisations, {name: found[name].prior for name in layout.densities})
+    at = Evaluation(entries, realisations, {name: found[name].prior for name in layout.densities})
+    if not nudges:
+        return at
+
+    def parameters(site: str) -> list[Array]:
+        own = entries[site].realised
+        leaves = jax.tree.leaves(trace[site]["fn"]) if own is None else (own.loc, own.scale)
+        return [jnp.asarray(leaf, float).ravel() for leaf in leaves]
+
+    uses = {name: found[name].record.listener.uses for name in nudges}
+    sites = {site for name in nudges for site in layout.densities[name].informed}
+    return at._replace(indirect=Indirect(mixtures, uses, {x: parameters(x) for x in sites}))

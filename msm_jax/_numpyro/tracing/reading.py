@@ -22,6 +22,7 @@ from msm_jax._numpyro.tracing import structure
 from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax._numpyro.tracing.spaces import SampleSpace
 from msm_jax._numpyro.tracing.structure import Site, Trace
+from msm_jax._numpyro.tracing.uses import Listener
 from msm_jax._numpyro.tracing.wrappers import Mask, Source, peel, source_of
 from msm_jax.gibbs._observations import ABSENT
 
@@ -99,11 +100,16 @@ def at_step(site: Site, stacked: Any) -> Any:
 
 
 def run(
-    model: Callable, key: Array, own: dict[str, Array] | None, choose: Chooser
+    model: Callable,
+    key: Array,
+    own: dict[str, Array] | None,
+    choose: Chooser,
+    nudges: dict[str, Array | None] | None = None,
 ) -> tuple[Trace, dict[str, Kind], dict[str, Entry]]:
     """Return the trace, and the kind and entry of each sample site that is not in `own`.
 
     `own` holds the values of the densities' latent sites. If it is None, they get any valid ones.
+    Each density that `nudges` names gets a `Listener`.
     """
     names: dict[DensityRecord, str] = {}
     unknown: set[DensityRecord] = set()
@@ -122,10 +128,12 @@ def run(
             record, role = mark
             if role == "stop":
                 names[record] = structure.density_name(site)
+                if nudges is not None and names[record] in nudges:
+                    record.listener = Listener(record, nudges[names[record]])
             if not site["is_observed"] and (own is None or name in own):
                 unknown.add(record)
                 return _any_value(site, role) if own is None else own[name]
-        else:
+        elif site["scale"] is None:
             source = source_of(site["fn"], {n: r for r, n in names.items() if r in unknown})
             density = source and source.density
             if not in_scan and seen.setdefault(name, density) != density:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from msm_jax._model.clusters import ClusterStatistics
-from msm_jax._model.kernels import Normal
+from msm_jax._model.kernels import KernelTable, Normal
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import categorical, variates
 from msm_jax._numerics.special import normal_log_span, normal_logpdf
@@ -62,6 +62,17 @@ class Realisations(NamedTuple):
     def log_scale(self) -> Array:
         return jnp.log(self.scale)
 
+    def exact(self) -> Array:
+        return jnp.ones(len(self.group), bool) if self.upper is None else self.lower == self.upper
+
+    def log_unit(self) -> Array:
+        """Return what takes each log likelihood to the density's own scale."""
+        return jnp.where(self.present & self.exact(), self.log_scale(), 0)
+
+    def where(self, kept: Array) -> Self:
+        """Mask all but the values that are `kept`."""
+        return self._replace(group=jnp.where(kept, self.group, ABSENT))
+
     def ends(self) -> tuple[Array, Array]:
         """Return each value's ends on the density's own scale, or 0 if it is masked."""
 
@@ -101,6 +112,13 @@ class Realisations(NamedTuple):
         lower, upper = (jnp.where(self.present, end, 0) for end in (self.lower, self.upper))
         return jnp.where(self.present, terms + span_log_factor(lower, upper, self.scale), 0)
 
+    def marginal_log_likelihood(self, mixture: Mixture) -> Array:
+        """Score each value under a whole mixture, whose weights are (K,) or (G, K)."""
+        weights = self.own_weights(jnp.atleast_2d(mixture.log_weights))
+        return self.log_likelihood(
+            mixture.locations[..., None], mixture.variances[..., None], weights
+        )
+
     def own_weights(self, log_weights: Array) -> Array:
         """Return each value's column of log weights (G, J): (J, n), or (J, 1) for G = 1."""
         if len(log_weights) == 1:
@@ -118,14 +136,17 @@ class Realisations(NamedTuple):
     def clusters(
         self, seed: Seed, nodes: Array, num_groups: int, locations: Array, variances: Array
     ) -> ClusterStatistics:
-        """Sum the values at each node, after drawing one inside each interval."""
-        (values, upper), kernel_table = self.ends(), Normal().kernel_table(locations, variances)
+        """Summarise the values at each node."""
+        kernel_table = Normal().kernel_table(locations, variances)
+        sums = self.added(seed, Sums.none(num_groups, kernel_table), kernel_table, nodes)
+        return sums.clusters(Normal(), kernel_table)
+
+    def added(self, seed: Seed, sums: Sums, kernel_table: KernelTable, nodes: Array) -> Sums:
+        """Add the values to the sums at their nodes, after drawing one inside each interval."""
+        values, upper = self.ends()
         if self.upper is not None:
             values = kernel_table.at(nodes).draw_within(stream(seed, "values"), values, upper)
-        sums = Sums.none(num_groups, kernel_table).add(
-            stream(seed, "statistics"), kernel_table, nodes, values, self.group
-        )
-        return sums.clusters(Normal(), kernel_table)
+        return sums.add(stream(seed, "statistics"), kernel_table, nodes, values, self.group)
 
     def parts(self, num_groups: int) -> AbstractParts:
         """Lay the values out for the sweep."""

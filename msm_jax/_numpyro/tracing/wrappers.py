@@ -1,6 +1,7 @@
 """See through the distributions that NumPyro wraps around a density's law."""
 
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -122,6 +123,11 @@ class Source(NamedTuple):
         return jnp.arange(math.prod(rows)).reshape(rows)
 
 
+def is_law_of(law: MultiscaleMixture | JointMixture, record: DensityRecord) -> bool:
+    # Identity, not equality: any other arrays may be a function of the density.
+    return record.mixture is not None and all(map(operator.is_, law._arrays(), record.mixture))
+
+
 def source_of(fn: Distribution, records: dict[str, DensityRecord]) -> Source | None:
     """Find the density that `fn` draws from, if the sweep can follow the way that it does."""
     core, layers = peel(fn)
@@ -132,14 +138,11 @@ def source_of(fn: Distribution, records: dict[str, DensityRecord]) -> Source | N
     if recorded is not None and any(isinstance(layer, Transform) for layer in layers):
         return None
     for name, record in records.items():
-        # Identity, not equality: any other arrays may be a function of the density.
-        if record.mixture is not None and all(
-            own is array for own, array in zip(law._arrays(), record.mixture, strict=True)
-        ):
+        if is_law_of(law, record):
             if not all(map(_is_bijective, layers)):
                 raise ValueError(
                     f"The density {name!r} goes through AbsTransform, which is no bijection. Use "
-                    "FoldedDistribution, with NUTS or SVI."
+                    "FoldedDistribution."
                 )
             return Source(name, spaces.of(record), law, recorded, layers, fn.event_dim)
     return None

@@ -4,24 +4,22 @@ Nothing here looks at a number, so the answer is the same under any transformati
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.interpreters.partial_eval import dce_jaxpr
-from numpyro.distributions import Distribution, MaskedDistribution, Unit
+from numpyro.distributions import MaskedDistribution
 from numpyro.infer.gibbs import latent_sample_sites, subsample_plate_sizes
 
-from msm_jax._numpyro.distributions.joint_mixture import JointMixture
-from msm_jax._numpyro.distributions.mixture import MultiscaleMixture
-from msm_jax._numpyro.distributions.recorded import Recorded
 from msm_jax._numpyro.tracing import reading, spaces, structure
-from msm_jax._numpyro.tracing.model import Density, ModelLayout, Values, evaluate
+from msm_jax._numpyro.tracing.model import Density, Evaluation, ModelLayout, Values, evaluate
 from msm_jax._numpyro.tracing.reading import Latent, unsupported
 from msm_jax._numpyro.tracing.structure import Site, Trace
-from msm_jax._numpyro.tracing.wrappers import Source, peel
+from msm_jax._numpyro.tracing.wrappers import Source
 
 
 def _at_zero(site: Site, source: Source | None) -> Latent:
@@ -77,27 +75,68 @@ def checked_layout(function: Callable[[], None]) -> tuple[ModelLayout, Any]:
         for name, shape in layout.shapes.items()
     }
 
+    def read(inputs: dict[str, Any], listening: Sequence[str] = ()) -> Evaluation:
+        arguments = inputs["key"], inputs["own"], inputs["position"]
+        return evaluate(function, layout, *arguments, {}, {}, dict.fromkeys(listening))
+
     def outputs(inputs: dict[str, Any]) -> dict[str, Any]:
-        owned = {name: inputs["own"][name] for name in own}
-        result = evaluate(function, layout, inputs["key"], owned, inputs["position"], {}, {})
-        return {"site": result.entries, "prior": result.priors}
+        at = read(inputs)
+        return {"site": at.entries, "prior": at.priors}
 
     inputs = {"own": own, "position": position, "key": jax.eval_shape(jax.random.key, 0)}
     program, needs = _data_flow(outputs, inputs)
-    owner = {site: name for name, d in layout.densities.items() for site in d.own.values()}
+    layout = _with_dependences(layout, needs)
+    if not layout.indirect:
+        return layout, program
+    uses = jax.eval_shape(partial(read, listening=layout.indirect), inputs).indirect.uses
+    heard = {name: sum(len(use.log_chances) for use in uses[name]) for name in layout.indirect}
+    counted = {name: layout.densities[name]._replace(heard=size) for name, size in heard.items()}
+    return dataclasses.replace(layout, densities=layout.densities | counted), program
 
-    def foreign(kind: str, names: Any) -> str | None:
-        """Return the density that these outputs depend on, or "" for the random key."""
-        used = needs(kind, names)
-        densities = [owner[name] for name, flag in used["own"].items() if flag]
-        return densities[0] if densities else "" if used["key"] else None
+
+def _with_dependences(layout: ModelLayout, needs: Callable) -> ModelLayout:
+    """Return the layout with its tied and indirect densities. Refuse what no move covers."""
+
+    def densities_behind(kind: str, names: Any) -> list[str]:
+        used = needs(kind, names)["own"]
+        return [n for n, x in layout.densities.items() if any(map(used.get, x.own.values()))]
 
     for kind, names in (("prior", layout.densities), ("site", layout.kinds)):
-        for name in names if foreign(kind, names) is not None else ():
-            if (density := foreign(kind, [name])) is not None:
-                _refuse_dependence(kind, name, density, trace)
-    tied = (name for name in layout.densities if any(needs("prior", [name])["position"].values()))
-    return dataclasses.replace(layout, tied=frozenset(tied)), program
+        for name in names if needs(kind, names)["key"] else ():
+            if needs(kind, [name])["key"]:
+                unsupported(
+                    f"The {'site' if kind == 'site' else 'prior of'} {name!r} depends on random "
+                    "numbers that belong to no visible site, from a sample statement under block "
+                    "or from prng_key",
+                    "expose that site, or give it a value",
+                )
+    indirect, tied, densities = densities_behind("site", layout.kinds), set(), {}
+    for name, density in layout.densities.items():
+        for other in densities_behind("prior", [name]):
+            unsupported(f"The prior of the density {name!r} depends on the density {other!r}")
+        if any(needs("prior", [name])["position"].values()):
+            tied.add(name)
+        if name not in indirect:
+            continue
+        if name in tied or density.space.event:
+            unsupported(
+                f"The model centres the density {name!r}, or does more than draw from it, and "
+                + ("its prior depends on a site" if name in tied else "it has dim=")
+            )
+        drawn = [site for site in density.parts if site in layout.shapes]
+        informed = (
+            site
+            for site in (layout.kinds if drawn else ())
+            if site not in layout.shapes
+            and any(map(needs("site", [site])["position"].get, drawn))
+            and layout.kinds[site].density != name
+            and name not in densities_behind("site", [site])
+        )
+        densities[name] = density._replace(informed=tuple(informed))
+    densities = layout.densities | densities
+    return dataclasses.replace(
+        layout, densities=densities, tied=frozenset(tied), indirect=tuple(indirect)
+    )
 
 
 def _check_sites(layout: ModelLayout, trace: Trace) -> None:
@@ -128,7 +167,8 @@ def _check_sites(layout: ModelLayout, trace: Trace) -> None:
                 unsupported(f"The prior of the density {name!r} is scaled or masked", remedy)
         for site_name in density.parts:
             if trace[site_name]["scale"] is not None:
-                unsupported(f"The site {site_name!r}, drawn from the density {name!r}, is scaled")
+                cause = f"A handler outside a scan or cond scales the site {site_name!r} inside it"
+                unsupported(cause, "move the handler into the body")
 
 
 def _data_flow(function: Callable, inputs: Any) -> tuple[Any, Callable]:
@@ -144,43 +184,3 @@ def _data_flow(function: Callable, inputs: Any) -> tuple[Any, Callable]:
         return jax.tree.unflatten(jax.tree.structure(inputs), used)
 
     return program, needs
-
-
-def _refuse_dependence(kind: str, name: str, density: str, trace: Trace) -> None:
-    what = f"The prior of the density {name!r}" if kind == "prior" else f"The site {name!r}"
-    if not density:
-        unsupported(
-            f"{what} depends on random numbers that belong to no visible site, from a sample "
-            "statement under block or from prng_key",
-            "expose that site, or give it a value",
-        )
-    how = "through a summary of it, such as its mean or cdf"
-    remedy = "use NUTS or SVI"
-    if kind == "site":
-        how, remedy = _misuse(trace[name]["fn"]) or (how, remedy)
-    unsupported(f"{what} uses the density {density!r} {how}", remedy)
-
-
-def _misuse(fn: Distribution) -> tuple[str, str] | None:
-    core, layers = peel(fn)
-    censored = "for censored values draw from law.intervals(), and otherwise use NUTS or SVI"
-    if isinstance(core, Unit):
-        return "in a factor", censored
-    if "Censored" in type(core).__name__:
-        return f"inside {type(core).__name__}", censored
-    if isinstance(core, Recorded) and layers:
-        remedy = "transform the ends and pass them to intervals(), or use NUTS or SVI"
-        return "through a transform of rounded or censored values", remedy
-    if isinstance(core, MultiscaleMixture | JointMixture | Recorded):
-        return (
-            "through a law whose arrays were changed or copied",
-            "build the law with affine and select alone, let the body of a scan or cond close "
-            "over it, or use NUTS or SVI",
-        )
-    if any(map(_is_mixture, jax.tree.leaves(core, _is_mixture))):
-        return f"inside {type(core).__name__}", "use NUTS or SVI"
-    return None
-
-
-def _is_mixture(node: Any) -> bool:
-    return isinstance(node, MultiscaleMixture | JointMixture)

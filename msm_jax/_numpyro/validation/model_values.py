@@ -13,6 +13,7 @@ from jax import Array
 from msm_jax._data.reading.inputs import refuse_where
 from msm_jax._model.priors import Prior, centre_and_spread
 from msm_jax._numerics import checks
+from msm_jax._numerics.pytrees import take
 from msm_jax._numpyro.moves import ridge
 from msm_jax._numpyro.moves.tuning import Tuning
 from msm_jax._numpyro.tracing.model import Evaluation, Model, ModelLayout, Values
@@ -97,11 +98,11 @@ def check_finite(at: Evaluation) -> None:
             refuse_where(
                 what, realised.present & np.atleast_2d(bad).any(0), "missing or invalid", remedy
             )
-        if not np.isfinite(entry.terms).all():
+        if not (finite := np.isfinite(entry.terms)).all():
             raise ValueError(
-                f"The site {name!r} has no finite log density at any start that was tried. Look "
-                "for missing data, or values outside its support; or give a start with "
-                "init_strategy=init_to_value(values=...)."
+                f"The site {name!r} has no finite log density at any start that was tried, first "
+                f"at position {finite.argmin()}. Look for missing data, or values outside its "
+                "support or truncation; or give a start with init_strategy=init_to_value(...)."
             )
 
 
@@ -114,15 +115,19 @@ def _gap_and_spread(realised: Any, prior: Prior) -> tuple[float, float]:
 
 def warn_of_records(layout: ModelLayout, at: Evaluation) -> None:
     """Warn of values that were rounded, by people or by floats, and are taken as exact."""
-    for name, realised in _observed(layout, at):
+    sites = [(f"site {x!r}", layout.kinds[x].density or "", y) for x, y in _observed(layout, at)]
+    for name in layout.indirect:
+        others = take(slice(layout.densities[name].size, None), at.realisations[name])
+        sites += [(f"density {name!r}", name, others)] * bool(others.present.any())
+    for whose, name, realised in sites:
         exact = realised.present & (realised.upper is None or realised.lower == realised.upper)
         values, counts = np.unique(realised.lower[exact], return_counts=True)
         size = exact.sum()
-        gap, spread = _gap_and_spread(realised, at.priors[layout.kinds[name].density or ""])
+        gap, spread = _gap_and_spread(realised, at.priors[name])
         crowded = size - len(values) >= max(3, size / 4) and len(values) <= 1000
         if gap > _COARSEST_FLOAT * spread:
             _warn(
-                f"In {realised.lower.dtype}, the values of the site {name!r} lie on a grid of "
+                f"In {realised.lower.dtype}, the values of the {whose} lie on a grid of "
                 f"{gap:.2g}, coarse beside their spread of about {spread:.2g}. The density "
                 "may collapse onto that grid. Subtract a constant from the data and from the "
                 "intercept's prior, or call numpyro.enable_x64() first."
@@ -133,10 +138,10 @@ def warn_of_records(layout: ModelLayout, at: Evaluation) -> None:
             and counts.max() > 10 * size * gap / spread
         ):
             remedy = "Declare how they were recorded, with law.rounded(width) or law.intervals()."
-            if _is_joint(layout, name):
+            if layout.densities[name].space.event:
                 remedy = "A density with dim= cannot model rounding, but msm.fit_joint can."
             _warn(
-                f"The site {name!r} has ties: its {size:,} values take {len(values):,} distinct "
+                f"The {whose} has ties: its {size:,} values take {len(values):,} distinct "
                 f"ones, and the commonest occurs {counts.max():,} times. They are taken as exact, "
                 f"so the density can collapse onto them and pin the other sites. {remedy}"
             )

@@ -6,7 +6,6 @@ Each entry is either a `Same`, which has the posterior of its plain model, or a 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -187,7 +186,15 @@ def density_in_scan():
 
 
 def law_in_carry(law, b):
-    scan(lambda law, y: (law, numpyro.sample("y", law, obs=y)), law, Y)
+    def step(law, row):
+        return law, numpyro.sample("y", law.affine(b * row[0]), obs=row[1])
+
+    scan(step, law, (X, Y))
+
+
+def scaled_scan(law, b):
+    with handlers.scale(scale=2.0):
+        autoregression(law, b)
 
 
 def scoped_scan(law, b):
@@ -205,12 +212,29 @@ def discrete(law, b):
     numpyro.sample("y", law.affine(numpyro.sample("switch", dist.Bernoulli(0.5)) * X), obs=Y)
 
 
-def as_mixture(law):
-    return dist.MixtureGeneral(dist.Categorical(jnp.ones(2) / 2), [law, dist.Normal(jnp.zeros(12))])
+def centred(by_hand=False):
+    law = msm.density("f", PRIOR, center=None if by_hand else "mean")
+    law = law.affine(-law.mean) if by_hand else law
+    numpyro.deterministic("levels", law.cdf(jnp.array([-0.8, 0.6])))
+    numpyro.sample("y", law.affine(slope()), obs=Y)
 
 
-def altered(law):
-    return msm.MultiscaleMixture(law.log_weights, 2 * law.locations, law.variances)
+def truncated(law, b):
+    numpyro.sample("y", law.affine(b * X).truncated(Y - 1), obs=Y)
+
+
+def truncated_by_factors(law, b):
+    law = law.affine(b * X)
+    numpyro.factor("y", law.log_prob(Y) - law.log_survival(Y - 1))
+
+
+def joint_mean():
+    numpyro.factor("y", msm.density("f", msm.Prior.joint(depth=2), dim=2).mean.sum())
+
+
+def centred_and_tied():
+    lam = numpyro.sample("lam", dist.LogNormal())
+    numpyro.sample("y", msm.density("f", PRIOR.replace(lam=lam), center="mean"), obs=Y)
 
 
 def transformed(*parts):
@@ -262,7 +286,10 @@ REWRITES = {
     "replay, seed and substitute": Same(
         handlers.seed(handlers.replay(handlers.substitute(regression, {"slope": 9.0}), {}), 1)
     ),
-    "scale, of data": Refused(inside(lambda: handlers.scale(scale=2.0)), "'y'.*is scaled"),
+    "scale, of data seen twice": Same(
+        inside(lambda: handlers.scale(scale=0.5), np.tile(X, 2), np.tile(Y, 2))
+    ),
+    "scale, around a scan": Refused(written(scaled_scan), "move the handler into the body"),
     "scale, of the prior": Refused(handlers.scale(regression, 0.5), "scaled or masked"),
     "scope and trace": Same(handlers.trace(inside(lambda: handlers.scope(prefix="inner")))),
     "uncondition": Same(handlers.condition(handlers.uncondition(regression), {"y": Y})),
@@ -319,7 +346,7 @@ REWRITES = {
     ),
     "scan, under a scope": Refused(written(scoped_scan), "move the handler into the body"),
     "scan, around the density": Refused(density_in_scan, "inside a scan"),
-    "scan, with the law in its carry": Refused(written(law_in_carry), "close over it"),
+    "scan, with the law in its carry": Same(written(law_in_carry)),
     "cond": Same(written(in_cond)),
     "cond, between densities": Refused(
         written(lambda law, b: in_cond(law, b, msm.density("g", PRIOR))), "branches of a cond"
@@ -338,25 +365,13 @@ REWRITES = {
     "scalar latent sites": Same(written(scalar_effects), effects),
     "rebuilt groups": Same(rebuilt_groups, grouped),
     "a prior that depends on a site": Same(lam_as_a_site, learned),
-    "folded": Refused(observed(dist.FoldedDistribution, np.abs(Y)), "inside FoldedDistribution"),
     "no bijection": Refused(
         observed(transformed(transforms.AbsTransform()), np.abs(Y)), "no bijection"
     ),
-    "transformed intervals": Refused(
-        observed(lambda law: transformed(EXP)(law.intervals()), np.exp(ENDS)), "transform the ends"
-    ),
-    "censored": Refused(
-        written(
-            lambda law, _: numpyro.sample("y", dist.RightCensoredDistribution(law, True), obs=1.0)
-        ),
-        r"law\.intervals\(\)",
-    ),
-    "in a mixture": Refused(observed(as_mixture), "inside MixtureGeneral"),
-    "altered": Refused(observed(altered), "changed or copied"),
-    "through jit": Refused(observed(jax.jit(lambda law: law.affine(1.0))), "changed or copied"),
-    "factor": Refused(written(lambda law, _: numpyro.factor("y", law.log_prob(Y))), "in a factor"),
-    "centred on its mean": Refused(observed(lambda law: law.affine(-law.mean)), "its mean"),
-    "in another site": Refused(observed(lambda law: dist.Normal(law.mean)), "its mean"),
+    "factor": Same(written(truncated_by_factors), written(truncated)),
+    "centred on its mean": Same(lambda: centred(by_hand=True), centred),
+    "centred, with a prior that depends on a site": Refused(centred_and_tied, "depends on a site"),
+    "the mean of a joint density": Refused(joint_mean, "has dim="),
     "in another prior": Refused(
         written(lambda law, _: msm.density("g", PRIOR.replace(lam=law.variance))),
         "prior of the density 'g'",

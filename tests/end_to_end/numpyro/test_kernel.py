@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC, NUTS, Gibbs
+from numpyro.infer import MCMC, NUTS, DiscreteGibbs, Gibbs
 
 import msm_jax as msm
 from tests.support import assert_same_means, elpd
@@ -136,18 +136,13 @@ def test_traced_data_that_are_missing_spoil_every_draw():
 def test_from_mcmc_and_arviz(mcmc, tmp_path, figures):
     import arviz
 
-    post = msm.Posterior.from_mcmc(mcmc, "errors")
+    post = msm.Posterior.from_mcmc(mcmc, "errors", loc=0, scale=1)
     np.testing.assert_allclose(np.log(post.pdf_draws(1.0)), tracked(mcmc)[..., 1], atol=1e-4)
     assert len(post.plot().lines) == 1
     assert post.diagnostics().r_hat.shape == (20,)
     post.save(tmp_path / "fit.npz")
     assert msm.load(tmp_path / "fit.npz").pdf(0.0) == post.pdf(0.0)
 
-    slope = tracked(mcmc)[..., 0]
-    moved = msm.Posterior.from_mcmc(mcmc, "errors", loc="slope", scale="slope")
-    np.testing.assert_allclose(
-        moved.quantile_draws(0.3), slope * (1 + post.quantile_draws(0.3)), atol=1e-4
-    )
     with pytest.raises(ValueError, match="has no density 'noise'"):
         msm.Posterior.from_mcmc(mcmc, "noise")
     with pytest.raises(ValueError, match="from_numpyro"):
@@ -178,6 +173,18 @@ def test_random_effects_scales_and_groups_in_one_model():
     np.testing.assert_allclose(mcmc.get_samples()["effect"].mean(0), effects, atol=0.35)
     left, middle, right = msm.Posterior.from_mcmc(mcmc, "f").pdf([-1.5, 0, 1.5])
     assert middle < min(left, right) / 5
-    errors = msm.Posterior.from_mcmc(mcmc, "e")
+    errors = msm.Posterior.from_mcmc(mcmc, "e", loc=0, scale=1)
     narrow, wide = (np.diff(errors.quantile([0.25, 0.75], group=g)) for g in (0, 1))
     assert wide > 2 * narrow
+
+
+def test_chains_whose_discrete_sites_start_apart():
+    def model():
+        level = numpyro.sample("level", dist.Normal())
+        h = numpyro.sample("h", dist.Bernoulli(0.5).expand([2]))
+        numpyro.sample("y", msm.density("f", PRIOR).affine(level * h[0]), obs=Y[:10])
+
+    kernel = Gibbs([(msm.MSMGibbs(model), None), (DiscreteGibbs(model), ["h"])])
+    mcmc = MCMC(kernel, num_warmup=5, num_samples=5, num_chains=3, chain_method="sequential")
+    mcmc.run(jax.random.key(0))
+    assert mcmc.get_samples()["h"].shape == (15, 2)

@@ -154,6 +154,17 @@ def test_other_bad_data(arguments, cause):
         start(*arguments)
 
 
+@pytest.mark.slow
+def test_truncated_values_get_the_same_checks():
+    def late(y):
+        numpyro.sample("y", msm.density("f", PRIOR).truncated(-5.0), obs=y)
+
+    with pytest.warns(UserWarning, match="far outside its prior"), pytest.warns(match="has ties"):
+        start(late, 70 + np.round(Y))
+    with pytest.raises(ValueError, match="position 7"):
+        start(late, np.where(np.arange(100) == 7, -6, Y))
+
+
 def test_a_missing_value_in_a_column():
     with pytest.raises(ValueError, match=r"site 'y' has 1 missing .* position 7"):
         start(column, np.where(np.arange(100) == 7, np.nan, Y))

@@ -191,7 +191,7 @@ def in_a_factor():
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (in_a_factor, "in a factor"),
+        (in_a_factor, "does more than draw from it"),
         (lambda: model(ROWS[:, :1]), "last axis of 3"),
         (handlers.condition(lambda: model(ROWS), {"f_pooling": 1.0}), "held fixed"),
     ],
