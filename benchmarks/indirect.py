@@ -35,62 +35,62 @@ def _watch(law: Any, *sites: Array) -> None:
     numpyro.deterministic("watched", jnp.append(jnp.array(sites), law.cdf(jnp.array([-1, 0, 1.0]))))
 
 
-def mean_regression(size: int, y: Any = None) -> None:
+def mean_regression(size: int, y: Any = None, density: Any = msm.density) -> None:
     intercept, slope = numpyro.sample("line", dist.Normal(np.zeros(2)).to_event(1))
     scale = numpyro.sample("scale", dist.LogNormal(0, 0.5))
-    errors = msm.density("law", center="mean", unit_variance=True)
+    errors = density("law", center="mean", unit_variance=True)
     numpyro.sample("y", errors.affine(intercept + slope * _evenly(size), scale), obs=y)
     _watch(errors, intercept, slope, scale)
 
 
-def quantile_regression(size: int, y: Any = None) -> None:
+def quantile_regression(size: int, y: Any = None, density: Any = msm.density) -> None:
     intercept, slope = numpyro.sample("line", dist.Normal(np.zeros(2)).to_event(1))
-    errors, x = msm.density("law", center=0.75), _evenly(size)
+    errors, x = density("law", center=0.75), _evenly(size)
     numpyro.sample("y", errors.affine(intercept + slope * x, 1 + x / 2), obs=y)
     _watch(errors, intercept, slope)
 
 
-def meta_analysis(size: int, y: Any = None) -> None:
+def meta_analysis(size: int, y: Any = None, density: Any = msm.density) -> None:
     mean, sd = numpyro.sample("mean", dist.Normal()), numpyro.sample("sd", dist.LogNormal(0, 0.5))
-    law = msm.density("law", center="mean", unit_variance=True)
+    law = density("law", center="mean", unit_variance=True)
     with numpyro.plate("studies", size):
         effect = numpyro.sample("effect", law.affine(mean, sd))
         numpyro.sample("y", dist.Normal(effect, 0.5 + 0.3 * _evenly(size)), obs=y)
     _watch(law, mean, sd)
 
 
-def delayed_entry(size: int, y: Any = None) -> None:
+def delayed_entry(size: int, y: Any = None, density: Any = msm.density) -> None:
     effect, treated = numpyro.sample("effect", dist.Normal()), np.arange(size) % 2
     law, entry = (
-        msm.density("law"),
+        density("law"),
         np.where(np.arange(size) < size / 5, -np.inf, _evenly(size) - 0.5),
     )
     numpyro.sample("y", law.affine(effect * treated).truncated(entry), obs=y)
     _watch(law, effect)
 
 
-def two_groups(size: int, y: Any = None) -> None:
-    share, law = numpyro.sample("share", dist.Beta(8, 4)), msm.density("law")
+def two_groups(size: int, y: Any = None, density: Any = msm.density) -> None:
+    share, law = numpyro.sample("share", dist.Beta(8, 4)), density("law")
     either = dist.Categorical(jnp.stack([share, 1 - share]))
     both = dist.MixtureGeneral(either, [dist.Normal(), law.affine(3.0)])
     numpyro.sample("y", both.expand([size]), obs=y)
     _watch(law, share)
 
 
-def hurdle(size: int, y: Any = None) -> None:
+def hurdle(size: int, y: Any = None, density: Any = msm.density) -> None:
     gate, law = (
         numpyro.sample("gate", dist.Beta(2, 4)),
-        msm.density("law", msm.Prior(base="normal", k=3.0)),
+        density("law", msm.Prior(base="normal", k=3.0)),
     )
     amounts = dist.TransformedDistribution(law, dist.transforms.ExpTransform())
-    numpyro.sample("y", dist.HurdleProbs(amounts, gate).expand([size]), obs=y)
+    numpyro.sample("y", dist.HurdleProbs(amounts, jnp.full(size, gate), validate_args=False), obs=y)
     _watch(law, gate)
 
 
-def summaries(size: int, y: Any = None) -> None:
+def summaries(size: int, y: Any = None, density: Any = msm.density) -> None:
     """Some values, and then a report of their mean and one of the share below 0."""
     law, known = (
-        msm.density("law", msm.Prior(base="normal")),
+        density("law", msm.Prior(base="normal")),
         [None] * 2 if y is None else (y[:-2], y[-2:]),
     )
     values = numpyro.sample("values", law.expand((size,)), obs=known[0])
@@ -113,8 +113,23 @@ MODELS = {
 }
 
 
-def simulate(model: Callable, size: int, key: Array) -> tuple[Array, Array]:
-    trace = handlers.trace(handlers.seed(model, key)).get_trace(size)
+def two_humps(
+    _name: str, _prior: Any = None, center: Any = None, unit_variance: bool = False
+) -> Any:
+    """Stand in for `msm.density` with one skewed law."""
+    law = msm.MultiscaleMixture(
+        *np.array([np.log([0.6, 0.3, 0.1]), [-0.6, 0.7, 1.8], [0.06, 0.15, 0.4]])
+    )
+    law = law.affine(scale=law.variance**-0.5) if unit_variance else law
+    return (
+        law if center is None else law.affine(-(law.mean if center == "mean" else law.icdf(center)))
+    )
+
+
+def simulate(
+    model: Callable, size: int, key: Array, density: Callable = msm.density
+) -> tuple[Array, Array]:
+    trace = handlers.trace(handlers.seed(model, key)).get_trace(size, None, density)
     return trace["y"]["value"], trace["watched"]["value"]
 
 
@@ -142,11 +157,11 @@ def calibration(name: str, replicates: int, size: int = 20) -> tuple:
     return name, replicates, p_value, f"{np.mean((found > 0) & (found < _RANKED)):.1%}"
 
 
-def mixing(name: str, gibbs: bool, size: int = 100) -> tuple[float, float, float]:
+def mixing(name: str, gibbs: bool, humped: bool, size: int = 100) -> tuple[float, float, float]:
     """Return the least ESS, the same per second without compiling, and the largest R-hat."""
-    y, _ = simulate(MODELS[name], size, jax.random.key(1))
+    y, _ = simulate(MODELS[name], size, jax.random.key(1), two_humps if humped else msm.density)
     # NUTS gets shorter chains, as it is too slow for the full run.
-    plan = (msm.MSMGibbs, 2, 500, 500) if gibbs else (NUTS, 2, 100, 100)
+    plan = (msm.MSMGibbs, 4, 500, 500) if gibbs else (NUTS, 2, 150, 150)
     _, seconds, samples, _ = sample(partial(MODELS[name], size, y), *plan)
     ess, r_hat = ess_and_r_hat(samples["watched"])
     return ess.min(), ess.min() / seconds, r_hat.max()
@@ -212,6 +227,7 @@ def main() -> None:
     parser.add_argument("part", choices=("calibration", "mixing", "classics"))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--truth", choices=("humps", "prior"), default="humps", help="for mixing")
     arguments = parser.parse_args()
     if arguments.part == "classics":
         columns = "Data", "MSMGibbs", "statsmodels", "ESS", "R-hat", "Seconds"
@@ -219,7 +235,10 @@ def main() -> None:
     if arguments.part == "calibration":
         rows = spread(calibration, [(name, arguments.replicates) for name in arguments.models])
         return print_table(("Model", "Data sets", "p", "Inside 90% intervals"), rows)
-    runs = spread(mixing, [(name, gibbs) for name in arguments.models for gibbs in (False, True)])
+    humped = arguments.truth == "humps"
+    runs = spread(
+        mixing, [(name, gibbs, humped) for name in arguments.models for gibbs in (False, True)]
+    )
     pairs = zip(arguments.models, runs[1::2], runs[::2], strict=True)
     header = (
         "Model",

@@ -134,6 +134,8 @@ def _in_words(usage: Usage, averaged: bool, transform: Transform | None) -> str:
     words = []
     if not usage.uniform:
         words.append(f"as the site {usage.sites[0]!r} has it")
+    if usage.in_factors:
+        words.append("as the model's factors ask of it, before any transform")
     if averaged:
         words.append(_AVERAGED)
     if usage.transforms and transform is None:

@@ -9,7 +9,7 @@ from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.pytrees import either
-from msm_jax._numerics.variates import GammaDraw, Seed, stream
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax.gibbs._parts import AbstractParts, ScalarParts
 from msm_jax.gibbs._state import State
 
@@ -20,43 +20,21 @@ def draw_parameters(
     seed: Seed, parts: AbstractParts, clusters: ClusterStatistics, fixed: Prior, state: State
 ) -> State:
     """Draw new sticks and kernels. Those of empty nodes come from the prior."""
-    for_kernels = parts.kernel_conditional(stream(seed, "kernels"), state, fixed, clusters)
-    if for_kernels is not None:
-        return _drawn(stream(seed, "gammas"), parts, clusters, fixed, state, for_kernels)
-    assert isinstance(parts, ScalarParts)
-    law, present = parts.kernel_law(fixed, state.effects), (state.locations, state.variances)
-    locations, variances = walk_kernels(stream(seed, "walk"), parts, clusters, law, *present)
-    walked = state._replace(locations=locations, variances=variances)
-    return draw_collapsed(stream(seed, "collapsed"), parts, clusters, fixed, walked)
-
-
-def draw_collapsed(
-    seed: Seed, parts: ScalarParts, clusters: ClusterStatistics, fixed: Prior, state: State
-) -> State:
-    """Draw what the collapsed moves integrate out: the sticks, and the empty nodes' kernels."""
-    fresh = parts.kernel_law(fixed, state.effects).prior_draw(stream(seed, "kernels"))
-
-    def finish(*logs: Array) -> tuple[Array, Array]:
-        return either(clusters.size() > 0, (state.locations, state.variances), fresh.finish(*logs))
-
-    for_kernels = GammaDraw(fresh.shapes, finish)
-    return _drawn(stream(seed, "gammas"), parts, clusters, fixed, state, for_kernels)
-
-
-def _drawn(
-    seed: Seed,
-    parts: AbstractParts,
-    clusters: ClusterStatistics,
-    fixed: Prior,
-    state: State,
-    for_kernels: GammaDraw,
-) -> State:
     for_sticks = parts.weights.law(fixed).conditional(clusters.chosen())
-    (stop, right), (locations, variances) = variates.draw_together(seed, for_sticks, for_kernels)
+    kernel_seed, gamma_seed = stream(seed, "kernels"), stream(seed, "gammas")
+    if for_kernels := parts.kernel_conditional(kernel_seed, state, fixed, clusters):
+        sticks, kernels = variates.draw_together(gamma_seed, for_sticks, for_kernels)
+    else:
+        assert isinstance(parts, ScalarParts)
+        law, present = parts.kernel_law(fixed, state.effects), (state.locations, state.variances)
+        sticks, fresh = variates.draw_together(gamma_seed, for_sticks, law.prior_draw(kernel_seed))
+        walked = _walk_kernels(stream(seed, "walk"), parts, clusters, law, *present)
+        kernels = either(clusters.size() > 0, walked, fresh)
+    (stop, right), (locations, variances) = sticks, kernels
     return state._replace(stop=stop, right=right, locations=locations, variances=variances)
 
 
-def walk_kernels(
+def _walk_kernels(
     seed: Seed,
     parts: ScalarParts,
     clusters: ClusterStatistics,

@@ -123,7 +123,7 @@ def checks_of(model, monkeypatch, bugs):
     monkeypatch.setattr(nuts, "_HEAVY", 3)
     monkeypatch.setattr(interweaving, "_FEWEST_WITH_LATENTS", 3)
     monkeypatch.setattr(interweaving, "_MOST_ROUNDS", 3)
-    monkeypatch.setattr(interweaving, "_TESTED_STEPS", 3)
+    monkeypatch.setattr(step, "_SWEEPS", 4)
     monkeypatch.setattr(surrogate, "_MOST_MISSES", 2)
     monkeypatch.setattr(step, "_RARELY", 0.25)
     kernel = msm.MSMGibbs(model, step_size=0.4, max_tree_depth=3)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior, variance_from_log
@@ -19,6 +19,9 @@ from msm_jax._numerics.variates import GammaDraw, Seed, stream
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Normal(Kernels):
+    variances_first: Bool[Array, ""] | None = None
+    """Whether the Gibbs step runs backwards. If a coin decides, the step is reversible."""
+
     def kernel_table(
         self, locations: Float[Array, "*K"], variances: Float[Array, "*K"]
     ) -> NormalTable:
@@ -67,10 +70,18 @@ class Normal(Kernels):
             if law.base == "student":
                 rate = law.spread**2 + (locations - law.centre) ** 2 / 2
                 precision = jnp.exp(gammas["precision"]) / rate
-            drawn = _draw_locations(seed, law, clusters, precision, variances)
-            squares = clusters.detail + size * (clusters.mean - drawn) ** 2
-            log_rate = jnp.logaddexp(log_rate, jnp.log(jnp.where(occupied, squares, 0) / 2))
-            return drawn, variance_from_log(log_rate - gammas["variance"])
+
+            def variances_given(locations: Array) -> Array:
+                squares = clusters.detail + size * (clusters.mean - locations) ** 2
+                total = jnp.logaddexp(log_rate, jnp.log(jnp.where(occupied, squares, 0) / 2))
+                return variance_from_log(total - gammas["variance"])
+
+            if self.variances_first is None:
+                drawn = _draw_locations(seed, law, clusters, precision, variances)
+                return drawn, variances_given(drawn)
+            first = jnp.where(self.variances_first, variances_given(locations), variances)
+            drawn = _draw_locations(seed, law, clusters, precision, first)
+            return drawn, jnp.where(self.variances_first, first, variances_given(drawn))
 
         return GammaDraw(list(shapes.values()), finish)
 

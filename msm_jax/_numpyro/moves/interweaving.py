@@ -39,9 +39,6 @@ _EFFORT = 0.0165
 _EFFORT_FOR_MODES = 5
 """Rounds over sharpness^3. Well-parted modes accept shifts, and yet drift back to their nodes."""
 
-_TESTED_STEPS = 6
-"""Of an indirect density, in one step."""
-
 _MEMORY = 50
 """How many steps of the warm-up the likelihood's curvature is averaged over."""
 
@@ -114,11 +111,11 @@ def _tested_steps(
     clock: Clock,
     states: dict[str, State],
 ) -> tuple[Values, Tested]:
-    """Make a step of each of these indirect densities, given the `states` of the direct ones."""
+    """Make the steps of these indirect densities, given the `states` of the direct ones."""
     mixtures = {n: Mixture(x.log_weights, x.locations, x.variances) for n, x in states.items()}
     for name in names:
         given = name, position, tested.paces[name], clock.rate, mixtures
-        own, position, pace = indirect.step(stream(seed, name), model.at(tested.own), *given)
+        own, position, pace = indirect.steps(stream(seed, name), model.at(tested.own), *given)
         tested = Tested(tested.own | own, tested.paces | {name: pace})
     return position, tested
 
@@ -129,14 +126,9 @@ def step_apart(
     """Make the steps of the indirect densities that have no latent draws to take turns with."""
     layout = model.layout
     sites = (site for name in layout.indirect for site in layout.densities[name].own.values())
-    start = position, Tested({site: model.own[site] for site in sites}, paces)
-    if not (names := [name for name in layout.indirect if name not in layout.with_latents]):
-        return start
-
-    def turn(number: Array, now: tuple[Values, Tested]) -> tuple[Values, Tested]:
-        return _tested_steps(stream(seed, "step", number), model, names, *now, clock, {})
-
-    return lax.fori_loop(0, _TESTED_STEPS, turn, start)
+    tested = Tested({site: model.own[site] for site in sites}, paces)
+    names = [name for name in layout.indirect if name not in layout.with_latents]
+    return _tested_steps(seed, model, names, position, tested, clock, {})
 
 
 def num_rounds(layout: ModelLayout, tuning: Tuning, priors: dict[str, Prior]) -> Array:

@@ -37,6 +37,8 @@ class Usage(NamedTuple):
     """Those that are not affine, from the inside out."""
     uniform: bool
     """Whether all the sites share them."""
+    in_factors: bool
+    """Whether the model only asks for probabilities, which shows no transform."""
 
 
 class _Rows(NamedTuple):
@@ -79,7 +81,11 @@ def read(
     units = Units(
         loc - scale * own[0] / own[1], scale / own[1], loc_by_row, scale_by_row, _outer(rows)
     )
-    return part, units, Usage(sites, kinds[0], len(set(kinds)) == 1)
+    return (
+        part,
+        units,
+        Usage(sites, kinds[0], len(set(kinds)) == 1, not sites and bool(record.listener.uses)),
+    )
 
 
 def _is_affine(transform: Transform) -> bool:

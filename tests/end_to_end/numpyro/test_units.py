@@ -62,6 +62,7 @@ SAME_LAW = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*factors ask of it")
 @pytest.mark.parametrize("name", SAME_LAW)
 def test_the_affine_map_is_followed(name):
     mcmc, a, b, standard = run_of(SAME_LAW[name], center=0.5, unit_variance=True)

@@ -4,7 +4,7 @@ The model may centre or truncate the density, mix it with another law, or read i
 One move covers all of these, in four parts:
 
 1. `surrogate` draws data, as auxiliary variables, whose likelihood resembles the model's own.
-2. `proposal` makes a reversible sweep on those data.
+2. `proposal` makes reversible sweeps on those data.
 3. `compensation` moves the user's sites so that the data keep their place on the density's scale.
 4. `step` tests the result against the whole model.
 

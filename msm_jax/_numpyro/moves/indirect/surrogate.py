@@ -6,6 +6,9 @@ missed the span before one fell in it are imputed. Imaginary draws from the dens
 They tell it nothing, and so keep a sweep near its start, for the sake of terms that no use shows.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +17,7 @@ from msm_jax._model.kernels import Normal
 from msm_jax._model.kernels.normal_table import NormalTable
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import categorical, multinomial, variates
+from msm_jax._numerics.devices import when
 from msm_jax._numerics.variates import Seed, stream
 from msm_jax._numpyro.tracing.realisations import Realisations
 from msm_jax.gibbs._observations import ABSENT
@@ -35,26 +39,51 @@ def rounding_log_ratio(counts: Array, old: Array, new: Array) -> Array:
     return (after - before).sum()
 
 
+class Surrogate(NamedTuple):
+    seen: list[Realisations]
+    """The uses that count as observations."""
+    unseen: ClusterStatistics
+    """The misses and the imaginary draws, which stay with their kernels."""
+
+    def clusters(self, seed: Seed, mixture: Mixture) -> ClusterStatistics:
+        """Allocate the observations, given a mixture with (G, K) weights, and pool all the data."""
+        table, unseen = Normal().kernel_table(mixture.locations, mixture.variances), self.unseen
+        size, offset = unseen.size(), unseen.mean - mixture.locations
+        sums = Sums(
+            unseen.counts.ravel(), jnp.stack([size * offset, unseen.detail + size * offset**2], -1)
+        )
+        for number, seen in enumerate(self.seen):
+
+            def added(sums: Sums, seen: Realisations = seen, number: int = number) -> Sums:
+                nodes = seen.allocate(stream(seed, "nodes", number), mixture)
+                return seen.added(stream(seed, "values", number), sums, table, nodes)
+
+            sums = when(seen.present.any(), added, sums)
+        return sums.clusters(Normal(), table)
+
+
 def draw(
     seed: Seed, uses: list[Realisations], counts: list[Array], imaginary: Array, mixture: Mixture
-) -> tuple[ClusterStatistics, list[Array]]:
-    """Return the clusters of the auxiliary data, given a mixture with (G, K) weights.
+) -> tuple[Surrogate, list[Array]]:
+    """Return the auxiliary data, given a mixture with (G, K) weights.
 
     Also returns, for each use, the power of its probability in their likelihood over their chance
     of being drawn.
     """
     table = Normal().kernel_table(mixture.locations, mixture.variances)
     sums, powers = _imaginary(stream(seed, "imaginary"), imaginary, mixture.log_weights, table), []
-    for number, (realised, count) in enumerate(zip(uses, counts, strict=True)):
-        seen, own_seed = realised.where(count > 0), stream(seed, "use", number)
-        nodes = seen.allocate(stream(own_seed, "nodes"), mixture)
-        sums = seen.added(stream(own_seed, "seen"), sums, table, nodes)
-        if realised.upper is not None:
-            divisors = realised.where(count < 0)
-            sums, unfinished = _misses(stream(own_seed, "misses"), sums, divisors, mixture, table)
-            count = jnp.where(unfinished, 0, count)
-        powers.append(count)
-    return sums.clusters(Normal(), table), powers
+    for number, (use, count) in enumerate(zip(uses, counts, strict=True)):
+        unfinished = jnp.zeros(len(count), bool)
+        if use.upper is not None:
+            misses = partial(
+                _misses, stream(seed, "misses", number), use.where(count < 0), mixture, table
+            )
+            sums, unfinished = when(
+                (count < 0).any(), lambda x, f=misses: f(x[0]), (sums, unfinished)
+            )
+        powers.append(jnp.where(unfinished, 0, count))
+    seen = [use.where(count > 0) for use, count in zip(uses, counts, strict=True)]
+    return Surrogate(seen, sums.clusters(Normal(), table)), powers
 
 
 def _imaginary(seed: Seed, size: Array, log_weights: Array, table: NormalTable) -> Sums:
@@ -71,7 +100,7 @@ def _imaginary(seed: Seed, size: Array, log_weights: Array, table: NormalTable) 
 
 
 def _misses(
-    seed: Seed, sums: Sums, spans: Realisations, mixture: Mixture, table: NormalTable
+    seed: Seed, spans: Realisations, mixture: Mixture, table: NormalTable, sums: Sums
 ) -> tuple[Sums, Array]:
     """Add the draws before the first that falls in each span, and flag the spans that none did."""
     groups, (lower, upper) = jnp.tile(spans.group, _MOST_MISSES), spans.ends()
