@@ -79,7 +79,7 @@ def loops_of_unknown_length(module: str) -> int:
 def planned(y: np.ndarray, **given: Any) -> tuple[planning.Plan, chains.Chain]:
     """Return the plan of a fit, and the inputs of its chains."""
     options, kind = Options(**given), RegressionTask if "covariates" in given else ColumnTask
-    packed = kind.pack(kind.read(y, options, robust=True), options)
+    packed = kind.pack(kind.read(y, options, robust=True), options, msm.Prior())
     task = kind.of(0, packed, kind.default_prior(), options)
     return task.plan, task.inputs()
 

@@ -1,6 +1,6 @@
 """Bayesian density estimation by multiscale stick-breaking mixtures."""
 
-from msm_jax import base_measures, datasets, gibbs, mixture, sticks
+from msm_jax import base_measures, datasets, gibbs, kernels, mixture, sticks
 from msm_jax._data.reading.inputs import Intervals
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
@@ -42,6 +42,7 @@ __all__ = [
     "fit_joint",
     "fit_many",
     "gibbs",
+    "kernels",
     "load",
     "mixture",
     "print_summary",

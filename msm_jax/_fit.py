@@ -30,6 +30,7 @@ def fit(
     bounds: tuple[float | None, float | None] | str | None = "auto",
     atoms: ArrayLike | str | None = "auto",
     transform: str | None = "auto",
+    period: float | None = None,
     resolution: Any = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
@@ -47,8 +48,8 @@ def fit(
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
-        prior: A prior for the standardised data; by default `Prior()`, with sparser sticks
-            under covariates or by SVI.
+        prior: By default `Prior()`, with sparser sticks under covariates or by SVI. It is for the
+            standardised data, but a `base` that is a law is in the data's own units.
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
         num_warmup: Sweeps that each chain discards; 500 if not given.
@@ -63,6 +64,8 @@ def fit(
         transform: "auto" fits a skewed or heavy-tailed column through a monotone map, and tames
             the tails of any column. "log" fits the logs, and None the values as they are.
             Under `Prior.paper()`, "auto" is None for all three.
+        period: The length of a circle, such as 24 for hours or 360 for directions. Values are read
+            modulo it. Results run from 0, or over `bounds` that are one period apart.
         resolution: The unit to which values were rounded, or one for each row; 0 for exact
             values; or "auto" to infer each value's cell from the ties.
         method: "gibbs", or "svi" for a quick approximation.
@@ -98,5 +101,5 @@ def fit(
     kind = ColumnTask if covariates is None else RegressionTask
     prior = priors.single(kind.default_prior(method) if prior is None else prior)
     data = kind.read(y, options, robust=prior.robust)
-    task = kind.of(0, kind.pack(data, options), prior, options)
+    task = kind.of(0, kind.pack(data, options, prior), prior, options)
     return Posterior(*runner.run_one(task, progress_bar))

@@ -65,5 +65,6 @@ def fit_joint(
     options = Options.among(locals())
     refuse_fork()
     prior = priors.single(Prior.joint() if prior is None else prior)
+    priors.require_plain(prior, "fit_joint")
     data = reading.read(table, missing, options, robust=prior.robust)
     return JointPosterior(*runner.run_one(JointTask.of(0, data, prior, options), progress_bar))

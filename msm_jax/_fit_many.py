@@ -47,6 +47,7 @@ class _Keywords(TypedDict, total=False):
     bounds: tuple[float | None, float | None] | str | None
     atoms: ArrayLike | str | None
     transform: str | None
+    period: float | None
     resolution: Any
     method: str
     allocation: str
@@ -93,6 +94,7 @@ def fit_many(
     bounds: tuple[float | None, float | None] | str | None = "auto",
     atoms: ArrayLike | str | None = "auto",
     transform: str | None = "auto",
+    period: float | None = None,
     resolution: Any = "auto",
     method: str = "gibbs",
     allocation: str = "auto",
@@ -158,7 +160,7 @@ def fit_many(
     # A fit holds its data. A summary does not, so then each data set is read again in its turn.
     @lru_cache(maxsize=None if summary is None else 1)
     def packed(index: int) -> Packed:
-        return kind.pack(datasets[index], options)
+        return kind.pack(datasets[index], options, all_priors[0])
 
     def task_at(index: int) -> ColumnTask:
         own_prior = all_priors[index % len(all_priors)]

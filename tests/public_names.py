@@ -7,7 +7,16 @@ import json
 import msm_jax as msm
 from msm_jax import estimators
 
-MODULES = msm, msm.base_measures, msm.datasets, msm.gibbs, msm.mixture, msm.sticks, estimators
+MODULES = (
+    msm,
+    msm.base_measures,
+    msm.datasets,
+    msm.gibbs,
+    msm.kernels,
+    msm.mixture,
+    msm.sticks,
+    estimators,
+)
 PRIVATE_CONSTRUCTORS = "Comparison", "Diagnostics", "JointPosterior", "Posterior", "Posteriors"
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.diagnostics import effective_sample_size
@@ -23,6 +24,16 @@ UNMIXED = pytest.mark.filterwarnings("ignore::msm_jax.ConvergenceWarning")
 """For tests whose runs are too short to converge."""
 
 
+class Gumbel(msm.kernels.Kernel):
+    """A user's own kernel, and a skewed one."""
+
+    def log_density(self, z):
+        return -z - jnp.exp(-z)
+
+    def cdf(self, z):
+        return jnp.exp(-jnp.exp(-z))
+
+
 def read(y, robust=True, **options):
     kind = ColumnTask if options.get("covariates") is None else RegressionTask
     return kind.read(y, Options(**options), robust=robust)
@@ -30,7 +41,7 @@ def read(y, robust=True, **options):
 
 def prepared_of(y, **options):
     kind = ColumnTask if options.get("covariates") is None else RegressionTask
-    return kind.pack(read(y, **options), Options(**options))
+    return kind.pack(read(y, **options), Options(**options), msm.Prior())
 
 
 def rows_of(y, **options):
@@ -42,7 +53,7 @@ def parts_of(y, **options):
     if options.get("covariates") is not None:
         return design.pack(prepared, np.float32)
     layout = padding.layout_of(own, data.num_groups)
-    return padding.pack(own, data.preparation.standard_bounds(), layout, np.float32)
+    return padding.pack(own, data.preparation.family(), layout, np.float32)
 
 
 def collection_of(ys, **options):

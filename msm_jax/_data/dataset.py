@@ -96,7 +96,7 @@ class Dataset:
 
     def _within(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         chosen = self.preparation
-        lower, upper = (np.clip(end, *chosen.edges) for end in (lower, upper))
+        lower, upper = (np.clip(end, *chosen.cell_limits) for end in (lower, upper))
         if not any(chosen.transform.insets):
             return lower, upper
         inner, point = chosen.transform.interior(lower), lower == upper

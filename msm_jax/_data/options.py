@@ -23,6 +23,7 @@ class Options:
     bounds: Any = "auto"
     atoms: Any = "auto"
     transform: Any = "auto"
+    period: Any = None
     resolution: Any = "auto"
     method: str = "gibbs"
     allocation: str = "auto"

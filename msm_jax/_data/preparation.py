@@ -10,6 +10,8 @@ from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Scaling
 from msm_jax._data.survey import Tilt
 from msm_jax._data.transform import WHOLE_LINE, Transform
+from msm_jax._model import kernels
+from msm_jax._model.kernels import Kernel, Kernels
 from msm_jax._numerics.checks import listing
 
 SHOWN = 8
@@ -48,11 +50,18 @@ class Preparation:
     """What lies past each of the bounds: a little if it was guessed, and else nothing."""
     tilt: Tilt | None = None
     """The part of any sampling weights that follows the value."""
+    period: float = 0.0
+    """The length of the circle on which the values lie, or 0. The `bounds` are then one turn."""
 
     @property
     def edges(self) -> tuple[float, float]:
         """The `bounds`, infinite where there are none."""
         return self.bounds or WHOLE_LINE
+
+    @property
+    def cell_limits(self) -> tuple[float, float]:
+        """Where a cell or an interval stops. On a circle it goes on round."""
+        return WHOLE_LINE if self.period else self.edges
 
     @property
     def support(self) -> tuple[float, float]:
@@ -110,13 +119,25 @@ class Preparation:
 
     def standard_span(self, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return z at both ends of spans that are cut to the bounds."""
-        lower, upper = (self.standardise(np.clip(end, *self.edges)) for end in (lower, upper))
+        lower, upper = (self.standardise(np.clip(end, *self.cell_limits)) for end in (lower, upper))
         return lower, upper
 
     def standard_bounds(self) -> np.ndarray | None:
         """Return where the kernels are truncated, or None if they have the whole line."""
         ends = self.standardise(np.array(self.edges))
         return None if np.isinf(ends).all() else ends
+
+    def family(self, kernel: str | Kernel = "normal") -> Kernels:
+        """Return the kernels of this shape on the standardised support."""
+        return kernels.choose(self.standard_bounds(), kernel, bool(self.period))
+
+    def wrapped(self, y: np.ndarray) -> np.ndarray:
+        """Return y, or on a circle the same place within the bounds."""
+        if not self.period:
+            return y
+        with np.errstate(invalid="ignore"):
+            turned = self.edges[0] + (y - self.edges[0]) % self.period
+        return np.where(np.isinf(y) | ((y >= self.edges[0]) & (y < self.edges[1])), y, turned)
 
     def spread(self, y: np.ndarray, least_sd: np.ndarray | float = 0.0) -> np.ndarray:
         """Return the values that the likelihood sees in place of heaped ones."""
@@ -133,7 +154,7 @@ class Preparation:
         ]
         facts = {
             "atoms": listing(self.atoms, "{:g}".format, SHOWN),
-            "bounds": " ".join(ends),
+            "bounds": " ".join(ends) + ", on a circle" * bool(self.period),
             "transform": str(self.transform) * (self.transform.kind != "linear"),
             "rounding": str(self.rounding),
             "bins": f"{self.bins:,} adaptive bins; bins=None fits every value" * bool(self.bins),

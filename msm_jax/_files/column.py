@@ -88,6 +88,7 @@ def encode_preparation(chosen: Preparation) -> dict[str, Any]:
         "uneven": chosen.rounding.uneven,
         "bins": chosen.bins,
         "tilt": chosen.tilt,
+        "period": chosen.period,
     }
 
 
@@ -105,6 +106,7 @@ def decode_preparation(header: Any) -> Preparation:
         header["bins"],
         (Leak(*header["leaks"][0]), Leak(*header["leaks"][1])),
         header["tilt"] and Tilt(*header["tilt"]),
+        header.get("period", 0.0),
     )
 
 

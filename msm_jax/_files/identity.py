@@ -44,6 +44,7 @@ def sums(call: Call) -> dict[str, int]:
     datasets, all_priors, options, summary, _ = call
     settings = [getattr(options, name) for name in _RUN_OPTIONS]
     settings += [] if options.min_ess is None else [float(options.min_ess)]
+    settings += [] if options.period is None else [datasets[0].preparation.edges]
     precision = jax.dtypes.canonicalize_dtype(float).name
     return {
         DATA: checksum(part for x in datasets for part in (*rows_of(x), *_given(x, options))),

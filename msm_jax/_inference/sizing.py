@@ -23,7 +23,8 @@ def of_column(packed: Packed, prior: Prior, options: Options) -> Sizing:
     checks.one_of("method", options.method, ("gibbs", "svi"))
     size, num_groups = int(packed.rows.counts.sum()), packed.data.num_groups
     depth = prior.depth or default_depth(packed)
-    layout = padding.layout_of(packed.rows, num_groups, options.allocation)
+    by_span = not packed.data.preparation.family(prior.kernel).has_statistics
+    layout = padding.layout_of(packed.rows, num_groups, options.allocation, by_span)
     moves = _choose_moves(prior, size, layout)
     _check_combination(layout, depth, options.method)
     thinning = _affordable_thinning(size, depth, layout, moves)
@@ -55,7 +56,7 @@ def _choose_moves(prior: Prior, size: int, layout: padding.Layout) -> Moves:
 
     Groups that are not binned do without HMC, whose test costs them as much as the move gains.
     """
-    large = size > LARGE and layout.allocation != "slice"
+    large = (size > LARGE or layout.binned) and layout.allocation != "slice"
     moves = _moves.choose(prior, size, layout.allocation, large or None)
     if large and layout.binned:
         return _moves.FOR_BINS
@@ -83,7 +84,7 @@ def _check_combination(layout: padding.Layout, depth: int, method: str) -> None:
     if layout.allocation == "slice" and layout.spans:
         raise ValueError(
             "allocation='slice' needs exact values, and cannot take Intervals, a resolution or "
-            "very large weights. Use allocation='auto', or resolution=0."
+            "very large weights, nor a period or your own kernel. Use allocation='auto'."
         )
     if method == "svi" and layout.num_groups > 1:
         raise ValueError("method='svi' cannot fit groups. Use method='gibbs'.")

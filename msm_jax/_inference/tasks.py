@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from msm_jax._data import masses
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.options import Options
+from msm_jax._data.options import Options, is_auto
 from msm_jax._data.packing import padding, rows
 from msm_jax._data.packing.rows import Packed
 from msm_jax._data.preparing import choosing
@@ -24,7 +24,7 @@ from msm_jax._model.priors import Prior, sparser_sticks
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
-from msm_jax._posterior.fit import Fit
+from msm_jax._posterior.fit import Fit, standard_prior
 from msm_jax._posterior.record import Draws, Origin, Record
 from msm_jax.gibbs._parts import AbstractParts
 
@@ -62,10 +62,14 @@ class Task(ABC, Generic[Data, Fitted]):
     @abstractmethod
     def diagnose(self, fit: Fitted) -> Diagnostics: ...
 
+    def sampled_prior(self) -> Prior:
+        """Return the prior as the sweep reads it."""
+        return self.prior
+
     def inputs(self) -> Chain:
         """Return the inputs of all the data set's chains."""
         # Uniform leaves let `alpha=1` and `alpha=1.0` share a compiled program.
-        prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.plan.dtype), self.prior)
+        prior = jax.tree.map(lambda leaf: np.asarray(leaf, self.plan.dtype), self.sampled_prior())
         seeds = chains.chain_seeds(self.plan.key, self.number, self.plan.num_chains)
         return Chain(seeds, self.parts(), prior)
 
@@ -83,7 +87,6 @@ class Task(ABC, Generic[Data, Fitted]):
 class ColumnTask(Task[Packed, Fit]):
     """A fit of one variable."""
 
-    pack = staticmethod(rows.of)
     sizing = staticmethod(sizing.of_column)
     draw_atoms: Callable = staticmethod(masses.draw_chances)
 
@@ -93,13 +96,25 @@ class ColumnTask(Task[Packed, Fit]):
         return choosing.prepare(columns.read(y, options), options, robust=robust)
 
     @staticmethod
+    def pack(data: Dataset, options: Options, prior: Prior) -> Packed:
+        """Return the rows that the likelihood sees, as the prior's kernels need them."""
+        family = data.preparation.family(prior.kernel)
+        if not family.has_statistics and is_auto(options.bins):
+            options = replace(options, bins=rows.NUM_BINS)
+        # Only a normal kernel times the tilt is a kernel again.
+        return rows.of(data if family.is_normal else data.prepared(tilt=None), options)
+
+    @staticmethod
     def default_prior(method: str = "gibbs") -> Prior:
         """Return `Prior()`, but for SVI, whose runs go astray among many slight kernels."""
         return Prior(**sparser_sticks()) if method == "svi" else Prior()
 
+    def sampled_prior(self) -> Prior:
+        return priors.without_kernel(standard_prior(self.prior, self.packed.data))
+
     def parts(self) -> AbstractParts:
-        bounds = self.packed.data.preparation.standard_bounds()
-        return padding.pack(self.packed.rows, bounds, self.plan.sizing.layout, self.plan.dtype)
+        family = self.packed.data.preparation.family(self.prior.kernel)
+        return padding.pack(self.packed.rows, family, self.plan.sizing.layout, self.plan.dtype)
 
     def record(self, draws: Draws, thinning: int) -> Fit:
         origin = Origin(self.plan.method, 1 if self.plan.method == "svi" else thinning)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
@@ -79,6 +80,13 @@ def _cells(law: KernelPrior, nodes: Any = None) -> _Cells:
     return cells if nodes is None else _Cells(*(x[nodes] for x in cells))
 
 
+def _neighbours(law: KernelPrior, nodes: Any) -> list[Float[Array, " M"]]:
+    """Count the cells of each node's scale before it and after it; and the log of all of them."""
+    before, count = binary_tree.positions(law.depth), 2.0 ** binary_tree.scales(law.depth)
+    tables = (jnp.asarray(x, law.centre.dtype) for x in (before, count - 1 - before, np.log(count)))
+    return [x if nodes is None else x[nodes] for x in tables]
+
+
 def to_locations(
     law: KernelPrior, free: Float[Array, "... M"], nodes: Any = None
 ) -> tuple[Float[Array, "... M"], Float[Array, "... M"]]:
@@ -86,8 +94,15 @@ def to_locations(
 
     A finite cell is reached by a sigmoid and an open one by a softplus, stretched by sinh when
     G0 has heavy tails. Unlike a quantile function, this loses nothing far into the tails.
-    `free` is for all the nodes, or for `nodes`.
+    `free` is for all the nodes, or for `nodes`. For a tabulated G0 it is the logit of the share of
+    the cell's mass that lies below.
     """
+    if not isinstance(law.base, str):
+        before, after, log_count = _neighbours(law, nodes)
+        below, above = jax.nn.log_sigmoid(free), jax.nn.log_sigmoid(-free)
+        logits = jnp.logaddexp(jnp.log(before), below) - jnp.logaddexp(jnp.log(after), above)
+        locations = law.centre + law.spread * law.base.at_logits(logits)
+        return locations, below + above - log_count - law.location_log_density(locations)
     anchor, length, opening, root = _cells(law, nodes)
     reach = jnp.where(root, free, jax.nn.softplus(free))
     log_slope = jnp.where(root, 0, jax.nn.log_sigmoid(free))
@@ -104,6 +119,17 @@ def from_locations(
     law: KernelPrior, locations: Float[Array, "... M"], nodes: Any = None
 ) -> Float[Array, "... M"]:
     """Return the inverse of `to_locations`."""
+    if not isinstance(law.base, str):
+        *others, log_count = _neighbours(law, nodes)
+        logits, _ = law.base.logits((locations - law.centre) / law.spread)
+        logs = (log_count + jax.nn.log_sigmoid(sign * logits) for sign in (1, -1))
+        below, above = (
+            jnp.where(
+                count > 0, jnp.log(jnp.maximum(jnp.exp(x) - count, jnp.finfo(x.dtype).eps)), x
+            )
+            for x, count in zip(logs, others, strict=True)
+        )
+        return below - above
     anchor, length, opening, root = _cells(law, nodes)
     offset = (locations - law.centre) / law.spread - anchor
     tiny = jnp.finfo(offset.dtype).eps

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from msm_jax._model import base_measures
+from msm_jax._model.tabulated import Tabulated
 from msm_jax._numerics import binary_tree, variates
 from msm_jax._numerics.special import LOG_SQRT_2PI, log_gamma_ratio
 from msm_jax._numerics.variates import GammaDraw, Seed, stream
@@ -71,7 +72,7 @@ class KernelPrior:
     """
 
     depth: int
-    base: str
+    base: str | Tabulated
     centre: Float[Array, ""]
     spread: Float[Array, ""]
     k: Float[Array, ""]
@@ -82,16 +83,22 @@ class KernelPrior:
     dim = 1
 
     @classmethod
-    def of(cls, depth: int, base: str, *values: Any) -> Self:
+    def of(cls, depth: int, base: str | Tabulated, *values: Any) -> Self:
         """Take the values (mu0, kappa0, k, lam, decay, spike)."""
         dtype = jnp.result_type(float, *(value for value in values if value is not None))
         mu0, kappa0, k, lam, decay = (jnp.asarray(value, dtype) for value in values[:5])
         spike = None if values[5] is None else jnp.asarray(values[5], dtype)
+        if not isinstance(base, str):
+            base = Tabulated(*(jnp.asarray(x, dtype) for x in base))
         return cls(depth, base, mu0, jnp.sqrt(kappa0), k, jnp.log(lam), jnp.log(decay), spike)
+
+    @property
+    def _quantile(self) -> base_measures.Quantile:
+        return BASES[self.base] if isinstance(self.base, str) else self.base.quantile
 
     def standard_cells(self) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
         """Return the ends of each node's cell for Z."""
-        lower, upper = base_measures.cells(BASES[self.base], self.depth)
+        lower, upper = base_measures.cells(self._quantile, self.depth)
         return lower.astype(self.centre.dtype), upper.astype(self.centre.dtype)
 
     def cells(self) -> tuple[Float[Array, " K"], Float[Array, " K"]]:
@@ -116,15 +123,15 @@ class KernelPrior:
 
     def locations_at(self, fraction: Float[Array, "*n"], nodes: Any = ...) -> Float[Array, "*n"]:
         """Return the locations that cut off this `fraction` of the mass of each cell."""
-        z = base_measures.locations_at(fraction, BASES[self.base], self.depth, nodes)
+        z = base_measures.locations_at(fraction, self._quantile, self.depth, nodes)
         return jnp.clip(self.centre + self.spread * z, *(end[nodes] for end in self.cells()))
 
     def location_log_density(self, location: Float[Array, "... n"]) -> Float[Array, "... n"]:
         """Return the log density of Z at the location."""
-        square = ((location - self.centre) / self.spread) ** 2
-        if self.base == "normal":
-            return -0.5 * square - LOG_SQRT_2PI
-        return -1.5 * jnp.log(2 + square)
+        z = (location - self.centre) / self.spread
+        if not isinstance(self.base, str):
+            return self.base.log_density(z)
+        return -0.5 * z**2 - LOG_SQRT_2PI if self.base == "normal" else -1.5 * jnp.log(2 + z**2)
 
     def log_rate(self, scale: Int[Array, "*n"] | np.ndarray | None = None) -> Float[Array, "*n"]:
         """Return log(lam decay^s), at the given scales or at every node."""

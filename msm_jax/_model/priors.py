@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
 
@@ -12,8 +13,9 @@ from jax import Array
 from jaxtyping import Float
 from numpyro.distributions import Beta, Distribution, LogNormal
 
-from msm_jax._model import families, sticks
+from msm_jax._model import families, kernels, sticks, tabulated
 from msm_jax._model.kernel_prior import BASES, KernelPrior
+from msm_jax._model.kernels import Kernel
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks, variates
 from msm_jax._numerics.variates import Seed, stream
@@ -26,7 +28,7 @@ Tree = TypeVar("Tree")
 
 LEARNABLE = ("alpha", "delta", "beta", "concentration", "k", "lam", "decay", "spike")
 NUMERIC = (*LEARNABLE, "mu0", "kappa0")
-STATIC = ("depth", "base", "robust")
+STATIC = ("depth", "kernel", "robust")
 DEFAULT_DEPTH = 6
 
 
@@ -68,7 +70,11 @@ class Prior:
         depth: The deepest scale. None suits it to the sample size in `fit`, and is 6 elsewhere.
         spike: Small values let a few kernels be far narrower than the rest. None sets L = lam.
         base: G0 is mu0 + sqrt(kappa0) Z, with Z "normal" or "student" (2 degrees of freedom).
-            G0 defines the cells, so `mu0` and `kappa0` cannot be learned.
+            G0 defines the cells, so `mu0` and `kappa0` cannot be learned. Or it is any continuous
+            NumPyro law with a cdf, in the data's own units. That sets `mu0` and `kappa0` to its
+            median and robust variance. `lam` is then in units of that variance, but in `fit` of
+            the data's, as always.
+        kernel: "normal", "student" (4 degrees of freedom), or a `msm_jax.kernels.Kernel`.
         robust: Whether `fit` standardises by quantiles and treats rounded values as intervals.
             If False it uses the mean and sd, and takes values as exact.
 
@@ -91,13 +97,23 @@ class Prior:
     spike: Hyperparameter = 1.5
     mu0: Any = 0.0
     kappa0: Any = 0.5
-    base: str = "student"
+    base: str | Distribution = "student"
+    kernel: str | Kernel = "normal"
     robust: bool = True
+
+    _table = None
+    """Of a `base` that is a law."""
 
     def __post_init__(self) -> None:
         if self.depth is not None:
             object.__setattr__(self, "depth", checks.depth(self.depth))
-        checks.one_of("base", self.base, BASES)
+        if isinstance(self.base, Distribution):
+            vars(self).update(
+                zip(("mu0", "kappa0", "_table"), tabulated.of(self.base), strict=True)
+            )
+        else:
+            checks.one_of("base", self.base, BASES)
+        kernels.check(self.kernel)
         if not isinstance(self.robust, bool | np.bool_):
             raise TypeError(f"robust must be True or False, but got {self.robust!r}.")
         object.__setattr__(self, "robust", bool(self.robust))
@@ -174,7 +190,7 @@ class Prior:
         return dataclasses.replace(self, **changes)
 
     def sample(self, seed: int | Array) -> Mixture:
-        """Draw one whole density on the standardised scale. `vmap` it over keys for more.
+        """Draw one whole density, on the scale of G0. `vmap` it over keys for more.
 
         Examples:
             >>> Prior.paper(depth=3).sample(0).locations.shape
@@ -183,15 +199,17 @@ class Prior:
         seed = variates.seed_from(checks.as_key(seed))
         fixed = with_values(self, sample_hyperparameters(stream(seed, "hyperparameters"), self))
         stop, right = sticks.sample(variates.key_from(stream(seed, "sticks")), stick_shapes(fixed))
-        kernels = kernel_prior(fixed).sample(stream(seed, "kernels"))
-        return Mixture(sticks.log_weights(stop, right), *kernels)
+        drawn = kernel_prior(fixed).sample(stream(seed, "kernels"))
+        return Mixture(sticks.log_weights(stop, right), *drawn)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Prior):
             return NotImplemented
         if checks.is_traced((self, other)):
             return self is other
-        return all(families.same(value, vars(other)[name]) for name, value in vars(self).items())
+        names = (*NUMERIC, "base")
+        same = all(families.same(getattr(self, name), getattr(other, name)) for name in names)
+        return same and all(getattr(self, name) == getattr(other, name) for name in STATIC)
 
     def __hash__(self) -> int:
         return hash(tuple(getattr(self, name) for name in STATIC))
@@ -202,17 +220,17 @@ class Prior:
         return f"Prior({', '.join(settings)})"
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [
-            (jax.tree_util.GetAttrKey(name), in_fixed_order(getattr(self, name)))
-            for name in NUMERIC
-        ]
-        return children, tuple(getattr(self, name) for name in STATIC)
+        named = isinstance(self.base, str)
+        names = (*NUMERIC, "_table", *("base",) * (not named))
+        children = [(jax.tree_util.GetAttrKey(x), in_fixed_order(getattr(self, x))) for x in names]
+        return children, (*(getattr(self, name) for name in STATIC), *(self.base,) * named)
 
     @classmethod
     def tree_unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
         # JAX passes placeholders such as axis numbers through here, so nothing is checked.
         prior = object.__new__(cls)
-        vars(prior).update(zip((*NUMERIC, *STATIC), (*children, *static), strict=True))
+        vars(prior).update(zip((*NUMERIC, "_table", "base"), children, strict=False))
+        vars(prior).update(zip((*STATIC, "base"), static, strict=False))
         return prior
 
 
@@ -271,7 +289,7 @@ def several(prior: Any) -> list[Prior]:
         if len({jax.tree.structure(each) for each in priors}) != 1:
             raise ValueError(
                 "prior must be a non-empty list of priors that differ only in their numbers: the "
-                "same depth and base, and the same families for what is learned."
+                "same depth, kernel and kind of base, and the same families for what is learned."
             )
         return priors
     if not isinstance(prior, Prior) or not (shape := batch_shape(prior)):
@@ -280,11 +298,20 @@ def several(prior: Any) -> list[Prior]:
         raise ValueError(f"prior holds arrays of shape {shape}; flatten them with .ravel().")
     columns = {name: families.unstack(getattr(prior, name), shape[0]) for name in NUMERIC}
     rows = zip(*columns.values(), strict=True)
-    return [with_values(prior, dict(zip(NUMERIC, row, strict=True))) for row in rows]
+    each = [with_values(prior, dict(zip(NUMERIC, row, strict=True))) for row in rows]
+    if not families.shape(prior.base):
+        return each
+    laws = families.unstack(prior.base, shape[0])
+    return [own.replace(base=law) for own, law in zip(each, laws, strict=True)]
 
 
 def to_json(prior: Prior) -> dict[str, Any]:
-    numbers = {name: families.encode(getattr(prior, name)) for name in NUMERIC}
+    if not isinstance(prior.kernel, str):
+        raise TypeError(
+            f"A fit with the kernel {type(prior.kernel).__name__} cannot be saved, since a file "
+            "holds no code. Use pickle, and keep the kernel's class importable."
+        )
+    numbers = {name: families.encode(getattr(prior, name)) for name in (*NUMERIC, "base")}
     return numbers | {name: getattr(prior, name) for name in STATIC}
 
 
@@ -308,12 +335,50 @@ def stick_shapes(fixed: Prior) -> sticks.StickShapes:
 
 
 def kernel_prior(fixed: Prior) -> KernelPrior:
-    values = fixed.mu0, fixed.kappa0, fixed.k, fixed.lam, fixed.decay, fixed.spike
-    return KernelPrior.of(depth_of(fixed), fixed.base, *values)
+    values = (
+        fixed.mu0,
+        fixed.kappa0,
+        fixed.k,
+        fixed.lam * _lam_unit(fixed),
+        fixed.decay,
+        fixed.spike,
+    )
+    return KernelPrior.of(depth_of(fixed), fixed._table or fixed.base, *values)
+
+
+def _lam_unit(prior: Prior) -> Any:
+    return 1 if isinstance(prior.base, str) else prior.kappa0
+
+
+def on_the_scale(prior: Prior, standardise: Callable[[np.ndarray], np.ndarray]) -> Prior:
+    """Return the prior for standardised values, with a base that is a law carried over to them."""
+    if prior._table is None:
+        return prior
+    found = tabulated.mapped(prior.mu0, prior.kappa0, prior._table, standardise)
+    # Without the law itself, all such priors share a compiled program.
+    changes = dict(zip(("mu0", "kappa0", "_table"), found, strict=True))
+    return with_values(prior, changes | {"base": "tabulated"})
+
+
+def without_kernel(prior: Prior) -> Prior:
+    """Return the prior for a compiled sweep, which gets its kernels with its parts."""
+    return with_values(prior, {"kernel": "normal"})
+
+
+def require_plain(prior: Prior, use: str, *, any_base: bool = False) -> None:
+    """Refuse the kernels and the base measures that a use of the prior does not cover."""
+    if prior.kernel != "normal":
+        raise ValueError(
+            f"{use} needs normal kernels. Other kernels are for a plain or grouped fit."
+        )
+    if prior._table is not None and not any_base:
+        raise ValueError(
+            f"{use} needs base='normal' or 'student'. A law is the base of one column."
+        )
 
 
 def centre_and_spread(prior: Prior) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """Return roughly where a prior expects its values, and their sd."""
     learned = isinstance(prior.lam, Distribution) or isinstance(prior.k, Distribution)
-    within = prior.kappa0 if learned else prior.lam / prior.k / 2
+    within = prior.kappa0 if learned else prior.lam * _lam_unit(prior) / prior.k / 2
     return prior.mu0, (prior.kappa0 + within) ** 0.5

@@ -1,4 +1,4 @@
-"""The one solver for quantiles inside compiled code."""
+"""The solvers for quantiles inside compiled code."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -64,3 +64,17 @@ def _middle(lower: Array, upper: Array) -> Array:
     wide = upper - lower > jnp.minimum(jnp.abs(lower), jnp.abs(upper))
     by_magnitude = jnp.sinh((jnp.arcsinh(lower) + jnp.arcsinh(upper)) / 2)
     return jnp.where(wide, by_magnitude, lower + (upper - lower) / 2)
+
+
+def by_halving(cdf: Callable[[Array], Array], levels: Array) -> Array:
+    """Find where an increasing function on the line reaches each level, with no need of a slope."""
+
+    def halve(turn: Array, position: Array) -> Array:
+        reached = cdf(jnp.sinh(position))
+        # A cdf may fail where its argument overflows, which is always too far out.
+        past = jnp.where(jnp.isnan(reached), position > 0, reached >= levels)
+        return position + jnp.where(past, -20, 20) * 0.5 ** turn.astype(levels.dtype)
+
+    return jnp.sinh(
+        lax.fori_loop(0, jnp.finfo(levels.dtype).nmant + 12, halve, jnp.zeros_like(levels))
+    )

@@ -24,7 +24,6 @@ from msm_jax._multivariate.data.table import JointTable
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import checks
-from msm_jax._numerics.pytrees import take
 from msm_jax._numpyro import private
 from msm_jax._numpyro.tracing import structure, units
 from msm_jax._numpyro.tracing.units import Units, Usage
@@ -97,7 +96,7 @@ def collect(mcmc: Any, name: str, loc: Any = None, scale: Any = None) -> Fit | J
     flat = {site: np.asarray(x).reshape(-1, *x.shape[2:]) for site, x in samples.items()}
     *drawn, each_prior = jax.device_get(jax.jit(lambda x: lax.map(draw_of, x))(flat))
     draws, used, centring = jax.tree.map(lambda x: x.reshape(lead + x.shape[1:]), drawn)
-    prior = priors.from_json(priors.to_json(take(0, each_prior)))
+    prior = jax.tree.map(lambda x: x[0].astype(float)[()], each_prior)
     _warn_if_far(name, usages[0].sites, prior, draws)
     shifts, factors = (
         np.asarray(own, np.float64) if x is None else _given(samples, what, x, own.shape)

@@ -94,8 +94,10 @@ def modes(fit: Fit, index: int, prob: float, min_mass: float | None, smoothing: 
     ]
     probabilities = np.bincount(list(map(len, peaks)), minlength=11) / len(peaks)
     places = np.sort([row for row in peaks if len(row) == probabilities.argmax()])
-    intervals = central_interval(places, prob).T
-    return Modes(probabilities, np.median(places, 0), intervals, found.min_mass)
+    middles = np.median(places, 0)
+    turns = fit.data.preparation.wrapped(middles) - middles
+    order, intervals = np.argsort(middles + turns), central_interval(places + turns, prob).T
+    return Modes(probabilities, (middles + turns)[order], intervals[order], found.min_mass)
 
 
 def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: float) -> Clusters:
@@ -105,6 +107,8 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
         raise ValueError(
             "A conditional, or a density inside a NumPyro model, has no rows to label. Use modes()."
         )
+    if data.preparation.period:
+        raise ValueError("clusters cuts a line at its valleys, so it takes no period. Use modes().")
     sizes = np.bincount(data.group, data.weight, data.num_groups)[indices] + 1e-9
     shares = dict(zip(indices, sizes / sizes.sum(), strict=True))
     chances: Any = sum(share * fit.chances(index) for index, share in shares.items())
@@ -171,8 +175,7 @@ def _log_means(density: DensityDraws, lower: np.ndarray, upper: np.ndarray) -> n
 def _reweighted(fit: Fit, mixtures: Mixture, weights: np.ndarray) -> DensityDraws:
     with np.errstate(divide="ignore"):
         log_weights: Any = np.log(weights).astype(mixtures.locations.dtype)
-    bounds = fit.data.preparation.standard_bounds()
-    return DensityDraws(mixtures._replace(log_weights=log_weights), bounds)
+    return DensityDraws(mixtures._replace(log_weights=log_weights), fit.family)
 
 
 def _histograms(
@@ -190,6 +193,13 @@ def _histograms(
     checks.require(smoothing, lambda x: (x >= 0) & (x <= 4), "smoothing must lie between 0 and 4")
     edges, shares = _edges(fit, density), np.exp(log_rest_share(chances))[:, None]
     cells = masses.between(density, fit.data.preparation.standardise(edges))
+    if period := fit.data.preparation.period:
+        # The circle is opened at its lowest point, where no mode lies.
+        first = np.argmin(cells.mean(0) / np.diff(edges))
+        edges, cells = (
+            np.append(edges[first:-1], edges[: first + 1] + period),
+            np.roll(cells, -first, 1),
+        )
     length = np.ptp(edges)
     heights = blurred(cells, (edges - edges[0]) / length, max(size * shares.mean(), 1), smoothing)
     return _Histograms(shares * heights / length, edges, float(min_mass))
@@ -202,4 +212,5 @@ def _edges(fit: Fit, density: DensityDraws) -> np.ndarray:
     if unit and (rounded := data.exact & data.informative).any():
         origin, x = data.lower[rounded][0] + unit / 2, np.append(x, x[[0, -1]] + [-unit, unit])
         x = origin + unit * np.round((x - origin) / unit)
-    return np.unique(np.clip(x, *data.preparation.edges))
+    ends = data.preparation.edges
+    return np.unique(np.clip(np.append(x, ends if data.preparation.period else []), *ends))

@@ -23,7 +23,11 @@ _SKEW_FOR_LOGS = 25
 
 def needs_logs(fit: Fit) -> bool:
     values, counts = fit.data.representatives()
-    if not len(values) or min([values.min(), *fit.data.preparation.atoms]) < 0:
+    if (
+        not len(values)
+        or fit.data.preparation.period
+        or min([values.min(), *fit.data.preparation.atoms]) < 0
+    ):
         return False
     levels = np.array([0.05, 0.5, 0.975])
     low, middle, high = scaling.quantiles(values, counts, levels)
@@ -34,6 +38,8 @@ def window(fit: Fit, logs: bool = False) -> tuple[float, float]:
     """Return the range of the data, less outliers that would squeeze the rest into a sliver."""
     (values, counts), chosen = fit.data.representatives(), fit.data.preparation
     atoms, levels = np.array(chosen.atoms), np.array([0, 0.025, 0.975, 1])
+    if chosen.period:
+        return chosen.edges
     if logs and (positive := (shown := np.append(values, atoms)) > 0).any():
         ends = np.log([shown[positive].min(), shown.max()])
         least, most = np.exp(ends + 0.01 * (np.ptp(ends) + 0.1) * np.array([-1, 1]))

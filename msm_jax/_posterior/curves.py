@@ -90,7 +90,7 @@ def _curve(
     def means(laws: Law, *ends: np.ndarray) -> np.ndarray:
         return summarise(np.exp(laws.log_likelihood(*ends)))
 
-    cells = np.clip([x - unit / 2, x + unit / 2], *data.preparation.edges)
+    cells = np.clip([x - unit / 2, x + unit / 2], *data.preparation.cell_limits)
     return x, fit.each_draw(index, (), means, *cells)
 
 
@@ -170,7 +170,12 @@ def _histogram(
         reach = data.shift[rows] + data.width[rows] * [[-0.5], [0.5]]
         extremes = data.representatives()[0].min(), data.representatives()[0].max()
         starts, ends = np.where(exact, np.clip(lower + reach, *extremes), [lower, upper])
-    mass = _spread(edges, starts[finite], ends[finite], count[finite])
+    turns: tuple[float, ...] = (0.0,)
+    if period := data.preparation.period:
+        # A cell across the join has a part at each end.
+        half, turns = data.width[rows] / 2 * (starts == ends), (-period, 0.0, period)
+        starts, ends = starts - half, ends + half
+    mass = sum(_spread(edges + x, starts[finite], ends[finite], count[finite]) for x in turns)
     label = "data" if finite.all() else "data, less open intervals"
     style = {"color": "0.85", "label": label} if tint is None else {"color": tint, "alpha": 0.12}
     ax.stairs(mass / total / np.diff(edges), edges, fill=True, lw=0, zorder=0.5, **style)

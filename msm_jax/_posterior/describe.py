@@ -4,7 +4,7 @@ import html
 
 import numpy as np
 
-from msm_jax._model import priors
+from msm_jax._model import families, priors
 from msm_jax._posterior import summaries
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.record import Record
@@ -34,6 +34,10 @@ def _facts(fit: Record, known: Diagnostics | None) -> dict[str, str]:
     indices = range(min(fit.draws.log_weights.shape[2], _AVERAGED_GROUPS))
     scale = np.mean([summaries.mean_scale(fit, index) for index in indices])
     facts["tree"] = f"depth {priors.depth_of(fit.prior)}, mean scale {scale:.2f}"
+    if fit.prior.kernel != "normal":
+        facts["kernel"] = str(fit.prior.kernel)
+    if not isinstance(fit.prior.base, str):
+        facts["base"] = families.describe(fit.prior.base)
     (chains, draws), (method, thinning, law) = fit.shape, fit.origin
     facts["draws"] = f"{chains} x {draws:,} by {method}"
     if thinning > 1:

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msm_jax._model import priors
 from msm_jax._numerics import binary_tree, checks
 from msm_jax._posterior.evaluate import by_tiles, central_interval
 from msm_jax._posterior.fit import Fit
@@ -38,9 +37,11 @@ def band(fit: Fit, pair: Pair, x: ArrayLike, prob: float) -> tuple[np.ndarray, n
 def cells(fit: Fit, pair: Pair, prob: float) -> dict[str, np.ndarray]:
     """Return the difference in the probability of each node's cell; see `Comparison.cells`."""
     checks.probability(prob)
-    law = priors.kernel_prior(priors.at_placeholder_values(fit.prior))
-    starts = np.asarray(law.cells()[0], np.float64)[2**law.depth - 1 :]
-    edges = fit.data.preparation.restore(np.append(starts, np.inf))
+    law, chosen = fit.tree(), fit.data.preparation
+    starts = np.asarray(law.cells()[0], np.float64)[2**law.depth :]
+    edges = chosen.restore(np.concatenate([[-np.inf], starts, [np.inf]]))
+    if chosen.period:
+        edges = np.linspace(*chosen.edges, len(edges))
     cumulative = _reduced(fit, pair, edges, lambda x: x, "cdf")
     # A cell is closed on its right, and the outer ones take in all that lies beyond the mixture.
     cumulative[:, [0, -1]] = 0

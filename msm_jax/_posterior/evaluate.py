@@ -15,7 +15,6 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 from numpy.typing import ArrayLike
 
-from msm_jax._model import kernels as families
 from msm_jax._model.kernels import Kernels, KernelTable
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import roots
@@ -123,14 +122,14 @@ class Evaluator(ABC):
 
 
 class DensityDraws(Evaluator):
-    """The draws of one mixture, from (draws, K) arrays, truncated to any `bounds` (2,)."""
+    """The draws of one mixture, from (draws, K) arrays and the family of its kernels."""
 
-    def __init__(self, mixtures: Mixture, bounds: np.ndarray | None) -> None:
-        self._given = mixtures, bounds
+    def __init__(self, mixtures: Mixture, kernels: Kernels) -> None:
+        self._given, bounds = (mixtures, kernels), getattr(kernels, "bounds", None)
         self.log_weights, locations, variances = map(np.asarray, mixtures)
         self.variances, self.dtype = variances, locations.dtype
         self.bounds = (-np.inf, np.inf) if bounds is None else (bounds[0], bounds[1])
-        self.kernels = families.choose(bounds)
+        self.kernels = kernels
         # As few tiles as hold the draws; the last is filled up from the start.
         size = _TILE_DRAWS if len(locations) > 4 * _SMALL_TILE_DRAWS else _SMALL_TILE_DRAWS
         self._rows = (np.arange(0, len(locations), size)[:, None] + np.arange(size)) % len(

@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpyro.distributions import Uniform
 
 from msm_jax._data import scaling
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.reading import labels
+from msm_jax._data.reading import circle, labels
+from msm_jax._model import priors
+from msm_jax._model.kernel_prior import KernelPrior
+from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
+from msm_jax._model.priors import Prior
 from msm_jax._numerics import checks
 from msm_jax._posterior import tilting
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles
@@ -24,11 +29,30 @@ Place = int | np.ndarray
 _DRAWS_FOR_QUANTILES = 4000
 
 
+def standard_prior(prior: Prior, data: Dataset) -> Prior:
+    """Return the prior on the standardised scale. On a circle, a named G0 becomes uniform."""
+    chosen = data.preparation
+    if chosen.period and isinstance(prior.base, str):
+        start = circle.cut(data)
+        prior = prior.replace(base=Uniform(start, start + chosen.period))
+    return priors.on_the_scale(prior, chosen.standardise)
+
+
 @dataclass(frozen=True, eq=False)
 class Fit(Record):
     """Each group has one law here. A subclass may give each row its own."""
 
     data: Dataset
+
+    @cached_property
+    def family(self) -> Kernels:
+        return self.data.preparation.family(self.prior.kernel)
+
+    def tree(self) -> KernelPrior:
+        """Return a law of the kernels that is good for the standardised cells alone."""
+        return priors.kernel_prior(
+            priors.at_placeholder_values(standard_prior(self.prior, self.data))
+        )
 
     def index(self, group: Any) -> int:
         names = self.data.labels
@@ -62,10 +86,10 @@ class Fit(Record):
         chosen = self.data.preparation
         if chosen.tilt is None:
             return drawn
-        return tilting.tilted(drawn, chosen.tilt, chosen.standard_bounds())
+        return tilting.tilted(drawn, chosen.tilt, self.family)
 
     def density(self, index: int) -> DensityDraws:
-        return DensityDraws(self.mixtures(index), self.data.preparation.standard_bounds())
+        return DensityDraws(self.mixtures(index), self.family)
 
     def chances(self, place: Place) -> np.ndarray:
         """Return the draws of the masses' probabilities; (draws, *rows, atoms)."""

@@ -5,6 +5,7 @@ again; where it is too faint to matter it is dropped. So each kernel costs some 
 however many points are asked for, and the error is relative to the sum, in its tails too.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
@@ -19,6 +20,9 @@ from msm_jax._numerics.programs import Program
 
 FLOOR = 1e-100
 """The error is relative to the sum, or to this if it is larger."""
+
+ROUGH_FLOOR, _ROUGH_TOLERANCE, _HALVINGS = 1e-7, 1e-3, 3
+"""For `Interpolant.through`."""
 
 _TOLERANCE = 1e-5
 _RESOLVED = 3.0
@@ -44,9 +48,29 @@ class Interpolant(NamedTuple):
         sds: np.ndarray,
         bounds: tuple[float, float],
     ) -> Self:
-        """Interpolate the sum of exp(log height - falloff) over 1-D arrays of kernels."""
+        """Interpolate the sum of exp(log height - falloff) over 1-D arrays of normal kernels."""
         with jax.enable_x64(True), devices.on_the_cpu():
             return cls(*_halve(_Bundles(log_heights, kernel_table, sds), bounds))
+
+    @classmethod
+    def through(cls, density: Callable[[np.ndarray], np.ndarray], edges: np.ndarray) -> Self:
+        """Interpolate any density between these edges, halving the pieces that are too rough.
+
+        Every kernel is evaluated at every node, so it is for those that `of` cannot drop.
+        """
+        starts, widths, finished = edges[:-1], np.diff(edges), []
+        for halvings_left in range(_HALVINGS, -1, -1):
+            values = density((starts[:, None] + widths[:, None] * (1 + _NODES) / 2).ravel())
+            values = values.reshape(-1, len(_NODES))
+            series, least = values @ _TO_SERIES, np.maximum(values.min(1), ROUGH_FLOOR)
+            done = (np.abs(series[:, -2:]).sum(1) <= _ROUGH_TOLERANCE * least) | (
+                halvings_left == 0
+            )
+            finished.append((starts[done], series[done]))
+            starts = (starts[~done, None] + widths[~done, None] * [0, 0.5]).ravel()
+            widths = np.repeat(widths[~done] / 2, 2)
+        starts, series = map(np.concatenate, zip(*finished, strict=True))
+        return cls(np.append(np.sort(starts), edges[-1]), series[np.argsort(starts)])
 
     def _locate(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = np.clip(z, self.edges[0], self.edges[-1])
@@ -149,9 +173,7 @@ def _matter(shares: np.ndarray, piece: np.ndarray) -> np.ndarray:
 
 def _halve(bundles: _Bundles, bounds: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
     tries = 1.3 ** np.arange(30)
-    if not (faded := bundles.falloff(tries) > -np.log(FLOOR)).any():
-        # Such a kernel matters in every piece, and the pieces would double without end.
-        raise NotImplementedError("The tails of these kernels are too heavy to interpolate.")
+    faded = bundles.falloff(tries) > -np.log(FLOOR)
     reach = tries[np.argmax(faded)] * bundles.widest
     low = max((bundles.low - reach).min(), bounds[0])
     high = min((bundles.high + reach).max(), bounds[1])

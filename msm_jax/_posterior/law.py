@@ -48,6 +48,7 @@ class Law(Generic[Kind]):
 
     def logpdf(self, y: np.ndarray) -> np.ndarray:
         """Return the log probability at a mass, and the log density of the rest elsewhere."""
+        y = self.preparation.wrapped(y)
         at = y[:, None] == self._atoms
         logs = self._log_rest_share + self._rest_logpdf(y)
         return np.where(at.any(1), self._log_chance(at), logs) if at.any() else logs
@@ -126,14 +127,22 @@ class Law(Generic[Kind]):
 
     def mean(self: "Law[Averaged]") -> np.ndarray:
         """Return the mean, (points or 1,). It is summed about the centre, to keep its digits."""
+        if period := self.preparation.period:
+            return self.preparation.wrapped(np.angle(self._resultant()) * period / (2 * np.pi))
         centre = self.preparation.restore(np.zeros(1))
         return centre + self.expect(lambda y: y - centre)
 
     def sd(self: "Law[Averaged]") -> np.ndarray:
+        if period := self.preparation.period:
+            return np.sqrt(-2 * np.log(np.abs(self._resultant()))) * period / (2 * np.pi)
         low, centre, high = self.preparation.restore(np.array([-1.0, 0.0, 1.0]))
         unit = high - low or 1.0
         square = self.expect(lambda y: ((y - centre) / unit) ** 2)
         return unit * np.sqrt(np.maximum(square - ((self.mean() - centre) / unit) ** 2, 0))
+
+    def _resultant(self: "Law[Averaged]") -> np.ndarray:
+        """Return the mean point on the unit circle, as a complex number."""
+        return self.expect(lambda y: np.exp(2j * np.pi * y / self.preparation.period))
 
     @property
     def _atoms(self) -> np.ndarray:

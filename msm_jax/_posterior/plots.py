@@ -9,7 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
-from msm_jax._model import priors
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior import canvas, differences, summaries
 from msm_jax._posterior.fit import Fit
@@ -18,9 +17,10 @@ _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9761e", "0.85"
 
 
 def plot_tree(fit: Fit, indices: list[int], ax: Any) -> Any:
-    law = priors.kernel_prior(priors.at_placeholder_values(fit.prior))
+    law = fit.tree()
     half = jnp.full(binary_tree.num_nodes(law.depth), 0.5, law.centre.dtype)
-    x = fit.data.preparation.restore(np.asarray(law.locations_at(half), np.float64))
+    chosen, z = fit.data.preparation, np.asarray(law.locations_at(half), np.float64)
+    x = chosen.wrapped(chosen.scaling.restore(z)) if chosen.period else chosen.restore(z)
     points = np.stack([x, binary_tree.scales(law.depth)], 1)
     branches = np.stack([points[(np.arange(1, len(x)) - 1) // 2], points[1:]], 1)
     window = canvas.window(fit)

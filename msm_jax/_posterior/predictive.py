@@ -5,10 +5,11 @@ from functools import cached_property, partial
 
 import jax
 import numpy as np
+from scipy.special import expit
 
 from msm_jax._numerics.pytrees import take
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, log_mean
-from msm_jax._posterior.interpolant import FLOOR, Interpolant
+from msm_jax._posterior.interpolant import FLOOR, ROUGH_FLOOR, Interpolant
 
 _REACH = 44.0
 """In asinh units: as far as a float32 can be squared."""
@@ -16,7 +17,6 @@ _REACH = 44.0
 _FEWEST_FOR_DENSITIES, _FEWEST_FOR_TAILS = 600, 200
 """Points. Fewer are quicker to evaluate under every kernel than through the interpolant."""
 
-_LEAST_TRUSTED = 1e20 * FLOOR
 _KERNELS_AT_ONCE, _POINTS_AT_ONCE = 2**22, 2**14
 
 
@@ -32,6 +32,7 @@ class Predictive:
         shares = np.zeros(len(density)) if log_shares is None else log_shares
         self._density, self._interpolate = density, interpolate
         self._log_shares = (shares - log_mean(shares))[:, None]
+        self._least_trusted = 1e20 * FLOOR if density.kernels.is_normal else 10 * ROUGH_FLOOR
 
     def log_heights(self) -> np.ndarray:
         """Return the log of each (draws, K) kernel's part of the mean density, at its mode."""
@@ -41,6 +42,12 @@ class Predictive:
     @cached_property
     def _interpolants(self) -> list[Interpolant]:
         density = self._density
+        if not density.kernels.is_normal:
+            return [
+                Interpolant.through(
+                    lambda z: np.exp(self._directly(density.logpdf, z)), self._edges()
+                )
+            ]
         log_heights, kernel_table = self.log_heights(), density.kernel_table()
         arrays = jax.tree.map(np.ravel, (log_heights, kernel_table, np.sqrt(density.variances)))
         cuts = range(0, log_heights.size, _KERNELS_AT_ONCE)
@@ -49,6 +56,15 @@ class Predictive:
             Interpolant.of(logs, kernel_table, sds, density.bounds)
             for logs, kernel_table, sds in parts
         ]
+
+    def _edges(self) -> np.ndarray:
+        """Return quantiles of some draws, and points that go on from those far into the tails."""
+        z = np.quantile(self.sample(np.random.default_rng(0), 4096), expit(np.linspace(-7, 7, 21)))
+        steps = (z[-1] - z[0]) * 4.0 ** np.arange(-1, 14)
+        return np.unique(np.clip([*z, *z[0] - steps, *z[-1] + steps], *self._density.bounds))
+
+    def _directly(self, each_draw: Callable, z: np.ndarray) -> np.ndarray:
+        return by_tiles(lambda z: log_mean(each_draw(z) + self._log_shares), z)
 
     def _summed(self, method: Callable, z: np.ndarray) -> np.ndarray:
         pieces = np.array_split(z, 1 + len(z) // _POINTS_AT_ONCE)
@@ -64,13 +80,11 @@ class Predictive:
         interpolate = len(z) >= (1 if self._interpolate else fewest)
         values = quick(z) if interpolate else np.zeros(len(z))
         with np.errstate(divide="ignore"):
-            logs, doubtful = np.log(np.maximum(values, 0)), values < _LEAST_TRUSTED
+            logs, doubtful = np.log(np.maximum(values, 0)), values < self._least_trusted
         if interpolate:
             doubtful &= (z >= self._density.bounds[0]) & (z <= self._density.bounds[1])
         if doubtful.any():
-            logs[doubtful] = by_tiles(
-                lambda z: log_mean(each_draw(z) + self._log_shares), z[doubtful]
-            )
+            logs[doubtful] = self._directly(each_draw, z[doubtful])
         return logs
 
     def logpdf(self, z: np.ndarray) -> np.ndarray:
@@ -112,7 +126,7 @@ class Predictive:
         def excess(position: np.ndarray, level: np.ndarray) -> np.ndarray:
             z = np.sinh(position)
             below, above = self._tails(z)
-            if (remote := level < _LEAST_TRUSTED).any():
+            if (remote := level < self._least_trusted).any():
                 below[remote] = np.exp(self.logcdf(z[remote]))
             return np.where(level > 0.5, 1 - level - above, below - level)
 

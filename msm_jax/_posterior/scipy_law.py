@@ -1,6 +1,7 @@
 """A predictive law as a frozen SciPy distribution."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,9 @@ class _Fitted(rv_continuous):
         return self._law.sample(generator, int(np.prod(size))).reshape(size)
 
     def _stats(self) -> tuple[float, float, float, float]:
-        mean, sd = self._law.mean().item(), self._law.sd().item()
+        # SciPy's moments are those on a line, even of one turn of a circle.
+        on_line = replace(self._law, preparation=replace(self._law.preparation, period=0.0))
+        mean, sd = on_line.mean().item(), on_line.sd().item()
         skewness = self._law.expect(lambda y: ((y - mean) / sd) ** 3).item()
         return mean, sd**2, skewness, self._law.expect(lambda y: ((y - mean) / sd) ** 4).item() - 3
 

@@ -6,16 +6,17 @@ import numpy as np
 from scipy.special import log_softmax
 
 from msm_jax._data.survey import Tilt
+from msm_jax._model.kernels import Kernels
 from msm_jax._model.mixture import Mixture
 from msm_jax._posterior.evaluate import DensityDraws
 
 
-def tilted(mixtures: Mixture, tilt: Tilt, bounds: np.ndarray | None) -> Mixture:
+def tilted(mixtures: Mixture, tilt: Tilt, kernels: Kernels) -> Mixture:
     """Return (draws, 2 K) mixtures in proportion to f(z) t(z).
 
     Each kernel stays, times the floor, and its product with the tilt's bell is a second normal.
     """
-    before = DensityDraws(mixtures, bounds)
+    before = DensityDraws(mixtures, kernels)
     modes: Any = before.kernel_table().mode
     variances = mixtures.variances
     total = variances + tilt.sd**2
@@ -25,10 +26,10 @@ def tilted(mixtures: Mixture, tilt: Tilt, bounds: np.ndarray | None) -> Mixture:
     # A weight is a height over that of a whole kernel, which truncation raises.
     weights = (
         mixtures.log_weights + np.log(tilt.floor),
-        heights - DensityDraws(products, bounds).log_heights(),
+        heights - DensityDraws(products, kernels).log_heights(),
     )
     log_weights = log_softmax(np.concatenate(weights, -1), -1).astype(modes.dtype)
-    kernels: Any = (
+    joined: Any = (
         np.concatenate(pair, -1) for pair in zip(mixtures[1:], products[1:], strict=True)
     )
-    return Mixture(log_weights, *kernels)
+    return Mixture(log_weights, *joined)

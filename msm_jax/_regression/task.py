@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
 from msm_jax._data.packing import padding
 from msm_jax._data.packing.rows import Packed
 from msm_jax._inference.planning import Sizing, thinning_for_table
 from msm_jax._inference.sizing import depth_for_peaks
 from msm_jax._inference.tasks import ColumnTask
+from msm_jax._model import priors
 from msm_jax._model.priors import Prior, sparser_sticks
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior.record import Draws, Origin
@@ -27,8 +29,16 @@ class RegressionTask(ColumnTask):
     """A fit of one variable given covariates."""
 
     read = staticmethod(dataset.read)
-    pack = staticmethod(dataset.rows_of)
     draw_atoms = staticmethod(dataset.draw_hurdle)
+
+    @staticmethod
+    def pack(data: Dataset, options: Options, prior: Prior) -> Packed:
+        priors.require_plain(prior, "A fit with covariates")
+        if data.preparation.period:
+            raise ValueError(
+                "period= does not combine with covariates. Use groups=, or leave it out."
+            )
+        return dataset.rows_of(data, options)
 
     @staticmethod
     def sizing(packed: Packed, prior: Prior, options: Options) -> Sizing:

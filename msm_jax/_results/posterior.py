@@ -146,7 +146,7 @@ class Posterior(Result[Fit]):
         return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
 
     def mean(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Return the mean of the predictive law.
+        """Return the mean of the predictive law; with a `period`, its mean direction.
 
         Examples:
             >>> round(float(post.mean()))
@@ -155,7 +155,7 @@ class Posterior(Result[Fit]):
         return summaries.moment(self._fit, self._fit.place(group, covariates), Law.mean)
 
     def std(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
-        """Return the standard deviation of the predictive law.
+        """Return the sd of the predictive law; with a `period`, the circular sd, sqrt(-2 log R).
 
         Examples:
             >>> round(float(post.std()))

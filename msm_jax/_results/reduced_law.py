@@ -27,6 +27,11 @@ _COARSEST = 0.01
 
 
 def of_one_variable(fit: Fit, index: int) -> Distribution:
+    if not fit.family.is_normal:
+        raise ValueError(
+            "to_numpyro merges normal kernels on a line, so it takes no period or other kernel. "
+            "Use to_scipy, or sample."
+        )
     # A truncated kernel is a whole one of greater weight, so bounds change only the last step.
     whole_law, density, chosen = fit.predictive(index), fit.density(index), fit.data.preparation
     law, variances = whole_law.mixture, density.variances.astype(float).ravel()

@@ -9,12 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from msm_jax._model import priors
+from msm_jax._model import kernels, priors
+from msm_jax._model.kernels import Kernels
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, checks, variates
 from msm_jax.gibbs import _moves, _sweep
 from msm_jax.gibbs._moves import Moves
-from msm_jax.gibbs._observations import ABSENT, ALLOCATIONS, exact_values, points_of
+from msm_jax.gibbs._observations import ABSENT, ALLOCATIONS, Binned, Spans, exact_values, points_of
 from msm_jax.gibbs._parts import Parts
 from msm_jax.gibbs._state import Info, State
 
@@ -45,7 +46,7 @@ def init(
     num_groups = checks.integer("num_groups", num_groups, minimum=1)
     prior, values = priors.single(prior), _as_values(y)
     checks.one_of("allocation", allocation, ALLOCATIONS)
-    return _init(key, values, prior, num_groups, allocation)
+    return _init(key, values, *_apart(prior), num_groups, allocation)
 
 
 def step(
@@ -99,7 +100,11 @@ def step(
         used = np.asarray(y)[slice(None) if mask is None else np.asarray(mask, bool)]
         checks.require(used, np.isfinite, "y must be finite wherever mask is not False")
     groups, mask = (None if column is None else jnp.asarray(column) for column in (groups, mask))
-    return _step(key, state, values, prior, groups, mask, allocation, chosen)
+    return _step(key, state, values, *_apart(prior), groups, mask, allocation, chosen)
+
+
+def _apart(prior: Prior) -> tuple[Prior, Kernels]:
+    return priors.without_kernel(prior), kernels.choose(None, prior.kernel)
 
 
 def _as_values(y: ArrayLike) -> Float[Array, " n"]:
@@ -115,19 +120,33 @@ def _parts(
     mask: Bool[Array, " n"] | None,
     num_groups: int,
     allocation: str,
+    family: Kernels,
 ) -> Parts:
     group = jnp.zeros(values.shape, jnp.int32) if groups is None else groups.astype(jnp.int32)
+    if not family.has_statistics:
+        if allocation != "auto":
+            raise ValueError("A kernel of your own takes no allocation=.")
+        counts = jnp.ones_like(group) if mask is None else mask.astype(jnp.int32)
+        ends = jnp.where(counts > 0, values, 0)
+        return Parts.choose(
+            Binned(Spans(ends, ends, counts), group, len(values)), num_groups, family
+        )
     points = points_of(
         values, group if mask is None else jnp.where(mask, group, ABSENT), num_groups
     )
-    return Parts.choose(exact_values(points, allocation), num_groups)
+    return Parts.choose(exact_values(points, allocation), num_groups, family)
 
 
 @partial(jax.jit, static_argnames=("num_groups", "allocation"))
 def _init(
-    key: PRNGKeyArray, values: Float[Array, " n"], prior: Prior, num_groups: int, allocation: str
+    key: PRNGKeyArray,
+    values: Float[Array, " n"],
+    prior: Prior,
+    family: Kernels,
+    num_groups: int,
+    allocation: str,
 ) -> State:
-    parts = _parts(values, None, None, num_groups, allocation)
+    parts = _parts(values, None, None, num_groups, allocation, family)
     return _sweep.start(variates.seed_from(key), parts, prior)
 
 
@@ -137,10 +156,13 @@ def _step(
     state: State,
     values: Float[Array, " n"],
     prior: Prior,
+    family: Kernels,
     groups: Int[Array, " n"] | None,
     mask: Bool[Array, " n"] | None,
     allocation: str,
     moves: Moves,
 ) -> tuple[State, Info]:
-    parts = _parts(values.astype(state.locations.dtype), groups, mask, len(state.stop), allocation)
+    parts = _parts(
+        values.astype(state.locations.dtype), groups, mask, len(state.stop), allocation, family
+    )
     return _sweep.sweep(variates.seed_from(key), state, parts, prior, moves, jnp.array(False))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -112,8 +112,10 @@ class Parts(ScalarParts[Observations, None]):
     """The paper's parts. All rows share the kernels, so allocations can be summed out."""
 
     @staticmethod
-    def choose(observations: Observations, num_groups: int = 1, bounds: Any = None) -> "Parts":
-        return Parts(_weights.choose(num_groups), observations, kernels.choose(bounds))
+    def choose(
+        observations: Observations, num_groups: int = 1, family: Kernels | None = None
+    ) -> "Parts":
+        return Parts(_weights.choose(num_groups), observations, family or kernels.Normal())
 
     def first_effects(self, seed: Seed, size: int, fixed: Prior) -> None:
         return None

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 from scipy import stats
 
 from msm_jax import Prior, mixture, sticks
-from msm_jax._model import priors
+from msm_jax._model import kernels, priors
 from msm_jax._numerics import variates
 from msm_jax.gibbs import State
 from msm_jax.gibbs._observations import ABSENT, Binned, Imputed, Mixed, Points, Spans, exact_values
@@ -46,8 +46,8 @@ def prior_state(key, prior, num_groups=1, hmc=False):
     values = priors.sample_hyperparameters(variates.seed_from(keys[0]), prior)
     fixed = priors.with_values(prior, values)
     shapes = jax.tree.map(lambda x: jnp.stack([x] * num_groups), priors.stick_shapes(fixed))
-    kernels = priors.kernel_prior(fixed).sample(variates.seed_from(keys[2]))
-    state = State(*sticks.sample(keys[1], shapes), *kernels, values, jnp.int32(0))
+    drawn = priors.kernel_prior(fixed).sample(variates.seed_from(keys[2]))
+    state = State(*sticks.sample(keys[1], shapes), *drawn, values, jnp.int32(0))
     if not hmc:
         return state
     shape = 2, num_groups + 2, len(state.locations)
@@ -80,10 +80,10 @@ def observe(key, state, *, size=8, bounds=None, censored=False, binned=False, al
     num_groups = len(state.stop)
     groups = jnp.arange(size, dtype=jnp.int32) % num_groups
     values, nodes = draw_values(key, state, groups, bounds)
-    limits = None if bounds is None else jnp.array(bounds)
+    family = kernels.choose(None if bounds is None else jnp.array(bounds))
     if not (censored or binned):
         return Parts.choose(
-            exact_values(as_points(values, groups), allocation), num_groups, limits
+            exact_values(as_points(values, groups), allocation), num_groups, family
         ), nodes
     edges = jnp.clip(jnp.array([-np.inf, -0.5, 0, 0.1, 1, np.inf]), *(bounds or (None, None)))
     cell = jnp.digitize(values, edges[1:-1]).astype(jnp.int32)
@@ -94,7 +94,7 @@ def observe(key, state, *, size=8, bounds=None, censored=False, binned=False, al
     rows = jnp.arange(5 * num_groups, dtype=jnp.int32) // 5
     points = exact_values(as_points(values, jnp.where(exact, groups, ABSENT)))
     kind = Binned(spans, rows) if binned else Mixed(points, Imputed(spans, rows, copies))
-    return Parts.choose(kind, num_groups, limits), nodes
+    return Parts.choose(kind, num_groups, family), nodes
 
 
 def statistics(state):

@@ -6,12 +6,17 @@ share one compilation.
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 import pytest
 
-from msm_jax._model import priors, sticks
+from msm_jax._model import kernels, priors, sticks
 from msm_jax._model.kernels import truncated
+from msm_jax._model.kernels.location_scale import LocationScaleTable
 from msm_jax._model.kernels.normal_table import NormalTable
+from msm_jax._model.kernels.student import StudentTable
+from msm_jax._model.kernels.wrapped import WrappedTable
 from msm_jax._model.mixture import Mixture
+from msm_jax._model.tabulated import Tabulated
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import fold_blocks
 from msm_jax.gibbs import _marginal_hmc, _moves, _sweep
@@ -43,8 +48,7 @@ from tests.invariance.geweke import (
     prior_state,
     with_planted,
 )
-from tests.invariance.student import Student
-from tests.support import as_an_accelerator
+from tests.support import Gumbel, as_an_accelerator
 
 pytestmark = pytest.mark.slow
 
@@ -145,24 +149,77 @@ def test_sweep(monkeypatch, scenario):
         assert experiment.geweke_catches(number), name
 
 
-def test_a_new_family_of_kernels_needs_only_its_own_file(monkeypatch):
+@pytest.mark.parametrize(
+    "base", [dist.Gamma(2.0, 1.5), dist.Beta(0.7, 2.0)], ids=["skewed", "bounded"]
+)
+def test_any_base_measure(monkeypatch, base):
+    prior, bug = FIXED.replace(base=base), (Tabulated, "log_density", lambda x, *_: 0 * x)
+    monkeypatch.setattr(_sweep, "FEWEST_PROPOSALS", 16)
+    experiment = Experiment(
+        with_planted(monkeypatch, sweep_of(prior, birth_death=True), [bug]), prior
+    )
+    assert experiment.geweke_z() < LIMIT
+    assert experiment.geweke_catches(bug=1)
+
+
+def test_student_kernels_within_bounds(monkeypatch):
     def observe(key, state):
         keys = jax.random.split(key)
         nodes = jax.random.categorical(keys[0], state.log_weights[0], shape=(10,))
-        noise = jax.random.t(keys[1], 4, (10,))
-        values = state.locations[nodes] + jnp.sqrt(state.variances[nodes]) * noise
+        locations, noise = (
+            jnp.maximum(state.locations[nodes], -1),
+            jax.random.t(keys[1], 4, (24, 10)),
+        )
+        offers = locations + jnp.sqrt(state.variances[nodes]) * noise
+        values = jnp.take_along_axis(offers, (offers > -1).argmax(0)[None], 0)[0]
         censored, zeros = values > 1, jnp.zeros(10, jnp.int32)
         spans = Spans(jnp.ones(1), jnp.full(1, jnp.inf), censored.sum(keepdims=True))
         kind = Mixed(
             Exact(as_points(values, jnp.where(censored, ABSENT, zeros)), "binned"),
             Imputed(spans, zeros[:1], jnp.where(censored, zeros, ABSENT)),
         )
-        return Parts(Single(), kind, Student()), None
+        return Parts(Single(), kind, kernels.choose(jnp.array([-1, jnp.inf]), "student")), None
 
     monkeypatch.setattr(_sweep, "FEWEST_PROPOSALS", 16)
-    move = with_bugs(monkeypatch, sweep_of(FIXED, birth_death=True), ["no rejection step"])
+    bug = (StudentTable, "statistics", lambda x, *_: 1.3 * x)
+    move = with_planted(monkeypatch, sweep_of(FIXED, birth_death=True), [bug])
     experiment = Experiment(move, FIXED, observe=observe)
     assert experiment.geweke_z() < LIMIT
+    assert experiment.geweke_catches(bug=1)
+
+
+@pytest.mark.parametrize("periodic", [False, True], ids=["a user's own", "wrapped"])
+def test_kernels_without_statistics(monkeypatch, periodic):
+    family = (
+        kernels.choose(jnp.array([-1.0, 2.0]), periodic=True)
+        if periodic
+        else kernels.choose(None, Gumbel())
+    )
+    prior = FIXED.replace(base=dist.Uniform(-0.5, 2.5), lam=0.8) if periodic else FIXED
+
+    def observe(key, state):
+        keys = jax.random.split(key)
+        nodes = jax.random.categorical(keys[0], state.log_weights[0], shape=(8,))
+        noise = (jax.random.normal if periodic else jax.random.gumbel)(keys[1], (8,))
+        values = state.locations[nodes] + jnp.sqrt(state.variances[nodes]) * noise
+        values, half = (values + 1) % 3 - 1 if periodic else values, jnp.arange(8) % 2 / 4
+        values, ones = (
+            jnp.where(half > 0, jnp.round(2 * values) / 2, values),
+            jnp.ones(8, jnp.int32),
+        )
+        return Parts(
+            Single(), Binned(Spans(values - half, values + half, ones), 0 * ones), family
+        ), None
+
+    def move(seed, state, parts, _):
+        moves, first = Moves(marginal_hmc=1), state._replace(sweeps=jnp.int32(0))
+        return _sweep.sweep(seed, first, parts, prior, moves, jnp.array(False))[0]
+
+    bug = (WrappedTable if periodic else LocationScaleTable, "log_span", lambda x, *_: x / 2)
+    experiment = Experiment(
+        with_planted(monkeypatch, move, [bug]), prior, hmc=True, observe=observe
+    )
+    assert experiment.geweke_z(chains=1000) < LIMIT
     assert experiment.geweke_catches(bug=1)
 
 

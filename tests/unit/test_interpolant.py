@@ -9,7 +9,6 @@ from scipy import special, stats
 import msm_jax as msm
 from msm_jax._model import kernels
 from msm_jax._posterior.interpolant import Interpolant
-from tests.invariance.student import StudentTable
 from tests.support import Z, quick_fit
 
 
@@ -29,10 +28,12 @@ def test_the_interpolant_holds_its_relative_error(seed, spread_of_sds, spread_of
     np.testing.assert_allclose([pieces.density(z), *pieces.tails(z)], expected, 1e-4, 1e-90)
 
 
-def test_tails_that_are_too_heavy_are_refused():
-    table = StudentTable(np.zeros(3), np.ones(3))
-    with pytest.raises(NotImplementedError, match="too heavy"):
-        Interpolant.of(np.zeros(3), table, np.ones(3), (-np.inf, np.inf))
+def test_any_density_is_interpolated():
+    law, z = stats.t(2, 0.3, 0.05), np.sinh(np.linspace(-4, 4, 200))
+    pieces = Interpolant.through(law.pdf, np.sinh(np.linspace(-12, 12, 25)))
+    np.testing.assert_allclose(
+        [pieces.density(z), *pieces.tails(z)], [law.pdf(z), law.cdf(z), law.sf(z)], 2e-3
+    )
 
 
 @pytest.mark.slow

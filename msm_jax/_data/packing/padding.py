@@ -3,9 +3,11 @@
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from msm_jax._data.packing.rows import NUM_BINS, Rows, is_binned
+from msm_jax._model.kernels import Kernels
 from msm_jax.gibbs._observations import (
     ABSENT,
     MEDIUM,
@@ -57,11 +59,13 @@ def table_capacity(size: int) -> int:
     return -(-size // step) * step
 
 
-def layout_of(rows: Rows, num_groups: int, allocation: str = "auto") -> Layout:
-    """Return the smallest layout that holds the rows."""
-    exact, binned = rows.lower == rows.upper, is_binned(rows)
+def layout_of(
+    rows: Rows, num_groups: int, allocation: str = "auto", by_span: bool = False
+) -> Layout:
+    """Return the smallest layout that holds the rows, which may have to be counted `by_span`."""
+    exact, binned = rows.lower == rows.upper, by_span or is_binned(rows)
     points, copies = (0 if binned else int(rows.counts[x].sum()) for x in (exact, ~exact))
-    spans = len(exact) if binned else int((~exact).sum())
+    spans = max(len(exact), 1) if binned else int((~exact).sum())
     # Both kinds are padded for the whole sample, so that the share that is censored has no say.
     size = _capacity(points + copies)
     # Point masses may leave no row at all, and a sweep needs some kind of observations.
@@ -69,10 +73,10 @@ def layout_of(rows: Rows, num_groups: int, allocation: str = "auto") -> Layout:
     return Layout(*padded, binned, num_groups, allocation)
 
 
-def pack(rows: Rows, bounds: Any, layout: Layout, dtype: Any) -> Parts:
+def pack(rows: Rows, family: Kernels, layout: Layout, dtype: Any) -> Parts:
     """Choose the parts of the sweep."""
-    limits = None if bounds is None else bounds.astype(dtype)
-    return Parts.choose(_observations(rows, layout, dtype), layout.num_groups, limits)
+    family = jax.tree.map(lambda x: x.astype(dtype), family)
+    return Parts.choose(_observations(rows, layout, dtype), layout.num_groups, family)
 
 
 def _observations(rows: Rows, layout: Layout, dtype: Any) -> Observations:

@@ -1,6 +1,7 @@
 """Choose a column's preparation: its point masses, edges, map and scaling, and then its cells."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from msm_jax._data.options import Options, is_auto
 from msm_jax._data.preparing import atoms, edges, evidence, heaping, spreading
 from msm_jax._data.preparing.edges import End
 from msm_jax._data.preparing.resolution import infer_resolution
-from msm_jax._data.reading import inputs
+from msm_jax._data.reading import circle, inputs
 from msm_jax._data.rounding import Rounding
 from msm_jax._data.scaling import Tally
 from msm_jax._data.transform import WHOLE_LINE, Transform
@@ -34,7 +35,8 @@ _LOGISTIC_SD = 1.7
 def prepare(data: Dataset, options: Options, *, robust: bool) -> Dataset:
     """Return the data with all of their `Preparation`. "auto" chooses nothing unless `robust`."""
     data = with_cells(with_law(data, options, robust), options, robust)
-    if is_auto(options.bounds) and data.preparation.rounding.spread is not None:
+    guessing = is_auto(options.bounds) and not data.preparation.period
+    if guessing and data.preparation.rounding.spread is not None:
         data = _with_folds_as_edges(data)
     if data.worth is None or not data.exact[data.count > 0].all():
         return data
@@ -52,10 +54,17 @@ def with_law(
     """
     recorded = data.distinct(data.exact & (data.count > 0))
     if is_auto(options.atoms):
-        data = data.prepared(atoms=atoms.find(recorded) if robust else ())
+        find = (
+            partial(circle.places_among, data, atoms.find)
+            if data.preparation.period
+            else atoms.find
+        )
+        data = data.prepared(atoms=find(recorded) if robust else ())
     elif options.atoms is not None:
         given = atoms.as_given(options.atoms, recorded, data.unit, data.preparation.bounds)
         data = data.prepared(atoms=given)
+    if data.preparation.period:
+        return circle.with_scaling(data, robust)
     tally = _tally(data, recorded)
     if is_auto(options.bounds) and robust:
         data = _with_edges(data, tally, recorded, not trending)

@@ -9,7 +9,7 @@ import numpy as np
 from msm_jax._data import survey
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
-from msm_jax._data.reading import containers, inputs
+from msm_jax._data.reading import circle, containers, inputs
 from msm_jax._data.reading.inputs import Intervals
 from msm_jax._data.rounding import Rounding
 from msm_jax._numerics.checks import listing
@@ -53,7 +53,10 @@ def of_columns(y: Any, columns: dict[str, Any], options: Options) -> Dataset:
         given = columns.get("sampling_weights", options.sampling_weights)
         weights = _as_weights(given, len(lower))
         data = replace(data, sampling_weights=weights, worth=survey.worth(group, count, weights))
-    data = with_given(data, options.bounds, columns.get("resolution", options.resolution))
+    bounds = options.bounds
+    if options.period is not None:
+        data, bounds = circle.wrapped(data, options), None
+    data = with_given(data, bounds, columns.get("resolution", options.resolution))
     _check_spread(*data.representatives())
     if data.weight.sum() < 1.5:
         raise ValueError(

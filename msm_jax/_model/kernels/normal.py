@@ -22,6 +22,8 @@ class Normal(Kernels):
     variances_first: Bool[Array, ""] | None = None
     """Whether the Gibbs step runs backwards. If a coin decides, the step is reversible."""
 
+    is_normal = True
+
     def kernel_table(
         self, locations: Float[Array, "*K"], variances: Float[Array, "*K"]
     ) -> NormalTable:
@@ -50,8 +52,10 @@ class Normal(Kernels):
         clusters: ClusterStatistics,
         locations: Float[Array, " K"],
         variances: Float[Array, " K"],
-    ) -> GammaDraw:
+    ) -> GammaDraw | None:
         """Return the Gibbs step, with the mixing variables of a Student G0 and of `spike`."""
+        if not isinstance(law.base, str):
+            return None
         size = clusters.size()
         occupied, shapes = size > 0, {"variance": law.k + size / 2}
         if law.spike is not None:

@@ -4,7 +4,7 @@ A family and its tables are pytrees. Methods with a body here are defaults, to o
 """
 
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._numerics.categorical import look_up
 from msm_jax._numerics.variates import GammaDraw, Seed
+
+_NO_STATISTICS = "These kernels have no statistics, so their values must be counted by span."
 
 
 class KernelTable(Protocol):
@@ -29,7 +31,7 @@ class KernelTable(Protocol):
         """The log density at the mode."""
 
     def falloff(self, values: Float[Array, "*#n"]) -> Float[Array, "*n"]:
-        """Return `log_peak` less the log density. It may only grow away from the mode."""
+        """Return `log_peak` less the log density. With `statistics`, it must grow from the mode."""
 
     def log_span(
         self, lower: Float[Array, "*#n"], upper: Float[Array, "*#n"]
@@ -40,12 +42,14 @@ class KernelTable(Protocol):
         self, seed: Seed, lower: Float[Array, "*n"], upper: Float[Array, "*n"]
     ) -> Float[Array, "*n"]:
         """Draw a value from each kernel, given that it lies in the span."""
+        raise TypeError(_NO_STATISTICS)
 
     def statistics(self, seed: Seed, values: Float[Array, " n"]) -> Float[Array, "n S"]:
         """Return (n, S) terms of each value, whose sums go to `Kernels.clusters`.
 
         A scale mixture of normals draws its mixing variables here.
         """
+        raise TypeError(_NO_STATISTICS)
 
     def mean_density(
         self, lower: Float[Array, "*#n"], upper: Float[Array, "*#n"]
@@ -78,6 +82,12 @@ class KernelTable(Protocol):
 class Kernels(Protocol):
     """The members of such a family have a location and a variance, under `KernelPrior`."""
 
+    is_normal: ClassVar[bool] = False
+    """Whether they are normal curves, which some summaries need."""
+    has_statistics: ClassVar[bool] = True
+    """Whether a few sums stand for a cluster. If not, the sweep must count its values by span, and
+    needs neither `clusters` and `log_likelihood`, nor a table's `draw_within` and `statistics`."""
+
     def kernel_table(
         self, locations: Float[Array, "*K"], variances: Float[Array, "*K"]
     ) -> KernelTable: ...
@@ -86,6 +96,7 @@ class Kernels(Protocol):
         self, counts: Int[Array, "G K"], modes: Float[Array, " K"], sums: Float[Array, "K S"]
     ) -> ClusterStatistics:
         """Take (G, K) counts, and (K, S) sums of the `statistics` under those modes."""
+        raise TypeError(_NO_STATISTICS)
 
     def log_likelihood(
         self,
@@ -94,6 +105,7 @@ class Kernels(Protocol):
         variances: Float[Array, "... K"],
     ) -> Float[Array, "... K"]:
         """Return each cluster's log likelihood under its kernel, up to a constant."""
+        raise TypeError(_NO_STATISTICS)
 
     def sample(self, generator: np.random.Generator, kernel_table: Any) -> np.ndarray:
         """Draw one value from each kernel of a table of NumPy arrays, in float64."""

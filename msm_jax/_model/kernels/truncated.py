@@ -27,6 +27,8 @@ class Truncated(Kernels):
     bounds: Float[Array, "ends ..."]
     """(2, ...), of which one may be infinite."""
 
+    is_normal = True
+
     def in_units(
         self, convert: Callable[[Float[Array, "..."]], Float[Array, "..."]]
     ) -> "Truncated":

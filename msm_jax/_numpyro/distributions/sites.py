@@ -231,6 +231,9 @@ def density(
     if prior is None:
         prior = _default_prior(dim, center == "mean" or unit_variance)
     prior = cast(priors.single(prior), jnp.result_type(float))
+    priors.require_plain(
+        prior, "msm.density" + " with dim=" * (dim is not None), any_base=dim is None
+    )
     groups = () if num_groups is None else (checks.integer("num_groups", num_groups, minimum=1),)
     record = DensityRecord(
         prior, num_groups, None if dim is None else _checked_dim(dim, num_groups)

@@ -94,7 +94,7 @@ class Conditional:
         logs = np.empty(len(z))
         for row, own in enumerate(np.argsort(self.rows).reshape(len(self.values), -1)):
             logs[own] = of_one_row(
-                Predictive(DensityDraws(self.mixtures(row), self._truncation)), z[own]
+                Predictive(DensityDraws(self.mixtures(row), self.kernels)), z[own]
             )
         return logs
 

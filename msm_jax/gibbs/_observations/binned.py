@@ -1,6 +1,6 @@
-"""Spans with counts too large to list. The sweep never looks at a single observation."""
+"""Spans with their counts, where those are too large to list or the kernels have no statistics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Self
 
@@ -20,7 +20,6 @@ from msm_jax.gibbs._observations.protocol import Components, Spans
 from msm_jax.gibbs._observations.spanned import Spanned
 
 _FIRST_TOTAL = 3000
-_WALKERS = 8
 _BLOCK = 8
 _NEGLIGIBLE = 1e-6
 """Expected observations. A kernel with fewer changes a log ratio by less than that."""
@@ -30,6 +29,8 @@ _NEGLIGIBLE = 1e-6
 @dataclass(frozen=True)
 class Binned(Spanned):
     """A cluster's detail is its (U, K) counts by span, and its mean is only a guide."""
+
+    most_walkers: int = field(default=8, metadata={"static": True})
 
     @property
     def capacity(self) -> int:
@@ -94,7 +95,7 @@ class Binned(Spanned):
     def walkers(self, clusters: ClusterStatistics) -> Int[Array, " M"] | None:
         """Return the smallest clusters: each costs a row of spans, and HMC moves the rest."""
         size = clusters.size()
-        return lax.top_k(jnp.where(size > 0, -size, -jnp.inf), min(_WALKERS, len(size)))[1]
+        return lax.top_k(jnp.where(size > 0, -size, -jnp.inf), min(self.most_walkers, len(size)))[1]
 
     def cluster_log_likelihood(
         self,

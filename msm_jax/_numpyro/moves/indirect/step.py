@@ -1,7 +1,7 @@
 """The Metropolis-Hastings steps of an indirect density."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -157,7 +157,7 @@ def _step(
     log_ratio = when(
         ~informed, lambda x: x + (_direct(there, name) - _direct(here, name)).sum(), log_ratio
     )
-    gains = [0, *map(jnp.subtract, there.log_chances, here.log_chances)]
+    gains: list[Any] = [0, *map(jnp.subtract, there.log_chances, here.log_chances)]
     for use, power, gain in zip(uses, powers, gains, strict=True):
         log_ratio -= (power * (gain + _log_thinning(use.exact(), slide.factor))).sum(
             where=power != 0

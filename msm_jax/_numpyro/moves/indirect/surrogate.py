@@ -75,12 +75,9 @@ def draw(
     for number, (use, count) in enumerate(zip(uses, counts, strict=True)):
         unfinished = jnp.zeros(len(count), bool)
         if use.upper is not None:
-            misses = partial(
-                _misses, stream(seed, "misses", number), use.where(count < 0), mixture, table
-            )
-            sums, unfinished = when(
-                (count < 0).any(), lambda x, f=misses: f(x[0]), (sums, unfinished)
-            )
+            divisors, own_seed = use.where(count < 0), stream(seed, "misses", number)
+            misses = partial(_misses, own_seed, divisors, mixture, table)
+            sums, unfinished = when(divisors.present.any(), misses, (sums, unfinished))
         powers.append(jnp.where(unfinished, 0, count))
     seen = [use.where(count > 0) for use, count in zip(uses, counts, strict=True)]
     return Surrogate(seen, sums.clusters(Normal(), table)), powers
@@ -100,7 +97,11 @@ def _imaginary(seed: Seed, size: Array, log_weights: Array, table: NormalTable) 
 
 
 def _misses(
-    seed: Seed, spans: Realisations, mixture: Mixture, table: NormalTable, sums: Sums
+    seed: Seed,
+    spans: Realisations,
+    mixture: Mixture,
+    table: NormalTable,
+    before: tuple[Sums, Array],
 ) -> tuple[Sums, Array]:
     """Add the draws before the first that falls in each span, and flag the spans that none did."""
     groups, (lower, upper) = jnp.tile(spans.group, _MOST_MISSES), spans.ends()
@@ -112,5 +113,5 @@ def _misses(
     turns = jnp.arange(_MOST_MISSES)[:, None]
     first = jnp.where((values > lower) & (values < upper), turns, _MOST_MISSES).min(0)
     groups = jnp.where((turns < first).ravel(), groups, ABSENT)
-    sums = sums.add(stream(seed, "sums"), table, nodes, values.ravel(), groups)
+    sums = before[0].add(stream(seed, "sums"), table, nodes, values.ravel(), groups)
     return sums, spans.present & (first == _MOST_MISSES)
