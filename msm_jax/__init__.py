@@ -1,6 +1,6 @@
 """Bayesian density estimation by multiscale stick-breaking mixtures."""
 
-from msm_jax import base_measures, datasets, gibbs, kernels, mixture, sticks
+from msm_jax import base_measures, datasets, functionals, gibbs, kernels, mixture, sticks
 from msm_jax._data.reading.inputs import Intervals
 from msm_jax._fit import fit
 from msm_jax._fit_joint import fit_joint
@@ -12,6 +12,7 @@ from msm_jax._numpyro.guide import MSMGuide
 from msm_jax._numpyro.kernel import MSMGibbs
 from msm_jax._numpyro.summary import print_summary
 from msm_jax._posterior.diagnostics import ConvergenceWarning, Diagnostics
+from msm_jax._posterior.estimates import Estimate
 from msm_jax._results.comparison import Comparison
 from msm_jax._results.joint import JointPosterior
 from msm_jax._results.posterior import Posterior
@@ -24,6 +25,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "Diagnostics",
+    "Estimate",
     "Intervals",
     "JointPosterior",
     "MSMGibbs",
@@ -41,6 +43,7 @@ __all__ = [
     "fit",
     "fit_joint",
     "fit_many",
+    "functionals",
     "gibbs",
     "kernels",
     "load",

@@ -48,7 +48,7 @@ def fit(
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
-        prior: By default `Prior()`, with sparser sticks under covariates or by SVI. It is for the
+        prior: By default `Prior()`, with sticks to suit covariates, groups or SVI. It is for the
             standardised data, but a `base` that is a law is in the data's own units.
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
@@ -63,7 +63,7 @@ def fit(
         atoms: The values that are point masses, "auto" to find them, or None for none.
         transform: "auto" fits a skewed or heavy-tailed column through a monotone map, and tames
             the tails of any column. "log" fits the logs, and None the values as they are.
-            Under `Prior.paper()`, "auto" is None for all three.
+            Under `Prior.paper()`, "auto" is None for all three, and under another kernel for this.
         period: The length of a circle, such as 24 for hours or 360 for directions. Values are read
             modulo it. Results run from 0, or over `bounds` that are one period apart.
         resolution: The unit to which values were rounded, or one for each row; 0 for exact
@@ -99,7 +99,8 @@ def fit(
     options = Options.among(locals())
     refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
-    prior = priors.single(kind.default_prior(method) if prior is None else prior)
-    data = kind.read(y, options, robust=prior.robust)
-    task = kind.of(0, kind.pack(data, options, prior), prior, options)
+    chosen = priors.single(kind.default_prior(method) if prior is None else prior)
+    options = options.under(chosen)
+    packed = kind.pack(kind.read(y, options, robust=chosen.robust), options, chosen)
+    task = kind.of(0, packed, prior or kind.default_prior(method, packed), options)
     return Posterior(*runner.run_one(task, progress_bar))

@@ -144,6 +144,7 @@ def fit_many(
     refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
     all_priors = priors.several(kind.default_prior(method) if prior is None else prior)
+    options = options.under(all_priors[0])
     read = partial(kind.read, robust=all_priors[0].robust)
     datasets = collection.Collection(ys, options, read, allow_one=len(all_priors) > 1)
     count = max(len(datasets), len(all_priors))
@@ -163,8 +164,10 @@ def fit_many(
         return kind.pack(datasets[index], options, all_priors[0])
 
     def task_at(index: int) -> ColumnTask:
-        own_prior = all_priors[index % len(all_priors)]
-        return kind.of(index, packed(index % len(datasets)), own_prior, options)
+        rows, given = packed(index % len(datasets)), all_priors[index % len(all_priors)]
+        return kind.of(
+            index, rows, kind.default_prior(method, rows) if prior is None else given, options
+        )
 
     # Planning every data set now refuses a bad one before any is fitted.
     plan, numbers = task_at(0).plan, sum(task_at(i).plan.stored_numbers for i in range(count))

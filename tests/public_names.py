@@ -11,13 +11,22 @@ MODULES = (
     msm,
     msm.base_measures,
     msm.datasets,
+    msm.functionals,
     msm.gibbs,
     msm.kernels,
     msm.mixture,
     msm.sticks,
     estimators,
 )
-PRIVATE_CONSTRUCTORS = "Comparison", "Diagnostics", "JointPosterior", "Posterior", "Posteriors"
+PRIVATE_CONSTRUCTORS = (
+    "Comparison",
+    "Diagnostics",
+    "Estimate",
+    "Law",
+    "JointPosterior",
+    "Posterior",
+    "Posteriors",
+)
 
 
 def arguments(function):

@@ -1,8 +1,10 @@
 """The options that `fit` and `fit_many` share, gathered at the entry point."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
+
+from msm_jax._model.priors import Prior
 
 COLUMNS = ("groups", "weights", "sampling_weights", "resolution")
 """The options that may hold an entry for each row."""
@@ -37,6 +39,14 @@ class Options:
     def among(cls, arguments: Mapping[str, Any]) -> Self:
         """Read an entry point's `locals()`. Its signature names them, for editors."""
         return cls(**{x.name: arguments[x.name] for x in fields(cls) if x.name in arguments})
+
+    def under(self, prior: Prior) -> Self:
+        """Return the options for a prior. Other kernels get no map, which undoes their tails."""
+        return (
+            replace(self, transform=None)
+            if prior.kernel != "normal" and is_auto(self.transform)
+            else self
+        )
 
 
 def is_auto(option: Any) -> bool:

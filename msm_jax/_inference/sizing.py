@@ -42,9 +42,18 @@ def default_depth(packed: Packed) -> int:
     """
     rows, num_groups = packed.rows, packed.data.num_groups
     size, small = int(rows.counts.sum()), SMALL
-    if num_groups > 1 and size and rows.share_between_groups() < _OVERLAPPING:
+    if groups_overlap(packed):
         size, small = size // num_groups, MEDIUM
     return max(4 + (size > small), depth_for_peaks(packed.peaks))
+
+
+def groups_overlap(packed: Packed) -> bool:
+    rows = packed.rows
+    return bool(
+        packed.data.num_groups > 1
+        and rows.counts.any()
+        and rows.share_between_groups() < _OVERLAPPING
+    )
 
 
 def depth_for_peaks(peaks: int) -> int:

@@ -105,8 +105,14 @@ class ColumnTask(Task[Packed, Fit]):
         return rows.of(data if family.is_normal else data.prepared(tilt=None), options)
 
     @staticmethod
-    def default_prior(method: str = "gibbs") -> Prior:
-        """Return `Prior()`, but for SVI, whose runs go astray among many slight kernels."""
+    def default_prior(method: str = "gibbs", packed: Packed | None = None) -> Prior:
+        """Return `Prior()`, but for SVI, whose runs go astray among many slight kernels.
+
+        Groups differ only in their weights. Where they overlap, a prior of few kernels would often
+        give them all the same one, and so hide a small difference.
+        """
+        if packed is not None and sizing.groups_overlap(packed):
+            return Prior(**priors.denser_sticks())
         return Prior(**sparser_sticks()) if method == "svi" else Prior()
 
     def sampled_prior(self) -> Prior:

@@ -46,6 +46,15 @@ def sparser_sticks() -> dict[str, Any]:
     }
 
 
+def denser_sticks() -> dict[str, Any]:
+    """Return settings that give weight to several overlapping kernels."""
+    return {
+        "alpha": _around(4.0, 0.5).default_factory(),
+        "beta": _around(1.0, 0.5).default_factory(),
+        "concentration": 0.8,
+    }
+
+
 def lighter_tails() -> dict[str, Any]:
     """Return settings under which a density's mean and variance have light tails themselves."""
     return {"base": "normal", "k": 3.0, "lam": _around(1.0, 1.2).default_factory()}

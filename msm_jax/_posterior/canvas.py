@@ -110,7 +110,12 @@ def new_axes(count: int, columns: int, size: tuple[float, float], sharex: bool =
 
 
 def panels(
-    fit: Fit, indices: list[int], ax: Any, ylabel: str, draw: Callable[[Axes, int], None]
+    fit: Fit,
+    indices: list[int],
+    ax: Any,
+    ylabel: str,
+    draw: Callable[[Axes, int], None],
+    xlabel: str = "",
 ) -> Any:
     count = len(indices)
     if count > _MAX_PANELS:
@@ -136,5 +141,7 @@ def panels(
         if number + columns >= count:
             panel.tick_params(labelbottom=True)
             if not panel.get_xlabel():
-                panel.set_xlabel(axis_label(fit.data.name, fit.data.unit), parse_math=False)
+                panel.set_xlabel(
+                    xlabel or axis_label(fit.data.name, fit.data.unit), parse_math=False
+                )
     return axes[0] if count == 1 else axes

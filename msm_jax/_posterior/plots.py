@@ -1,4 +1,4 @@
-"""Pictures of the tree and of two groups. Labels have `parse_math=False`: a $ is only a $."""
+"""Pictures of the tree, of two groups and of a check. With `parse_math=False`, a $ is only a $."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.patches import Patch
 
 from msm_jax._numerics import binary_tree
-from msm_jax._posterior import canvas, differences, summaries
+from msm_jax._posterior import calibration, canvas, differences, summaries
 from msm_jax._posterior.fit import Fit
 
 _BLUE, _ORANGE, _GREY = "#1f5fa8", "#d9761e", "0.85"
@@ -37,6 +37,31 @@ def plot_tree(fit: Fit, indices: list[int], ax: Any) -> Any:
             )
 
     return canvas.panels(fit, indices, ax, "scale", draw)
+
+
+def plot_check(fit: Fit, indices: list[int], ax: Any, prob: float) -> Any:
+    data, levels = fit.data, np.arange(1, 100) / 100
+
+    def draw(ax: Axes, index: int) -> None:
+        rows = np.flatnonzero((data.group == index) & (data.count > 0))
+        ends, weights = calibration.spans(fit, rows), data.weight[rows]
+        if len(rows):
+            reach = calibration.band(weights.sum(), levels, prob)
+            excess = calibration.shares_below(ends, weights, levels) - levels
+            ax.fill_between(
+                levels, -reach, reach, color=_GREY, lw=0, label=f"chance, {100 * prob:g}% band"
+            )
+            ax.plot(levels, excess, color=_BLUE, label="data")
+            ax.plot(levels, np.where(np.abs(excess) > reach, excess, np.nan), ".-", color=_ORANGE)
+        ax.axhline(0, color="0.5", lw=0.8)
+        ax.set_xlim(0, 1)
+        ax.margins(y=0.25)
+        if index == indices[0]:
+            canvas.legend(ax, fontsize="x-small", loc="upper center", ncols=2)
+
+    return canvas.panels(
+        fit, indices, ax, "excess of rows below", draw, "level of the fitted quantile"
+    )
 
 
 def plot_comparison(fit: Fit, pair: differences.Pair, prob: float) -> Any:

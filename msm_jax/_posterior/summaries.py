@@ -65,10 +65,10 @@ def of_draws(fit: Fit, place: Place, x: ArrayLike, reduce: Reducer, of: str = "p
     )
 
 
-def pdf_draws(fit: Fit, place: Place, x: ArrayLike) -> np.ndarray:
+def curve_draws(fit: Fit, place: Place, x: ArrayLike, of: str) -> np.ndarray:
     size = math.prod(_shape_with(place, as_points(fit, x).shape))
-    fit.check_size("pdf_draws", size, "Pass fewer points, or use pdf and band.")
-    return of_draws(fit, place, x, fit.by_chain)
+    fit.check_size(f"{of}_draws", size, f"Pass fewer points, or use {of} and band.")
+    return of_draws(fit, place, x, fit.by_chain, of)
 
 
 def band(
@@ -80,11 +80,11 @@ def band(
 
 
 def quantile(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
-    return _of_the_mean(fit, place, _as_levels(q), Law.quantiles)
+    return _of_the_mean(fit, place, as_levels(q), Law.quantiles)
 
 
 def quantile_draws(fit: Fit, place: Place, q: ArrayLike) -> np.ndarray:
-    levels = _as_levels(q)
+    levels = as_levels(q)
     fit.check_size("quantile_draws", math.prod(_shape_with(place, levels.shape)), "Pass fewer.")
     return fit.by_chain(_of_each_draw(fit, place, levels, Law.quantiles))
 
@@ -139,7 +139,7 @@ def mean_scale(fit: Record, index: int) -> float:
     return float(weights @ np.arange(len(weights)))
 
 
-def _as_levels(q: ArrayLike) -> np.ndarray:
+def as_levels(q: ArrayLike) -> np.ndarray:
     if (unit := containers.array("q", q).unit) not in ("", containers.DIMENSIONLESS):
         raise ValueError(f"q holds probabilities, but is in {unit}. Pass bare numbers from 0 to 1.")
     levels = inputs.as_floats("q", q)

@@ -53,7 +53,7 @@ class RegressionTask(ColumnTask):
         return sizing._replace(default_ess=_DEFAULT_ESS)
 
     @staticmethod
-    def default_prior(method: str = "gibbs") -> Prior:
+    def default_prior(method: str = "gibbs", packed: Packed | None = None) -> Prior:
         """Return sparser sticks than those of `Prior()`, since curves do much of the work."""
         return Prior(concentration=0.08, **sparser_sticks())
 

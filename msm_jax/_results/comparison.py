@@ -1,11 +1,13 @@
 """The difference between two groups of one fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from msm_jax._posterior import differences
+from msm_jax._posterior import differences, estimates
+from msm_jax._posterior.estimates import Estimate
 from msm_jax._posterior.fit import Fit
 
 
@@ -47,6 +49,17 @@ class Comparison:
             True
         """
         return differences.band(self._fit, self._pair, x, prob)
+
+    def estimate(self, fn: Callable[[Any, Any], ArrayLike], prob: float = 0.95) -> Estimate:
+        """Return fn(first group's law, second group's law), as `Posterior.estimate` does for one.
+
+        Examples:
+            >>> bool(comparison.estimate(msm.functionals.superiority).upper < 0.5)
+            True
+        """
+        found, reach = estimates.of(self._fit, self._pair, fn, prob)
+        estimates.warn(found, reach)
+        return found
 
     def cells(self, prob: float = 0.95) -> dict[str, np.ndarray]:
         """Return where in the tree the groups differ, with a row for each node below the root.

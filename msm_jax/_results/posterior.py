@@ -14,10 +14,24 @@ from msm_jax._data.preparation import Preparation
 from msm_jax._data.transform import WHOLE_LINE
 from msm_jax._numerics import checks
 from msm_jax._numpyro.collect import collect_and_say
-from msm_jax._posterior import atoms, basins, diagnostics, masses, regions, scores, summaries
+from msm_jax._posterior import (
+    atoms,
+    basins,
+    calibration,
+    description,
+    diagnostics,
+    drawn_laws,
+    estimates,
+    follow_up,
+    regions,
+    scores,
+    summaries,
+)
 from msm_jax._posterior.atoms import Atoms
 from msm_jax._posterior.basins import Clusters, Modes
+from msm_jax._posterior.description import Description
 from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.estimates import Estimate
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.law import Law
 from msm_jax._regression.posterior.fit import RegressionFit
@@ -143,7 +157,9 @@ class Posterior(Result[Fit]):
             >>> round(float(post.cdf(post.quantile(0.9))), 3)
             0.9
         """
-        return summaries.quantile(self._fit, self._fit.place(group, covariates, q), q)
+        values = summaries.quantile(self._fit, place := self._fit.place(group, covariates, q), q)
+        follow_up.warn_if_beyond(self._fit, place, "A quantile", values)
+        return values
 
     def mean(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Return the mean of the predictive law; with a `period`, its mean direction.
@@ -152,7 +168,8 @@ class Posterior(Result[Fit]):
             >>> round(float(post.mean()))
             21
         """
-        return summaries.moment(self._fit, self._fit.place(group, covariates), Law.mean)
+        follow_up.warn_if_beyond(self._fit, place := self._fit.place(group, covariates), "The mean")
+        return summaries.moment(self._fit, place, Law.mean)
 
     def std(self, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Return the sd of the predictive law; with a `period`, the circular sd, sqrt(-2 log R).
@@ -161,7 +178,8 @@ class Posterior(Result[Fit]):
             >>> round(float(post.std()))
             5
         """
-        return summaries.moment(self._fit, self._fit.place(group, covariates), Law.sd)
+        follow_up.warn_if_beyond(self._fit, place := self._fit.place(group, covariates), "The sd")
+        return summaries.moment(self._fit, place, Law.sd)
 
     def atoms(self, *, group: Any = None, covariates: Any = None, prob: float = 0.95) -> Atoms:
         """Return the point masses: their `locations`, `probabilities` and credible `intervals`.
@@ -179,7 +197,16 @@ class Posterior(Result[Fit]):
             >>> post.pdf_draws([10.0, 20.0]).shape
             (4, 1000, 2)
         """
-        return summaries.pdf_draws(self._fit, self._fit.place(group, covariates, x), x)
+        return summaries.curve_draws(self._fit, self._fit.place(group, covariates, x), x, "pdf")
+
+    def cdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return each draw's P(Y <= x), shape `(chains, draws, *x.shape)`.
+
+        Examples:
+            >>> round(float(post.cdf_draws(15.0).mean()), 1)
+            0.1
+        """
+        return summaries.curve_draws(self._fit, self._fit.place(group, covariates, x), x, "cdf")
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None
@@ -190,7 +217,75 @@ class Posterior(Result[Fit]):
             >>> round(float(post.quantile_draws(0.5).mean()))
             21
         """
-        return summaries.quantile_draws(self._fit, self._fit.place(group, covariates, q), q)
+        draws = summaries.quantile_draws(
+            self._fit, place := self._fit.place(group, covariates, q), q
+        )
+        ends = np.quantile(draws, [0.025, 0.975], (0, 1), method="nearest")
+        follow_up.warn_if_beyond(self._fit, place, "A quantile", ends)
+        return draws
+
+    def estimate(
+        self,
+        fn: Callable[[Any], ArrayLike],
+        prob: float = 0.95,
+        *,
+        group: Any = None,
+        covariates: Any = None,
+    ) -> Estimate:
+        """Return any function of the law, with its credible interval.
+
+        Args:
+            fn: Takes one draw's `functionals.Law`, and gives a number or an array. Rows of
+                `covariates` come before that array's axes.
+
+        Warns:
+            UserWarning: If the answer depends on values that censoring hides. The interval is
+                then widened to hold wherever they lie.
+            ConvergenceWarning: If the chains disagree about it.
+
+        Examples:
+            >>> gini = post.estimate(msm.functionals.gini)
+            >>> bool(0.05 < gini.lower < gini.value < gini.upper < 0.2)
+            True
+        """
+        found, reach = estimates.of(self._fit, [self._fit.place(group, covariates)], fn, prob)
+        estimates.warn(found, reach)
+        return found
+
+    def describe(
+        self, *, group: Any = None, covariates: Any = None, prob: float = 0.95
+    ) -> Description:
+        """Return the mean, sd and five quantiles with their intervals, as a table.
+
+        It has a row for each group, or for each row of `covariates`, and warns as `estimate` does.
+
+        Examples:
+            >>> post.describe()["50%"].value.round()
+            array([21.])
+        """
+        fit = self._fit
+        places: list[Any] = fit.indices(group)
+        rows = tuple((fit.data.labels or [None])[index] for index in places)
+        if covariates is not None or isinstance(fit, RegressionFit):
+            values = np.asarray(fit.place(group, covariates))
+            places = list(values.reshape(-1, values.shape[-1]))
+            rows = tuple(range(len(places)))
+        found, reach = description.of(fit, places, rows, prob)
+        estimates.warn(found._table, reach, "A part of this table")
+        return found
+
+    def pit(self, *, group: Any = None, seed: int | Array = 0) -> np.ndarray:
+        """Return each row's leave-one-out probability transform, (n,). A good fit's are uniform.
+
+        A rounded or censored value, or one at a point mass, gets a random level within its own
+        range. Without `group`, every row has one, in the order of the data.
+
+        Examples:
+            >>> round(float(post.pit().mean()), 1)
+            0.5
+        """
+        generator, _ = summaries.generator_and_shape(seed, ())
+        return calibration.pit(self._fit, self._fit.indices(group), generator)
 
     def band(
         self,
@@ -252,17 +347,16 @@ class Posterior(Result[Fit]):
         """Return the mean of fn(Y) under each draw, shape (chains, draws).
 
         `fn` takes a 1-D NumPy array, and gives a result for each value; further axes are kept.
-        The prior's rare wide kernels would swamp most means, so Y is clamped to its predictive
-        quantiles at `tail` and 1 - `tail`, or to the range of the data if that is wider. The
-        default is 0.1 / n, and 0 leaves Y nearly as it is.
+        The prior's rare wide kernels would swamp the mean of a function that grows quickly, so Y is
+        clamped to its predictive quantiles at `tail` and 1 - `tail`, or to the range of the data if
+        that is wider. The default is 0.01 / n. `estimate` clamps nothing.
 
         Examples:
             >>> round(float(post.expectation_draws(np.log).mean()), 1)
             3.0
         """
         place, size = self._fit.place(group, covariates), self._fit.data.weight.sum()
-        tail = masses.default_tail(size) if tail is None and covariates is not None else tail
-        summarise = partial(masses.expectation_draws, fn=fn, tail=tail)
+        summarise = partial(drawn_laws.expectation_draws, fn=fn, tail=tail, size=size)
         return self._fit.for_each(place, summarise, axis=2)
 
     def modes(
@@ -411,6 +505,7 @@ class Posterior(Result[Fit]):
         label: str | None = None,
         color: Any = None,
         along: Any = None,
+        quantiles: ArrayLike | None = None,
     ) -> "Axes | np.ndarray":
         """Draw the "pdf", "cdf", "sf" or "hazard" with its band; a pdf gets a histogram.
 
@@ -424,6 +519,8 @@ class Posterior(Result[Fit]):
             label: The curve's name in a legend.
             color: By default, the next colour of the axes.
             along: The one covariate to draw along.
+            quantiles: The levels of the curves along it, as in a centile chart; by default 0.1,
+                0.5 and 0.9.
 
         Returns:
             The axes, or an array of them where there is one for each group or covariate.
@@ -439,12 +536,35 @@ class Posterior(Result[Fit]):
             from msm_jax._regression.posterior import slices
 
             self._fit.index(group)
-            return slices.plot(self._fit, along, covariates, ax, of, prob, label, color)
-        if along is not None or covariates is not None:
+            return slices.plot(self._fit, along, covariates, ax, of, prob, label, color, quantiles)
+        if not (along is covariates is quantiles is None):
             raise ValueError(
-                "This fit has no covariates, so it takes neither along= nor covariates=."
+                "This fit has no covariates, so it takes no along=, covariates= or quantiles=."
             )
         return curves.plot(self._fit, self._fit.indices(group), ax, of, prob, label, color)
+
+    def plot_check(
+        self, *, group: Any = None, along: Any = None, prob: float = 0.95, ax: Any = None
+    ) -> "Axes | np.ndarray":
+        """Draw how far the `pit` values are from uniform, within a band of what chance allows.
+
+        There is a panel for each group. `along` a covariate, it draws the shares of the rows that
+        lie below three fitted quantiles. A good fit stays inside the whole band with chance `prob`.
+
+        Examples:
+            >>> ax = post.plot_check()
+        """
+        from msm_jax._posterior import plots
+
+        checks.probability(prob)
+        indices = self._fit.indices(group)
+        if along is None:
+            return plots.plot_check(self._fit, indices, ax, prob)
+        if not isinstance(self._fit, RegressionFit):
+            raise ValueError("This fit has no covariates, so it takes no along=.")
+        from msm_jax._regression.posterior import slices
+
+        return slices.plot_check(self._fit, along, ax, prob)
 
     def plot_tree(
         self, *, group: Any = None, covariates: Any = None, ax: Any = None

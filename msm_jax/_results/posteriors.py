@@ -14,6 +14,7 @@ from msm_jax._numerics import checks
 from msm_jax._numerics.pytrees import stack
 from msm_jax._numerics.threads import parallel_map
 from msm_jax._posterior.diagnostics import Diagnostics
+from msm_jax._posterior.estimates import Estimate
 from msm_jax._posterior.summaries import required_shape
 from msm_jax._results.joint import JointPosterior, wrap
 from msm_jax._results.posterior import Posterior
@@ -78,6 +79,23 @@ class Posteriors:
     def pdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
         """Return each draw's density, shape `(data sets, chains, draws, *x.shape)`."""
         return self._stacked(lambda post: post.pdf_draws(x, group=group, covariates=covariates))
+
+    def cdf_draws(self, x: ArrayLike, *, group: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return each draw's cdf, shape `(data sets, chains, draws, *x.shape)`."""
+        return self._stacked(lambda post: post.cdf_draws(x, group=group, covariates=covariates))
+
+    def estimate(
+        self,
+        fn: Callable[[Any], ArrayLike],
+        prob: float = 0.95,
+        *,
+        group: Any = None,
+        covariates: Any = None,
+    ) -> Estimate:
+        """Return `Posterior.estimate` of each, as one whose fields lead with the data sets."""
+        return self._stacked(
+            lambda post: post.estimate(fn, prob, group=group, covariates=covariates)
+        )
 
     def quantile_draws(
         self, q: ArrayLike, *, group: Any = None, covariates: Any = None

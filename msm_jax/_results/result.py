@@ -8,7 +8,7 @@ import numpy as np
 from msm_jax._files import saving
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.posterior.record import JointFit
-from msm_jax._posterior import describe, summaries
+from msm_jax._posterior import facts, summaries
 from msm_jax._posterior.diagnostics import Diagnostics
 from msm_jax._posterior.fit import Fit
 
@@ -40,7 +40,7 @@ class Result(Generic[Kind]):
         saving.write(path, self._fit)
 
     def __repr__(self) -> str:
-        return describe.as_text(type(self).__name__, self._fit, self._known_diagnostics)
+        return facts.as_text(type(self).__name__, self._fit, self._known_diagnostics)
 
     def _repr_html_(self) -> str:
-        return describe.as_html(type(self).__name__, self._fit, self._known_diagnostics)
+        return facts.as_html(type(self).__name__, self._fit, self._known_diagnostics)

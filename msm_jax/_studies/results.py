@@ -74,4 +74,4 @@ class Collector:
 
 
 def _shapes(tree: Any) -> Any:
-    return jax.tree.map(np.shape, tree)
+    return {jax.tree_util.keystr(path): np.shape(x) for path, x in jax.tree.leaves_with_path(tree)}

@@ -83,6 +83,22 @@ def test_samples_follow_the_law(post):
     assert chances.shape == (2, 250, 5) and chances[..., 0].mean() == pytest.approx(0.3, abs=0.005)
 
 
+@UNMIXED
+def test_questions_by_row(post, figures):
+    rows, levels = FEW[:2], [0.03, 0.97]
+    found = post.estimate(lambda law: law.quantile(levels), covariates=rows)
+    expected = post.quantile_draws(np.array(levels)[:, None], covariates=rows).swapaxes(2, 3)
+    np.testing.assert_allclose(found.draws, expected, atol=0.03)
+    assert post.describe(covariates=rows)["mean"].value == pytest.approx(
+        post.mean(covariates=rows), abs=0.1
+    )
+    assert stats.kstest(post.pit(), "uniform").pvalue > 0.05
+    shares = [line.get_ydata() for line in post.plot_check(along="town").lines[::2]]
+    np.testing.assert_allclose(shares, np.repeat([[0.1], [0.5], [0.9]], 2, 1), atol=0.06)
+    ax = post.plot(along="age", quantiles=[0.03, 0.1, 0.5, 0.97])
+    assert len(ax.lines) == 4 and "3%, 10% and 97%" in ax.get_legend_handles_labels()[1]
+
+
 def test_bands_widen_far_outside_the_data(post):
     for name, values in {"age": [40, 70, 120], "idle": [0, 5, 10]}.items():
         draws = post.quantile_draws(0.5, covariates=FEW.iloc[0].to_dict() | {name: values})

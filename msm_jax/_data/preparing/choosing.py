@@ -73,8 +73,7 @@ def with_law(
     far = trending or np.isinf(data.upper - data.lower)[data.count > 0].any()
     reach, (low, high) = _FAR_REACH if far else _REACH, tally.values[[0, -1]]
     if is_auto(options.transform):
-        known = data.informative.any()
-        curve = evidence.choose(tally, data.preparation.edges) if known else Transform()
+        curve = _curve(data, tally) if data.informative.any() else Transform()
         if curve.kind != "linear":
             # Later values may be many times larger, so the curve goes on a little past these.
             u = curve.forward(tally.values)
@@ -94,6 +93,20 @@ def with_law(
     tally = tally.select(tally.values > 0)
     curve = evidence.with_tails(Transform("log"), 0, high, reach)
     return with_transform(data, curve, robust, name, tally)
+
+
+def _curve(data: Dataset, tally: Tally) -> Transform:
+    rows = data.informative
+    below, above = rows & np.isinf(data.lower), rows & np.isinf(data.upper)
+    # Rows that are censored at one place do not lie there, so their pile says nothing of the shape.
+    limits = np.isin(tally.values, np.append(data.upper[below], data.lower[above]))
+    tally = Tally(
+        tally.values,
+        np.where(limits, np.minimum(tally.counts, np.median(tally.counts)), tally.counts).astype(
+            int
+        ),
+    )
+    return evidence.choose(tally, data.preparation.edges, (bool(below.any()), bool(above.any())))
 
 
 def _tally(data: Dataset, recorded: Tally) -> Tally:

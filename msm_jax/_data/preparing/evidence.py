@@ -26,10 +26,19 @@ _SDS = np.array([[1, 1, 1], [0.6, 0.6, 1], [0.4, 3, 1], [0.4, 0.4, 0.4], [0.3, 0
 _QUANTILES = 0.12, 0.25, 0.5, 0.75, 0.88
 
 
-def choose(tally: Tally, edges: tuple[float, float] = WHOLE_LINE) -> Transform:
-    """Return the best curve for the values, which may be the identity. It has no ends yet."""
+def choose(
+    tally: Tally,
+    edges: tuple[float, float] = WHOLE_LINE,
+    unended: tuple[bool, bool] = (False, False),
+) -> Transform:
+    """Return the best curve for the values, which may be the identity. It has no ends yet.
+
+    Below or above, the values may be `unended` by censoring. No log then stops where they do.
+    """
     y, counts = _points(tally)
-    candidates = [Transform(), *_candidates(tally)]
+    curves = _candidates(tally)
+    curves = [x for x in curves if not (x.kind == "log" and unended[int(x.width < 0)] and x.pivot)]
+    candidates = [Transform(), *curves]
     u = np.array([each.forward(y) for each in candidates])
     slopes = np.array([each.log_slope(y) for each in candidates]) @ counts
     costs = np.array(list(map(num_parameters, candidates))) * np.log(counts.sum()) / 2

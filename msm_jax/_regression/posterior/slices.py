@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_rgba
+from scipy.special import ndtri
 
 from msm_jax._data.reading import labels
 from msm_jax._numerics.checks import listing
-from msm_jax._posterior import canvas, curves, summaries
+from msm_jax._posterior import calibration, canvas, curves, summaries
 from msm_jax._posterior.evaluate import central_interval
 from msm_jax._regression.data import tables
 from msm_jax._regression.data.tables import Covariate, Table
 from msm_jax._regression.posterior.fit import RegressionFit
 
-_LEVELS = {0.1: "--", 0.5: "-", 0.9: "--"}
+_LEVELS, _MOST_BINS, _LEAST_IN_BIN = (0.1, 0.5, 0.9), 10, 30
 _STEPS, _HEIGHTS = 64, 160
 _DRAWS_FOR_BANDS, _DRAWS_FOR_SHADE, _DRAWS_FOR_DOTS = 240, 120, 16
 _MOST_PANELS, _MOST_CURVES, _MOST_DOTS = 12, 12, 3000
@@ -30,12 +31,72 @@ def plot(
     prob: float,
     label: Any,
     color: Any,
+    quantiles: Any,
 ) -> Any:
     found = fit.data.covariates
+    if quantiles is not None and along is None and covariates is not None:
+        raise ValueError("quantiles= draws curves along a covariate, so pass along= too.")
     if along is None and covariates is not None:
         return _at_rows(fit, found.table, fit.place(None, covariates), ax, of, prob, label, color)
     if of != "pdf":
         raise ValueError(f"To draw of={of!r}, pass some rows as covariates=, and no along=.")
+    levels = np.unique(summaries.as_levels(_LEVELS if quantiles is None else quantiles))
+    if not 0 < len(levels) <= _MOST_CURVES or levels[0] == 0 or levels[-1] == 1:
+        raise ValueError(f"quantiles must hold 1 to {_MOST_CURVES} levels between 0 and 1.")
+    chosen, axes = _chosen(fit, along, ax)
+    held = _held(found.table, covariates)
+    for panel, number in zip(axes, chosen, strict=True):
+        _along(panel, fit, found.table, number, held, levels, prob, label, color)
+    if label is not None or not axes[0].get_legend():
+        # Above the panel, since the data may fill all of it.
+        size, columns = ("small", 3) if len(axes) == 1 else ("x-small", 2)
+        look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0}
+        canvas.legend(axes[0], fontsize=size, ncols=columns, **look)
+    return axes[0] if len(axes) == 1 else axes
+
+
+def plot_check(fit: RegressionFit, along: Any, ax: Any, prob: float) -> Axes:
+    """Draw the shares of the rows below three fitted quantiles, in bins of one covariate."""
+    ((number,), (ax,)), data, levels = _chosen(fit, along, ax), fit.data, np.array(_LEVELS)
+    table, rows = data.covariates.table, np.flatnonzero(data.count > 0)
+    seen, weights, ends = (
+        table.values[rows, number],
+        data.weight[rows],
+        calibration.spans(fit, rows),
+    )
+    categories, count = (
+        table.covariates[number].categories,
+        np.clip(len(rows) // _LEAST_IN_BIN, 2, _MOST_BINS),
+    )
+    cuts = np.quantile(seen, np.arange(1, count) / count)
+    few = categories is not None or len(np.unique(seen)) <= count
+    bins = np.unique(seen if few else np.searchsorted(cuts, seen), return_inverse=True)[1]
+    members = [bins == own for own in range(bins.max() + 1)]
+    x, sizes = np.array([(np.median(seen[own]), weights[own].sum()) for own in members]).T
+    shares = np.array(
+        [calibration.shares_below(ends[:, own], weights[own], levels) for own in members]
+    )
+    # The band holds for all the points at once.
+    sds = ndtri(1 - (1 - prob ** (1 / shares.size)) / 2) * np.sqrt(
+        levels * (1 - levels) / sizes[:, None]
+    )
+    for level, own, reach in zip(levels, shares.T, sds.T, strict=True):
+        line = ax.plot(x, own, "o" if categories else "o-", ms=4, label=f"{level:.0%} quantile")[0]
+        low, high = np.clip([level - reach, level + reach], 0, 1)
+        ax.vlines(x, low, high, color=line.get_color(), alpha=0.25, lw=7)
+        ax.axhline(level, color=line.get_color(), lw=0.6)
+    ax.vlines([], [], [], color="0.8", lw=7, label=f"chance, {100 * prob:g}% band")
+    ax.set(ylabel="share of rows below", ylim=(-0.02, 1.02))
+    _label_covariate(ax, table, number, x if categories else None)
+    canvas.legend(
+        ax, fontsize="small", ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderpad=0
+    )
+    return ax
+
+
+def _chosen(fit: RegressionFit, along: Any, ax: Any) -> tuple[list[int], np.ndarray]:
+    """Return the numbers of the covariates to draw along, and the axes for each."""
+    found = fit.data.covariates
     names = found.table.names
     chosen = [number for number, basis in enumerate(found.bases) if len(basis.table)] or [0]
     if along is not None:
@@ -47,15 +108,7 @@ def plot(
     axes = _panels(len(chosen)) if ax is None else np.ravel(ax)
     if len(axes) != len(chosen):
         raise ValueError(f"ax holds {len(axes)} axes for {len(chosen)} covariates; pass along=.")
-    held = _held(found.table, covariates)
-    for panel, number in zip(axes, chosen, strict=True):
-        _along(panel, fit, found.table, number, held, prob, label, color)
-    if label is not None or not axes[0].get_legend():
-        # Above the panel, since the data may fill all of it.
-        size, columns = ("small", 3) if len(axes) == 1 else ("x-small", 2)
-        look = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderpad": 0}
-        canvas.legend(axes[0], fontsize=size, ncols=columns, **look)
-    return axes[0] if len(axes) == 1 else axes
+    return chosen, axes
 
 
 def _panels(count: int) -> np.ndarray:
@@ -89,27 +142,39 @@ def _along(
     table: Table,
     number: int,
     held: np.ndarray,
+    levels: np.ndarray,
     prob: float,
     label: Any,
     color: Any,
 ) -> None:
-    (name, categories), seen = table.covariates[number], table.values[:, number]
+    categories, seen = table.covariates[number].categories, table.values[:, number]
     fresh, distinct = not ax.has_data(), np.unique(seen)
     discrete = categories is not None or len(distinct) <= 2
     x = distinct if discrete else _grid(seen, len(fit.data.covariates.bases[number].table))
     rows = np.where(np.arange(len(held)) == number, x[:, None], held)
-    few, levels = fit.thinned(_DRAWS_FOR_BANDS), np.array(list(_LEVELS))[:, None]
-    draws = summaries.quantile_draws(few, rows, levels).reshape(-1, len(levels), len(x))
-    (lower, upper), middle = central_interval(draws, prob), summaries.quantile(few, rows, levels)
+    few = fit.thinned(_DRAWS_FOR_BANDS)
+    draws = summaries.quantile_draws(few, rows, levels[:, None]).reshape(-1, len(levels), len(x))
+    (lower, upper), middle = (
+        central_interval(draws, prob),
+        summaries.quantile(few, rows, levels[:, None]),
+    )
     gap = np.diff(distinct).min() if len(distinct) > 1 else 1.0
-    names: dict[float, Any] = {0.5: "median", 0.9: "10% and 90%"} if fresh else {}
-    names = names if label is None else {0.5: canvas.literal(label)}
-    for i, (level, style) in enumerate(_LEVELS.items()):
-        look: dict[str, Any] = {"ls": style, "color": color, "label": names.get(level)}
+    others = [f"{100 * level:g}%" for level in levels if level != 0.5]
+    words = " and ".join(filter(None, [", ".join(others[:-1]), *others[-1:]]))
+    names: dict[float, Any] = (
+        {levels[levels != 0.5].max(initial=0): words, 0.5: "median"} if fresh else {}
+    )
+    names = names if label is None else {levels[len(levels) // 2]: canvas.literal(label)}
+    for i, level in enumerate(levels):
+        look: dict[str, Any] = {
+            "ls": "-" if level == 0.5 else "--",
+            "color": color,
+            "label": names.get(level),
+        }
         ends = (x[:, None] + gap * np.array([-0.4, 0.4, np.nan])).ravel() if discrete else x
         curve, *band = (np.repeat(y[i], 3 if discrete else 1) for y in (middle, lower, upper))
         color = ax.plot(ends, curve, **look)[0].get_color()
-        text = f"{100 * prob:g}% bands" if fresh and label is None and level == 0.9 else None
+        text = f"{100 * prob:g}% bands" if fresh and label is None and level == levels[-1] else None
         ax.fill_between(ends, band[0], band[1], color=color, alpha=0.25, lw=0, label=text)
     if fresh:
         low, high = lower.min(), upper.max()
@@ -121,12 +186,19 @@ def _along(
         size = np.clip(3000 / max(len(y), 1), 1.5, 10)
         ax.scatter((places + jitter)[shown], y[shown], size, "0.15", alpha=0.5, lw=0, label=text)
         _shade(ax, fit, rows, x, 0.4 * gap * discrete)
+        ax.set_ylabel(canvas.axis_label(fit.data.name, fit.data.unit), parse_math=False)
+    _label_covariate(ax, table, number, x if discrete else None)
+
+
+def _label_covariate(ax: Axes, table: Table, number: int, x: np.ndarray | None) -> None:
+    """Name the axis, unless it has a name, and put a tick at each of any values `x`."""
+    name, categories = table.covariates[number]
+    if not ax.get_xlabel():
         title = str(name) if table.named else f"covariate {name}"
         ax.set_xlabel(canvas.axis_label(title, table.units[number]), parse_math=False)
-        ax.set_ylabel(canvas.axis_label(fit.data.name, fit.data.unit), parse_math=False)
         ax.spines[["top", "right"]].set_visible(False)
-    if discrete:
-        ticks = list(map(str, categories)) if categories else [f"{value:g}" for value in x]
+    if x is not None:
+        ticks = [str(categories[int(value)]) if categories else f"{value:g}" for value in x]
         # A letter is about 0.09 inches wide.
         room = ax.bbox.width / ax.figure.dpi / len(x)
         slanted: Any = {

@@ -89,10 +89,9 @@ def test_the_interval_of_a_mean_is_close_to_students(plain):
     expected = stats.t.interval(0.95, 199, Z.mean(), error)
     assert draws.shape == (2, 250)
     np.testing.assert_allclose(np.quantile(draws, [0.025, 0.975]), expected, atol=0.5 * error)
-    for fn in (np.square, np.exp):
-        assert plain.expectation_draws(fn).mean() == pytest.approx(
-            fn(Z).mean(), abs=stats.sem(fn(Z))
-        )
+    for fn, truth in ((np.square, 1), (np.exp, np.exp(0.5))):
+        found = [plain.expectation_draws(fn, tail=tail).mean() for tail in (0.1 / len(Z), None)]
+        assert found == pytest.approx([fn(Z).mean(), truth], abs=stats.sem(fn(Z)))
 
 
 def test_the_mean_of_an_indicator_is_a_probability(plain):

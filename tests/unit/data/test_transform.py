@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import msm_jax as msm
 from benchmarks.densities import marron_wand_sample
 from msm_jax._data.transform import Transform
 from tests.support import read
@@ -108,3 +109,12 @@ def test_logs_can_be_asked_for_or_turned_off():
 def test_a_density_that_is_highest_at_its_edge_is_not_mapped(law, size):
     chosen = read(law.ppf((np.arange(size) + 0.5) / size)).preparation
     assert chosen.transform.kind == "linear" and chosen.bounds == (0, np.inf)
+
+
+@pytest.mark.parametrize("limit", [2.0, 10.0])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pile_of_censored_rows_bends_no_map(limit, sign):
+    times = np.random.default_rng(0).exponential(10, 300)
+    ends = sign * np.array([np.minimum(times, limit), np.where(times < limit, times, np.inf)])
+    chosen = read(msm.Intervals(*ends[::sign])).preparation
+    assert abs(chosen.standardise(np.array(sign * 2 * limit))) < 20

@@ -1,6 +1,7 @@
 """What a fit says of itself, as text and as HTML."""
 
 import html
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -23,10 +24,13 @@ def as_html(title: str, fit: Record, known: Diagnostics | None) -> str:
         f"<tr>{cell('th', name)}{cell('td', html.escape(text))}</tr>"
         for name, text in _facts(fit, known).items()
     )
+    return html_table(title, rows)
+
+
+def html_table(title: str, rows: Iterable[str]) -> str:
     # The spans and the classes keep Jupyter from reading a label's $ as maths.
     body = "".join(rows).replace("$", "<span>$</span>")
-    opening = f'<table class="tex2jax_ignore mathjax_ignore"><caption>{title}</caption>'
-    return f"{opening}{body}</table>"
+    return f'<table class="tex2jax_ignore mathjax_ignore"><caption>{title}</caption>{body}</table>'
 
 
 def _facts(fit: Record, known: Diagnostics | None) -> dict[str, str]:
