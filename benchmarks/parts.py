@@ -148,8 +148,9 @@ def circles() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("bases", "kernels", "circles"))
-    globals()[parser.parse_args().part]()
+    parts = {part.__name__: part for part in (bases, kernels, circles)}
+    parser.add_argument("part", choices=parts)
+    parts[parser.parse_args().part]()
 
 
 if __name__ == "__main__":

@@ -76,7 +76,7 @@ def _plug_in(groups: list, counts: list[np.ndarray], limit: float) -> np.ndarray
     )
     gini = (masses * (2 * below - masses - 1)) @ y / mean
     shortfall = np.diff(np.maximum(below, 0.95), prepend=0.95) @ y / 0.05
-    beaten = sum(other_below[:, np.searchsorted(other, y, side)] for side in ("left", "right")) / 2  # type: ignore[call-overload]
+    beaten = sum(other_below[:, np.searchsorted(other, y, side)] for side in ("left", "right")) / 2
     return np.stack(
         [mean, gini, shortfall, masses @ np.minimum(y, limit), (masses * beaten).sum(1)], 1
     )

@@ -2,7 +2,17 @@ root: README
 subtrees:
   - caption: Tutorials
     entries:
-      - glob: notebooks/*
+      - file: notebooks/1_first_fit
+      - file: notebooks/2_the_prior
+      - file: notebooks/3_numpyro
+      - file: notebooks/4_groups_bounds_censoring
+      - file: notebooks/5_simulation_study
+      - file: notebooks/6_random_effects
+      - file: notebooks/7_covariates
+      - file: notebooks/8_several_variables
+      - file: notebooks/9_meta_analysis
+      - file: notebooks/10_questions
+      - file: notebooks/11_your_own_parts
   - caption: How to
     entries:
       - file: docs/choosing

@@ -40,23 +40,19 @@ def grid_for(fit: Fit, indices: Sequence[int], marks: Sequence[float] = ()) -> G
         low, high = chosen.standardise(np.clip(np.interp([0.003, 0.997], levels, y), *chosen.edges))
         parts += [y, chosen.restore(np.linspace(max(low, -50), min(high, 50), _NODES // 5))]
     nodes = np.clip(np.concatenate([*parts, chosen.edges]), *chosen.support)
-    # Nodes that the draws' own precision cannot tell apart would only add noise.
     nodes = np.unique(nodes[np.isfinite(nodes)])
-    apart = np.diff(nodes, prepend=-np.inf) > 1e-5 * np.abs(
-        nodes - chosen.restore(np.zeros(1))
-    ).clip(max=np.abs(nodes))
-    nodes = np.union1d(nodes[apart], [x for x in (*marks, *chosen.edges) if np.isfinite(x)])
+    # Nodes that the draws' own precision cannot tell apart would only add noise.
+    sizes = np.minimum(np.abs(nodes), np.abs(nodes - chosen.restore(np.zeros(1))))
+    apart = np.diff(nodes, prepend=-np.inf) > 1e-5 * sizes
+    nodes = np.append(nodes[apart], [*marks, *chosen.edges])
     return Grid(grid_law.with_atoms(nodes, chosen.atoms), chosen.period)
 
 
 def on_grid(fit: Fit, index: int, grid: Grid) -> DrawnLaws:
     """Return the draws' laws. What lies past the grid's ends goes to its outermost cells."""
     y = grid_law.asked_points(grid.nodes)
-    middle = (
-        int(np.searchsorted(np.exp(fit.thinned(8).laws(index).logcdf(y[::16][:32])).mean(0), 0.5))
-        * 16
-    )
-    middle = int(np.clip(middle, 1, len(y) - 1))
+    middle = len(y) // 2
+    # Each tail keeps its digits on its own side.
     lower, upper = (
         fit.each_draw(index, (), lambda laws, y, tail=tail: np.exp(tail(laws, y)), part)
         for tail, part in ((Law.logcdf, y[:middle]), (Law.logsf, y[middle:]))

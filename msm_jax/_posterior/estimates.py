@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -98,10 +99,11 @@ def of(fit: Fit, places: Sequence[Place], fn: Callable, prob: float) -> tuple[Es
         indices = [index, *map(int, places[1:])]
         grid = drawn_laws.grid_for(plain, indices, [x for own in reaches for x in own.ends])
         each = [drawn_laws.on_grid(plain, own, grid) for own in indices]
-        cases = [each, *itertools.product(*map(_extremes, each, reaches))]
-        return np.stack(
-            [_draws(plain, fn, case) for case in cases[: 1 if len(cases) == 2 else None]]
-        )
+        cases: list[Sequence[DrawnLaws]] = [each]
+        if any(own.ends for own in reaches):
+            moved = partial(_extremes, support=plain.data.preparation.support)
+            cases += itertools.product(*map(moved, each, reaches))
+        return np.stack([_draws(plain, fn, case) for case in cases])
 
     draws, *extremes = fit.for_each(places[0], at_one_row, axis=3)
     return _summarised(draws, extremes, prob), follow_up.least(reaches)
@@ -120,15 +122,15 @@ def warn(estimate: Estimate, reach: Reach, what: str = "The quantity") -> None:
         )
 
 
-def _extremes(laws: DrawnLaws, reach: Reach) -> list[DrawnLaws]:
+def _extremes(laws: DrawnLaws, reach: Reach, support: tuple[float, float]) -> list[DrawnLaws]:
     """Return the laws with what lies past each end of the reach at that end, or very far out."""
     nodes, cases = laws.grid.nodes, []
     inner = np.clip(nodes, *reach)
     for low, high in itertools.product(
         *([1 / _STRETCH, _STRETCH] if np.isfinite(x) else [1] for x in reach)
     ):
-        moved = inner + (nodes - inner) * np.where(nodes < inner, low, high)
-        cases.append(laws._replace(grid=replace(laws.grid, nodes=moved)) if reach.ends else laws)
+        moved = np.clip(inner + (nodes - inner) * np.where(nodes < inner, low, high), *support)
+        cases.append(laws._replace(grid=replace(laws.grid, nodes=moved)))
     return cases
 
 

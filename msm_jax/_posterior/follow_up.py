@@ -63,7 +63,12 @@ def least(reaches: Sequence[Reach]) -> Reach:
 
 def warn_if_beyond(fit: Fit, place: Place, what: str, values: np.ndarray | None = None) -> None:
     """Warn of quantiles that lie past the reach of the data, or without `values` of a moment."""
-    if (own := reach(fit, place)).ends and (
-        values is None or np.any((values < own.low) | (values > own.high))
-    ):
+    own = reach(fit, place)
+    # Within finite bounds, a moment can be off by no more than one interval's length allows.
+    asked = (
+        np.array([x for x in fit.data.preparation.support if np.isinf(x)])
+        if values is None
+        else values
+    )
+    if np.any((asked < own.low) | (asked > own.high)):
         own.warn(what, "estimate() gives an interval that allows for that.")

@@ -17,7 +17,8 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks
 from msm_jax._numerics.special import normal_log_span
 from msm_jax._numpyro import private
-from msm_jax._numpyro.distributions.recorded import Bracketed, Rounded, Truncated
+from msm_jax._numpyro.distributions.recorded import Bracketed, Rounded
+from msm_jax._numpyro.distributions.truncated import Truncated
 
 _logpdf = jax.jit(mixture.logpdf)
 _quantile = jax.jit(mixture.quantile)
