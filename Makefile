@@ -30,7 +30,7 @@ test-long-runs: $(VENV)/has-test
 	$(PYTEST) -m long_run --durations=20
 
 test-newest: $(VENV)/has-test
-	$(QUICKLY) $(PYTEST) -m "not slow or newest"
+	$(QUICKLY) $(PYTEST) -m "newest or (unit and not slow)"
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

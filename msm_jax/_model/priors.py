@@ -320,8 +320,10 @@ def to_json(prior: Prior) -> dict[str, Any]:
             f"A fit with the kernel {type(prior.kernel).__name__} cannot be saved, since a file "
             "holds no code. Use pickle, and keep the kernel's class importable."
         )
-    numbers = {name: families.encode(getattr(prior, name)) for name in (*NUMERIC, "base")}
-    return numbers | {name: getattr(prior, name) for name in STATIC}
+    numbers = {name: families.encode(getattr(prior, name)) for name in NUMERIC}
+    settings = {"depth": prior.depth, "base": families.encode(prior.base), "robust": prior.robust}
+    # A checkpoint knows its prior by a checksum of this, so the usual kernel goes unsaid.
+    return numbers | settings | ({} if prior.kernel == "normal" else {"kernel": prior.kernel})
 
 
 def from_json(settings: dict[str, Any]) -> Prior:

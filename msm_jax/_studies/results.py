@@ -74,4 +74,8 @@ class Collector:
 
 
 def _shapes(tree: Any) -> Any:
-    return {jax.tree_util.keystr(path): np.shape(x) for path, x in jax.tree.leaves_with_path(tree)}
+    """Return an array's shape, or the shape at each path of a pytree."""
+    shapes = {
+        jax.tree_util.keystr(path): np.shape(x) for path, x in jax.tree.leaves_with_path(tree)
+    }
+    return shapes.get("", shapes)

@@ -133,7 +133,7 @@ def test_questions_without_an_answer_are_refused(post, galaxy_fit):
     calls = {
         "pass covariates= as rows of 'age'": lambda: post.pdf(170),
         "no covariates": lambda: galaxy_fit.pdf(20, covariates=[1]),
-        "neither along": lambda: galaxy_fit.plot(along="age"),
+        "takes no along": lambda: galaxy_fit.plot(along="age"),
         "along='height' is unknown": lambda: post.plot(along="height"),
         "one row": lambda: post.modes(covariates=FEW),
         "share no modes": post.clusters,
