@@ -45,7 +45,11 @@ def grid_for(fit: Fit, indices: Sequence[int], marks: Sequence[float] = ()) -> G
     sizes = np.minimum(np.abs(nodes), np.abs(nodes - chosen.restore(np.zeros(1))))
     apart = np.diff(nodes, prepend=-np.inf) > 1e-5 * sizes
     nodes = np.append(nodes[apart], [*marks, *chosen.edges])
-    return Grid(grid_law.with_atoms(nodes, chosen.atoms), chosen.period)
+    values = np.append(fit.data.representatives()[0], chosen.atoms)
+    values = values if len(values) else np.interp([0.005, 0.995], levels, y)
+    return Grid(
+        grid_law.with_atoms(nodes, chosen.atoms), chosen.period, (values.min(), values.max())
+    )
 
 
 def on_grid(fit: Fit, index: int, grid: Grid) -> DrawnLaws:

@@ -25,6 +25,8 @@ class Grid:
 
     nodes: np.ndarray
     period: float = 0.0
+    seen: tuple[float, float] = -np.inf, np.inf
+    """The range of the data."""
 
     @cached_property
     def widths(self) -> np.ndarray:
@@ -98,9 +100,13 @@ class Law:
         return np.sqrt(self._masses @ squares)
 
     def expect(self, g: Callable[[np.ndarray], ArrayLike]) -> Any:
-        """Return the mean of g(Y). `g` maps a 1-D array, and any further axes of its are kept."""
+        """Return the mean of g(Y). `g` maps a 1-D array, and any further axes of its are kept.
+
+        A law has slight tails past its data. Where `g` is undefined there, as a log is below 0, it
+        is taken at the nearest end of the data.
+        """
         weights = (self._masses[:, None] * _GAUSS_WEIGHTS / 2).ravel()
-        values = apply(g, self._grid.points)
+        values = apply(g, self._grid.points, self._grid.seen)
         return (weights @ values.reshape(len(weights), -1)).reshape(values.shape[1:])[()]
 
     def _resultant(self) -> complex:
@@ -171,8 +177,10 @@ def as_law(law: Any) -> Law:
     return Law(Grid(nodes), below, 1 - below)
 
 
-def apply(fn: Callable[[np.ndarray], ArrayLike], x: np.ndarray) -> np.ndarray:
-    """Return a user's function of some values, which must be finite."""
+def apply(
+    fn: Callable[[np.ndarray], ArrayLike], x: np.ndarray, seen: tuple[float, float] | None = None
+) -> np.ndarray:
+    """Return a user's function of some values. It must be finite, if need be at the ends `seen`."""
     if not callable(fn):
         raise TypeError(f"fn must be a function of a NumPy array, such as np.square, not {fn!r}.")
     with np.errstate(all="ignore"):
@@ -183,6 +191,8 @@ def apply(fn: Callable[[np.ndarray], ArrayLike], x: np.ndarray) -> np.ndarray:
             "For the mean itself, pass lambda y: y."
         )
     if not (finite := np.isfinite(results)).all():
+        if seen is not None:
+            return np.where(finite, results, apply(fn, np.clip(x, *seen)))
         place = x[~finite.reshape(len(x), -1).all(1)][-1]
         raise ValueError(
             f"fn is not finite at {place:g}, where the density has mass. If no such value can "

@@ -16,7 +16,7 @@ from msm_jax._regression.data import tables
 from msm_jax._regression.data.tables import Covariate, Table
 from msm_jax._regression.posterior.fit import RegressionFit
 
-_LEVELS, _MOST_BINS, _LEAST_IN_BIN = (0.1, 0.5, 0.9), 10, 30
+_LEVELS, _MOST_BINS, _LEAST_IN_BIN = (0.1, 0.5, 0.9), 10, 60
 _STEPS, _HEIGHTS = 64, 160
 _DRAWS_FOR_BANDS, _DRAWS_FOR_SHADE, _DRAWS_FOR_DOTS = 240, 120, 16
 _MOST_PANELS, _MOST_CURVES, _MOST_DOTS = 12, 12, 3000

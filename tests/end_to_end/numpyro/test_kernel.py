@@ -101,13 +101,14 @@ def test_a_run_that_resumes_on_other_data_uses_them(mcmc):
 
 def test_the_summary(mcmc, capsys):
     msm.print_summary(mcmc, prob=0.8)
-    header, *rows, last = (line.split() for line in capsys.readouterr().out.splitlines())
+    header, *rows, note, last = (line.split() for line in capsys.readouterr().out.splitlines())
     assert header == ["mean", "sd", "median", "10%", "90%", "ess", "r_hat"]
     assert [row[:-7] for row in rows] == [
         ["slope"],
         *(["errors", f"q{q}"] for q in (5, 25, 50, 75, 95)),
     ]
     assert float(rows[0][1]) == pytest.approx(tracked(mcmc)[..., 0].mean(), abs=1e-3)
+    assert " ".join(note).startswith("errors is the law at the average loc")
     assert last[:3] == ["Number", "of", "divergences:"]
     msm.print_summary(mcmc, exclude_deterministic=False)
     assert "height" in capsys.readouterr().out

@@ -60,6 +60,18 @@ def test_an_estimate_prints_and_holds_its_interval(galaxy_fit):
     assert chance.value == pytest.approx(0.1, abs=0.002)
 
 
+def test_a_log_is_defined_unless_the_data_forbid_it(galaxy_fit, amounts):
+    found = galaxy_fit.estimate(lambda law: law.expect(np.log))
+    assert found.lower < np.log(msm.datasets.galaxy()).mean() < found.upper
+    with pytest.raises(ValueError, match="not finite at 0"):
+        amounts.estimate(lambda law: law.expect(np.log), group="b")
+
+
+def test_only_groups_that_overlap_get_denser_sticks(amounts):
+    apart = quick_fit(Z + np.repeat([9, 0], 100), groups=LABELS, num_warmup=0, num_samples=1)
+    assert amounts.prior.concentration > apart.prior.concentration == msm.Prior().concentration
+
+
 def test_chains_that_disagree_about_a_quantity_warn(galaxy_fit):
     fit = galaxy_fit._fit.thinned(400)
     apart = fit.draws._replace(
