@@ -76,14 +76,10 @@ def expectation_draws(
     grid, below, above = on_grid(fit, index, grid_for(fit, [index]))
     low = np.interp(tail, below.mean(0), grid.nodes)
     high = np.interp(tail, above.mean(0)[::-1], grid.nodes[::-1])
-    # The slight chance past a guessed edge must not make a log, say, undefined.
-    low, high = np.clip([low, high], *fit.data.preparation.edges)
-    values = np.append(fit.data.representatives(index)[0], fit.data.preparation.atoms)
     steps = (np.arange(_POINTS_IN_CELL) + 0.5) / _POINTS_IN_CELL
     points = grid.nodes[:-1, None] + grid.widths[:, None] * steps
-    inner = points[(points > low) & (points < high)]
-    ends = values.min(initial=inner.min(initial=high)), values.max(initial=inner.max(initial=low))
-    results = grid_law.apply(fn, np.clip(points, *ends).ravel())
+    ends = min(low, grid.seen[0]), max(high, grid.seen[1])
+    results = grid_law.apply(fn, np.clip(points, *ends).ravel(), grid.seen)
     # Sums about a typical result keep the digits of values that lie far from zero.
     typical = results[points.size // 2]
     means = (results - typical).reshape(*points.shape, -1).mean(1)

@@ -178,7 +178,7 @@ def as_law(law: Any) -> Law:
 
 
 def apply(
-    fn: Callable[[np.ndarray], ArrayLike], x: np.ndarray, seen: tuple[float, float] | None = None
+    fn: Callable[[np.ndarray], ArrayLike], x: np.ndarray, seen: tuple[float, float]
 ) -> np.ndarray:
     """Return a user's function of some values. It must be finite, if need be at the ends `seen`."""
     if not callable(fn):
@@ -191,8 +191,8 @@ def apply(
             "For the mean itself, pass lambda y: y."
         )
     if not (finite := np.isfinite(results)).all():
-        if seen is not None:
-            return np.where(finite, results, apply(fn, np.clip(x, *seen)))
+        if (x != (inside := np.clip(x, *seen))).any():
+            return np.where(finite, results, apply(fn, inside, seen))
         place = x[~finite.reshape(len(x), -1).all(1)][-1]
         raise ValueError(
             f"fn is not finite at {place:g}, where the density has mass. If no such value can "
