@@ -192,7 +192,10 @@ def engel(by_power: bool = False) -> tuple[Callable, str, float, float]:
     from statsmodels.formula.api import quantreg
 
     table = engel.load_pandas().data
-    peer, income = quantreg("foodexp ~ income", table).fit(), table.income.to_numpy()
+    # A scale in proportion to income is a weight of its inverse on each row.
+    weighted = quantreg("I(foodexp / income) ~ I(1 / income)", table).fit()
+    plain, income = quantreg("foodexp ~ income", table).fit(), table.income.to_numpy()
+    peer, term = (plain, "income") if by_power else (weighted, "Intercept")
 
     def model() -> None:
         intercept = numpyro.sample("intercept", dist.Normal(0, 500))
@@ -203,11 +206,11 @@ def engel(by_power: bool = False) -> tuple[Callable, str, float, float]:
         law = errors.affine(intercept + slope * income, scale * (income / 1000) ** growth)
         numpyro.sample("y", law, obs=table.foodexp.to_numpy())
 
-    return model, "slope", peer.params["income"], peer.bse["income"]
+    return model, "slope", peer.params[term], peer.bse[term]
 
 
 def engel_by_power() -> tuple[Callable, str, float, float]:
-    """The scale follows a learned power of income, where in `engel` it is in proportion."""
+    """The scale follows a learned power of income, and the peer is not weighted."""
     return engel(by_power=True)
 
 
