@@ -69,7 +69,7 @@ def marginal_hmc(
     """
     law = priors.kernel_prior(fixed)
     counts = parts.observations.coarse_counts(parts.weights.num_groups).astype(parts.dtype)
-    totals = counts.sum(1)
+    totals = jnp.maximum(counts, 0).sum(1)
     u = variates.uniform(stream(seed, "uniforms"), (2 + len(totals),), parts.dtype)
     for_step, for_test = u[:2]
     log_totals = variates.to_normal(u[2:]) * lax.rsqrt(totals + 1)
@@ -164,16 +164,17 @@ def _surrogate(
     anchor: _Anchor,
 ) -> tuple[Callable[[Float[Array, "C M"]], Float[Array, "C M"]], ArrowheadRoot]:
     """Return a stand-in for the log target's gradient at a displacement, and the metric."""
-    nodes, (lower, upper, _) = anchor.nodes, parts.observations.coarse()
-    single = partial(cast, dtype=jnp.float32)
-    family, fixed, counts, lower, upper = single((parts.kernels, fixed, counts, lower, upper))
+    nodes, single = anchor.nodes, partial(cast, dtype=jnp.float32)
+    family, fixed, counts, spans = single(
+        (parts.kernels, fixed, counts, parts.observations.coarse())
+    )
     old, locations, centre, sd = single((old, mixture.locations, anchor.centre, anchor.sd))
     anchor = anchor._replace(centre=centre, sd=sd)
-    law, totals = priors.kernel_prior(fixed), counts.sum(1)
+    law, seen = priors.kernel_prior(fixed), jnp.maximum(counts, 0)
 
     def table_of(locations: Array, log_variances: Array) -> Array:
         kernels = family.kernel_table(locations, jnp.exp(log_variances))
-        return kernels.column().rough_span(lower, upper)
+        return spans.against(kernels).rough_span(spans.lower, spans.upper)
 
     def located(places: Array) -> Array:
         return coordinates.to_locations(law, places, nodes)[0]
@@ -192,8 +193,8 @@ def _surrogate(
 
     def log_rest(at: Array) -> Array:
         log_totals = jnp.log(jnp.exp(at[_WEIGHTS]).sum(1) + still.sum(1))
-        prior = of_weights(at[_WEIGHTS]) + _log_rest(law, anchor, totals, at, log_totals)
-        return prior - (totals * log_totals).sum()
+        prior = of_weights(at[_WEIGHTS]) + _log_rest(law, anchor, seen.sum(1), at, log_totals)
+        return prior - (counts.sum(1) * log_totals).sum()
 
     def force(travel: Array) -> Array:
         # The data's part is written as matrix products, which measures faster than `grad`.
@@ -204,7 +205,7 @@ def _surrogate(
         return jnp.vstack([own, *(x.sum(0) for x in shared)]) + jax.grad(log_rest)(at)
 
     weights, (table, *slopes) = jnp.exp(centre[_WEIGHTS]), tables_at(centre[_KERNEL])
-    shares = weights[..., None] * (jnp.sqrt(counts) / (background + _mix(weights, table)))[:, None]
+    shares = weights[..., None] * (jnp.sqrt(seen) / (background + _mix(weights, table)))[:, None]
     shared = shares[:, None] * (jnp.stack(slopes) * sd[_KERNEL, :, None])
     shared = shared.reshape(len(counts), -1, counts.shape[1])
     return force, ArrowheadRoot.of_scores(shares * table * sd[_WEIGHTS, :, None], shared)

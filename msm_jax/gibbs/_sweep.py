@@ -106,8 +106,7 @@ def after_birth_death(
     fixed = priors.with_values(cast(prior, parts.dtype), state.hyperparameters)
 
     def run_birth_death(current: Mixture) -> Mixture:
-        size = parts.observations.coarse().counts.sum(dtype=jnp.int32)
-        count = size // _OBSERVATIONS_PER_PROPOSAL * moves.birth_death
+        count = parts.observations.coarse().size() // _OBSERVATIONS_PER_PROPOSAL * moves.birth_death
         count = jnp.clip(count, FEWEST_PROPOSALS, MOST_PROPOSALS)
         return birth_death(seed, parts, fixed, current, count, warming)
 

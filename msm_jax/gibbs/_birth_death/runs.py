@@ -55,15 +55,15 @@ def birth_death(
 
     While `warming`, it is kept without the final test, which is fast and nearly exact.
     """
-    lower, upper, counts = cast(parts.observations.coarse(), jnp.float32)
+    spans = cast(parts.observations.coarse(), jnp.float32)
     family, fixed, old = cast((parts.kernels, fixed, mixture), jnp.float32)
 
     def kernels_of(locations: Array, variances: Array) -> Array:
-        return family.kernel_table(locations, variances).column().rough_span(lower, upper)
+        return spans.against(family.kernel_table(locations, variances)).rough_span(*spans[:2])
 
     laws = parts.weights.law(fixed), priors.kernel_prior(fixed)
     single = old._replace(log_weights=old.log_weights[0])
-    new, coarse = run(seed, kernels_of, counts, *laws, single, num_proposals)
+    new, coarse = run(seed, kernels_of, spans.counts, *laws, single, num_proposals)
     # What no proposal touched keeps its precision.
     new = jax.tree.map(lambda a, b, c: jnp.where(a == b, c, a.astype(c.dtype)), new, old, mixture)
     new = new._replace(log_weights=jax.nn.log_softmax(new.log_weights))
@@ -85,19 +85,20 @@ def run(
     """Make moves that are reversible for a coarse likelihood, and return the gain in its log.
 
     `kernels_of(locations, variances)` gives each kernel's likelihood at U rows, on a new last
-    axis, and `counts` (U,) says how often each row was seen.
+    axis, and `counts` (U,) says how often each row was seen, as in `Spans`.
     """
+    size = jnp.maximum(counts, 0).sum()
 
     def advance(now: _Search) -> _Search:
         own_seed = stream(seed, "proposals", now.turn)
-        nodes, *pairs, threshold = propose(own_seed, AHEAD, now.tree, sticks, law, counts.sum())
+        nodes, *pairs, threshold = propose(own_seed, AHEAD, now.tree, sticks, law, size)
         before, after = (pair.stacked() for pair in pairs)
         kernels = kernels_of(after.location, after.variance)
         by_donor, by_recipient = (
             after.weight[..., None] * kernels - before.weight[..., None] * now.kernels[nodes]
         )
         change = by_donor + by_recipient
-        log_change = jnp.where(counts > 0, jnp.log1p(change / now.density), 0)
+        log_change = jnp.where(counts != 0, jnp.log1p(change / now.density), 0)
         log_change = jnp.where(jnp.abs(log_change) < _LARGEST_LOG_CHANGE, log_change, -jnp.inf)
         accepted = (counts * log_change).sum(-1) > threshold
 
@@ -122,7 +123,7 @@ def run(
     start = _Search(tree, kernels, density, jnp.int32(0), jnp.int32(num_proposals))
     end = lax.while_loop(lambda now: now.remaining > 0, advance, start)
 
-    coarse = jnp.where(counts > 0, counts * jnp.log(end.density / start.density), 0).sum()
+    coarse = jnp.where(counts != 0, counts * jnp.log(end.density / start.density), 0).sum()
     new = end.tree.present
     log_weights = jnp.where(new.weight == weights, mixture.log_weights, jnp.log(new.weight))
     return Mixture(log_weights, new.location, new.variance), coarse

@@ -4,6 +4,7 @@ from msm_jax.gibbs._observations.binned import Binned
 from msm_jax.gibbs._observations.exact import Exact
 from msm_jax.gibbs._observations.imputed import Imputed
 from msm_jax.gibbs._observations.mixed import Mixed
+from msm_jax.gibbs._observations.noisy import Noisy
 from msm_jax.gibbs._observations.points import LARGE, MEDIUM, SMALL, Points, num_bins, points_of
 from msm_jax.gibbs._observations.protocol import (
     ABSENT,
@@ -14,6 +15,7 @@ from msm_jax.gibbs._observations.protocol import (
     Spans,
 )
 from msm_jax.gibbs._observations.sliced import Sliced
+from msm_jax.gibbs._observations.windowed import Windowed
 
 __all__ = [
     "ABSENT",
@@ -27,11 +29,13 @@ __all__ = [
     "Exact",
     "Imputed",
     "Mixed",
+    "Noisy",
     "Observations",
     "Padded",
     "Points",
     "Sliced",
     "Spans",
+    "Windowed",
     "exact_values",
     "num_bins",
     "points_of",

@@ -16,7 +16,7 @@ from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import scaled_exp
 from msm_jax._numerics.multinomial import multinomial
 from msm_jax._numerics.variates import Seed
-from msm_jax.gibbs._observations.protocol import Components, Spans
+from msm_jax.gibbs._observations.protocol import Components
 from msm_jax.gibbs._observations.spanned import Spanned
 
 _FIRST_TOTAL = 3000
@@ -43,10 +43,10 @@ class Binned(Spanned):
         # The chances need far less precision than the likelihood does.
         weights, log_weights, kernel_table = components
         rough = Components(weights, *cast((log_weights, kernel_table), jnp.float32))
-        spans = Spans(*cast(self.spans[:2], jnp.float32), self.spans.counts)
+        spans = cast(self.spans, jnp.float32)
         order = jnp.argsort(-rough.log_weights.max(1))
         chances = scaled_exp(rough.of_spans(spans, self.group))
-        by_node = multinomial(seed, spans.counts, chances, order).T
+        by_node = multinomial(seed, self.spans.counts, chances, order).T
         totals = jax.ops.segment_sum(by_node, self.group, weights.num_groups)
         by_node = by_node.astype(log_weights.dtype)
         ends = jnp.stack(self.spans[:2])
@@ -65,13 +65,15 @@ class Binned(Spanned):
         ]
         weights = jnp.stack([jnp.vstack([old, 0 * old]), jnp.vstack([new * ~moved, new * moved])])
         both = jax.tree.map(jnp.ravel, pair.kernel_table)
-        expected = weights.max((0, 2)) * self.spans.counts.sum().astype(weights.dtype)
+        # Truncated rows stand for a population of any size.
+        size = jnp.where(self.spans.counts.min() < 0, self.capacity - 1, self.spans.size())
+        expected = weights.max((0, 2)) * size.astype(weights.dtype)
         order = jnp.pad(jnp.argsort(-expected), (0, -len(expected) % _BLOCK), constant_values=-1)
 
         def add(density: Array, _: Array, entries: Array) -> Array:
             kernel_table = jax.tree.map(lambda x: x[entries], both)
             own = jnp.where(entries[:, None] >= 0, weights[:, entries], 0)
-            kernels = kernel_table.column().mean_density(*self.spans[:2])
+            kernels = self.spans.against(kernel_table).mean_density(*self.spans[:2])
             return density + (pair.weights.by_row(own, self.group) * kernels).sum(1)
 
         stop = jnp.where(skip, 0, (expected > _NEGLIGIBLE).sum(dtype=jnp.int32))
@@ -85,12 +87,20 @@ class Binned(Spanned):
         Under huge counts a random start freezes into dozens of kernels that no move can take away.
         A chain that meets the data by degrees adds only those that it needs.
         """
-        counts = self.spans.counts
+        dither = jnp.arange(len(self.group)) * 0.618034 % 1
+        return self.thinned(self.share_at(progress), dither)
+
+    def share_at(self, progress: Float[Array, ""]) -> Float[Array, ""]:
         exponent = jnp.clip((0.9 - progress) / 0.75, 0, 1)
-        share = jnp.minimum(_FIRST_TOTAL / counts.sum(), 1) ** exponent
-        dither = jnp.arange(len(counts)) * 0.618034 % 1
-        fewer = jnp.where(exponent > 0, (counts * share + dither).astype(counts.dtype), counts)
-        return replace(self, spans=self.spans._replace(counts=fewer))
+        return jnp.minimum(_FIRST_TOTAL / self.spans.size(), 1) ** exponent
+
+    def thinned(self, share: Float[Array, ""], dither: Float[Array, " U"] | float) -> Self:
+        counts = self.spans.counts
+        fewer = jnp.where(share < 1, (counts * share + dither).astype(counts.dtype), counts)
+        return self.with_counts(fewer)
+
+    def with_counts(self, counts: Int[Array, " U"]) -> Self:
+        return replace(self, spans=self.spans._replace(counts=counts))
 
     def walkers(self, clusters: ClusterStatistics) -> Int[Array, " M"] | None:
         """Return the smallest clusters: each costs a row of spans, and HMC moves the rest."""
@@ -104,5 +114,6 @@ class Binned(Spanned):
         locations: Float[Array, "... K"],
         variances: Float[Array, "... K"],
     ) -> Float[Array, "... K"]:
-        log_kernels = kernels.kernel_table(locations, variances).column().log_span(*self.spans[:2])
+        kernel_table = self.spans.against(kernels.kernel_table(locations, variances))
+        log_kernels = kernel_table.log_span(*self.spans[:2])
         return jnp.where(clusters.detail.T > 0, clusters.detail.T * log_kernels, 0).sum(-1)

@@ -2,12 +2,15 @@
 
 from typing import NamedTuple, Protocol, Self
 
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from msm_jax._model.clusters import ClusterStatistics
+from msm_jax._model.errors import Errors
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.kernels import Kernels, KernelTable
+from msm_jax._model.kernels.normal_table import NormalTable
 from msm_jax._numerics.variates import GammaDraw, Seed
 from msm_jax.gibbs._weights import Weights
 
@@ -21,6 +24,21 @@ class Spans(NamedTuple):
     lower: Float[Array, " U"]
     upper: Float[Array, " U"]
     counts: Int[Array, " U"]
+    """One that is negative divides the likelihood by the span's chance, as truncation does."""
+    errors: Errors | None = None
+    """With these, the spans hold readings and not true values."""
+
+    def size(self) -> Int[Array, ""]:
+        """Return the number of observations."""
+        return jnp.maximum(self.counts, 0).sum(dtype=self.counts.dtype)
+
+    def against(self, kernel_table: KernelTable) -> KernelTable:
+        """Return the kernels of what the spans hold, with a last axis for the spans."""
+        column = kernel_table.column()
+        if self.errors is None:
+            return column
+        assert isinstance(column, NormalTable)
+        return self.errors.of_readings(column, (self.lower + self.upper) / 2)
 
 
 class Components(NamedTuple):
@@ -44,7 +62,7 @@ class Components(NamedTuple):
 
     def of_spans(self, spans: Spans, group: Int[Array, " U"]) -> Float[Array, "K U"]:
         """Return log(weight x kernel) over spans."""
-        log_kernels = self.kernel_table.column().log_span(spans.lower, spans.upper)
+        log_kernels = spans.against(self.kernel_table).log_span(spans.lower, spans.upper)
         return self.weights.by_row(self.log_weights, group) + log_kernels
 
 

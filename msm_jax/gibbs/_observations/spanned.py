@@ -24,7 +24,7 @@ class Spanned(Observations):
         return jnp.where(self.group == jnp.arange(num_groups)[:, None], self.spans.counts, 0)
 
     def log_ratio(self, pair: Components, skip: Bool[Array, ""]) -> Float[Array, ""]:
-        kernels = pair.kernel_table.column().mean_density(*self.spans[:2])
+        kernels = self.spans.against(pair.kernel_table).mean_density(*self.spans[:2])
         weights = pair.weights.by_row(jnp.exp(pair.log_weights), self.group)
         before, after = (weights * kernels).sum(1)
         return self._total(jnp.log(after / before))
@@ -32,9 +32,9 @@ class Spanned(Observations):
     def log_likelihood_estimate(
         self, seed: Seed, log_weights: Float[Array, " K"], kernel_table: KernelTable
     ) -> Float[Array, ""]:
-        log_kernels = kernel_table.column().log_span(*self.spans[:2])
+        log_kernels = self.spans.against(kernel_table).log_span(*self.spans[:2])
         return self._total(logsumexp(log_weights[:, None] + log_kernels, 0))
 
     def _total(self, terms: Float[Array, " U"]) -> Float[Array, ""]:
         counts = self.spans.counts
-        return jnp.where(counts > 0, counts.astype(terms.dtype) * terms, 0).sum()
+        return jnp.where(counts != 0, counts.astype(terms.dtype) * terms, 0).sum()
