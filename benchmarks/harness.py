@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import itertools
 import multiprocessing
 import os
 import re
@@ -141,6 +142,6 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
             return f"{value:,.0f}" if abs(float(value)) >= 100 else f"{value:#.3g}"
         return f"{value:,}" if isinstance(value, int) else str(value)
 
-    for row in (header, ["---"] * len(header), *rows):
-        print("|", " | ".join(map(cell, row)), "|")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print("|", " | ".join(map(cell, row)), "|", flush=True)
     print(flush=True)

@@ -36,6 +36,8 @@ def fit(
     allocation: str = "auto",
     bins: int | str | None = "auto",
     sampling_weights: Any = None,
+    truncation: tuple[Any, Any] | None = None,
+    errors: Any = None,
     covariates: Any = None,
     min_ess: float | None = None,
     max_seconds: float | None = None,
@@ -73,6 +75,10 @@ def fit(
         bins: "auto" fits a large sample through adaptive bins, at a cost that ignores its size.
             A number sets how many, and None gives the exact likelihood.
         sampling_weights: Survey or importance weights: positive reals, of any scale.
+        truncation: (low, high), if each row was seen only because it lay between those. Each is
+            None, a number, or one for each row. The result is the law within the outermost ends.
+        errors: The known sd of each reading's normal error, or one for all. The result is the law
+            of the true values, and `bounds` are theirs.
         covariates: An (n,) or (n, p) array, a pandas or polars frame, or a dict of columns. The
             result is then the density given those, and its summaries take `covariates=`.
         min_ess: The run goes on until the least ESS is this. Lengths that are given with it are

@@ -24,6 +24,8 @@ def fit_joint(
     num_samples: int | None = None,
     thinning: int | None = None,
     progress_bar: bool = True,
+    weights: Any = None,
+    sampling_weights: Any = None,
     missing: str = "error",
     bounds: Any = "auto",
     atoms: Any = "auto",
@@ -32,13 +34,15 @@ def fit_joint(
     min_ess: float | None = None,
     max_seconds: float | None = None,
 ) -> JointPosterior:
-    """Estimate the joint density of 2 to 20 columns of numbers.
+    """Estimate the joint density of 2 to 20 columns: numbers, counts, booleans or categories.
 
     The seed and the length of the run, with `min_ess` and `max_seconds`, are as in `fit`.
 
     Args:
         table: An (n, d) array, a pandas or polars frame, or a dict of columns. Names are kept.
         prior: A prior for the whitened rows; by default `Prior.joint()`.
+        weights: How many times each row was observed.
+        sampling_weights: Survey or importance weights: positive reals, of any scale.
         missing: "integrate" takes NaN as missing at random, and integrates it out.
         bounds: As in `fit`, for all the columns or in a dict by column.
         atoms: Likewise.
@@ -51,7 +55,7 @@ def fit_joint(
 
     Raises:
         ValueError: If a column is constant or a linear function of others, or has missing values.
-        TypeError: If the table, or one of its columns, is not numeric.
+        TypeError: If the table, or one of its columns, cannot be read, as dates cannot.
 
     Warns:
         ConvergenceWarning: If the chains disagree, or fall short of `min_ess`.

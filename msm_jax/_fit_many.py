@@ -53,6 +53,8 @@ class _Keywords(TypedDict, total=False):
     allocation: str
     bins: int | str | None
     sampling_weights: Any
+    truncation: tuple[Any, Any] | None
+    errors: Any
     covariates: Any
     min_ess: float | None
     max_memory: float
@@ -100,6 +102,8 @@ def fit_many(
     allocation: str = "auto",
     bins: int | str | None = "auto",
     sampling_weights: Any = None,
+    truncation: tuple[Any, Any] | None = None,
+    errors: Any = None,
     covariates: Any = None,
     min_ess: float | None = None,
     summary: Callable[[Posterior], Summary] | None = None,
@@ -109,7 +113,8 @@ def fit_many(
     """Fit many data sets, on all local devices and, under `jax.distributed`, all hosts.
 
     The options are those of `fit`, but for `max_seconds`. Those that are columns may be one for
-    each data set, or one for all; `covariates` is one table for all, or a list of tables.
+    each data set, or one for all, and so may each end of `truncation`; `covariates` is one table
+    for all, or a list of tables.
     A data set's posterior and its draws depend on no other data set, only on `seed` and its index.
 
     Args:

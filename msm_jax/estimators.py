@@ -14,7 +14,7 @@ from msm_jax._model.priors import Prior
 
 try:
     from sklearn.base import BaseEstimator, DensityMixin, RegressorMixin
-    from sklearn.utils import check_random_state
+    from sklearn.utils import check_random_state, get_tags
     from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 except ImportError as error:
     raise ImportError(
@@ -85,7 +85,9 @@ class _Estimator(BaseEstimator):
         annotated = containers.is_annotated(X) and containers.array("X", X).values.ndim == 2
         if kept := containers.is_table(X) or annotated:
             validate_data(self, X, reset=reset, skip_check_array=True)
-        return X if kept else validate_data(self, X, reset=reset, ensure_min_samples=1 + reset)
+        finite = "allow-nan" if get_tags(self).input_tags.allow_nan else True
+        checks = {"ensure_min_samples": 1 + reset, "ensure_all_finite": finite}
+        return X if kept else validate_data(self, X, reset=reset, **checks)
 
     def _covariates(self, X: Any, *, reset: bool = False) -> LabelledTable:
         """Return rows that are paired with y by position, as in every estimator."""
@@ -143,7 +145,7 @@ class MSMDensity(DensityMixin, _Estimator):
         """
         check_is_fitted(self)
         seed = _seed(self.random_state if random_state is None else random_state)
-        return self.posterior_.sample(seed, n_samples).reshape(n_samples, self.n_features_in_)
+        return self.posterior_.sample(seed, (n_samples, 1)).reshape(n_samples, self.n_features_in_)
 
 
 class MSMRegressor(RegressorMixin, _Estimator):
@@ -160,8 +162,13 @@ class MSMRegressor(RegressorMixin, _Estimator):
         >>> regressor = MSMRegressor(random_state=0).fit(X, rng.normal(np.sin(6 * X[:, 0]), 0.2))
     """
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
     def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Fit n values given an (n, p) array or a frame, which may hold categories."""
+        """Fit n values given an (n, p) array or a frame, which may hold categories and gaps."""
         if y is None:
             raise ValueError("MSMRegressor requires y to be passed, but the target y is None.")
         rows = self._covariates(X, reset=True)

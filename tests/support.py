@@ -49,11 +49,11 @@ def rows_of(y, **options):
 
 
 def parts_of(y, **options):
-    data, own = (prepared := prepared_of(y, **options))[:2]
+    prepared = prepared_of(y, **options)
     if options.get("covariates") is not None:
         return design.pack(prepared, np.float32)
-    layout = padding.layout_of(own, data.num_groups)
-    return padding.pack(own, data.preparation.family(), layout, np.float32)
+    family = prepared.data.preparation.family()
+    return padding.parts_of(prepared, family, padding.layout_for(prepared), np.float32)
 
 
 def collection_of(ys, **options):

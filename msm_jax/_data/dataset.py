@@ -11,6 +11,9 @@ from msm_jax._data.preparation import SHOWN, Preparation
 from msm_jax._data.scaling import Tally
 from msm_jax._numerics.checks import listing
 
+_NOISE_LIMITS = 1e-6, 1e6
+"""Smaller and larger errors act as these do, which float32 can square."""
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -30,6 +33,11 @@ class Dataset:
     sampling_weights: np.ndarray | None = None
     worth: np.ndarray | None = None
     """Under sampling weights, each row's part of its group's effective size."""
+    window_lower: np.ndarray | None = None
+    window_upper: np.ndarray | None = None
+    """Under truncation, the range outside which each row would not have been seen."""
+    errors: np.ndarray | None = None
+    """The sd of each reading about its true value."""
     name: str = ""
     unit: str = ""
 
@@ -59,6 +67,26 @@ class Dataset:
     def exact(self) -> np.ndarray:
         return self.lower == self.upper
 
+    @cached_property
+    def windows(self) -> np.ndarray | None:
+        """The rows' (2, n) windows within the bounds, or None if the bounds say it all."""
+        if self.window_lower is None:
+            return None
+        ends, edges = np.array([self.window_lower, self.window_upper]), self.preparation.edges
+        ends = np.clip(ends, *edges)
+        return ends if np.any(ends.T[self.count > 0] != edges) else None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows are a sample of the law itself, and not truncated or blurred."""
+        return self.windows is None and self.errors is None
+
+    def noise(self, rows: Any = slice(None)) -> np.ndarray:
+        """Return the standardised sds of the readings about their true values, rounding and all."""
+        assert self.errors is not None
+        sds = np.hypot(self.errors[rows], self.width[rows] / 12**0.5)
+        return np.clip(sds / self.preparation.scaling.scale, *_NOISE_LIMITS)
+
     @property
     def at_atom(self) -> np.ndarray:
         return self.exact & np.isin(self.lower, self.preparation.atoms)
@@ -71,8 +99,13 @@ class Dataset:
 
     def ends(self, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of the rows' cells or intervals, in the data's units."""
+        if self.errors is not None:
+            return self.lower[rows], self.upper[rows]  # Their cells count as `noise`.
         half, shift = self.width[rows] / 2, self.shift[rows]
-        return self._within(self.lower[rows] + (shift - half), self.upper[rows] + (shift + half))
+        lower, upper = self.lower[rows] + (shift - half), self.upper[rows] + (shift + half)
+        if self.windows is not None:
+            lower, upper = np.clip([lower, upper], *self.windows[:, rows])
+        return self._within(lower, upper)
 
     def cells_of(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ends of each recorded value's cell. Any other point is its own."""
@@ -131,6 +164,8 @@ class Dataset:
         size = f"{self.weight.sum():,.0f} values" + f", {censored:,} censored" * bool(censored)
         if self.sampling_weights is not None:
             size = f"{len(self.count):,} weighted rows, worth {size}"
+        size += ", truncated" * (self.window_lower is not None)
+        size += ", with known errors" * (self.errors is not None)
         facts = {
             "data": size * bool(len(self.count)),
             "unit": self.unit,

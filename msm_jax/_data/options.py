@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from msm_jax._model.priors import Prior
 
-COLUMNS = ("groups", "weights", "sampling_weights", "resolution")
+COLUMNS = ("groups", "weights", "sampling_weights", "resolution", "errors")
 """The options that may hold an entry for each row."""
 
 
@@ -31,6 +31,8 @@ class Options:
     allocation: str = "auto"
     bins: Any = "auto"
     sampling_weights: Any = None
+    truncation: Any = None
+    errors: Any = None
     covariates: Any = None
     min_ess: Any = None
     max_seconds: Any = None
@@ -42,6 +44,8 @@ class Options:
 
     def under(self, prior: Prior) -> Self:
         """Return the options for a prior. Other kernels get no map, which undoes their tails."""
+        if prior.kernel != "normal" and self.errors is not None:
+            raise ValueError("errors= needs normal kernels. Leave out the prior's kernel=.")
         return (
             replace(self, transform=None)
             if prior.kernel != "normal" and is_auto(self.transform)

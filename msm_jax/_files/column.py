@@ -23,7 +23,10 @@ from msm_jax._posterior.record import Draws, Origin, Record
 Contents = tuple[dict[str, Any], dict[str, Any]]
 """A header for JSON, and named arrays."""
 
-_ROW_FIELDS = ("lower", "upper", "width", "shift", "count", "group", "sampling_weights", "worth")
+_ROW_FIELDS = (
+    *("lower", "upper", "width", "shift", "count", "group", "sampling_weights", "worth"),
+    *("window_lower", "window_upper", "errors"),
+)
 
 
 @dataclass(frozen=True)

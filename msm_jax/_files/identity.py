@@ -56,9 +56,11 @@ def sums(call: Call) -> dict[str, int]:
 
 def rows_of(data: Dataset) -> list[Any]:
     """Return the user's rows to the last bit, without anything that was inferred from them."""
-    rows = [data.lower, data.upper, data.group, data.labels, data.sampling_weights]
+    rows: list[Any] = [data.lower, data.upper, data.group, data.labels, data.sampling_weights]
     if isinstance(data, RegressionData):
         rows += [data.covariates.table.covariates, data.covariates.table.values]
+    told = {"truncation": [data.window_lower, data.window_upper], "errors": [data.errors]}
+    rows += [x for name, own in told.items() if own[0] is not None for x in (name, *own)]
     return [*rows, data.count]
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from msm_jax._data.reading import labels
+from msm_jax._data.reading.frames import ColumnType
 from msm_jax._files import column, migrations
 from msm_jax._files.column import Archive, Contents
 from msm_jax._model import priors
@@ -17,19 +18,29 @@ _ROWS = ("values", "width", "shift")
 
 def contents(fit: JointFit) -> Contents:
     data, (header, arrays) = fit.data, column.record_contents(fit, _DRAWS)
-    columns = [
-        {"name": labels.encode(x.name), "unit": x.unit, "thresholds": x.thresholds}
-        | column.encode_preparation(x.preparation)
-        for x in data.variables
-    ]
+    columns = [_describe(x) | column.encode_preparation(x.preparation) for x in data.variables]
     header |= {
         "hyperparameters": list(fit.draws.hyperparameters),
         "named": data.named,
         "columns": columns,
+        "library": data.library,
     }
     arrays |= {f"frame_{name}": x for name, x in data.frame._asdict().items()}
     arrays |= {f"data_{name}": getattr(data, name) for name in _ROWS}
-    return header, arrays
+    return header, arrays | ({} if data.given is None else {"data_given": data.given})
+
+
+def _describe(variable: Variable) -> dict[str, Any]:
+    return {
+        "name": labels.encode(variable.name),
+        "unit": variable.unit,
+        "thresholds": variable.thresholds,
+        "discrete": variable.discrete,
+        "categories": variable.categories and labels.encode(variable.categories),
+        "kind": variable.column_type.kind,
+        "declared": labels.encode(variable.column_type.declared),
+        "grid": variable.grid,
+    }
 
 
 def parse(header: Any, archive: Archive) -> JointFit:
@@ -45,7 +56,10 @@ def parse(header: Any, archive: Archive) -> JointFit:
     expected += [(dim, dim), *[(len(values), dim)] * 3]
     column.require_shapes(zip((*draws[:3], *frame, values, width, shift), expected, strict=True))
     variables = tuple(_variable(migrations.of_joint_column(x, header["version"])) for x in columns)
-    table = JointTable(variables, header["named"], values, width, shift, frame)
+    given = archive("data_given") if "data_given" in archive else None
+    table = JointTable(
+        variables, header["named"], values, width, shift, frame, header.get("library", ""), given
+    )
     return JointFit(draws, prior, table, column.parse_origin(header))
 
 
@@ -53,4 +67,12 @@ def _variable(entry: Any) -> Variable:
     chosen, thresholds = column.decode_preparation(entry), tuple(entry["thresholds"])
     if len(thresholds) != len(chosen.atoms):
         raise ValueError("its point masses do not fit together")
-    return Variable(labels.decode(entry["name"]), entry["unit"], chosen, thresholds)
+    variable = Variable(labels.decode(entry["name"]), entry["unit"], chosen, thresholds)
+    if "kind" not in entry:
+        return variable
+    return variable._replace(
+        discrete=entry["discrete"],
+        categories=entry["categories"] and labels.decode(entry["categories"]),
+        column_type=ColumnType(entry["kind"], labels.decode(entry["declared"])),
+        grid=tuple(entry["grid"]),
+    )

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from msm_jax._data.reading import labels
 from msm_jax._files import column
 from msm_jax._files.column import Archive, Contents
@@ -24,7 +26,8 @@ def contents(fit: RegressionFit) -> Contents:
 
 
 def parse(header: Any, archive: Archive) -> RegressionFit:
-    plain, found = column.parse(header, archive), _parse_covariates(header["covariates"], archive)
+    plain = column.parse(header, archive)
+    found = _parse_covariates(header["covariates"], archive, plain.data.count)
     curves = [archive(f"effect_{name}") for name in Effects._fields[:4]]
     nodes, (shared, own) = plain.draws.locations.shape, found.widths
     expected = [*[(*plain.shape, shared)] * 2, *[(*nodes, own)] * 2]
@@ -48,6 +51,7 @@ def _describe(found: Covariates) -> dict[str, Any]:
             "unit": unit,
             "own": basis.own,
             "crossed": basis.crossed,
+            "gap_share": basis.gap_share,
         }
         for (name, categories), unit, basis in zip(
             found.table.covariates, found.table.units, found.bases, strict=True
@@ -56,13 +60,14 @@ def _describe(found: Covariates) -> dict[str, Any]:
     return {"named": found.table.named, "amplitude": found.amplitude, "columns": columns}
 
 
-def _parse_covariates(header: Any, archive: Archive) -> Covariates:
+def _parse_covariates(header: Any, archive: Archive, count: np.ndarray) -> Covariates:
     described, bases = [], []
     for number, entry in enumerate(header["columns"]):
         categories = entry["categories"] and tuple(map(labels.decode, entry["categories"]))
         described.append(Covariate(labels.decode(entry["name"]), categories))
         knots, at_knots = (archive(f"{name}_{number}") for name in ("knots", "basis"))
-        bases.append(Basis(knots, at_knots, entry["own"], categories is None, entry["crossed"]))
+        sizes = entry["own"], categories is None, entry["crossed"], entry.get("gap_share", 0.0)
+        bases.append(Basis(knots, at_knots, *sizes))
     units = tuple(entry.get("unit", "") for entry in header["columns"])
     table = Table(tuple(described), header["named"], archive("data_covariates"), units)
-    return Covariates(table, tuple(bases), header["amplitude"])
+    return Covariates(table, count, tuple(bases), header["amplitude"])

@@ -14,6 +14,9 @@ from msm_jax.gibbs._observations import LARGE, MEDIUM, SMALL
 
 _MAX_THINNING, _MAX_BINNED_THINNING, _MAX_GROUPED_THINNING = 48, 8, 14
 _OVERLAPPING = 0.4
+_BLURRING = 0.15
+"""A reading with this standardised error tells half as much of fine detail as an exact value."""
+
 _DEEPEST_DEFAULT = 8
 _MAX_TABLE = 2**28
 
@@ -24,7 +27,7 @@ def of_column(packed: Packed, prior: Prior, options: Options) -> Sizing:
     size, num_groups = int(packed.rows.counts.sum()), packed.data.num_groups
     depth = prior.depth or default_depth(packed)
     by_span = not packed.data.preparation.family(prior.kernel).has_statistics
-    layout = padding.layout_of(packed.rows, num_groups, options.allocation, by_span)
+    layout = padding.layout_for(packed, options.allocation, by_span)
     moves = _choose_moves(prior, size, layout)
     _check_combination(layout, depth, options.method)
     thinning = _affordable_thinning(size, depth, layout, moves)
@@ -42,6 +45,8 @@ def default_depth(packed: Packed) -> int:
     """
     rows, num_groups = packed.rows, packed.data.num_groups
     size, small = int(rows.counts.sum()), SMALL
+    if packed.errors is not None:
+        size = int(rows.counts @ (1 / (1 + (packed.errors / _BLURRING) ** 2)))
     if groups_overlap(packed):
         size, small = size // num_groups, MEDIUM
     return max(4 + (size > small), depth_for_peaks(packed.peaks))

@@ -12,7 +12,7 @@ import numpy as np
 from msm_jax._data import masses
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
-from msm_jax._data.packing import padding, rows
+from msm_jax._data.packing import noisy, padding, rows, truncated
 from msm_jax._data.packing.rows import Packed
 from msm_jax._data.preparing import choosing
 from msm_jax._data.reading import columns
@@ -98,6 +98,8 @@ class ColumnTask(Task[Packed, Fit]):
     @staticmethod
     def pack(data: Dataset, options: Options, prior: Prior) -> Packed:
         """Return the rows that the likelihood sees, as the prior's kernels need them."""
+        if not data.is_plain:
+            return (truncated if data.errors is None else noisy).of(data, options)
         family = data.preparation.family(prior.kernel)
         if not family.has_statistics and is_auto(options.bins):
             options = replace(options, bins=rows.NUM_BINS)
@@ -120,7 +122,7 @@ class ColumnTask(Task[Packed, Fit]):
 
     def parts(self) -> AbstractParts:
         family = self.packed.data.preparation.family(self.prior.kernel)
-        return padding.pack(self.packed.rows, family, self.plan.sizing.layout, self.plan.dtype)
+        return padding.parts_of(self.packed, family, self.plan.sizing.layout, self.plan.dtype)
 
     def record(self, draws: Draws, thinning: int) -> Fit:
         origin = Origin(self.plan.method, 1 if self.plan.method == "svi" else thinning)

@@ -92,9 +92,7 @@ def _subsample(parts: Parts) -> Parts:
     chosen = values[((np.arange(size) + 0.5) * len(values) / size).astype(int)]
     rows = Rows(chosen, chosen, np.zeros(size, int), np.ones(size, int))
     layout = padding.layout_of(rows, 1)
-    return replace(
-        parts, observations=padding.pack(rows, parts.kernels, layout, parts.dtype).observations
-    )
+    return replace(parts, observations=padding.observations_of(rows, layout, parts.dtype))
 
 
 def _batched(function: Callable) -> Program:

@@ -34,14 +34,18 @@ class JointTask(Task[JointTable, JointFit]):
         by_size = 4 + (size * dim > _FEW_VALUES) + (size > MEDIUM and dim <= _FEW_COLUMNS)
         depth = prior.depth or by_size
         work = (size + 10 * binary_tree.num_nodes(depth)) * (dim**2 + 30) // 30
+        # A draw with levels takes long to evaluate, so fewer and better ones are kept.
+        fewer = 4 if packed.discrete.any() else 1 + (dim > _FEW_COLUMNS)
+        patience = 4 // (1 + (dim > _FEW_COLUMNS)) if packed.discrete.any() else 1
+        work += size * int(packed.discrete.sum())
         return Sizing(
             depth,
             Moves(),
             Layout(size, 0, 0, False, 1, "auto"),
             packing.needs_float64(packed),
-            max_thinning=thinning_for_table(size, work, _MAX_THINNING),
+            max_thinning=patience * thinning_for_table(size, work, _MAX_THINNING),
             numbers_per_node=1 + dim + dim**2,
-            num_samples=NUM_SAMPLES // (1 + (dim > _FEW_COLUMNS)),
+            num_samples=NUM_SAMPLES // fewer,
         )
 
     def parts(self) -> Joint:

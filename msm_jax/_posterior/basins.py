@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import checks
-from msm_jax._posterior import masses
+from msm_jax._posterior import latent, masses
 from msm_jax._posterior.evaluate import DensityDraws, by_tiles, central_interval, log_mean
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.law import log_rest_share
@@ -138,6 +138,10 @@ def clusters(fit: Fit, indices: list[int], min_mass: float | None, smoothing: fl
 
 
 def _memberships(fit: Fit, index: int, rows: np.ndarray, valleys: np.ndarray) -> np.ndarray:
+    if fit.data.errors is not None:
+        true = fit.data.preparation.standardise(latent.draws(fit, rows, np.random.default_rng(0)))
+        homes = np.searchsorted(valleys, true)
+        return np.stack([(homes == basin).mean((0, 1)) for basin in range(len(valleys) + 1)], 1)
     # A kernel belongs to the basin that holds it. One that straddles a valley is cut there.
     log_weights, locations, variances = mixtures = fit.mixtures(index)
     home, ends = np.searchsorted(valleys, locations), np.array([-np.inf, *valleys, np.inf])

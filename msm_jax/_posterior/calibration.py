@@ -1,13 +1,19 @@
 """Whether a fit agrees with its data, by each row's leave-one-out probability transform."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from msm_jax._posterior import scores
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.law import Law
+from msm_jax._posterior.scores import Recorded
 
 _EVALUATIONS, _DRAWS = 2e7, (40, 1000)
 """Rows x draws. Among many rows, leaving one out changes little, and a few draws are enough."""
+
+_ERRORS = ndtri((np.arange(16) + 0.5) / 16)
+_ERRORS /= _ERRORS.std()
+"""Standardised errors, over which the cdf of a reading is averaged."""
 
 
 def spans(fit: Fit, rows: np.ndarray) -> np.ndarray:
@@ -18,16 +24,15 @@ def spans(fit: Fit, rows: np.ndarray) -> np.ndarray:
     data, found = fit.data, np.empty((2, len(rows)))
     if not len(data.count):
         raise ValueError(scores.NO_ROWS)
-    few = fit.thinned(int(np.clip(_EVALUATIONS / max(len(rows), 1), *_DRAWS)))
+    few = fit.for_scores().thinned(int(np.clip(_EVALUATIONS / max(len(rows), 1), *_DRAWS)))
 
-    def evaluate(
-        laws: Law, lower: np.ndarray, upper: np.ndarray, censored: np.ndarray
-    ) -> np.ndarray:
-        logs = -laws.log_likelihood(lower, upper, censored > 0).clip(-1e300)
+    def evaluate(laws: Law, *columns: np.ndarray) -> np.ndarray:
+        lower, upper, *_ = recorded = Recorded(*columns)
+        logs = -recorded.log_likelihood(laws).clip(-1e300)
         weights = np.exp(logs - logs.max(0))
         weights = np.minimum(weights, weights.sum(0) / np.sqrt(len(weights)))
-        starts = np.where(censored > 0, lower, np.nextafter(lower, -np.inf))
-        ends = np.exp([laws.logcdf(starts), laws.logcdf(upper)])
+        starts = np.where(recorded.censored > 0, lower, np.nextafter(lower, -np.inf))
+        ends = np.array([_cdf(laws, recorded, y) for y in (starts, upper)])
         if data.preparation.period:
             # A cell across the join starts before 0, or ends after 1.
             low, high = data.preparation.edges
@@ -37,9 +42,22 @@ def spans(fit: Fit, rows: np.ndarray) -> np.ndarray:
 
     for index in np.unique(data.group[rows]):
         own = rows[chosen := data.group[rows] == index]
-        lower, upper = np.where(data.at_atom[own], data.lower[own], data.ends(own))
-        found[:, chosen] = few.at_rows(index, own, evaluate, lower, upper, ~data.exact[own])
+        found[:, chosen] = few.at_rows(index, own, evaluate, *Recorded.of(data, own))
     return found
+
+
+def _cdf(laws: Law, recorded: Recorded, y: np.ndarray) -> np.ndarray:
+    """Return the chance that each row records at most y, given its error or its window."""
+    if recorded.noise.any():
+        sds = recorded.noise * laws.preparation.scaling.scale
+        return np.mean([np.exp(laws.logcdf(y + error * sds)) for error in _ERRORS], 0)
+    if not recorded.is_truncated:
+        return np.exp(laws.logcdf(y))
+    start = recorded.window_lower
+    below = np.exp(
+        laws.log_likelihood(start, np.maximum(y, start), True) - recorded.log_window(laws)
+    )
+    return np.where(y > start, below, 0)
 
 
 def pit(fit: Fit, indices: list[int], generator: np.random.Generator) -> np.ndarray:

@@ -50,7 +50,7 @@ def plot(
         ax.update_datalim([(end, mean[0]) for end in window], updatey=False)
         line.sticky_edges.x.extend(window)
         if of == "pdf":
-            _histogram(ax, fit.data, index, window, logs, None if explain else line.get_color())
+            _histogram(ax, fit, index, window, logs, None if explain else line.get_color())
         if of in ("pdf", "hazard"):
             mark_atoms(ax, fit, index, line.get_color(), window, of == "pdf")
         # Limits that the user has set stay, as Matplotlib's own plots leave them.
@@ -153,9 +153,10 @@ def _label_atom(ax: Axes, text: str, x: float, height: float, color: Any) -> Non
 
 
 def _histogram(
-    ax: Axes, data: Dataset, index: int, window: tuple[float, float], logs: bool, tint: Any
+    ax: Axes, fit: Fit, index: int, window: tuple[float, float], logs: bool, tint: Any
 ) -> None:
     # Intervals are spread over the bars they meet; open ones are marked at their end.
+    data = fit.data
     rows = (data.group == index) & (data.count > 0)
     total = data.weight[rows].sum()
     rows &= ~data.at_atom
@@ -164,7 +165,10 @@ def _histogram(
     lower, upper, count = data.lower[rows], data.upper[rows], data.weight[rows]
     finite, exact = np.isfinite(upper - lower), lower == upper
     edges = _bar_edges(data, lower[finite], upper[finite], count.sum(), window, logs)
-    starts, ends = lower, upper
+    starts, ends, name = lower, upper, "data" if data.errors is None else "readings"
+    if data.windows is not None:
+        count, total = _per_window(fit, index, rows), 1.0
+        name = "data, reweighted for truncation"
     if data.preparation.rounding.uneven:
         # Each value covers its cell, short of any that lies outside the data.
         reach = data.shift[rows] + data.width[rows] * [[-0.5], [0.5]]
@@ -176,7 +180,7 @@ def _histogram(
         half, turns = data.width[rows] / 2 * (starts == ends), (-period, 0.0, period)
         starts, ends = starts - half, ends + half
     mass = sum(_spread(edges + x, starts[finite], ends[finite], count[finite]) for x in turns)
-    label = "data" if finite.all() else "data, less open intervals"
+    label = name if finite.all() or data.windows is not None else f"{name}, less open intervals"
     style = {"color": "0.85", "label": label} if tint is None else {"color": tint, "alpha": 0.12}
     ax.stairs(mass / total / np.diff(edges), edges, fill=True, lw=0, zorder=0.5, **style)
     if not finite.all():
@@ -191,6 +195,26 @@ def _histogram(
         ax.text(
             1, 0.12 + 0.06 * earlier, f"{hidden:,} beyond the axis", color=tint or "0.4", **where
         )
+
+
+def _per_window(fit: Fit, index: int, rows: np.ndarray) -> np.ndarray:
+    """Return the share of the law that each truncated row stands for.
+
+    That is its weight over the number of values that were watched for at its place. A row whose
+    window has the chance P watched 1 / P of them, or fewer once it was censored.
+    """
+    data, law = fit.data, fit.thinned(100).predictive(index)
+    assert data.windows is not None
+    (low, high), lower, upper = data.windows[:, rows], data.lower[rows], data.upper[rows]
+    censored = np.isinf(upper)
+    tails = np.exp([law.logsf(x) for x in (low, high, lower)])
+    watched = data.weight[rows] / np.maximum(tails[0] - tails[1], 1e-12)
+    lost = censored * data.weight[rows] / np.maximum(tails[2], 1e-12)
+    places = np.concatenate([low, np.nextafter([high, lower], np.inf).ravel()])
+    order = np.argsort(places)
+    totals = np.cumsum(np.concatenate([watched, -watched, -lost])[order])
+    middles = np.where(np.isfinite(upper - lower), (lower + upper) / 2, low)
+    return data.weight[rows] / totals[np.searchsorted(places[order], middles, "right") - 1]
 
 
 def _bar_edges(

@@ -146,7 +146,7 @@ def watched_densities(fit: Fit, index: int) -> tuple[np.ndarray, np.ndarray]:
     Data cannot tell where in a rounding cell its mass lies, so f is averaged over the cell.
     """
     x, place = fit.at_quantiles(index, LEVELS)
-    return x, np.exp(fit.each_draw(place, (), Law.log_likelihood, *fit.data.cells_of(x)))
+    return x, np.exp(fit.watched().each_draw(place, (), Law.log_likelihood, *fit.data.cells_of(x)))
 
 
 def require_draws(fit: Record) -> None:
@@ -164,7 +164,7 @@ def diagnose(fit: Fit, indices: list[int]) -> Diagnostics:
         names += [f"density at the {level:.1%} quantile{suffix}" for level in LEVELS]
         points += list(x)
         traces.append(densities)
-        likelihood = likelihood + log_likelihood_trace(fit, index)
+        likelihood = likelihood + log_likelihood_trace(fit.watched(), index)
     if likelihood.any():
         names, points = [*names, LOG_LIKELIHOOD], [*points, np.nan]
         traces.append(likelihood[:, None])

@@ -106,7 +106,7 @@ def of(fit: Fit, places: Sequence[Place], fn: Callable, prob: float) -> tuple[Es
         return np.stack([_draws(plain, fn, case) for case in cases])
 
     draws, *extremes = fit.for_each(places[0], at_one_row, axis=3)
-    return _summarised(draws, extremes, prob), follow_up.least(reaches)
+    return summarised(draws, extremes, prob), follow_up.least(reaches)
 
 
 def warn(estimate: Estimate, reach: Reach, what: str = "The quantity") -> None:
@@ -148,7 +148,7 @@ def _draws(fit: Fit, fn: Callable, laws: Sequence[DrawnLaws]) -> np.ndarray:
     return fit.by_chain(draws)
 
 
-def _summarised(draws: np.ndarray, extremes: list[np.ndarray], prob: float) -> Estimate:
+def summarised(draws: np.ndarray, extremes: list[np.ndarray], prob: float) -> Estimate:
     def interval(x: np.ndarray) -> list[np.ndarray]:
         tails = ((1 - prob) / 2, "lower"), ((1 + prob) / 2, "higher")
         return [np.quantile(x.astype(float), level, (0, 1), method=way) for level, way in tails]  # type: ignore[call-overload]

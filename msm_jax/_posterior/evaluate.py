@@ -135,13 +135,13 @@ class DensityDraws(Evaluator):
         self._rows = (np.arange(0, len(locations), size)[:, None] + np.arange(size)) % len(
             locations
         )
-        with self._precision():
-            self._tiles = [
+        with self.precision():
+            self.tiles = [
                 _tile_of(self.kernels, self.log_weights[rows], locations[rows], variances[rows])
                 for rows in self._rows
             ]
 
-    def _precision(self) -> Any:
+    def precision(self) -> Any:
         # Only a fit that needed float64 has it, and then it is needed here too.
         return jax.enable_x64(self.dtype == np.float64)
 
@@ -151,13 +151,13 @@ class DensityDraws(Evaluator):
 
     def kernel_table(self) -> KernelTable:
         """Return all the draws' kernels, in NumPy arrays."""
-        kernel_tables = (kernel_table for _, kernel_table in self._tiles)
+        kernel_tables = (kernel_table for _, kernel_table in self.tiles)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(self)], *kernel_tables)
 
     def log_heights(self) -> np.ndarray:
         """Return the logs of the weighted kernels at their modes."""
-        with self._precision():
-            return np.concatenate([_log_heights(tile) for tile in self._tiles])[: len(self)]
+        with self.precision():
+            return np.concatenate([_log_heights(tile) for tile in self.tiles])[: len(self)]
 
     def __len__(self) -> int:
         return len(self.log_weights)
@@ -176,8 +176,8 @@ class DensityDraws(Evaluator):
         finite = np.isfinite(upper - lower).all()
         quick = "density" if exact else "tail" if open_ended else "mean" if finite else None
         parts = []
-        with self._precision():
-            for tile in self._tiles:
+        with self.precision():
+            for tile in self.tiles:
                 values = None if quick is None else np.asarray(_tile(tile, *ends, kind=quick))
                 if values is None or not values.min() > math.log(_UNDERFLOW):
                     values = np.asarray(_tile(tile, *ends, kind="log density" if exact else "span"))
@@ -189,11 +189,11 @@ class DensityDraws(Evaluator):
         for point, (tail, above) in enumerate(zip(tails.T, from_above.T, strict=True)):
             quick = bool(np.isinf(ends).all() and tail.min() > _UNDERFLOW)
             logs = np.log(tail).astype(self.dtype)
-            with self._precision():
+            with self.precision():
                 z[:, point] = np.concatenate(
                     [
                         _tail_points(tile, ends, logs[rows], above[rows], quick=quick)
-                        for tile, rows in zip(self._tiles, self._rows, strict=True)
+                        for tile, rows in zip(self.tiles, self._rows, strict=True)
                     ]
                 )
         return z[: len(self)]

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpyro.distributions import Uniform
@@ -53,6 +53,14 @@ class Fit(Record):
         return priors.kernel_prior(
             priors.at_placeholder_values(standard_prior(self.prior, self.data))
         )
+
+    def watched(self) -> Self:
+        """Return the fit whose densities the diagnostics follow."""
+        return self
+
+    def for_scores(self) -> Self:
+        """Return the fit with as many draws as the likelihood of all its rows can afford."""
+        return self
 
     def index(self, group: Any) -> int:
         names = self.data.labels
@@ -128,9 +136,17 @@ class Fit(Record):
         return summarise(self, int(place))
 
     def at_rows(
-        self, index: int, rows: np.ndarray, evaluate: Callable, *columns: np.ndarray
+        self,
+        index: int,
+        rows: np.ndarray,
+        evaluate: Callable,
+        *columns: np.ndarray,
+        drawing: bool = False,
     ) -> np.ndarray:
-        """Return `evaluate(laws, lower, upper, ...)` over some of a group's fitted rows."""
+        """Return `evaluate(laws, lower, upper, ...)` over some of a group's fitted rows.
+
+        Whatever a row misses is integrated out of its laws or, for `drawing` from them, is drawn.
+        """
         # Sorting by length keeps exact values together, in tiles that take the quick path.
         keys = np.stack([columns[1] > columns[0], *columns], 1)
         distinct, inverse = np.unique(keys, axis=0, return_inverse=True)
@@ -139,10 +155,12 @@ class Fit(Record):
     def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Place]:
         """Return quantiles of a group's values off the masses, and the place of their law.
 
-        Where values are missing or open-ended, the mixture's own quantiles reach further.
+        Where values are missing or open-ended, the mixture's own quantiles reach further. Under
+        errors they reach less far.
         """
         data, (values, counts) = self.data, self.data.representatives(index)
-        if len(values) and np.isfinite((data.upper - data.lower)[data.count > 0]).all():
+        ended = np.isfinite((data.upper - data.lower)[data.count > 0]).all()
+        if len(values) and ended and data.errors is None:
             return scaling.quantiles(values, counts, levels), index
         z = Predictive(self.density(index)).sample(np.random.default_rng(0), _DRAWS_FOR_QUANTILES)
         x = data.preparation.restore(np.quantile(z, levels))
@@ -150,4 +168,4 @@ class Fit(Record):
 
     def poolable_rows(self) -> np.ndarray:
         """Return the flags of the rows whose likelihood is that of any with the same value."""
-        return self.data.exact & ~self.data.at_atom
+        return self.data.exact & ~self.data.at_atom & self.data.is_plain

@@ -74,8 +74,8 @@ class Law(Generic[Kind]):
         share, points = np.exp(self._log_rest_share), np.ones(self.chances.shape[-2])
         rest = np.stack([np.exp(self._rest_log_tail(atom * points, 0)) for atom in self._atoms], -1)
         tops = share[..., None] * rest + np.cumsum(self.chances, -1)
-        passed = levels[:, None] > tops + 1e-12
-        within = ~passed & (levels[:, None] > tops - self.chances) & (levels[:, None] < 1)
+        passed = levels[..., None] > tops + 1e-12
+        within = ~passed & (levels[..., None] > tops - self.chances) & (levels[..., None] < 1)
         own = np.clip((levels - (passed * self.chances).sum(-1)) / share, 0, 1)
         y = self._rest_quantiles(np.where(levels == 1, 1, own))
         # Rounding must not carry a quantile across a mass.

@@ -43,13 +43,16 @@ class RegressionTask(ColumnTask):
     @staticmethod
     def sizing(packed: Packed, prior: Prior, options: Options) -> Sizing:
         # Every row meets every node in a sweep, so the tree is only as deep as its peaks need.
-        size, own = len(packed.rows.counts), covariates_of(packed).widths[1]
+        size, (shared, own) = len(packed.rows.counts), (found := covariates_of(packed)).widths
         depth = prior.depth or int(np.clip(depth_for_peaks(packed.peaks), 4, 6))
         work = (size + 300) * (12 + own + binary_tree.num_nodes(depth) // 4) // 4
         thinning = thinning_for_table(size, work, _MAX_THINNING)
         layout, moves = padding.Layout(size, 0, 0, False, 1, "auto"), Moves()
         float64 = bool(design.needs_float64(packed))
-        sizing = Sizing(depth, moves, layout, float64, thinning, 3 + 2 * own, 3 + 6 * own)
+        completed = design.num_completions(found, size) * shared
+        sizing = Sizing(
+            depth, moves, layout, float64, thinning, 3 + 2 * own, 3 + 6 * own + completed
+        )
         return sizing._replace(default_ess=_DEFAULT_ESS)
 
     @staticmethod

@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 
 from msm_jax._data.preparation import Preparations
-from msm_jax._multivariate.posterior import basins, derived, evaluate
+from msm_jax._multivariate.posterior import basins, derived, evaluate, synthesis
 from msm_jax._multivariate.posterior import convergence as joint_checks
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics import checks
@@ -29,8 +29,8 @@ class JointPosterior(Result[JointFit]):
     """A joint posterior holds draws of a density of d variables, in the table's own units.
 
     Get one from `fit_joint`, `load` or `from_mcmc`; the constructor is not public. Results are
-    float64 NumPy arrays. `points` is an array (..., d), or a frame or dict whose columns are
-    matched by name. A column is picked by its name or its position.
+    float64 NumPy arrays, but for tables. `points` is an array (..., d), or a frame or dict whose
+    columns are matched by name. A column is picked by its name or its position.
 
     A method raises `ValueError` if the points lack a column, if a column is not one of the fit's,
     or if a probability is out of range.
@@ -75,7 +75,7 @@ class JointPosterior(Result[JointFit]):
         return Preparations({x.name: x.preparation for x in self._fit.data.variables})
 
     def pdf(self, points: Any) -> np.ndarray:
-        """Return the posterior mean density, of shape (...).
+        """Return the posterior mean density, of shape (...). In discrete columns it is a chance.
 
         Examples:
             >>> joint.pdf({"weight": [60, 78], "height": [160, 182]}).shape
@@ -115,17 +115,37 @@ class JointPosterior(Result[JointFit]):
         ends = evaluate.at_points(self._fit, points, lambda x: central_interval(np.exp(x), prob))
         return ends[0], ends[1]
 
-    def sample(self, seed: int | Array, shape: int | tuple[int, ...] | None = None) -> np.ndarray:
-        """Draw predictive rows, of shape `(*shape, d)`. For 1000, call `sample(0, 1000)`.
+    def sample(self, seed: int | Array, shape: int | tuple[int, ...] | None = None) -> Any:
+        """Draw a synthetic table, rounded as the data are. For 1000 rows, call `sample(0, 1000)`.
+
+        Returns:
+            The kind of frame that was fitted: pandas, polars, Arrow, or a dict with categories.
+            For other tables, or a `shape` that is not one number, an array `(*shape, d)`.
 
         Examples:
             >>> joint.sample(0, 1000).shape
             (1000, 2)
         """
         generator, shape = summaries.generator_and_shape(seed, shape)
-        return evaluate.sample(self._fit, generator, math.prod(shape)).reshape(
+        rows = synthesis.sample(self._fit, generator, math.prod(shape)).reshape(
             *shape, self._fit.dim
         )
+        return synthesis.as_frame(self._fit.data, rows) if len(shape) == 1 else rows
+
+    def impute(self, table: Any, seed: int | Array | None = None) -> Any:
+        """Return a copy of a table with its gaps filled, each given the rest of its row.
+
+        Args:
+            table: Rows with the fit's columns, fitted or new. Any other columns are left alone.
+            seed: Without one, a gap gets its median, or its likeliest category. With one, a row's
+                gaps get one joint draw, so that several seeds give multiple imputations.
+
+        Examples:
+            >>> joint.impute({"height": [160.0], "weight": [np.nan]})["weight"].round(-1)
+            array([60.])
+        """
+        generator = None if seed is None else summaries.generator_and_shape(seed, ())[0]
+        return synthesis.impute(self._fit, table, generator)
 
     @overload
     def marginal(self, columns: str | int) -> Posterior: ...

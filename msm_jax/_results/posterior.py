@@ -23,6 +23,7 @@ from msm_jax._posterior import (
     drawn_laws,
     estimates,
     follow_up,
+    latent,
     regions,
     scores,
     summaries,
@@ -286,6 +287,24 @@ class Posterior(Result[Fit]):
         """
         generator, _ = summaries.generator_and_shape(seed, ())
         return calibration.pit(self._fit, self._fit.indices(group), generator)
+
+    def latent_values(
+        self, prob: float = 0.95, *, group: Any = None, seed: int | Array = 0
+    ) -> Estimate:
+        """Return each row's true value, behind its error or its censoring, with its interval.
+
+        The fields are (n,), in the order of the data. A row that was seen exactly keeps its value.
+        Each draw is one completed data set.
+
+        Examples:
+            >>> y = np.random.default_rng(0).normal(size=100)
+            >>> true = msm.fit(y, errors=0.7, progress_bar=False).latent_values()
+            >>> bool(true.value.std() < y.std())
+            True
+        """
+        checks.probability(prob)
+        generator, _ = summaries.generator_and_shape(seed, ())
+        return latent.of(self._fit, self._fit.indices(group), prob, generator)
 
     def band(
         self,

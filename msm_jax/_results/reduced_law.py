@@ -61,6 +61,11 @@ def of_one_variable(fit: Fit, index: int) -> Distribution:
 
 
 def of_several_variables(fit: JointFit) -> Distribution:
+    if discrete := [x.name for x in fit.data.variables if x.discrete]:
+        raise ValueError(
+            f"The chance of a level has no closed form, so to_numpyro cannot take the discrete "
+            f"column {discrete[0]!r}. Export a marginal or a conditional without it."
+        )
     # The central 99% is the highest-density region. Fresh points check what others fitted.
     frame, mixtures = fit.data.frame, fit.mixtures()
     weights = np.exp(mixtures.log_weights.astype(float)) / len(mixtures.log_weights)

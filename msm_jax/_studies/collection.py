@@ -8,7 +8,7 @@ import numpy as np
 
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import COLUMNS, Options
-from msm_jax._data.reading import containers
+from msm_jax._data.reading import containers, windows
 from msm_jax._data.reading.inputs import Intervals
 
 
@@ -30,6 +30,7 @@ class Collection(Sequence[Dataset]):
             name: _one_each(name, getattr(options, name), len(self)) for name in COLUMNS
         }
         self._others["covariates"] = _table_each(options.covariates, len(self))
+        self._others["truncation"] = _pair_each(options.truncation, len(self))
         self._first = self._read(0)
 
     def __len__(self) -> int:
@@ -97,6 +98,13 @@ def _one_each(name: str, values: Any, count: int) -> list[Any]:
             "or one for all."
         )
     return entries
+
+
+def _pair_each(truncation: Any, count: int) -> list[Any]:
+    if truncation is None:
+        return [None] * count
+    ends = (_one_each("truncation", end, count) for end in windows.as_pair(truncation))
+    return list(zip(*ends, strict=True))
 
 
 def _table_each(tables: Any, count: int) -> list[Any]:

@@ -19,7 +19,7 @@ from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.model import joint_prior, matrices, normal_kernels, wishart
 from msm_jax._multivariate.model.joint_prior import JointPrior, Shared, pooling_prior
 from msm_jax._multivariate.moves import imputation, moment_matching, observations, split_merge
-from msm_jax._multivariate.moves.imputation import Gaps, RoundingCells
+from msm_jax._multivariate.moves.imputation import Gaps, LevelCells, RoundingCells
 from msm_jax._multivariate.moves.observations import Vectors
 from msm_jax._multivariate.moves.sweep import Joint, Members
 from msm_jax._numerics import variates
@@ -33,6 +33,7 @@ pytestmark = pytest.mark.slow
 
 SIZE, CAPACITY = 7, 8
 PRESENT = np.arange(CAPACITY) < SIZE
+CUTS = np.array([-np.inf, -1.5, 2.0, np.inf])
 
 
 class BatchedChecks(JointChecks):
@@ -126,6 +127,9 @@ BUGS_IN_IMPUTING = {
         "move_within_cells",
         lambda x, *args: (x[0], args[-1]),
     ),
+    "latent values have too wide a kernel": misled(
+        imputation, "move_within_levels", with_factors_times(0.5)
+    ),
     "locations count each row twice": misled(
         normal_kernels,
         "move_locations",
@@ -183,7 +187,7 @@ class Scenario(NamedTuple):
 
 SCENARIOS = {
     "learned, with few nodes open": Scenario(LEARNED, 2, BUGS_IN_LEARNING, open_nodes=4),
-    "missing and rounded, in float64": Scenario(
+    "missing, rounded and discrete, in float64": Scenario(
         OVERLAPPING, 4, BUGS_IN_IMPUTING, double=True, imputed=True
     ),
     "nothing shared": Scenario(OVERLAPPING.replace(spike=None), 3, BUGS_IN_COVARIANCES),
@@ -242,7 +246,7 @@ def with_rows(rng, state):
 
 
 class Table:
-    """Four oblique columns. Rows 0 to 3 miss some, and two columns are coarsely rounded."""
+    """Four oblique columns. Rows 0 to 3 miss some, two are coarsely rounded, and one has levels."""
 
     def __init__(self):
         self.axes = np.eye(4) + np.random.default_rng(0).normal(size=(4, 4)) / 2
@@ -259,10 +263,20 @@ class Table:
             jnp.asarray(frame.directions[1::2]), jnp.asarray(self.widths[1::2])
         )
 
+    def levels(self, told):
+        level = told[2].astype(int)
+        ends = jnp.where(
+            self.missing[2], CUTS[[0, -1], None], jnp.array(CUTS)[jnp.stack([level, level + 1])]
+        )
+        return LevelCells(
+            jnp.asarray(self.axes[2:3]), jnp.linalg.inv(self.axes).T[2:3], *ends[:, None]
+        )
+
     def record(self, values):
         """What the table says of these rows, and their offsets from that."""
         x, rounded = self.axes @ values, self.widths > 0
         told = jnp.where(rounded, jnp.round(x / np.where(rounded, self.widths, 1)) * self.widths, x)
+        told = told.at[2].set(jnp.digitize(x[2], CUTS[1:-1]) * PRESENT)
         return told * ~self.missing, ((x - told) * rounded)[1::2]
 
 
@@ -324,7 +338,13 @@ def checks_of(monkeypatch, scenario):
         rows, members = Vectors(values, jnp.int32(SIZE)), Members(shared, nodes)
         if table:
             told, offsets = table.record(values)
-            rows = Vectors(np.linalg.inv(table.axes) @ told, rows.count, table.gaps, table.rounded)
+            rows = Vectors(
+                np.linalg.inv(table.axes) @ told,
+                rows.count,
+                table.gaps,
+                table.rounded,
+                table.levels(told),
+            )
             members = members._replace(values=values, offsets=offsets)
         # In sweep 0 every move is due.
         state = state._replace(sweeps=jnp.int32(0), effects=members)

@@ -11,7 +11,8 @@ from msm_jax._regression.data.design import both_ways
 from msm_jax._regression.model import spike_and_slab
 from msm_jax._regression.model.effects import Placement, gate
 from msm_jax._regression.model.spike_and_slab import Design
-from msm_jax._regression.moves import curves, gates, inclusion, laplace, sweep
+from msm_jax._regression.moves import curves, gaps, gates, inclusion, laplace, sweep
+from msm_jax._regression.moves.gaps import Completions
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.sweep import Regression
 from msm_jax.gibbs import _sweep
@@ -68,6 +69,7 @@ BUGS = {
         "_inclusion_counts",
         lambda x, *_: (x[0], x[0].max(1, keepdims=True)),
     ),
+    "completions ignore the response": (gaps, "update", lambda x, *args: (args[2] + 1) % 3),
     "imputed without the kernel": (
         Rowwise,
         "impute",
@@ -100,6 +102,19 @@ def design_of():
     return Design(*columns, *(jnp.asarray(x, jnp.float32) for x in rest))
 
 
+def completions_of(design):
+    """Half of the rows miss the first covariate, which has three values."""
+    ones, x, _, other = design.shared.table
+    each = [jnp.where((np.arange(SIZE) % 2 == 0) & PRESENT, value, x) for value in (-2, 0.3, 1.5)]
+    columns = jnp.stack([jnp.stack([ones, x, x * other, other]) for x in each])
+    return Completions(columns.transpose(2, 0, 1), jnp.array([0, 1, 3]))
+
+
+def completed(state, design):
+    chosen = state.effects.completions
+    return design if chosen is None else completions_of(design).design(design, chosen)
+
+
 def draw_state(key, prior, design, bounds):
     keys = jax.random.split(key, 9)
     active = jax.random.uniform(keys[0], (2,)) < spike_and_slab.chance_active(design)
@@ -112,6 +127,8 @@ def draw_state(key, prior, design, bounds):
         )
     )
     latents = spike_and_slab.Latents(*drawn, active, chances, jnp.zeros(SIZE))
+    if bounds is None:
+        latents = latents._replace(completions=jax.random.randint(keys[6], (SIZE,), 0, 3))
     state = prior_state(keys[7], prior)._replace(effects=latents)
     values = draw_values(keys[8], state, design, bounds)
     return state._replace(effects=latents._replace(values=values))
@@ -119,6 +136,7 @@ def draw_state(key, prior, design, bounds):
 
 def draw_values(key, state, design, bounds):
     """From the model as the manual states it, and not through the sampler's own placement."""
+    design = completed(state, design)
     effects, keys, rows = (
         spike_and_slab.effects_of(design, state.effects),
         jax.random.split(key),
@@ -138,6 +156,7 @@ def draw_values(key, state, design, bounds):
 
 
 def watch(state, design):
+    design = completed(state, design)
     latents, weights = state.effects, jnp.exp(state.log_weights[0])
     effects, log_variances = spike_and_slab.effects_of(design, latents), jnp.log(state.variances)
     levels = (
@@ -164,6 +183,7 @@ def watch(state, design):
         jnp.tanh(effects.spread[0]) * (weights @ log_variances),
         latents.active.mean(),
         latents.chances.mean(),
+        jnp.log1p(residuals[::2][:6] ** 2).mean(),
     ]
     return jnp.concatenate([statistics(state), *shared, *own, jnp.stack(ties)])
 
@@ -171,7 +191,7 @@ def watch(state, design):
 @pytest.mark.parametrize(
     ("prior", "bounds", "bugs"),
     [(LEARNED, None, list(BUGS)[:-2]), (FIXED, BOUNDS, list(BUGS)[-2:])],
-    ids=["exact", "bounded and censored"],
+    ids=["with missing covariates", "bounded and censored"],
 )
 def test_the_sweep_with_covariates(monkeypatch, prior, bounds, bugs):
     design, family = design_of(), kernels.choose(bounds and jnp.array(bounds))
@@ -183,7 +203,8 @@ def test_the_sweep_with_covariates(monkeypatch, prior, bounds, bugs):
             lower, upper = (jnp.where(cell == 1, values, edges[cell + i]) for i in (0, 1))
         rows = Rowwise(lower, upper, jnp.asarray(PRESENT), bounds is None)
         state = state._replace(sweeps=jnp.int32(0), effects=state.effects._replace(values=values))
-        given = Regression(Single(), rows, family, design), prior, Moves()
+        completions = completions_of(design) if bounds is None else None
+        given = Regression(Single(), rows, family, design, completions), prior, Moves()
         return _sweep.sweep(variates.seed_from(keys[1]), state, *given, jnp.array(False))[0]
 
     checks = JointChecks(

@@ -1,1 +1,1 @@
-"""The third step: `rows.of` gives what the likelihood sees, and `padding.pack` lays it out."""
+"""The third step: `rows.of` gives what the likelihood sees, and `padding` lays it out."""

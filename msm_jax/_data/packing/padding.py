@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from msm_jax._data.packing.rows import NUM_BINS, Rows, is_binned
+from msm_jax._data.packing.rows import NUM_BINS, Packed, Rows, is_binned
+from msm_jax._model.errors import Errors
 from msm_jax._model.kernels import Kernels
 from msm_jax.gibbs._observations import (
     ABSENT,
@@ -15,9 +16,11 @@ from msm_jax.gibbs._observations import (
     Binned,
     Imputed,
     Mixed,
+    Noisy,
     Observations,
     Points,
     Spans,
+    Windowed,
     exact_values,
     num_bins,
 )
@@ -73,15 +76,50 @@ def layout_of(
     return Layout(*padded, binned, num_groups, allocation)
 
 
-def pack(rows: Rows, family: Kernels, layout: Layout, dtype: Any) -> Parts:
-    """Choose the parts of the sweep."""
+def layout_for(packed: Packed, allocation: str = "auto", by_span: bool = False) -> Layout:
+    """Return the smallest layout for a data set, with any windows or errors."""
+    rows, num_groups = packed.rows, packed.data.num_groups
+    if packed.errors is not None:
+        by_span = rows.counts.sum() > MEDIUM or not np.array_equal(rows.lower, rows.upper)
+    return layout_of(rows, num_groups, allocation, by_span or packed.windows is not None)
+
+
+def parts_of(packed: Packed, family: Kernels, layout: Layout, dtype: Any) -> Parts:
+    """Return the parts of the sweep for a data set, with any windows or errors."""
+    rows, chosen = packed.rows, packed.data.preparation
     family = jax.tree.map(lambda x: x.astype(dtype), family)
-    return Parts.choose(_observations(rows, layout, dtype), layout.num_groups, family)
+    observations: Observations
+    if packed.windows is not None:
+        size = _span_capacity(len(packed.windows.counts))
+        observations = Windowed(
+            Binned(*_spans(rows, layout.spans, dtype)),
+            Binned(*_spans(packed.windows, size, dtype)),
+            _padded(chosen.standardise(np.array(chosen.edges)), 2, dtype),
+        )
+    elif packed.errors is not None:
+        observations = _readings(
+            rows, packed.errors, getattr(family, "bounds", None), layout, dtype
+        )
+    else:
+        observations = observations_of(rows, layout, dtype)
+    return Parts.choose(observations, layout.num_groups, family)
 
 
-def _observations(rows: Rows, layout: Layout, dtype: Any) -> Observations:
+def _readings(
+    rows: Rows, errors: np.ndarray, bounds: Any, layout: Layout, dtype: Any
+) -> Observations:
+    size = layout.spans or layout.points
+    if layout.points:
+        listed = np.repeat(np.arange(len(errors)), rows.counts)
+        rows, errors = rows.select(listed)._replace(counts=np.ones_like(listed)), errors[listed]
+    spans, group = _spans(rows, size, dtype)
+    spans = spans._replace(errors=Errors(_padded(errors, size, dtype, 1), bounds))
+    return (Binned if layout.binned else Noisy)(spans, group)
+
+
+def observations_of(rows: Rows, layout: Layout, dtype: Any) -> Observations:
     if layout.binned:
-        return Binned(*_spans(rows, layout, dtype))
+        return Binned(*_spans(rows, layout.spans, dtype))
     exact, kinds = rows.lower == rows.upper, list[Listed]()
     if layout.points:
         kinds.append(exact_values(_points(rows.select(exact), layout, dtype), layout.allocation))
@@ -89,7 +127,7 @@ def _observations(rows: Rows, layout: Layout, dtype: Any) -> Observations:
         rows = rows.select(~exact)
         listed = np.repeat(np.arange(len(rows.counts)), rows.counts)
         copies = _padded(listed, layout.copies, np.int32, ABSENT)
-        kinds.append(Imputed(*_spans(rows, layout, dtype), copies))
+        kinds.append(Imputed(*_spans(rows, layout.spans, dtype), copies))
     return reduce(Mixed, kinds)
 
 
@@ -135,10 +173,10 @@ def _points(rows: Rows, layout: Layout, dtype: Any) -> Points:
     )
 
 
-def _spans(rows: Rows, layout: Layout, dtype: Any) -> tuple[Spans, Any]:
+def _spans(rows: Rows, size: int, dtype: Any) -> tuple[Spans, Any]:
     spans = Spans(
-        _padded(rows.lower, layout.spans, dtype),
-        _padded(rows.upper, layout.spans, dtype),
-        _padded(rows.counts, layout.spans, np.int32),
+        _padded(rows.lower, size, dtype),
+        _padded(rows.upper, size, dtype),
+        _padded(rows.counts, size, np.int32),
     )
-    return spans, _padded(rows.group, layout.spans, np.int32)
+    return spans, _padded(rows.group, size, np.int32)

@@ -23,11 +23,21 @@ def _sorted_copies(data: Dataset) -> Copies:
 
 def of(data: Dataset, copies: Callable[[Dataset], Copies] = _sorted_copies) -> Dataset:
     """Return rows on which the preparation is carried out, so that they need no more of it."""
-    spread, count = data.preparation.rounding.spread, masses.remaining_counts(data)
-    data = replace(data, count=count, preparation=replace(data.preparation, atoms=()))
-    if data.sampling_weights is not None:
-        data = _reweighted(data, data.sampling_weights)
-    return data if spread is None else _with_ties_spread(data, *copies(data))
+    data = recounted(data)
+    if data.preparation.rounding.spread is None or not data.is_plain:
+        return data
+    return _with_ties_spread(data, *copies(data))
+
+
+def recounted(data: Dataset) -> Dataset:
+    """Return the same rows, with the counts that the masses and any sampling weights leave."""
+    rest = replace(data, count=masses.remaining_counts(data)).prepared(atoms=())
+    if data.worth is None:
+        return rest
+    # A row with no count has no worth, and any weight will do for it.
+    return _reweighted(
+        rest, np.where(data.worth > 0, data.worth / np.maximum(data.count, 1), 1e-300)
+    )
 
 
 def _reweighted(data: Dataset, weights: np.ndarray) -> Dataset:

@@ -45,23 +45,27 @@ class Packed(NamedTuple):
     rows: Rows
     peaks: int
     """How many the data show beyond doubt."""
+    windows: Rows | None = None
+    """Those of truncated rows, with the number that each let through."""
+    errors: np.ndarray | None = None
+    """The standardised sd of each row's error."""
 
 
 def of(data: Dataset, options: Options) -> Packed:
     """Return the same rows whatever their order, and whether repeats are listed or counted."""
     seen = pseudo_sample.of(data)
     narrow, values, column = _sorted_column(seen)
-    peaks, size, below = _peaks(column), _num_bins(options), column.below
+    peaks, size, below = _peaks(column), num_bins(options), column.below
     if size and len(values) > size and (options.bins != "auto" or below[-1] > LARGE):
         others = _rows(seen, ~narrow)
         # A few rows of their own take the place of bins, and so keep to the usual program.
-        if options.bins == "auto" and (apart := len(_merge(others).counts)) <= size // 8:
+        if options.bins == "auto" and (apart := len(merged(others).counts)) <= size // 8:
             size -= apart
         firsts = binning.first_rows(column, size)
         rows = _joined(_binned(seen, narrow, values[firsts], column, firsts), others)
         if options.bins != "auto" or is_binned(rows):
             return Packed(data.prepared(bins=len(firsts)), rows, peaks)
-    rounded, censored = (_merge(_rows(seen, x)) for x in (seen.exact, ~seen.exact))
+    rounded, censored = (merged(_rows(seen, x)) for x in (seen.exact, ~seen.exact))
     if not is_binned(rows := _joined(rounded, censored)):
         rows = _joined(_spread_if_fine(rounded), censored)
     return Packed(data, rows, peaks)
@@ -97,7 +101,7 @@ def is_binned(rows: Rows) -> bool:
     return total > LARGE and (size <= NUM_BINS or total > _COPIES_PER_ROW * size)
 
 
-def _num_bins(options: Options) -> int:
+def num_bins(options: Options) -> int:
     if isinstance(options.bins, str) and options.bins == "auto":
         # The other allocations are ways to visit each value.
         return NUM_BINS if options.allocation == "auto" else 0
@@ -141,10 +145,10 @@ def _binned(
 
 
 def _joined(*parts: Rows) -> Rows:
-    return _merge(Rows(*map(np.concatenate, zip(*parts, strict=True))))
+    return merged(Rows(*map(np.concatenate, zip(*parts, strict=True))))
 
 
-def _merge(rows: Rows) -> Rows:
+def merged(rows: Rows) -> Rows:
     if not len((rows := rows.select(rows.counts > 0)).counts):
         return rows
     rows = rows.select(np.lexsort((rows.group, rows.upper, rows.lower)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from msm_jax._data import scaling, survey
 from msm_jax._data.dataset import Dataset
-from msm_jax._data.leaks import Leak
+from msm_jax._data.leaks import Edge, Leak
 from msm_jax._data.options import Options, is_auto
 from msm_jax._data.preparing import atoms, edges, evidence, heaping, spreading
 from msm_jax._data.preparing.edges import End
@@ -26,6 +26,9 @@ _REACH, _CURVED_REACH, _FAR_REACH = 0.75, 0.3, 10.0
 _MARGIN, _WIDEST_MARGIN = 0.6, float(np.log(2))
 """Of the scale, and no more than doubles a value."""
 
+_ERRORS_MARGIN = 4
+"""In errors. The map is straight wherever a reading's true value may well lie."""
+
 _NARROW_CELL = 0.05
 """Of the scale, for a heap that is no point mass, so that no kernel collapses onto it."""
 
@@ -35,6 +38,8 @@ _LOGISTIC_SD = 1.7
 def prepare(data: Dataset, options: Options, *, robust: bool) -> Dataset:
     """Return the data with all of their `Preparation`. "auto" chooses nothing unless `robust`."""
     data = with_cells(with_law(data, options, robust), options, robust)
+    if not data.is_plain:
+        return data
     guessing = is_auto(options.bounds) and not data.preparation.period
     if guessing and data.preparation.rounding.spread is not None:
         data = _with_folds_as_edges(data)
@@ -59,21 +64,26 @@ def with_law(
             if data.preparation.period
             else atoms.find
         )
-        data = data.prepared(atoms=find(recorded) if robust else ())
+        data = data.prepared(atoms=find(recorded) if robust and data.is_plain else ())
     elif options.atoms is not None:
         given = atoms.as_given(options.atoms, recorded, data.unit, data.preparation.bounds)
         data = data.prepared(atoms=given)
     if data.preparation.period:
         return circle.with_scaling(data, robust)
     tally = _tally(data, recorded)
-    if is_auto(options.bounds) and robust:
-        data = _with_edges(data, tally, recorded, not trending)
+    if is_auto(options.bounds) and robust and data.errors is None:
+        data = _with_edges(data, tally, recorded, not trending and data.is_plain)
     if options.transform is None or (is_auto(options.transform) and not robust):
         return with_transform(data, Transform(), robust, name, tally)
     far = trending or np.isinf(data.upper - data.lower)[data.count > 0].any()
     reach, (low, high) = _FAR_REACH if far else _REACH, tally.values[[0, -1]]
     if is_auto(options.transform):
-        curve = _curve(data, tally) if data.informative.any() else Transform()
+        # Errors are normal only in the data's own units.
+        free = data.errors is None and data.informative.any()
+        curve = _curve(data, tally) if free else Transform()
+        if data.errors is not None:
+            margin = _ERRORS_MARGIN * np.median(data.errors[data.count > 0])
+            low, high = low - margin, high + margin
         if curve.kind != "linear":
             # Later values may be many times larger, so the curve goes on a little past these.
             u = curve.forward(tally.values)
@@ -133,7 +143,10 @@ def _with_edges(data: Dataset, tally: Tally, recorded: Tally, sheer: bool) -> Da
         ends.append(end)
     sheer &= bool(rows.any() and data.exact[rows].all())
     unit = data.resolution or infer_resolution(*tally)
-    places, leaks = zip(*edges.guess(tally, unit, ends[0], ends[1], sheer), strict=True)
+    guessed = edges.guess(tally, unit, ends[0], ends[1], sheer)
+    # Truncation may have set a bound already.
+    sides = zip(data.preparation.edges, guessed, strict=True)
+    places, leaks = zip(*(Edge(x) if np.isfinite(x) else edge for x, edge in sides), strict=True)
     return data if places == WHOLE_LINE else data.prepared(bounds=places, leaks=leaks)
 
 
@@ -232,7 +245,7 @@ def _with_folds_as_edges(data: Dataset) -> Dataset:
     found = list(zip(chosen.edges, chosen.leaks, strict=True))
     for end, (side, count) in enumerate(zip((1, -1), spread.reflected(tally.counts), strict=True)):
         room = side * (places[end] - chosen.edges[end])
-        if count >= 1 and room > 1e-9 * np.ptp(places):
+        if count >= 1 and chosen.support[end] == WHOLE_LINE[end] and room > 1e-9 * np.ptp(places):
             found[end] = edges.at_fold(tally, side, places[end], room)
     bounds, leaks = zip(*found, strict=True)
     return data if bounds == chosen.edges else data.prepared(bounds=bounds, leaks=leaks)

@@ -9,7 +9,7 @@ import numpy as np
 from msm_jax._data import survey
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
-from msm_jax._data.reading import circle, containers, inputs
+from msm_jax._data.reading import circle, containers, inputs, windows
 from msm_jax._data.reading.inputs import Intervals
 from msm_jax._data.rounding import Rounding
 from msm_jax._numerics.checks import listing
@@ -30,7 +30,15 @@ def columns_of(y: Any, options: Options) -> dict[str, Any]:
     for name in ("weights", "sampling_weights", "resolution"):
         if (given := getattr(options, name)) is not None and not np.isscalar(given):
             columns[name] = inputs.labelled_column(name, given)
+    for name, given in _in_units_of_y(options).items():
+        if given is not None and not inputs.is_number(given):
+            columns[name] = inputs.labelled_column(name, given)
     return columns
+
+
+def _in_units_of_y(options: Options) -> dict[str, Any]:
+    ends = (None, None) if options.truncation is None else windows.as_pair(options.truncation)
+    return dict(zip(windows.ENDS, ends, strict=True)) | {"errors": options.errors}
 
 
 def of_columns(y: Any, columns: dict[str, Any], options: Options) -> Dataset:
@@ -51,12 +59,18 @@ def of_columns(y: Any, columns: dict[str, Any], options: Options) -> Dataset:
     data = Dataset(lower, upper, zeros, zeros, count, group, labels=labels, name=name, unit=unit)
     if options.sampling_weights is not None:
         given = columns.get("sampling_weights", options.sampling_weights)
-        weights = _as_weights(given, len(lower))
+        weights = inputs.as_sampling_weights(given, len(lower))
         data = replace(data, sampling_weights=weights, worth=survey.worth(group, count, weights))
+    by_row = {name: columns.get(name, x) for name, x in _in_units_of_y(options).items()}
+    if options.errors is not None:
+        data = replace(data, errors=_as_errors(by_row["errors"], data))
     bounds = options.bounds
     if options.period is not None:
         data, bounds = circle.wrapped(data, options), None
     data = with_given(data, bounds, columns.get("resolution", options.resolution))
+    if options.truncation is not None:
+        data = windows.within(data, [by_row[name] for name in windows.ENDS])
+    _check_combination(data, options)
     _check_spread(*data.representatives())
     if data.weight.sum() < 1.5:
         raise ValueError(
@@ -68,7 +82,9 @@ def of_columns(y: Any, columns: dict[str, Any], options: Options) -> Dataset:
 
 def with_given(data: Dataset, bounds: Any, resolution: Any, name: str = "y") -> Dataset:
     """Return the data within the user's `bounds`, and in the cells of their `resolution`."""
-    if (limits := inputs.as_bounds(bounds, data.unit)) is not None:
+    if (limits := inputs.as_bounds(bounds, data.unit)) is not None and data.errors is not None:
+        data = data.prepared(bounds=limits)  # An error may carry a reading past them.
+    elif limits is not None:
         lower, upper = data.lower, data.upper
         touching = (lower < upper) & ((upper == limits[0]) | (lower == limits[1]))
         outside = (upper < limits[0]) | (lower > limits[1]) | touching
@@ -81,6 +97,35 @@ def with_given(data: Dataset, bounds: Any, resolution: Any, name: str = "y") -> 
     exact = data.exact & (data.count > 0)
     assumed, width = given_rounding(_in_unit(resolution, data.unit), exact)
     return replace(data, width=width).prepared(rounding=assumed)
+
+
+def _check_combination(data: Dataset, options: Options) -> None:
+    """Refuse the options that errors or truncation leave no room for."""
+    noisy = data.errors is not None
+    clashes = {
+        "period=": options.period is not None and (noisy or options.truncation is not None),
+        "truncation=": noisy and options.truncation is not None,
+        "transform='log'": noisy and options.transform == "log",
+        "both bounds= and Intervals": noisy and data.preparation.bounds and not data.exact.all(),
+    }
+    if not data.is_plain:
+        given_atoms = not (options.atoms is None or is_auto(options.atoms))
+        clashes |= {
+            "atoms=": given_atoms and np.size(options.atoms),
+            "covariates=": options.covariates is not None,
+            "method='svi'": options.method == "svi",
+            "allocation=": options.allocation != "auto",
+        }
+    for other, clash in clashes.items():
+        if clash:
+            own = "errors=" if noisy else "truncation= by row"
+            raise ValueError(f"{own} does not combine with {other}. Leave one of them out.")
+
+
+def _as_errors(given: Any, data: Dataset) -> np.ndarray:
+    errors = inputs.for_each_row("errors", given, len(data.count), data.unit)
+    inputs.refuse_where("errors", errors < 0, "negative", "Give each reading's sd, or 0 for none.")
+    return errors
 
 
 def _check_spread(values: np.ndarray, counts: np.ndarray) -> None:
@@ -121,11 +166,3 @@ def given_rounding(resolution: Any, exact: np.ndarray) -> tuple[Rounding, np.nda
             f"each row, or 0 for exact values, but got {resolution!r}."
         )
     return Rounding(float(unit)), np.where(exact, float(unit), 0.0)
-
-
-def _as_weights(sampling_weights: Any, length: int) -> np.ndarray:
-    weights = inputs.as_column("sampling_weights", sampling_weights)
-    inputs.check_length("sampling_weights", len(weights), length)
-    remedy = "Each must be positive; remove the rows that do not belong to the sample."
-    inputs.refuse_where("sampling_weights", weights <= 0, "zero or negative", remedy)
-    return weights

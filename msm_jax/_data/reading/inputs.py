@@ -138,9 +138,27 @@ def response(y: Any) -> LabelledArray:
     return vars(y)["_column"] if isinstance(y, Intervals) else labelled_column("y", y)
 
 
-def check_length(name: str, length: int, expected: int) -> None:
+def check_length(name: str, length: int, expected: int, other: str = "y") -> None:
     if length != expected:
-        raise ValueError(f"{name} has {length} entries but y has {expected}; give one for each.")
+        raise ValueError(
+            f"{name} has {length} entries but {other} has {expected}, so row "
+            f"{min(length, expected)} has no partner; give one for each."
+        )
+
+
+def for_each_row(
+    name: str, given: Any, length: int, unit: str, *, allow_infinite: bool = False
+) -> np.ndarray:
+    """Return a column in the data's unit, from one number or from one for each row."""
+    column = as_column(name, given, unit, allow_infinite=allow_infinite)
+    if is_number(given):
+        return np.full(length, column.item())
+    check_length(name, len(column), length)
+    return column
+
+
+def is_number(given: Any) -> bool:
+    return np.isscalar(given) or getattr(given, "shape", None) == ()
 
 
 def as_counts(weights: Any, length: int) -> np.ndarray:
@@ -160,6 +178,14 @@ def as_counts(weights: Any, length: int) -> np.ndarray:
             "Fit a random subsample of the counts, or pass survey weights as sampling_weights=."
         )
     return counts.astype(np.int64)
+
+
+def as_sampling_weights(sampling_weights: Any, length: int) -> np.ndarray:
+    weights = as_column("sampling_weights", sampling_weights)
+    check_length("sampling_weights", len(weights), length)
+    remedy = "Each must be positive; remove the rows that do not belong to the sample."
+    refuse_where("sampling_weights", weights <= 0, "zero or negative", remedy)
+    return weights
 
 
 def group_column(groups: Any) -> LabelledArray:

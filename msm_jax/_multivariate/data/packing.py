@@ -6,7 +6,7 @@ import numpy as np
 
 from msm_jax._data.packing.padding import table_capacity
 from msm_jax._multivariate.data.table import JointTable
-from msm_jax._multivariate.moves.imputation import Gaps, RoundingCells
+from msm_jax._multivariate.moves.imputation import Gaps, LevelCells, RoundingCells
 from msm_jax._multivariate.moves.observations import Vectors
 from msm_jax._multivariate.moves.sweep import Joint
 
@@ -43,4 +43,12 @@ def pack(table: JointTable, dtype: Any) -> Joint:
         directions: Any = (table.frame.directions[columns] * scales).astype(dtype)
         rounded = RoundingCells(directions, _padded(width.T[columns] / scales, dtype))
     count: Any = np.int32(len(z))
-    return Joint.of(Vectors(_padded(z.T, dtype), count, gaps, rounded))
+    return Joint.of(Vectors(_padded(z.T, dtype), count, gaps, rounded, _level_cells(table, dtype)))
+
+
+def _level_cells(table: JointTable, dtype: Any) -> LevelCells | None:
+    if not len(columns := np.flatnonzero(table.discrete)):
+        return None
+    axes, ends = table.frame.axes, table.latent_cells(table.values)[..., columns].mT
+    maps: Any = np.array([axes[columns], np.linalg.inv(axes).T[columns]], dtype)
+    return LevelCells(*maps, *_padded(ends, dtype))

@@ -2,22 +2,21 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from msm_jax._data import rounding, scaling
+from msm_jax._data import rounding
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
 from msm_jax._data.preparing import choosing
-from msm_jax._data.reading import containers, inputs, labels
+from msm_jax._data.reading import categories, containers, frames, inputs, labels
 from msm_jax._data.reading.columns import given_rounding, with_given
 from msm_jax._data.reading.containers import LabelledArray
-from msm_jax._data.scaling import Scaling
 from msm_jax._multivariate.data import columns as joint_columns
-from msm_jax._multivariate.data import repeats, whitening
-from msm_jax._multivariate.data.table import JointTable, Variable, title
+from msm_jax._multivariate.data import degeneracy, levels, repeats, weighting, whitening
+from msm_jax._multivariate.data.table import JointTable, Variable, codes_of, numbers, title
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.model.joint_prior import MAX_COLUMNS
 from msm_jax._numerics import checks
@@ -32,52 +31,119 @@ _PINNED, _FINE_SPREAD = 1.5, 0.1
 """A column's sd over that given the others, and its spread's sd over its own. Spreading a pinned
 column blurs that relation, so it is imputed in cells instead, if they are too fine for a comb."""
 
-_THIN = 0.01
-"""Of the columns' own scales. A wider direction is never put down to the precision of floats."""
-
-_CHECKED_DIGITS, _MOST_DIGITS = 1000, 12
-
 _BY_COLUMN = "bounds", "atoms", "transform", "resolution"
 
 
 def read(table: Any, missing: str, options: Options, *, robust: bool) -> JointTable:
     """Return the checked table, with each column's preparation, the frame and the cells."""
     checks.one_of("missing", missing, ("error", "integrate"))
-    columns, named = _columns(table)
-    names, units = tuple(columns), tuple(x.unit for x in columns.values())
-    values = np.stack([_numbers(name, x, missing) for name, x in columns.items()], 1)
-    if not len(names) < len(values) <= MAX_ROWS:
+    columns, named, weights = _columns(table, options)
+    names, titles = tuple(columns), list(map(title, columns))
+    found = list(map(_categories, titles, columns.values()))
+    given = np.stack(
+        [_numbers(*x, missing) for x in zip(titles, columns.values(), found, strict=True)], 1
+    )
+    count = inputs.as_counts(weights.get("weights"), len(given))
+    if not len(names) < count.sum() <= MAX_ROWS:
         raise ValueError(
-            f"table has {len(values):,} rows of {len(names)} columns. It needs more rows than "
+            f"table has {count.sum():,} rows of {len(names)} columns. It needs more rows than "
             f"columns, and at most {MAX_ROWS:,}."
         )
-    scales = list(map(_scaling, names, values.T))
+    listed = np.repeat(np.arange(len(given)), count)
     each = zip(
         *(_by_column(name, getattr(options, name), names) for name in _BY_COLUMN), strict=True
     )
     own = [Options(**dict(zip(_BY_COLUMN, x, strict=True))) for x in each]
-    titles = list(map(title, names))
-    data = list(map(_as_dataset, values.T, units, own, titles))
-    data = joint_columns.with_laws(data, own, titles, robust)
-    _refuse_degenerate(columns, values, scales, data, robust)
-    data = [_with_cells(*pair, robust, len(names)) for pair in zip(data, own, strict=True)]
-    variables = tuple(
-        Variable(name, x.unit, x.preparation, joint_columns.thresholds(x))
-        for name, x in zip(names, data, strict=True)
+    variables = [
+        Variable(
+            name,
+            x.unit,
+            categories=labelled,
+            column_type=frames.ColumnType.of(table, name, x, bool(labelled)),
+        )
+        for (name, x), labelled in zip(columns.items(), found, strict=True)
+    ]
+    result = _prepared(variables, columns, given[listed], own, robust)
+    result = replace(
+        result, named=named, library=frames.library_of(table), given=given if weights else None
     )
-    centres, scales = np.array([x.preparation.scaling for x in data]).T
-    width = np.stack([x.width for x in data], 1)
-    start = Frame(centres, scales, np.eye(len(names)))
-    found = JointTable(variables, named, values, width, np.zeros_like(values), start)
-    found = _with_ties_placed(replace(found, frame=_frame(found, robust)))
-    return repeats.spread(found) if robust and is_auto(options.resolution) else found
+    if thinned := "sampling_weights" in weights:
+        sampling_weights = inputs.as_sampling_weights(weights["sampling_weights"], len(given))
+        result = weighting.pseudo_sample(result, sampling_weights[listed])
+    result = _with_ties_placed(replace(result, frame=_frame(result, robust)))
+    if thinned or (robust and is_auto(options.resolution)):
+        return repeats.spread(result, always=thinned)
+    return result
 
 
-def _as_dataset(values: np.ndarray, unit: str, options: Options, name: str) -> Dataset:
+def _prepared(
+    variables: list[Variable],
+    columns: dict[Any, LabelledArray],
+    values: np.ndarray,
+    options: list[Options],
+    robust: bool,
+) -> JointTable:
+    """Return the rows with their columns' preparations, in a frame of those columns' own scales."""
+    names, dim = list(columns), len(columns)
+    scales = list(map(degeneracy.column_scaling, names, values.T))
+    found = [_levels(*x, robust) for x in zip(variables, values.T, options, strict=True)]
+    data = list(map(_as_dataset, values.T, variables, options))
+    if free := [j for j in range(dim) if found[j] is None]:
+        own, titles = [options[j] for j in free], [title(names[j]) for j in free]
+        laws = joint_columns.with_laws([data[j] for j in free], own, titles, robust)
+        chosen = {names[j]: columns[names[j]] for j in free}
+        degeneracy.refuse(chosen, values[:, free], [scales[j] for j in free], laws, robust)
+        for j, law in zip(free, laws, strict=True):
+            data[j] = _with_cells(law, options[j], robust, dim)
+    nominal = [x.categories is not None and x.column_type.kind != "ordered" for x in variables]
+    for j, (variable, column) in enumerate(zip(variables, values.T, strict=True)):
+        if (own_levels := found[j]) is None:
+            thresholds, variable = joint_columns.thresholds(data[j]), _with_grid(variable, data[j])
+        else:
+            closed = variable.categories is not None or variable.column_type.kind == "bool"
+            data[j], order = (
+                levels.prepared(data[j], own_levels, closed),
+                np.arange(len(own_levels)),
+            )
+            order = levels.order_among(values, found, nominal, j) if nominal[j] else order
+            thresholds = levels.thresholds(column, own_levels, order)
+        variables[j] = variable._replace(
+            preparation=data[j].preparation, thresholds=thresholds, discrete=own_levels is not None
+        )
+    centres, spreads = np.array([x.preparation.scaling for x in data]).T
+    width, start = np.stack([x.width for x in data], 1), Frame(centres, spreads, np.eye(dim))
+    return JointTable(tuple(variables), True, values, width, np.zeros_like(values), start)
+
+
+def _levels(
+    variable: Variable, values: np.ndarray, options: Options, robust: bool
+) -> np.ndarray | None:
+    if variable.categories is not None:
+        return codes_of(variable.categories)
+    if variable.column_type.kind == "bool":
+        return np.arange(2.0)
+    return levels.of_numbers(values, options) if robust else None
+
+
+def _with_grid(variable: Variable, data: Dataset) -> Variable:
+    known, counts = data.distinct(data.informative)
+    if not len(known):
+        return variable
+    step = data.resolution
+    if not np.any(known % 1) and (step % 1 or not step):
+        step = 1.0
+    return variable._replace(grid=(float(known[counts.argmax()]), step))
+
+
+def _as_dataset(values: np.ndarray, variable: Variable, options: Options) -> Dataset:
     known, zeros = ~np.isnan(values), np.zeros(len(values))
     lower, upper = (np.where(known, values, end) for end in (-np.inf, np.inf))
-    data = Dataset(lower, upper, zeros, zeros, known * 1, zeros.astype(np.int32), unit=unit)
-    return with_given(data, options.bounds, options.resolution, name)
+    data = Dataset(
+        lower, upper, zeros, zeros, known * 1, zeros.astype(np.int32), unit=variable.unit
+    )
+    if variable.categories is not None or variable.column_type.kind == "bool":
+        return data
+    return with_given(data, options.bounds, options.resolution, title(variable.name))
 
 
 def _with_cells(data: Dataset, options: Options, robust: bool, dim: int) -> Dataset:
@@ -92,7 +158,7 @@ def _with_cells(data: Dataset, options: Options, robust: bool, dim: int) -> Data
 def _frame(table: JointTable, robust: bool) -> Frame:
     """Return the whitening of u. The masses' noise counts, but not how far off their codes lie."""
     u, codes = table.encoded_rows(), table.by_column(Variable.encode, table.values)
-    at_mass = ~table.by_column(Variable.is_continuous, table.values)
+    at_mass = ~table.by_column(Variable.is_continuous, table.values) & ~table.discrete
     u = np.where(at_mass, u - codes + table.frame.centre, u)
     return whitening.estimate(u, table.frame, robust)
 
@@ -128,7 +194,8 @@ def _could_comb(column: np.ndarray, dim: int) -> bool:
     return bool(np.unique(column, return_counts=True)[1].max() >= dim * (dim + 3) // 2)
 
 
-def _columns(table: Any) -> tuple[dict[Any, LabelledArray], bool]:
+def _columns(table: Any, options: Options) -> tuple[dict[Any, LabelledArray], bool, dict[str, Any]]:
+    """Return the columns, whether they have names, and any weights in the same order of rows."""
     shape: Any = getattr(table, "shape", ())
     # A very wide table is refused before it is taken apart.
     _check_width(shape[1] if len(shape) == 2 else 2)
@@ -145,7 +212,14 @@ def _columns(table: Any) -> tuple[dict[Any, LabelledArray], bool]:
         raise ValueError(
             f"The columns differ in length: {dict(zip(columns, lengths, strict=True))}."
         )
-    return columns, found.named
+    given = {name: getattr(options, name) for name in ("weights", "sampling_weights")}
+    weights: dict[str, Any] = {
+        name: inputs.labelled_column(name, x) for name, x in given.items() if x is not None
+    }
+    for name, column in weights.items():
+        inputs.check_length(name, column.values.size, lengths[0], "table")
+    aligned = containers.aligned({"table": found} | weights)
+    return columns, found.named, {name: aligned[name] for name in weights}
 
 
 def _check_width(count: int) -> None:
@@ -160,90 +234,23 @@ def _check_width(count: int) -> None:
         )
 
 
-def _numbers(name: Any, column: LabelledArray, missing: str) -> np.ndarray:
-    if column.categories is not None:
-        raise TypeError(f"{title(name)} holds categories, which have no density. Drop it.")
-    values = inputs.as_floats(title(name), column)
+def _categories(label: str, column: LabelledArray) -> tuple[Any, ...] | None:
+    found = categories.find(label, column)
+    if found is not None and len(found) < 2:
+        cause = f"is constant, at {found[0]!r}" if found else "has no values"
+        raise ValueError(f"{label} {cause}, so it has no density. Drop it.")
+    return tuple(sorted(found)) if found and all(isinstance(x, Real) for x in found) else found
+
+
+def _numbers(
+    label: str, column: LabelledArray, found: tuple[Any, ...] | None, missing: str
+) -> np.ndarray:
+    values = numbers(label, column, found, None)
     if missing == "error":
         remedy = "If they are missing at random, pass missing='integrate'."
-        inputs.refuse_where(title(name), np.isnan(values), "missing", remedy)
-    remedy = "Remove them, or transform the column."
-    inputs.refuse_where(title(name), np.abs(values) > 1e150, "infinite or huge", remedy)
+        inputs.refuse_where(label, np.isnan(values), "missing", remedy)
+    categories.refuse_huge(label, values)
     return values
-
-
-def _refuse_degenerate(
-    columns: dict[Any, LabelledArray],
-    values: np.ndarray,
-    scales: list[Scaling],
-    data: list[Dataset],
-    robust: bool,
-) -> None:
-    """Refuse a table that lies in a subspace, in all rows or nearly all."""
-    names, (centres, spreads) = tuple(columns), np.array(scales).T
-    start = Frame(centres, spreads, np.eye(len(names)))
-    _refuse_copies(names, start.whiten(np.nan_to_num(values)), np.isnan(values))
-    errors = np.array(list(map(_storage_error, columns.values(), values.T)))
-    # Nearly all the rows may rightly lie at a point mass.
-    trimmed = robust and not any(x.preparation.atoms for x in data)
-    _refuse_dependence(names, whitening.estimate(values, start, trimmed), errors)
-
-
-def _scaling(name: Any, values: np.ndarray) -> Scaling:
-    known = values[~np.isnan(values)]
-    if not len(known) or known.min() == known.max():
-        found = f"is constant, at {known[0]:g}" if len(known) else "has no values"
-        raise ValueError(f"{title(name)} {found}, so it has no density. Drop it.")
-    return scaling.robust(known, np.ones(len(known), np.int64))
-
-
-def _refuse_copies(names: tuple[Any, ...], standard: np.ndarray, missing: np.ndarray) -> None:
-    """Refuse equal columns, which gaps would hide from `_refuse_dependence` for long."""
-    for second in range(len(names)):
-        for first in range(second):
-            pair = standard[:, [first, second]][~(missing[:, first] | missing[:, second])]
-            if len(pair) > 2 and np.ptp(pair, axis=0).all():
-                a, b = ((pair - pair.mean(0)) / pair.std(0)).T
-                if min(np.abs(a - b).max(), np.abs(a + b).max()) < whitening.THINNEST:
-                    raise ValueError(
-                        f"{title(names[second])} duplicates column {names[first]!r}, up to its "
-                        "units, so the two have no joint density. Drop one."
-                    )
-
-
-def _storage_error(column: LabelledArray, values: np.ndarray) -> float:
-    """Return the typical error of the column's floats or printed digits, even if widened since."""
-    known, dtype = values[~np.isnan(values)], column.values.dtype
-    with np.errstate(over="ignore"):
-        single = np.all(known.astype(np.float32) == known) and np.any(known % 1)
-    stored = dtype if jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 else np.float32
-    binary = float(jnp.finfo(stored).eps) * float(np.abs(known).mean()) * bool(single)
-    return max(binary, _printing_error(known[known != 0][:_CHECKED_DIGITS]))
-
-
-def _printing_error(values: np.ndarray) -> float:
-    """Return the sd of rounding to as many decimals, or significant digits, as the values have."""
-    powers, errors = np.floor(np.log10(np.abs(values))), [0.0]
-    for leading in (powers, np.full(len(values), powers.max())):
-        steps = 10.0 ** (leading - np.arange(_MOST_DIGITS)[:, None])
-        fits = (np.abs(values / steps - np.round(values / steps)) < 1e-3).all(1)
-        errors.append(float(np.hypot.reduce(steps[fits.argmax()])) * fits.any())
-    return max(errors) / np.sqrt(12 * len(values))
-
-
-def _refuse_dependence(names: tuple[Any, ...], frame: Frame, errors: np.ndarray) -> None:
-    # The thinnest axis must be wider than the (d,) `errors` of storage alone would make it.
-    length = np.linalg.norm(frame.axes[:, -1])
-    shares = frame.axes[:, -1] / length
-    noise = min(2 * float(np.linalg.norm(shares * errors / frame.scales)), _THIN)
-    if length < max(whitening.THINNEST, noise):
-        least = max(1e-6, 10 * length)
-        involved = [x for x, share in zip(names, shares, strict=True) if abs(share) > least]
-        cause = f"a linear function of {listing(involved[:-1])}" if involved[:-1] else "constant"
-        raise ValueError(
-            f"{title(involved[-1])} is {cause} in all rows or nearly all, so the table has no "
-            "density. Drop it."
-        )
 
 
 def _by_column(option: str, given: Any, names: tuple[Any, ...]) -> list[Any]:

@@ -18,15 +18,19 @@ _NEIGHBOURS = 16
 _WORDS = "uneven: repeated rows are spread; resolution= takes the ties literally"
 
 
-def spread(table: JointTable) -> JointTable:
-    """Return the table with each recurring row moved among its neighbours, if many recur."""
+def spread(table: JointTable, always: bool = False) -> JointTable:
+    """Return the table with each recurring row moved among its neighbours, if many recur.
+
+    The copies that sampling weights make are no ties of the data, and so are `always` moved.
+    """
     free = table.by_column(Variable.is_continuous, table.values)
-    rows = np.flatnonzero(free.sum(1) > 1)
+    rows = np.flatnonzero(free.sum(1) > 1 - always)
     values = np.nan_to_num(table.values[rows], nan=np.inf)
     _, firsts, which, counts = np.unique(values, True, True, True, 0)
-    if (counts > 1).sum() < _FEWEST_TIES or len(counts) > (1 - _LEAST_SURPLUS) * len(rows):
-        return table
-    if _is_rounding(values, counts, table.frame.axes):
+    few = (counts > 1).sum() < _FEWEST_TIES or len(counts) > (1 - _LEAST_SURPLUS) * len(rows)
+    if len(counts) in (1, len(rows)) or (
+        not always and (few or _is_rounding(values, counts, table.frame.axes))
+    ):
         return table
     from scipy.spatial import KDTree  # Few fits need it, and all would wait for it.
 
@@ -44,7 +48,8 @@ def spread(table: JointTable) -> JointTable:
         steps = (weights * np.where(free[near, j], u[near, j] - u[moved, j, None], 0)).sum(1)
         placed = variable.decode(u[moved, j] + steps, variable.state(table.values[moved, j]))
         shift[moved, j] = np.where(free[moved, j], placed - table.values[moved, j], 0)
-        assumed = Rounding(variable.preparation.rounding.unit, _WORDS)
+        assumed = variable.preparation.rounding
+        assumed = assumed if always or variable.discrete else Rounding(assumed.unit, _WORDS)
         variables.append(
             variable._replace(preparation=replace(variable.preparation, rounding=assumed))
         )

@@ -1,4 +1,4 @@
-"""Draw what a table does not tell: its missing values, and where in their cells the rounded lie.
+"""Draw what a table does not tell: its missing values, and where in their cells others lie.
 
 Rows are whitened, so a column of the table is a direction among the values, and not an axis.
 """
@@ -13,7 +13,7 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.model import matrices
 from msm_jax._numerics import variates
 from msm_jax._numerics.categorical import look_up
-from msm_jax._numerics.variates import Seed
+from msm_jax._numerics.variates import Seed, stream
 from msm_jax._workarounds import materialise
 
 
@@ -33,6 +33,18 @@ class RoundingCells(NamedTuple):
     """(r, d): how a row's values change with a unit of each column."""
     widths: Array
     """(r, n): of each cell, in those units; 0 for an exact value."""
+
+
+class LevelCells(NamedTuple):
+    """The q columns of levels, each of which says only in which cell a latent value lies."""
+
+    readers: Array
+    """(q, d): each latent value as a function of a row's values."""
+    directions: Array
+    """(q, d): how a row's values change with a unit of each."""
+    lower: Array
+    upper: Array
+    """(q, n), which may be infinite."""
 
 
 def fill_gaps(
@@ -87,20 +99,41 @@ def move_within_cells(
 ) -> tuple[Array, Array]:
     """Return new values, and their (r, n) offsets, by proposals uniform on their cells."""
     u = variates.uniform(seed, (2, *offsets.shape), values.dtype)
-    factors, nodes = mixture.variances, jnp.maximum(nodes, 0)
 
     def step(column: Array, current: tuple[Array, Array]) -> tuple[Array, Array]:
         (values, offsets), direction = current, rounded.directions[column]
         change = (u[0, column] - 0.5) * rounded.widths[column] - offsets[column]
-        stretched = materialise(matrices.apply(factors, direction))
-        pulls = materialise(matrices.apply(matrices.transpose(factors), stretched))
-        slope = matrices.total(
-            look_up(pull, nodes) * (value - look_up(location, nodes))
-            for pull, value, location in zip(pulls, values, mixture.locations, strict=True)
-        )
-        curvature = look_up(materialise(matrices.total(stretched**2)), nodes)
-        accept = jnp.log(u[1, column]) < -change * (materialise(slope) + change * curvature / 2)
+        slope, curvature = _along(direction, mixture, values, nodes)
+        accept = jnp.log(u[1, column]) < -change * (slope + change * curvature / 2)
         change = materialise(jnp.where(accept, change, 0))
         return values + direction[:, None] * change, offsets.at[column].add(change)
 
     return lax.fori_loop(0, len(offsets), step, (values, offsets))
+
+
+def move_within_levels(
+    seed: Seed, cells: LevelCells, mixture: Mixture, values: Array, nodes: Array
+) -> Array:
+    """Return new values, with each latent one drawn within its cell given all the others."""
+
+    def step(column: Array, values: Array) -> Array:
+        reader, direction, lower, upper = (x[column] for x in cells)
+        slope, curvature = _along(direction, mixture, values, nodes)
+        latent = materialise(matrices.total(reader[:, None] * values))
+        mean, sd = latent - slope / curvature, lax.rsqrt(curvature)
+        drawn = variates.truncated_normal(stream(seed, "column", column), mean, sd, lower, upper)
+        return values + direction[:, None] * materialise(jnp.where(nodes < 0, 0, drawn - latent))
+
+    return lax.fori_loop(0, len(cells.readers), step, values)
+
+
+def _along(direction: Array, mixture: Mixture, values: Array, nodes: Array) -> tuple[Array, Array]:
+    """Return the slope and the curvature of minus each row's log density under its kernel."""
+    factors, nodes = mixture.variances, jnp.maximum(nodes, 0)
+    stretched = materialise(matrices.apply(factors, direction))
+    pulls = materialise(matrices.apply(matrices.transpose(factors), stretched))
+    slope = matrices.total(
+        look_up(pull, nodes) * (value - look_up(location, nodes))
+        for pull, value, location in zip(pulls, values, mixture.locations, strict=True)
+    )
+    return materialise(slope), look_up(materialise(matrices.total(stretched**2)), nodes)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.model import matrices, normal_kernels
-from msm_jax._multivariate.moves.imputation import Gaps, RoundingCells
+from msm_jax._multivariate.moves.imputation import Gaps, LevelCells, RoundingCells
 from msm_jax._numerics import variates
 from msm_jax._numerics.blocks import fold_blocks
 from msm_jax._numerics.categorical import draw_columns, look_up, turn_columns
@@ -36,6 +36,7 @@ class Vectors(Padded):
     """How many rows there are. The rest is padding."""
     gaps: Gaps | None = None
     rounded: RoundingCells | None = None
+    levels: LevelCells | None = None
 
     @property
     def capacity(self) -> int:

@@ -71,7 +71,7 @@ class Joint(AbstractParts[Vectors, Members]):
         return Members(
             shared._replace(pooling=shared.pooling + (fixed.spike is not None)),
             jnp.full(rows.capacity, UNALLOCATED, jnp.int32),
-            None if rows.gaps is None and rows.rounded is None else jnp.asarray(rows.values),
+            None if rows.gaps is rows.rounded is rows.levels is None else jnp.asarray(rows.values),
             None if rows.rounded is None else jnp.zeros_like(rows.rounded.widths),
         )
 
@@ -102,6 +102,10 @@ class Joint(AbstractParts[Vectors, Members]):
             assert offsets is not None
             values, offsets = imputation.move_within_cells(
                 stream(seed, "cells"), rows.rounded, mixture, values, nodes, offsets
+            )
+        if rows.levels is not None:
+            values = imputation.move_within_levels(
+                stream(seed, "levels"), rows.levels, mixture, values, nodes
             )
 
         def split(current: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -52,7 +52,7 @@ def clusters(fit: JointFit, min_mass: float | None) -> Clusters:
 def _log_share(fit: JointFit, chosen: np.ndarray) -> np.ndarray:
     """Return the log of the part of each row's mean density that the (draws, K) kernels give."""
     log_weights = np.where(fit.by_chain(chosen)[:, :, None], fit.draws.log_weights, -np.inf)
-    return evaluate.by_row(
+    return evaluate.by_given_row(
         replace(fit, draws=fit.draws._replace(log_weights=log_weights)), log_mean
     )
 

@@ -43,7 +43,7 @@ def plot(fit: JointFit, probs: Any, ax: Any, color: Any) -> Any:
         )
     fit, color = fit.thinned(100 if shape else 400), "C0" if color is None else color
     singles: list[Any] = [derived.marginal(fit, [j]) for j in range(fit.dim)]
-    windows = [canvas.window(single) for single in singles]
+    windows = list(map(_window, fit.data.variables, singles))
     handles = [
         Line2D([], [], color=color, linestyle=_STYLES[i % len(_STYLES)], label=f"{100 * p:g}%")
         for i, p in enumerate(probs)
@@ -53,9 +53,17 @@ def plot(fit: JointFit, probs: Any, ax: Any, color: Any) -> Any:
     else:
         _pair(fit, windows, probs, ax, color, 112)
         _label(ax, *_titles(fit))
+        _mark_levels(ax, *fit.data.variables)
     corner = np.asarray(ax)[0, -1] if shape else ax
     corner.legend(handles=handles, title="probability inside", frameon=not shape, fontsize="small")
     return ax
+
+
+def _window(variable: Variable, single: Fit) -> tuple[float, float]:
+    if not variable.discrete:
+        return canvas.window(single)
+    margin, (low, high) = np.diff(variable.preparation.atoms).min() / 2, variable.preparation.edges
+    return low - margin, high + margin
 
 
 def _titles(fit: JointFit) -> list[str]:
@@ -70,6 +78,16 @@ def _label(ax: Axes, x: str | None, y: str | None) -> None:
     ax.spines[["top", "right"]].set_visible(False)
 
 
+def _mark_levels(ax: Axes, x: Variable, y: Variable) -> None:
+    for axis, variable in ((ax.xaxis, x), (ax.yaxis, y)):
+        if variable.categories is not None or variable.column_type.kind == "bool":
+            codes = np.array(variable.preparation.atoms)
+            turned = 90 * (axis is ax.xaxis and len(codes) > 2)
+            axis.set_ticks(
+                codes, list(map(str, variable.as_given(codes))), parse_math=False, rotation=turned
+            )
+
+
 def _grid(
     fit: JointFit, singles: list[Fit], windows: list[Any], probs: np.ndarray, axes: Any, color: Any
 ) -> None:
@@ -78,15 +96,25 @@ def _grid(
         if column > row:
             ax.set_axis_off()
             continue
-        if column == row:
+        if column == row and fit.data.variables[row].discrete:
+            _bars(singles[row], windows[row], ax, color)
+        elif column == row:
             _single(singles[row], windows[row], ax, color)
         else:
             pair: Any = derived.marginal(fit, [column, row])
             _pair(pair, [windows[column], windows[row]], probs, ax, color, 64)
             ax.yaxis.set_major_locator(MaxNLocator(4))
         ax.xaxis.set_major_locator(MaxNLocator(3))
+        variables = fit.data.variables
+        _mark_levels(ax, variables[column], variables[row] if row > column else Variable(None))
         ax.tick_params(labelbottom=row == last, labelleft=column == 0, labelsize="small")
         _label(ax, names[column] if row == last else None, names[row] if column == 0 else None)
+
+
+def _bars(fit: Fit, window: tuple[float, float], ax: Axes, color: Any) -> None:
+    levels = fit.data.preparation.atoms
+    ax.bar(levels, fit.chances(0).mean(0), 0.6 * np.diff(levels).min(), color=color, alpha=0.6)
+    ax.set(xlim=window, yticks=[])
 
 
 def _single(fit: Fit, window: tuple[float, float], ax: Axes, color: Any) -> None:
@@ -112,6 +140,10 @@ def _pair(fit: JointFit, windows: Any, probs: np.ndarray, ax: Axes, color: Any, 
     """Draw two columns' data, and the contours of what their point masses leave."""
     rows = fit.data.values
     shown = rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]]
+    steps_apart = [
+        np.diff(x.preparation.atoms).min() if x.discrete else 0 for x in fit.data.variables
+    ]
+    shown = shown + np.random.default_rng(0).uniform(-0.3, 0.3, shown.shape) * steps_apart
     size = np.clip(150 / np.sqrt(len(shown) + 1), 1.5, 12) * steps / 112
     ax.scatter(shown[:, 0], shown[:, 1], s=size, color="0.45", alpha=0.55, lw=0, rasterized=True)
     logs = fit.mixtures().log_weights + sum(evaluate.log_state_chances(fit, j)[-1] for j in (0, 1))

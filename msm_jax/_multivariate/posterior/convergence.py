@@ -33,6 +33,10 @@ def _watched(fit: JointFit) -> tuple[list[str], np.ndarray, np.ndarray]:
         u = frame.restore(evaluate.whitened_sample(fit, np.random.default_rng(0), count)[0])
         names, widths = [f"density at point {number}" for number in range(count)], np.zeros(fit.dim)
         x = data.by_column(Variable.decode, u)
+    if data.discrete.any():
+        # The data say nothing of where in its cell a latent value lies, either.
+        width = data.width[rows] if len(data.values) else np.zeros_like(x)
+        return names, x, evaluate.of_rows(fit, x, width, lambda logs: logs)
     mixtures, z, offset = evaluate.as_recorded(fit.mixtures(), frame, u, widths)
     slopes = data.by_column(Variable.log_slope, x).sum(1)
     return names, x, evaluate.log_densities(mixtures, z, offset=offset + slopes)

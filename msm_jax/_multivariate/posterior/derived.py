@@ -8,12 +8,13 @@ import jax
 import numpy as np
 from scipy.special import log_softmax, logsumexp
 
-from msm_jax._data.reading import containers, inputs
+from msm_jax._data.reading import containers
 from msm_jax._data.scaling import Scaling
 from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.data.table import JointTable, Variable
 from msm_jax._multivariate.data.whitening import Frame
-from msm_jax._multivariate.posterior import evaluate
+from msm_jax._multivariate.posterior import evaluate, filtering
+from msm_jax._multivariate.posterior.filtering import Normals
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.record import Draws
@@ -37,6 +38,34 @@ def marginal(fit: JointFit, columns: list[int]) -> Fit | JointFit:
 def conditional(fit: JointFit, columns: list[int], given: Any) -> Fit | JointFit:
     """Condition on some columns. Those neither wanted nor given are integrated out."""
     given = _given(fit.data, given, columns)
+    levels = {j: y for j, y in given.items() if fit.data.variables[j].discrete}
+    others = {j: y for j, y in given.items() if j not in levels}
+    found = _given_values(fit, [*levels, *columns], others)
+    if not levels:
+        return found
+    assert isinstance(found, JointFit)
+    return _given_levels(found, list(levels.values()))
+
+
+def _given_levels(fit: JointFit, levels: list[np.ndarray]) -> Fit | JointFit:
+    """Condition on the first columns, which are discrete."""
+    count, log_weights = len(levels), fit.mixtures().log_weights
+    row = np.append(levels, np.full(fit.dim - count, np.nan))
+    kernels = Normals.of(fit, *np.indices(log_weights.shape))
+    logs, rest = filtering.given_cells(kernels, fit.data.latent_cells(row[None])[:, 0, :count])
+    columns = list(range(count, fit.dim))
+    frame = fit.data.frame.select(columns)[0]
+    inverse = np.linalg.inv(frame.axes)
+    covariances = inverse @ np.moveaxis(rest.covariance, (0, 1), (-2, -1)) @ inverse.T
+    factors: Any = np.moveaxis(np.tril(np.linalg.inv(np.linalg.cholesky(covariances))), 1, -1)
+    locations = np.einsum("ij,jsk->sik", inverse, rest.mean)
+    mixtures = Mixture(np.maximum(log_softmax(log_weights + logs, -1), -1e30), locations, factors)
+    return _as_fit(fit, mixtures, fit.data.select(columns, frame).emptied())
+
+
+def _given_values(
+    fit: JointFit, columns: list[int], given: dict[int, np.ndarray]
+) -> Fit | JointFit:
     fit, variables = _given_states(fit, given), fit.data.variables
     held = [j for j, y in given.items() if variables[j].state(y) == len(variables[j].thresholds)]
     if not held:
@@ -90,7 +119,7 @@ def _given(table: JointTable, given: Any, wanted: list[int]) -> dict[int, np.nda
     for name, value in given.items():
         position = table.position(name)
         variable = table.variables[position]
-        number = inputs.as_floats(f"given[{name!r}]", value, variable.unit)
+        number = variable.read(value, f"given[{name!r}]")
         if position in wanted or position in held:
             raise ValueError(f"Column {name!r} is both given and wanted, or is given twice.")
         low, high = variable.preparation.support
@@ -100,6 +129,10 @@ def _given(table: JointTable, given: Any, wanted: list[int]) -> dict[int, np.nda
             raise ValueError(
                 f"given[{name!r}] must be one finite number within reach of the data, but got "
                 f"{value!r}. For several values, call conditional once for each."
+            )
+        if variable.discrete and variable.state(number) == len(variable.thresholds):
+            raise ValueError(
+                f"given[{name!r}] must be one of that column's values, but got {value!r}."
             )
         held[position] = number.reshape(())
     return held
@@ -127,4 +160,9 @@ def _as_one_variable(fit: JointFit) -> Fit:
     if data.preparation.atoms:
         chances = np.exp(log_softmax(logsumexp(logs, -1), 0))[:-1]
         draws = draws._replace(atoms=fit.by_chain(chances.T)[:, :, None])
+    if fit.data.variables[0].discrete:
+        # The mixture has no weight, and may as well lie where the levels do.
+        ends = data.preparation.edges
+        data = data.prepared(scaling=Scaling(float(np.mean(ends)), float(np.ptp(ends))))
+        draws = draws._replace(locations=0 * draws.locations, variances=1 + 0 * draws.locations)
     return Fit(draws, fit.prior, data, fit.origin)

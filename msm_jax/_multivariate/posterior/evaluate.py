@@ -12,16 +12,20 @@ from msm_jax._model.mixture import Mixture
 from msm_jax._multivariate.data.table import Variable
 from msm_jax._multivariate.data.whitening import Frame
 from msm_jax._multivariate.model import matrices, normal_kernels
+from msm_jax._multivariate.posterior import filtering
+from msm_jax._multivariate.posterior.filtering import Normals
 from msm_jax._multivariate.posterior.record import JointFit
 from msm_jax._numerics.categorical import column_peaks
 from msm_jax._numerics.programs import Program
 from msm_jax._numerics.special import LOG_SQRT_2PI
-from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles
+from msm_jax._posterior.evaluate import TILE_POINTS, Reducer, by_tiles, log_mean
 from msm_jax._posterior.scores import NO_ROWS
 from msm_jax._workarounds import materialise
 
 _FINEST_CLASS = 0.05
 """Of a column's scale. Cells that a map has made finer than this share one width."""
+
+_LEAST_LOG_WEIGHT = np.log(1e-5)
 
 
 def _precision(mixtures: Mixture) -> Any:
@@ -100,15 +104,15 @@ def as_recorded(
 def log_state_chances(fit: JointFit, column: int) -> np.ndarray:
     """Return each kernel's log chance of a column's masses, then its rest; (A + 1, draws, K).
 
-    Within a kernel, the columns' states are independent of each other and of the other values.
+    Within a kernel, the states of columns that are not discrete are independent of all else.
     """
     variable, (frame, linear) = fit.data.variables[column], fit.data.frame.select([column])
     if not variable.thresholds:
         return np.zeros((1, 1, 1))
     _, means, factors = mapped(fit.mixtures(), linear)
-    ends = frame.whiten(np.array(variable.thresholds)[:, None])[..., None]
-    z = (ends - np.asarray(means[:, 0], float)) * np.asarray(factors[:, 0, 0], float)
-    chances = np.concatenate([np.diff(ndtr(z), axis=0, prepend=0), ndtr(-z[-1:])])
+    ends = (variable.cells[..., None, None] - frame.centre) / (frame.scales * frame.axes[0])
+    low, high = (ends - np.asarray(means[:, 0], float)) * np.asarray(factors[:, 0, 0], float)
+    chances = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
     return np.log(np.maximum(chances, 1e-30))
 
 
@@ -119,11 +123,62 @@ def _alike(*keys: np.ndarray) -> list[np.ndarray]:
     return np.split(order, np.flatnonzero(np.diff(which[order])) + 1)
 
 
-def _of_rows(fit: JointFit, x: np.ndarray, width: np.ndarray, reduce: Reducer) -> np.ndarray:
+class RowFilter:
+    """The likelihood of rows under each kernel that matters. Those have (draws, K) `nodes`."""
+
+    def __init__(self, fit: JointFit) -> None:
+        self._data, log_weights = fit.data, fit.mixtures().log_weights
+        # Few sizes share few programs.
+        size = -(-(log_weights > _LEAST_LOG_WEIGHT).sum(1).max() // 8) * 8
+        draws, self.nodes = np.arange(fit.size)[:, None], np.argsort(-log_weights, 1)[:, :size]
+        self._log_weights = log_weights[draws, self.nodes]
+        self._order = np.argsort(fit.data.discrete, kind="stable")
+        self.kernels = Normals.of(fit, draws, self.nodes)
+        with jax.enable_x64(True):
+            self._placed = jax.device_put(self.kernels.ordered(self._order))
+        self._chances = {
+            j: log_state_chances(fit, j)[:, draws, self.nodes].transpose(1, 2, 0)
+            for j, x in enumerate(fit.data.variables)
+            if x.thresholds and not x.discrete
+        }
+
+    def noise(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """Return the (m, d) variances that stand for cells of these widths."""
+        return (self._data.encoded_widths(x, width) / self._data.frame.scales) ** 2 / 12
+
+    def __call__(self, x: np.ndarray, width: np.ndarray) -> np.ndarray:
+        """Return log(weight x likelihood) of up to a tile of rows, in u; (draws, K, m)."""
+        data, padded = self._data, np.resize(np.arange(len(x)), TILE_POINTS)
+        ends, noise = data.latent_cells(x[padded]), self.noise(x, width)[padded]
+        given = ends[..., self._order].mT, noise.T[self._order]
+        with jax.enable_x64(True):
+            logs = filtering.log_likelihoods(
+                self._placed, *given, continuous=int((~data.discrete).sum())
+            )
+        logs = np.asarray(logs)[..., : len(x)] + self._log_weights[..., None]
+        for j, chances in self._chances.items():
+            logs += np.where(np.isnan(x[:, j]), 0, chances[..., data.variables[j].state(x[:, j])])
+        units = (ends[0] == ends[1])[: len(x)] @ np.log(data.frame.scales)
+        return np.where(np.isnan(logs), -np.inf, logs - units)
+
+
+def _with_levels(fit: JointFit, x: np.ndarray, width: np.ndarray, reduce: Reducer) -> np.ndarray:
+    each, offsets = RowFilter(fit), fit.data.by_column(_log_factor, x).sum(1)
+
+    def evaluate(rows: np.ndarray) -> np.ndarray:
+        logs = each(x[rows], width[rows]).swapaxes(0, 1)
+        return reduce(log_mean(logs) + np.log(len(logs)) + offsets[rows])
+
+    return by_tiles(evaluate, np.arange(len(x)))
+
+
+def of_rows(fit: JointFit, x: np.ndarray, width: np.ndarray, reduce: Reducer) -> np.ndarray:
     """Return the reduced log likelihood (draws, rows) of (m, d) values, in cells of these widths.
 
     A value at a point mass or past a guessed edge has its own chance, and is otherwise a gap.
     """
+    if fit.data.discrete.any():
+        return _with_levels(fit, x, width, reduce)
     data, mixtures, result = fit.data, fit.mixtures(), None
     continuous, states = (data.by_column(f, x) for f in (Variable.is_continuous, Variable.state))
     u = np.where(continuous, data.by_column(Variable.encode, x), np.nan)
@@ -153,7 +208,7 @@ def _log_factor(variable: Variable, y: np.ndarray) -> np.ndarray:
     chosen, rest = variable.preparation, variable.state(y) == len(variable.thresholds)
     inside = variable.log_slope(y) + chosen.log_inside
     logs = np.where(variable.is_continuous(y), inside, chosen.log_leak_density(y))
-    return np.where(rest & ~np.isnan(y), logs, 0)
+    return np.where(np.isnan(y), 0, np.where(rest, logs, variable.discrete * chosen.log_inside))
 
 
 def require_rows(fit: JointFit) -> None:
@@ -164,31 +219,24 @@ def require_rows(fit: JointFit) -> None:
 def by_row(fit: JointFit, reduce: Reducer = lambda x: x) -> np.ndarray:
     """Reduce the log likelihood (draws, rows) of what each fitted row records."""
     require_rows(fit)
-    return _of_rows(fit, fit.data.middles, fit.data.width, reduce)
+    return of_rows(fit, fit.data.middles, fit.data.width, reduce)
+
+
+def by_given_row(fit: JointFit, reduce: Reducer = lambda x: x) -> np.ndarray:
+    """Return `by_row` for the rows as the user gave them, before any weights."""
+    given = fit.data.given
+    return (
+        by_row(fit, reduce) if given is None else of_rows(fit, given, np.zeros_like(given), reduce)
+    )
 
 
 def at_points(fit: JointFit, points: Any, reduce: Reducer = lambda x: x) -> np.ndarray:
     """Return the reduced log densities at points (..., d). A point that holds NaN gives NaN."""
     x = fit.data.match(points)
     rows = x.reshape(-1, fit.dim) if x.size else np.zeros((1, fit.dim))
-    result = _of_rows(fit, np.where(np.isnan(rows), 0, rows), np.zeros_like(rows), reduce)
+    result = of_rows(fit, np.where(np.isnan(rows), 0, rows), np.zeros_like(rows), reduce)
     result = result[..., : x.size // fit.dim].reshape(result.shape[:-1] + x.shape[:-1])
     return np.where(np.isnan(x).any(-1), np.nan, result)
-
-
-def sample(fit: JointFit, generator: np.random.Generator, size: int) -> np.ndarray:
-    """Return (size, d) predictive draws."""
-    z, kernels = whitened_sample(fit, generator, size)
-    rows = fit.data.frame.restore(z)
-    for j, variable in enumerate(fit.data.variables):
-        levels, state = generator.uniform(size=(2, size)), np.zeros(size, int)
-        if variable.thresholds:
-            chances = np.exp(log_state_chances(fit, j).reshape(len(variable.thresholds) + 1, -1))
-            state = (levels[0] > np.cumsum(chances[:-1, kernels], 0)).sum(0)
-        y = variable.decode(rows[:, j], state)
-        rest = state == len(variable.thresholds)
-        rows[:, j] = np.where(rest, variable.preparation.leaked(y, levels[1]), y)
-    return rows
 
 
 def whitened_sample(

@@ -37,6 +37,8 @@ class Basis(NamedTuple):
     numeric: bool
     crossed: int = 0
     """How many of the first columns are multiplied by those of the other covariates."""
+    gap_share: float = 0.0
+    """Of the rows that miss it. If any do, one more column says whether a row does."""
 
     def at(self, x: np.ndarray) -> np.ndarray:
         """Return the columns (J, n) at x. They are level beyond the knots."""
@@ -116,7 +118,9 @@ def _numeric(x: np.ndarray, shared: int, own: int, oscillates: bool = False) -> 
 
 def oscillating(usual: Basis, x: np.ndarray, count: int) -> Basis:
     """Return the covariate's basis with `count` cosines for its bends."""
-    return _numeric(x, count, usual.own - 1, oscillates=True)._replace(crossed=usual.crossed)
+    return _numeric(x, count, usual.own - 1, oscillates=True)._replace(
+        crossed=usual.crossed, gap_share=usual.gap_share
+    )
 
 
 def _categorical(x: np.ndarray, count: int) -> Basis:
@@ -130,11 +134,12 @@ def _informative(table: Table) -> list[bool]:
     flags = []
     for covariate, x in zip(table.covariates, table.values.T, strict=True):
         numeric = covariate.categories is None
-        if fresh := bool(np.ptp(x) > 0):
+        known = x[~np.isnan(x)]
+        if fresh := bool(np.ptp(known) > 0):
             if numeric:
-                z = (x - x.min()) / np.ptp(x)
-                z = (z - z.mean()) / z.std()
-                z *= np.sign(z[np.argmax(np.abs(z) > 0.5)])
+                z = (x - known.min()) / np.ptp(known)
+                z = (z - np.nanmean(z)) / np.nanstd(z)
+                z = np.nan_to_num(z * np.sign(z[np.argmax(np.abs(z) > 0.5)]))
             else:
                 _, firsts, which = np.unique(x, return_index=True, return_inverse=True)
                 z = firsts[which]
@@ -151,12 +156,16 @@ def choose(table: Table) -> tuple[Basis, ...]:
     for (_, categories), x, informative in zip(
         table.covariates, table.values.T, flags, strict=True
     ):
+        known, numeric = x[~np.isnan(x)], categories is None
         if not informative:
-            bases.append(Basis(x[:1], np.zeros((0, 1)), 0, categories is None))
+            found = Basis(known[:1], np.zeros((0, 1)), 0, numeric)
         else:
-            bases.append(
-                _numeric(x, *bends) if categories is None else _categorical(x, len(categories))
+            found = (
+                _numeric(known, *bends)
+                if categories is None
+                else _categorical(known, len(categories))
             )
+        bases.append(found._replace(gap_share=1 - len(known) / len(x)))
     return _with_products(bases)
 
 
@@ -183,24 +192,37 @@ def _products(bases: Sequence[Basis]) -> np.ndarray:
     return np.array(pairs, int).reshape(-1, 2, 2)
 
 
-def columns(bases: Sequence[Basis], values: np.ndarray) -> np.ndarray:
-    """Expand values (n, p) to (P, n): a 1, each covariate's columns, and the products."""
+def _gapped(bases: Sequence[Basis]) -> np.ndarray:
+    """Return the covariates that have a column for their gaps."""
+    return np.flatnonzero([basis.gap_share for basis in bases])
+
+
+def columns(
+    bases: Sequence[Basis], values: np.ndarray, gaps: np.ndarray | None = None
+) -> np.ndarray:
+    """Expand values (n, p) to (P, n): a 1, each covariate's columns, the products, and the gaps.
+
+    `gaps` (n, p) flags the values that fill a missing cell.
+    """
     parts = (basis.at(x) for basis, x in zip(bases, values.T, strict=True))
     main, pairs = np.vstack([np.ones(len(values)), *parts]), _products(bases)[..., 1]
-    return np.vstack([main, main[pairs[:, 0]] * main[pairs[:, 1]]]) if len(pairs) else main
+    gaps = np.zeros(values.shape) if gaps is None else gaps
+    flags = (gaps[:, j] - bases[j].gap_share for j in _gapped(bases))
+    return np.vstack([main, main[pairs[:, 0]] * main[pairs[:, 1]], *flags])
 
 
 def own_columns(bases: Sequence[Basis]) -> np.ndarray:
     """Return the flags of the columns that each kernel has to itself; (P,)."""
     main = (np.arange(len(basis.table)) < basis.own for basis in bases)
-    return np.concatenate([[True], *main, np.zeros(len(_products(bases)), bool)])
+    products, gaps = np.zeros(len(_products(bases)), bool), np.ones(len(_gapped(bases)), bool)
+    return np.concatenate([[True], *main, products, gaps])
 
 
 def covariates_of_columns(bases: Sequence[Basis]) -> np.ndarray:
-    """Return (P, p): 1 where a column is of a covariate. The level is of none."""
+    """Return (P, p): 1 where a column is of a covariate's value. The level and the gaps are not."""
     main = np.repeat(np.eye(len(bases)), [len(basis.table) for basis in bases], 0)
     products = np.eye(len(bases))[_products(bases)[..., 0]].sum(1)
-    return np.vstack([np.zeros(len(bases)), main, products])
+    return np.pad(np.vstack([main, products]), [(1, len(_gapped(bases))), (0, 0)])
 
 
 def beyond(bases: Sequence[Basis], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -224,6 +246,8 @@ def terms(bases: Sequence[Basis]) -> tuple[np.ndarray, np.ndarray]:
             found.append((number, firsts[-1] + np.flatnonzero(shared), 0.25 / shared.sum()))
     for pair in pairs if len(pairs) <= _MOST_PAIRS else ():
         found.append((pair, firsts[-1] + np.flatnonzero((factors == pair).all(1)), 0.25))
+    for place, number in enumerate(_gapped(bases), firsts[-1] + len(factors)):
+        found.append((number, np.array([place]), 1.0))
     found = [term for term in found if len(term[1])]
     members, owners = (np.zeros((rows, max(len(found), 1))) for rows in (size, len(bases)))
     for term, (owner, chosen, share) in enumerate(found):

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,17 @@ from msm_jax._data.options import Options
 from msm_jax._data.scaling import Scaling
 from msm_jax._regression.data import basis, oscillation, pilot, tables
 from msm_jax._regression.data.basis import Basis
+from msm_jax._regression.data.completions import Copula
 from msm_jax._regression.data.pilot import Pilot
 from msm_jax._regression.data.tables import Table
 
 MAX_ROWS = 1_000_000
 _MAX_ENTRIES = 2**27
 _MOST_CYCLES = 40
+_AVERAGED = 8
 
 _REFUSED = {
     "groups": "Add the labels to the covariates, as a column of text or a categorical.",
-    "sampling_weights": "Add the variables that the weights were made from to the covariates.",
     "method": "Use method='gibbs'.",
     "allocation": "Leave it out.",
     "bins": "Rows that differ in their covariates cannot share a bin; leave it out.",
@@ -29,6 +31,8 @@ _REFUSED = {
 @dataclass(frozen=True, eq=False)
 class Covariates:
     table: Table
+    count: np.ndarray
+    """Of each row."""
     bases: tuple[Basis, ...]
     amplitude: float
     """The spread of y, in units of that of its residuals."""
@@ -41,8 +45,25 @@ class Covariates:
         own = basis.own_columns(self.bases)
         return len(own), int(own.sum())
 
+    @cached_property
+    def _copula(self) -> Copula:
+        return Copula.of(self.table, self.count)
+
+    def completed(self, values: np.ndarray, count: int) -> np.ndarray:
+        """Return (C, n, p) completions of (n, p) values. C is `count`, or 1 if they have no gap."""
+        return self._copula.complete(values, count) if np.isnan(values).any() else values[None]
+
+    def columns_of(self, values: np.ndarray, completed: np.ndarray) -> np.ndarray:
+        """Return the (C, P, n) columns of the completions of these values."""
+        gaps = np.tile(np.isnan(values), (len(completed), 1))
+        flat = basis.columns(self.bases, completed.reshape(gaps.shape), gaps)
+        return flat.reshape(len(flat), *completed.shape[:2]).swapaxes(0, 1)
+
     def columns(self, rows: Any = slice(None)) -> np.ndarray:
-        return basis.columns(self.bases, self.table.values[rows])
+        """Return the (P, n) columns of fitted rows, at their mean over any completions."""
+        values = self.table.values[rows]
+        each = self.completed(values, _AVERAGED)
+        return sum(self.columns_of(values, one[None])[0] for one in each) / len(each)  # type: ignore[return-value]
 
     def residuals(self, rows: np.ndarray, y: Any) -> np.ndarray:
         """Return how far y lies from the pilot's trend at those rows, in the pilot's units."""
@@ -67,6 +88,9 @@ def read(given: Any, count: np.ndarray) -> Covariates:
             f"{total:,}. Fit a random subsample."
         )
     rows = np.repeat(np.arange(len(count)), count)
+    for name, x in zip(table.names, table.values[rows].T, strict=True):
+        if np.isnan(x).all():
+            raise ValueError(f"Covariate {name!r} has only missing values. Drop it.")
     bases = basis.choose(table._replace(values=table.values[rows]))
     terms = basis.terms(bases)[0]
     if len(terms) * total > _MAX_ENTRIES:
@@ -74,7 +98,7 @@ def read(given: Any, count: np.ndarray) -> Covariates:
             f"covariates expands to {len(terms):,} columns, too many for {total:,} values. Merge "
             "rare categories, or fit a random subsample."
         )
-    return Covariates(table, bases, 1.0)
+    return Covariates(table, count, bases, 1.0)
 
 
 def pilot_rows(count: np.ndarray) -> np.ndarray:
@@ -90,6 +114,21 @@ def piloted(found: Covariates, rows: np.ndarray, y: np.ndarray, overall: Scaling
     columns, terms = found.columns(rows), basis.terms(found.bases)[0]
     start = pilot.fit(y, columns, terms, overall)
     return replace(found, amplitude=overall.scale / start.scaling.scale, start=start)
+
+
+def stabilised(found: Covariates, weights: np.ndarray) -> np.ndarray:
+    """Return sampling weights over the part of them that the covariates explain.
+
+    Any function of the covariates may divide them, as it leaves the law given those as it is.
+    """
+    rows, logs = pilot_rows(found.count), np.log(weights)
+    if not np.ptp(logs[rows]):
+        return weights
+    overall = Scaling(float(logs[rows].mean()), float(logs[rows].std()))
+    trial = piloted(found, rows, logs[rows], overall)
+    assert trial.start is not None
+    left = trial.residuals(np.arange(len(logs)), logs) * trial.start.scaling.scale
+    return np.exp(left - left.max())
 
 
 def refined(
@@ -113,11 +152,12 @@ def _finer_bases(
     The residuals are of the rows in `sample`, and there is `room` for so many more columns.
     """
     finer = {}
-    for number, (usual, x) in enumerate(zip(bases, table.values.T, strict=True)):
+    for number, (usual, column) in enumerate(zip(bases, table.values.T, strict=True)):
         if not usual.numeric or len(usual.table) < 3:
             continue
-        places = np.interp(sample.values[:, number], *basis.warp(x))
-        if not (order := oscillation.half_cycles(places, residuals, len(usual.table) - 2)):
+        x, known = column[~np.isnan(column)], ~np.isnan(sample.values[:, number])
+        places = np.interp(sample.values[known, number], *basis.warp(x))
+        if not (order := oscillation.half_cycles(places, residuals[known], len(usual.table) - 2)):
             continue
         count = order + 8 + order // 6
         if order <= 2 * _MOST_CYCLES and count <= room:

@@ -1,12 +1,12 @@
 """One checked data set with covariates, and its rows as the likelihood sees them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from msm_jax._data import masses, scaling
+from msm_jax._data import masses, scaling, survey
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options
 from msm_jax._data.packing import pseudo_sample, rows
@@ -39,7 +39,10 @@ class RegressionData(Dataset):
     def facts(self) -> dict[str, str]:
         facts, names, bases = super().facts(), self.covariates.table.names, self.covariates.bases
         facts["covariates"] = f"{len(bases)}: {listing(names, str, SHOWN)}"
-        if unused := [name for name, x in zip(names, bases, strict=True) if not len(x.table)]:
+        if gaps := int(np.isnan(self.covariates.table.values).sum()):
+            facts["covariates"] += f"; {gaps:,} missing cells"
+        pairs = zip(names, bases, strict=True)
+        if unused := [name for name, x in pairs if not (len(x.table) or x.gap_share)]:
             facts["unused"] = f"{listing(unused, str, SHOWN)} (constant, or a copy of another)"
         return facts
 
@@ -52,6 +55,9 @@ def read(y: Any, options: Options, *, robust: bool) -> RegressionData:
     given = containers.aligned(given)
     data = columns.of_columns(y, given, options)
     found = covariates.read(given["covariates"], data.count)
+    if data.sampling_weights is not None:
+        weights = covariates.stabilised(found, data.sampling_weights)
+        data = replace(data, worth=survey.worth(data.group, data.count, weights))
     data = choosing.with_law(data, options, robust, trending=True)
     trial = _best_trial(data, found, options, robust)
     data, overall = choosing.with_cells(trial.data, options, robust), trial.data.preparation.scaling
@@ -122,7 +128,7 @@ def draw_hurdle(data: RegressionData, generator: np.random.Generator, size: int)
     rows, table = masses.shares(data)
     shares = np.zeros((len(data.count), table.shape[1]))
     shares[rows] = table
-    counts = data.count[:, None] * np.column_stack([shares, np.maximum(1 - shares.sum(1), 0)])
+    counts = data.weight[:, None] * np.column_stack([shares, np.maximum(1 - shares.sum(1), 0)])
     found = data.covariates
     return hurdle.draw(generator, size, found.columns(), basis.terms(found.bases)[0], counts)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_jax._data import masses
+from msm_jax._data.packing import pseudo_sample
 from msm_jax._data.packing.padding import table_capacity
 from msm_jax._data.packing.rows import Packed
 from msm_jax._model import kernels
@@ -12,12 +12,15 @@ from msm_jax._regression.data import basis
 from msm_jax._regression.data.covariates import Covariates
 from msm_jax._regression.data.dataset import covariates_of
 from msm_jax._regression.model.spike_and_slab import Columns, Design
+from msm_jax._regression.moves.gaps import Completions
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.sweep import Regression
 from msm_jax.gibbs._weights import Single
 
 _MOST_SINGLE_AMPLITUDE, _MOST_SINGLE_INFORMATION = 50, 1e7
 _MOST_TRANSPOSED, _ROWS_AT_ONCE = 2**21, 4096
+_COMPLETIONS, _MOST_COMPLETED = (4, 64), 2**25
+"""The fewest and the most for a row, and the entries that all rows' may have between those."""
 
 
 def needs_float64(packed: Packed) -> bool:
@@ -51,11 +54,9 @@ def pack(packed: Packed, dtype: Any) -> Regression:
     padding = 0, table_capacity(max(len(counts), 1)) - len(counts)
     width, own_width = widths(found)
     columns = np.zeros((width, len(counts) + padding[1]), dtype)
-    rows = np.repeat(np.arange(len(data.count)), masses.remaining_counts(data))
+    rows = np.repeat(np.arange(len(data.count)), pseudo_sample.recounted(data).count)
     for block in np.array_split(np.arange(len(rows)), 1 + len(rows) // _ROWS_AT_ONCE):
-        columns[: found.widths[0], block] = basis.columns(
-            found.bases, found.table.values[rows[block]]
-        )
+        columns[: found.widths[0], block] = found.columns(rows[block])
     own, (terms, covariate) = basis.own_columns(found.bases), basis.terms(found.bases)
     own_terms = terms[own] * terms[own][1:].any(0)
     count = _up_to_multiple(terms.shape[1], 8)
@@ -78,4 +79,29 @@ def pack(packed: Packed, dtype: Any) -> Regression:
         Rowwise(ends[0], ends[1], present, bool(np.all(lower == upper))),
         kernels.choose(None if bounds is None else bounds.astype(dtype)),
         Design(both_ways(columns), both_ways(own_columns), **typed),
+        _completions(found, rows, columns, own_width),
+    )
+
+
+def num_completions(found: Covariates, size: int) -> int:
+    """Return how many each of `size` rows gets, or 0 if no covariate is missing."""
+    if not any(x.gap_share for x in found.bases):
+        return 0
+    affordable = _MOST_COMPLETED // (table_capacity(max(size, 1)) * widths(found)[0])
+    return int(np.clip(affordable, *_COMPLETIONS))
+
+
+def _completions(
+    found: Covariates, rows: np.ndarray, columns: np.ndarray, own_width: int
+) -> Completions | None:
+    if not (count := num_completions(found, len(rows))):
+        return None
+    each = np.zeros((columns.shape[1], count, len(columns)), columns.dtype)
+    for block in np.array_split(np.arange(len(rows)), 1 + count * len(rows) // (8 * _ROWS_AT_ONCE)):
+        values = found.table.values[rows[block]]
+        own = found.columns_of(values, found.completed(values, count))
+        each[block, :, : own.shape[1]] = own.transpose(2, 0, 1)
+    places = np.flatnonzero(basis.own_columns(found.bases)).astype(np.int32)
+    return Completions(
+        each, np.pad(places, (0, own_width - len(places)), constant_values=len(columns))
     )

@@ -150,6 +150,8 @@ class Latents(NamedTuple):
     """(4,), by role."""
     values: Array
     """(n,)."""
+    completions: Array | None = None
+    """(n,): which each row holds, if any covariates are missing."""
 
 
 def chance_active(design: Design) -> Array:

@@ -11,13 +11,14 @@ from msm_jax._model.clusters import ClusterStatistics
 from msm_jax._model.mixture import Mixture
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import pytrees, variates
-from msm_jax._numerics.categorical import draw_by_mass, look_up, scaled_exp
+from msm_jax._numerics.categorical import column_log_sums, draw_by_mass, look_up, scaled_exp
 from msm_jax._numerics.variates import Seed, stream
 from msm_jax._regression.model import spike_and_slab
-from msm_jax._regression.model.effects import Effects, Placement
+from msm_jax._regression.model.effects import Effects, Placement, gate, predict
 from msm_jax._regression.model.spike_and_slab import GATES, SLOPES, SPREAD, TREND, Design, Latents
-from msm_jax._regression.moves import curves, gates, inclusion
+from msm_jax._regression.moves import curves, gaps, gates, inclusion
 from msm_jax._regression.moves.curves import AllocatedRows
+from msm_jax._regression.moves.gaps import Completions
 from msm_jax._regression.moves.observations import Rowwise
 from msm_jax._regression.moves.transfers import transfer
 from msm_jax._workarounds import materialise
@@ -31,12 +32,17 @@ _FEW_COVARIATES = 4
 @dataclass(frozen=True)
 class Regression(ScalarParts[Rowwise, Latents]):
     design: Design
+    completions: Completions | None = None
 
     def first_effects(self, seed: Seed, size: int, fixed: Prior) -> Latents:
         lower, upper = self.observations.lower, self.observations.upper
         guess = jnp.clip(self.design.shared.predict(self.design.pilot), lower, upper)
         values = jnp.where(jnp.isinf(upper - lower), guess, lower + (upper - lower) / 2)
-        return spike_and_slab.start(seed, self.design, values, size)
+        latents = spike_and_slab.start(seed, self.design, values, size)
+        if self.completions is None:
+            return latents
+        chosen = jnp.arange(len(values), dtype=jnp.int32) % self.completions.columns.shape[1]
+        return latents._replace(completions=chosen)
 
     def grown(self, sweeps: Array, until: Array | int) -> Self:
         """Return the parts with slopes and gates that are nearly flat for half of a warm-up.
@@ -57,6 +63,34 @@ class Regression(ScalarParts[Rowwise, Latents]):
         return spike_and_slab.effects_of(self.design, effects)
 
     def assign(
+        self, seed: Seed, mixture: Mixture, state: State[Latents], fixed: Prior
+    ) -> tuple[State[Latents], Self, ClusterStatistics]:
+        """Update any missing covariates, and then all else given those."""
+        if (completions := self.completions) is None:
+            return self._assign(seed, mixture, state, fixed)
+        latents, count = state.effects, completions.columns.shape[1]
+        assert latents.completions is not None
+
+        def log_likelihood(chosen: Array) -> Array:
+            return self._log_densities(completions.design(self.design, chosen), mixture, latents)
+
+        chosen = gaps.update(stream(seed, "gaps"), count, latents.completions, log_likelihood)
+        completed = replace(self, design=completions.design(self.design, chosen))
+        state = state._replace(effects=latents._replace(completions=chosen))
+        return completed._assign(seed, mixture, state, fixed)
+
+    def _log_densities(self, design: Design, mixture: Mixture, latents: Latents) -> Array:
+        """Return each row's log density, with its node summed out; (n,)."""
+        effects, ((log_weights,), locations, variances) = self.drawn(latents), mixture
+        trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
+        placement = Placement.of(trend + design.own.predict(effects.slopes), log_scale)
+        own = locations[:, None], variances[:, None], latents.values
+        logs = log_weights[:, None] + placement.log_density(self.kernels, *own)
+        table = materialise(gate(design.own.predict(effects.gates)))
+        admitted = predict(jnp.exp(log_weights), table)
+        return column_log_sums(materialise(logs + jnp.log(table))) - jnp.log(admitted)
+
+    def _assign(
         self, seed: Seed, mixture: Mixture, state: State[Latents], fixed: Prior
     ) -> tuple[State[Latents], Self, ClusterStatistics]:
         """Update gates, weights, nodes, the other curves, rejections and inclusions."""

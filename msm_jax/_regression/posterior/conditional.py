@@ -31,6 +31,14 @@ _DRAWS_FOR_A_START, _DRAWS_FOR_MEANS = 128, 1000
 _LEAST_WEIGHT = 1e-6
 _SAMPLED_AT_ONCE = 1024
 
+COMPLETIONS = 128
+"""Of a row with missing covariates. Each draw takes one of them."""
+
+
+def turns(size: int) -> np.ndarray:
+    """Return a number for each draw, in an order that no thinning can follow."""
+    return np.random.default_rng(0).permutation(size).astype(np.int32)
+
 
 def _relevance(fit: Record) -> np.ndarray:
     """Return (chains, draws, p) shares of the drift. A covariate that moves nothing has none."""
@@ -45,8 +53,14 @@ def _relevance(fit: Record) -> np.ndarray:
 class Conditional:
     """The mixture at rows `values` (..., p), which broadcast to the points' `shape`."""
 
-    def __init__(self, fit: Record, values: np.ndarray, shape: tuple[int, ...] = ()) -> None:
-        self._covariates = fit.data.covariates
+    def __init__(
+        self,
+        fit: Record,
+        values: np.ndarray,
+        shape: tuple[int, ...] = (),
+        completions: int = COMPLETIONS,
+    ) -> None:
+        self._covariates, self._completions = fit.data.covariates, completions
         numbers = np.arange(values[..., 0].size).reshape(values.shape[:-1])
         self.rows = np.broadcast_to(numbers, np.broadcast_shapes(shape, numbers.shape)).ravel()
         # No rows still need one, to find the shape of an empty result.
@@ -64,7 +78,8 @@ class Conditional:
         # The data say nothing of the drift, so its draws are the prior's, and need not be stored.
         drift = np.random.default_rng(0).standard_normal((*fit.shape, values.shape[1]), self.dtype)
         drift *= _relevance(fit).astype(self.dtype)
-        draws = Draw(fit.draws.log_weights[:, :, 0], *fit.draws[1:3], fit.draws.effects, drift)
+        mixtures, turn = (fit.draws.log_weights[:, :, 0], *fit.draws[1:3]), turns(fit.size)
+        draws = Draw(*mixtures, fit.draws.effects, drift, fit.by_chain(turn))
         self._stored = jax.tree.map(lambda x: x.reshape(self.size, *x.shape[2:]), draws)
         with self.precision():
             self.draws = jax.device_put(self._stored)
@@ -72,10 +87,13 @@ class Conditional:
     def columns(self, rows: np.ndarray, size: int = TILE_POINTS) -> RowColumns:
         """Expand some rows of covariates, repeated up to `size` rows."""
         bases, values = self._covariates.bases, self.values[np.resize(rows, size).astype(int)]
-        shared, (excess, lines) = basis.columns(bases, values), basis.beyond(bases, values)
+        completed = self._covariates.completed(values, self._completions)
+        shared = self._covariates.columns_of(values, completed)
+        # What fills a gap lies within the data.
+        excess, lines = basis.beyond(bases, completed[0])
         means, own = shared + lines @ excess, basis.own_columns(bases)
         doubt = _DRIFT * self._covariates.amplitude * excess * np.minimum(np.abs(excess), 1)
-        parts = shared, shared[own], means, means[own], doubt
+        parts = shared, shared[:, own], means, means[:, own], np.tile(doubt, (len(shared), 1, 1))
         return RowColumns(*(part.astype(self.dtype) for part in parts))
 
     def mixtures(self, row: int) -> Mixture:
@@ -148,6 +166,10 @@ class Conditional:
             )
         return np.asarray(z, np.float64)[..., :size]
 
+    def turned(self, steps: int) -> Draw:
+        """Return the draws, each with a later completion than its own."""
+        return self.draws._replace(turn=self._stored.turn + np.int32(steps))
+
     def _thinned(self, count: int) -> Draw:
         return take(slice(None, None, -(-self.size // count)), self._stored)
 
@@ -172,10 +194,14 @@ class Conditional:
 
 
 class Tile(Evaluator):
-    """An evaluation of the draws at a few rows, each with its own point."""
+    """An evaluation of the draws at a few rows, each with its own point.
 
-    def __init__(self, law: Conditional, rows: np.ndarray) -> None:
+    Each draw's density is averaged over up to `averaged` completions of a row.
+    """
+
+    def __init__(self, law: Conditional, rows: np.ndarray, averaged: int = 1) -> None:
         self._law, self._columns, self.bounds = law, law.columns(rows), law.bounds
+        self._averaged = min(averaged, len(self._columns.own))
 
     def __len__(self) -> int:
         return self._law.size
@@ -184,8 +210,12 @@ class Tile(Evaluator):
         law, exact = self._law, bool(np.all(lower == upper))
         with np.errstate(over="ignore"), law.precision():
             ends = [np.resize(end, TILE_POINTS).astype(law.dtype) for end in (lower, upper)]
-            logs = rowwise.log_spans(law.kernels, law.draws, self._columns, *ends, exact=exact)
-        return np.asarray(logs, np.float64)[:, : len(lower)]
+            each = [
+                rowwise.log_spans(law.kernels, draws, self._columns, *ends, exact=exact)
+                for draws in map(law.turned, range(self._averaged))
+            ]
+        logs = np.asarray(each, np.float64)[..., : len(lower)]
+        return logs[0] if len(logs) == 1 else log_mean(logs)
 
     def _tail_points(self, tails: np.ndarray, from_above: np.ndarray) -> np.ndarray:
         return self._law.tail_points(self._columns, tails, from_above)

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -15,11 +15,14 @@ from msm_jax._posterior.evaluate import by_tiles
 from msm_jax._posterior.fit import Fit, Place
 from msm_jax._posterior.law import Law
 from msm_jax._posterior.record import Draws
-from msm_jax._regression.data import basis, tables
+from msm_jax._regression.data import tables
 from msm_jax._regression.data.dataset import RegressionData
 from msm_jax._regression.model import hurdle
 from msm_jax._regression.model.effects import Effects
-from msm_jax._regression.posterior.conditional import Conditional, Tile
+from msm_jax._regression.posterior.conditional import COMPLETIONS, Conditional, Tile, turns
+
+_AVERAGED, _DRAWS_WITH_GAPS = 64, 256
+"""A fitted row's likelihood is a mean over so many completions, and so gets fewer draws."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,15 @@ class RegressionFit(Fit):
 
     draws: Draws[Effects]
     data: RegressionData
+    completions: int = COMPLETIONS
+
+    def watched(self) -> Self:
+        """Return the fit with one value in each gap. More would hide that chains disagree."""
+        return replace(self, completions=1)
+
+    def for_scores(self) -> Self:
+        gaps = any(x.gap_share for x in self.data.covariates.bases)
+        return self.thinned(_DRAWS_WITH_GAPS) if gaps else self
 
     def place(self, group: Any, covariates: Any, paired: Any = None) -> np.ndarray:
         self.index(group)
@@ -42,18 +54,25 @@ class RegressionFit(Fit):
             )
         return tables.match(table, covariates, paired)
 
-    def chances(self, place: Place) -> np.ndarray:
+    def chances(self, place: Place, averaged: int = 1) -> np.ndarray:
         values = np.asarray(place)
         if self.draws.atoms is None:
             return np.zeros((self.size, *values.shape[:-1], 0))
-        columns = basis.columns(self.data.covariates.bases, values.reshape(-1, values.shape[-1]))
-        drawn = hurdle.chances(
-            self.draws.atoms.reshape(self.size, *self.draws.atoms.shape[2:]), columns
-        )
+        found, rows = self.data.covariates, values.reshape(-1, values.shape[-1])
+        each = found.completed(rows, self.completions)
+        coefficients = self.draws.atoms.reshape(self.size, *self.draws.atoms.shape[2:])
+        drawn = np.zeros((self.size, len(rows), coefficients.shape[-1]))
+        order, averaged = turns(self.size), min(averaged, len(each))
+        for number, one in enumerate(each):
+            own, (columns,) = (
+                (number - order) % len(each) < averaged,
+                found.columns_of(rows, one[None]),
+            )
+            drawn[own] += hurdle.chances(coefficients[own], columns) / averaged
         return drawn.reshape(self.size, *values.shape[:-1], drawn.shape[-1])
 
     def law(self, place: Place, shape: tuple[int, ...] = ()) -> Law[Conditional]:
-        mixture = Conditional(self, np.asarray(place), shape)
+        mixture = Conditional(self, np.asarray(place), shape, self.completions)
         means = by_tiles(
             lambda rows: self.chances(mixture.values[rows.astype(int)]).mean(0).T,
             np.arange(len(mixture.values)),
@@ -61,13 +80,20 @@ class RegressionFit(Fit):
         return Law(mixture, means.T[mixture.rows], self.data.preparation)
 
     def each_draw(
-        self, place: Place, shape: tuple[int, ...], evaluate: Callable, *columns: np.ndarray
+        self,
+        place: Place,
+        shape: tuple[int, ...],
+        evaluate: Callable,
+        *columns: np.ndarray,
+        averaged: int = 1,
     ) -> np.ndarray:
-        mixture = Conditional(self, np.asarray(place), shape)
+        mixture = Conditional(self, np.asarray(place), shape, self.completions)
 
         def at(rows: np.ndarray, *own: np.ndarray) -> np.ndarray:
-            chances = self.chances(mixture.values[rows.astype(int)])
-            return evaluate(Law(Tile(mixture, rows), chances, self.data.preparation), *own)
+            chances = self.chances(mixture.values[rows.astype(int)], averaged)
+            return evaluate(
+                Law(Tile(mixture, rows, averaged), chances, self.data.preparation), *own
+            )
 
         return by_tiles(at, mixture.rows, *columns)
 
@@ -99,9 +125,25 @@ class RegressionFit(Fit):
         return stacked.reshape(stacked.shape[:axis] + shape + stacked.shape[axis + 1 :])[()]
 
     def at_rows(
-        self, index: int, rows: np.ndarray, evaluate: Callable, *columns: np.ndarray
+        self,
+        index: int,
+        rows: np.ndarray,
+        evaluate: Callable,
+        *columns: np.ndarray,
+        drawing: bool = False,
     ) -> np.ndarray:
-        return self.each_draw(self.data.covariates.table.values[rows], (), evaluate, *columns)
+        values = self.data.covariates.table.values[rows]
+        # Rows with no gap keep together, in tiles that need no completions.
+        order = np.argsort(np.isnan(values).any(1), kind="stable")
+        count = min(self.completions, _AVERAGED)
+        found = replace(self, completions=count).each_draw(
+            values[order],
+            (),
+            evaluate,
+            *(x[order] for x in columns),
+            averaged=1 if drawing else count,
+        )
+        return found[..., np.argsort(order)]
 
     def at_quantiles(self, index: int, levels: np.ndarray) -> tuple[np.ndarray, Place]:
         # Each quantile of y has the law of the row that holds it.

@@ -25,22 +25,25 @@ class Draw(NamedTuple):
     effects: Effects
     drift: Any
     """(p,) standard normals: how the trend goes astray beyond the data, which cannot tell."""
+    turn: Any
+    """Which of the completions of a row with missing covariates this draw takes."""
 
 
 class RowColumns(NamedTuple):
-    """(columns, R) tables. Beyond the data, only the means' go on along their lines."""
+    """(C, columns, R) tables for C completions. Only the means' go on beyond the data."""
 
     shared: Any
     own: Any
     shared_means: Any
     own_means: Any
     doubt: Any
-    """(p, R): the sd of the trend's drift along each covariate."""
+    """(C, p, R): the sd of the trend's drift along each covariate."""
 
 
 def _placed(draw: Draw, columns: RowColumns) -> tuple[Array, Array, Placement]:
     """Return the gates (K, R), their mean under the weights (R,), and the kernels' places."""
-    effects = draw.effects
+    effects, count = draw.effects, len(columns.own)
+    columns = jax.tree.map(lambda x: x[draw.turn % count if count > 1 else 0], columns)
     gates = gate(predict(effects.gates, columns.own))
     trend = predict(effects.trend, columns.shared_means) + predict(draw.drift, columns.doubt)
     centres = trend + predict(effects.slopes, columns.own_means)
@@ -68,7 +71,7 @@ def paired_mixtures(draws: Draw, columns: RowColumns) -> tuple[Array, Array, Arr
     """Return `mixtures` for draw r at row r; (R, K) each."""
     singles = (
         jax.tree.map(lambda x: x[:, None], draws),
-        jax.tree.map(lambda x: x.T[..., None], columns),
+        jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0)[..., None], columns),
     )
     return jax.tree.map(lambda x: x[:, 0, :, 0], jax.vmap(mixtures)(*singles))
 

@@ -58,7 +58,8 @@ def plot(
 def plot_check(fit: RegressionFit, along: Any, ax: Any, prob: float) -> Axes:
     """Draw the shares of the rows below three fitted quantiles, in bins of one covariate."""
     ((number,), (ax,)), data, levels = _chosen(fit, along, ax), fit.data, np.array(_LEVELS)
-    table, rows = data.covariates.table, np.flatnonzero(data.count > 0)
+    table = data.covariates.table
+    rows = np.flatnonzero((data.count > 0) & ~np.isnan(table.values[:, number]))
     seen, weights, ends = (
         table.values[rows, number],
         data.weight[rows],
@@ -121,7 +122,8 @@ def _panels(count: int) -> np.ndarray:
 def _held(table: Table, given: Any) -> np.ndarray:
     """Return (p,) values: those given, and else the median or the commonest category."""
     typical = {}
-    for (name, categories), x in zip(table.covariates, table.values.T, strict=True):
+    for (name, categories), column in zip(table.covariates, table.values.T, strict=True):
+        x = column[~np.isnan(column)]
         middle = np.quantile(x, 0.5, method="lower")
         typical[name] = (
             middle if categories is None else categories[np.bincount(x.astype(int)).argmax()]
@@ -148,6 +150,7 @@ def _along(
     color: Any,
 ) -> None:
     categories, seen = table.covariates[number].categories, table.values[:, number]
+    seen = seen[~np.isnan(seen)]
     fresh, distinct = not ax.has_data(), np.unique(seen)
     discrete = categories is not None or len(distinct) <= 2
     x = distinct if discrete else _grid(seen, len(fit.data.covariates.bases[number].table))
@@ -223,6 +226,7 @@ def _dots(
     """Pick uncensored rows. Each keeps its quantile as its other covariates go to `held`."""
     data = fit.data
     rows = np.flatnonzero(np.isfinite(data.upper - data.lower) & (data.count > 0))
+    rows = rows[~np.isnan(table.values[rows, number])]
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_DOTS]
     values, y = table.values[rows], data.lower[rows] + (data.upper - data.lower)[rows] / 2
     if len(held) > 1:
@@ -284,7 +288,7 @@ def _at_rows(
     rows = place.reshape(-1, place.shape[-1])
     if not 0 < len(rows) <= _MOST_CURVES:
         raise ValueError(f"plot draws 1 to {_MOST_CURVES} rows, but got {len(rows)}. Use along=.")
-    varied = np.flatnonzero(np.ptp(rows, 0) > 0)
+    varied = [j for j, column in enumerate(rows.T) if len(np.unique(column)) > 1]
     entries = {j: _entries(table.covariates[j], rows[:, j]) for j in varied}
     for number, plain in enumerate(fit.plain_fits(rows)):
         parts = [str(label)] * (label is not None) + [entries[j][number] for j in varied]
@@ -297,10 +301,10 @@ def _entries(covariate: Covariate, values: np.ndarray) -> list[str]:
     """Return "name=value" for each, with the fewest digits that tell them apart."""
     name, categories = covariate
     if categories is not None:
-        return [f"{name}={categories[int(value)]}" for value in values]
-    whole = len(f"{np.abs(values).max():.0f}")
+        return [f"{name}={x if np.isnan(x) else categories[int(x)]}" for x in values]
+    whole = len(f"{np.nanmax(np.abs(values)):.0f}")
     for digits in range(max(3, whole if whole < 10 else 0), 18):
         texts = [f"{name}={value:.{digits}g}" for value in values]
-        if len(set(texts)) == len(set(values)):
+        if len(set(texts)) == len(np.unique(values)):
             break
     return texts
