@@ -10,12 +10,14 @@ import msm_jax as msm
 from benchmarks.harness import print_table, quiet_fit, timed
 
 TRUE_LAWS = {
-    "normal": ([1.0], [0.0], [1.0]),
-    "two humps": ([0.4, 0.6], [-1.5, 1.0], [0.4, 0.8]),
-    "skewed": ([0.2, 0.2, 0.6], [0.0, 0.5, 1.083], [1.0, 0.667, 0.556]),
-    "heavy tails": ([0.8, 0.2], [0.0, 0.0], [0.6, 2.0]),
+    "normal": [(1.0, stats.norm())],
+    "two humps": [(0.4, stats.norm(-1.5, 0.4)), (0.6, stats.norm(1, 0.8))],
+    "heavy tails": [(0.8, stats.norm(0, 0.6)), (0.2, stats.norm(0, 2))],
+    "lognormal": [(1.0, stats.lognorm(0.5, scale=1.6))],
+    "Laplace": [(1.0, stats.laplace(0, 0.7))],
+    "triangular": [(1.0, stats.triang(0.2, -2, 5))],
 }
-"""Weights, means and sds."""
+"""Weighted parts. The first three are of the form that extreme deconvolution fits."""
 
 REGRESSIONS = [("ISLR", "Auto", "mpg"), ("MASS", "Boston", "medv")]
 TABLES = {
@@ -116,31 +118,38 @@ def extreme_deconvolution(y: np.ndarray, errors: np.ndarray, most: int = 5) -> n
     return max(found, key=lambda pair: pair[0])[1]
 
 
-def _mixture_pdf(x: np.ndarray, weights: Any, means: Any, sds: Any) -> np.ndarray:
-    return stats.norm.pdf(x[:, None], means, sds) @ weights
-
-
-def errors(sizes: tuple[int, ...] = (200, 1000, 5000)) -> None:
+def errors() -> None:
     """The errors' sds are uniform between 0.3 and 0.8 of the true values'."""
-    rows, x = [], np.linspace(-9, 9, 1800)
-    for size in sizes:
-        seconds, replicates = np.zeros(2), max(1, round(1500 / size**0.85 / 2))
-        for number, (name, law) in enumerate(TRUE_LAWS.items()):
-            rng, found = np.random.default_rng([size, number]), []
-            for replicate in range(replicates):
-                true = rng.normal(*np.array(law[1:])[:, rng.choice(len(law[0]), size, p=law[0])])
-                sds = rng.uniform(0.3, 0.8, size) * true.std()
-                y = rng.normal(true, sds)
-                if number == replicate == 0:
-                    for own in (None, sds):
-                        quiet_fit(y, errors=own, num_warmup=10)
-                (plain, _), (ours, post) = timed(quiet_fit, y), timed(quiet_fit, y, errors=sds)
-                seconds += plain, ours
-                both = post.pdf(x), _mixture_pdf(x, *extreme_deconvolution(y, sds))
-                found.append(np.trapezoid(np.abs(both - _mixture_pdf(x, *law)), x))
-            rows.append([size, name, replicates, *np.mean(found, 0)])
-        print(f"n = {size}: {seconds[1] / seconds[0]:.2f} times a plain fit's time", flush=True)
-    print_table(("n", "Law", "Samples", "L1", "Extreme deconvolution's"), rows)
+    x = np.linspace(-9, 12, 2100)
+
+    def row(size: int, replicates: int) -> list[Any]:
+        seconds, found = [], []
+        for number, law in enumerate([*TRUE_LAWS.values()] * replicates):
+            rng = np.random.default_rng([size, number])
+            which = rng.choice(len(law), size, p=[weight for weight, _ in law])
+            true = np.choose(which, [part.rvs(size, random_state=rng) for _, part in law])
+            sds = rng.uniform(0.3, 0.8, size) * true.std()
+            y = rng.normal(true, sds)
+            for own in (None, sds) if number == 0 else ():
+                quiet_fit(y, errors=own, num_warmup=10)
+            (plain, _), (ours, post) = timed(quiet_fit, y), timed(quiet_fit, y, errors=sds)
+            weights, means, widths = extreme_deconvolution(y, sds)
+            both = post.pdf(x), stats.norm.pdf(x[:, None], means, widths) @ weights
+            found.append(np.trapezoid(np.abs(both - sum(w * part.pdf(x) for w, part in law)), x))
+            seconds.append([ours, plain])
+        by_kind = np.reshape(found, (replicates, 2, 3, 2)).mean((0, 2))
+        pairs = (f"{a:.3f}, {b:.3f}" for a, b in (*by_kind, by_kind.mean(0)))
+        return [size, replicates, *pairs, np.divide(*np.sum(seconds, 0))]
+
+    header = (
+        "n",
+        "Samples of each",
+        "Normal mixtures",
+        "Other laws",
+        "All",
+        "Time over a plain fit's",
+    )
+    print_table(header, (row(*case) for case in ((200, 5), (1000, 2), (5000, 1))))
 
 
 def _regression(case: int) -> tuple[np.ndarray, np.ndarray]:

@@ -50,8 +50,8 @@ def fit(
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
-        prior: By default `Prior()`, with sticks to suit covariates, groups or SVI. It is for the
-            standardised data, but a `base` that is a law is in the data's own units.
+        prior: By default `Prior()`, changed to suit covariates, groups, errors or SVI. It is for
+            the standardised data, but a `base` that is a law is in the data's own units.
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
         num_warmup: Sweeps that each chain discards; 500 if not given.

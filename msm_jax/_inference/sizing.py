@@ -15,7 +15,7 @@ from msm_jax.gibbs._observations import LARGE, MEDIUM, SMALL
 _MAX_THINNING, _MAX_BINNED_THINNING, _MAX_GROUPED_THINNING = 48, 8, 14
 _OVERLAPPING = 0.4
 _BLURRING = 0.15
-"""A reading with this standardised error tells half as much of fine detail as an exact value."""
+"""Standardised errors above this hide the detail that the default prior allows."""
 
 _DEEPEST_DEFAULT = 8
 _MAX_TABLE = 2**28
@@ -45,11 +45,18 @@ def default_depth(packed: Packed) -> int:
     """
     rows, num_groups = packed.rows, packed.data.num_groups
     size, small = int(rows.counts.sum()), SMALL
-    if packed.errors is not None:
-        size = int(rows.counts @ (1 / (1 + (packed.errors / _BLURRING) ** 2)))
+    if is_blurred(packed):
+        return max(4, depth_for_peaks(packed.peaks))
     if groups_overlap(packed):
         size, small = size // num_groups, MEDIUM
     return max(4 + (size > small), depth_for_peaks(packed.peaks))
+
+
+def is_blurred(packed: Packed) -> bool:
+    """Return whether most readings have large errors."""
+    if packed.errors is None:
+        return False
+    return bool(np.average(packed.errors > _BLURRING, weights=packed.rows.counts) > 0.75)
 
 
 def groups_overlap(packed: Packed) -> bool:

@@ -113,9 +113,12 @@ class ColumnTask(Task[Packed, Fit]):
         Groups differ only in their weights. Where they overlap, a prior of few kernels would often
         give them all the same one, and so hide a small difference.
         """
+        settings = sparser_sticks() if method == "svi" else {}
+        if packed is not None and sizing.is_blurred(packed):
+            settings |= priors.fewer_and_wider()
         if packed is not None and sizing.groups_overlap(packed):
-            return Prior(**priors.denser_sticks())
-        return Prior(**sparser_sticks()) if method == "svi" else Prior()
+            settings |= priors.denser_sticks()
+        return Prior(**settings)
 
     def sampled_prior(self) -> Prior:
         return priors.without_kernel(standard_prior(self.prior, self.packed.data))

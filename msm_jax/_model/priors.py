@@ -55,6 +55,12 @@ def denser_sticks() -> dict[str, Any]:
     }
 
 
+def fewer_and_wider() -> dict[str, Any]:
+    """Return settings for readings whose errors would hide any number of narrow kernels."""
+    kernels = {"k": 3.0, "spike": 10.0, "lam": _around(1.2, 0.8).default_factory(), "decay": 0.85}
+    return kernels | sparser_sticks() | {"concentration": 0.12}
+
+
 def lighter_tails() -> dict[str, Any]:
     """Return settings under which a density's mean and variance have light tails themselves."""
     return {"base": "normal", "k": 3.0, "lam": _around(1.0, 1.2).default_factory()}
