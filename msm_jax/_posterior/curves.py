@@ -164,11 +164,19 @@ def _histogram(
         return
     lower, upper, count = data.lower[rows], data.upper[rows], data.weight[rows]
     finite, exact = np.isfinite(upper - lower), lower == upper
-    edges = _bar_edges(data, lower[finite], upper[finite], count.sum(), window, logs)
-    starts, ends, name = lower, upper, "data" if data.errors is None else "readings"
+    size, name = count.sum(), "data" if data.errors is None else "readings"
     if data.windows is not None:
         count, total = _per_window(fit, index, rows), 1.0
-        name = "data, reweighted for truncation"
+        # A row that few windows could see stands for many, and needs a wide bar.
+        size, name = (
+            1 / max(np.sum(count[finite] ** 2), 1 / size),
+            "data, reweighted for truncation",
+        )
+    edges, starts, ends = (
+        _bar_edges(data, lower[finite], upper[finite], size, window, logs),
+        lower,
+        upper,
+    )
     if data.preparation.rounding.uneven:
         # Each value covers its cell, short of any that lies outside the data.
         reach = data.shift[rows] + data.width[rows] * [[-0.5], [0.5]]

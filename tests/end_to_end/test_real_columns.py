@@ -176,6 +176,20 @@ def test_version_4_opens_for_good():
 
 
 @pytest.mark.slow
+def test_version_4_with_windows_errors_gaps_and_levels_opens_for_good():
+    """Never regenerate these. The data are R's boot::channing and palmerpenguins, or simulated."""
+    names = "truncated", "errors", "gaps", "mixed"
+    truncated, errors, gaps, mixed = (msm.load(SAVED / f"version_4_{name}.npz") for name in names)
+    found = [
+        truncated.lpml(),
+        errors.lpml(),
+        gaps.pdf(1.0, covariates=[[np.nan, 0.5]])[0],
+        mixed.logpdf(["Adelie", "Torgersen", 39.1, 18.7, 3750, "male"]),
+    ]
+    np.testing.assert_allclose(found, [-644.843, -353.612, 0.138809, -13.1175], rtol=1e-4)
+
+
+@pytest.mark.slow
 def test_uniform_values_are_flat_and_one_cluster():
     post = quick_fit(np.random.default_rng(1).uniform(size=1000), thinning=4)
     np.testing.assert_allclose(post.pdf(np.linspace(0.001, 0.999, 30)), 1, rtol=0.2)

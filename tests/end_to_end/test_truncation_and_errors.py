@@ -42,9 +42,8 @@ def test_truncated_rows_are_scored_within_their_windows(cohort, figures):
     post = cohort[0]
     assert stats.kstest(post.pit(), "uniform").pvalue > 0.01
     heights, edges, _ = post.plot(group="a").patches[0].get_data()
-    assert np.cumsum(heights * np.diff(edges))[np.searchsorted(edges, 2.5) - 1] == pytest.approx(
-        0.5, abs=0.15
-    )
+    below = np.interp(LIFE.median(), edges[1:], np.cumsum(heights * np.diff(edges)))
+    assert below == pytest.approx(0.5, abs=0.12)
 
 
 def test_latent_values_of_censored_rows(cohort):
