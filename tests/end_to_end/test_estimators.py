@@ -73,7 +73,6 @@ def test_an_estimator_reads_units_and_masks_as_fit_does():
     hidden = np.ma.masked_greater(Z, 1)
     for estimator, arguments in [
         (MSMDensity(), [hidden[:, None]]),
-        (MSMRegressor(), [hidden[:, None], Z]),
         (MSMRegressor(), [Z[:, None], hidden]),
     ]:
         with pytest.raises(ValueError, match="missing"):

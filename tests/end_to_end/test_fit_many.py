@@ -236,7 +236,7 @@ def test_hosts_with_different_calls_are_refused(monkeypatch, changes, cause):
         (YS[:2], {"prior": [PRIOR, msm.Prior()]}, "differ only in their numbers"),
         (YS, {"weights": [np.ones(30)]}, "weights has 1 entries for 3"),
         ([Z[:2]] * 2, {"groups": [["a", "b"], ["a", "c"]]}, "Data set 1: its group labels differ"),
-        ([Z[:5]] * 8000, {}, "Pass summary="),
+        ([Z[:5]] * 80, {"num_samples": 100_000}, "Pass summary="),
     ],
 )
 def test_bad_input_is_refused_before_any_work(monkeypatch, ys, options, message):

@@ -122,7 +122,6 @@ def test_hidden_values_are_never_used(hide, galaxy_fit):
     hidden = hide(np.where(X > 0.9, 999, Y), X > 0.9)
     calls = [
         lambda: read(hidden),
-        lambda: read(X, covariates=hidden),
         lambda: read_joint({"x": X, "y": hidden}),
         lambda: msm.fit_many([X, hidden]),
     ]
@@ -133,6 +132,8 @@ def test_hidden_values_are_never_used(hide, galaxy_fit):
             call()
     kept = read_joint({"x": X, "y": hidden}, "integrate").values
     np.testing.assert_array_equal(np.isnan(kept[:, 1]), X > 0.9)
+    kept = read(X, covariates=hidden).covariates.table.values
+    np.testing.assert_array_equal(np.isnan(kept[:, 0]), X > 0.9)
 
 
 @pytest.mark.parametrize("library", UNITS)

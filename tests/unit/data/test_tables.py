@@ -59,11 +59,8 @@ def test_whole_numbers_can_be_categories():
     [
         (FRAME.drop(columns="town"), "lacks 'town'"),
         (FRAME.assign(town="Hull"), "'town' has the category 'Hull'"),
-        (FRAME.assign(town=None), "'town' has 200 missing"),
-        (FRAME.assign(age=np.nan), "'age' has 200 missing"),
         (FRAME.assign(age=np.inf), "'age' has 200 infinite"),
         (FRAME.assign(age="old"), "'age' holds strings"),
-        (pl.DataFrame(COLUMNS).with_columns(smokes=None), "'smokes' has 200 missing"),
         (np.ones((4, 2)), r"2 column\(s\), but the fit has 3"),
         ({"age": [1, 2], "town": ["Ayr"] * 3, "smokes": 0}, "differ in length"),
     ],
@@ -71,6 +68,11 @@ def test_whole_numbers_can_be_categories():
 def test_bad_new_rows_are_named(table, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tables.match(FITTED, table)
+
+
+def test_gaps_in_new_rows_are_kept():
+    table = pl.DataFrame(COLUMNS).with_columns(smokes=None, town=None, age=np.nan)
+    assert np.isnan(tables.match(FITTED, table)).all()
 
 
 @pytest.mark.parametrize(
@@ -82,7 +84,7 @@ def test_bad_new_rows_are_named(table, message):
         ({"covariates": np.ones((200, 51))}, "51 columns"),
         ({"covariates": np.ones((200, 2, 2))}, r"must be \(rows, columns\)"),
         ({"groups": COLUMNS["town"]}, "groups= does not combine"),
-        ({"sampling_weights": COLUMNS["age"]}, "sampling_weights= does not combine"),
+        ({"errors": 0.1}, "errors= does not combine"),
         ({"method": "svi"}, "method= does not combine"),
         ({"allocation": "slice"}, "allocation= does not combine"),
         ({"bins": 100}, "bins= does not combine"),
