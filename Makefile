@@ -12,7 +12,7 @@ OLD_EMITTERS = $(shell $(BIN)/python -c 'from msm_jax._workarounds import OLD_EM
 HASTE = --xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 $(OLD_EMITTERS)
 QUICKLY = XLA_FLAGS="$(strip $(HASTE))"
 
-.PHONY: demo test test-slow test-short-runs test-long-runs test-newest lint notebooks docs figures
+.PHONY: demo test test-slow test-short-runs test-long-runs test-exhaustive test-newest lint notebooks docs figures
 
 demo: $(VENV)/has-test
 	$(BIN)/python notebooks/demo.py
@@ -20,14 +20,17 @@ demo: $(VENV)/has-test
 test: $(VENV)/has-test
 	$(QUICKLY) $(PYTEST) -m "not slow"
 
-test-slow: test-short-runs test-long-runs
+test-slow: test-short-runs test-long-runs test-exhaustive
 
 test-short-runs: $(VENV)/has-test
-	$(QUICKLY) $(PYTEST) -m "slow and not long_run" --durations=40
+	$(QUICKLY) $(PYTEST) -m "slow and not long_run and not exhaustive" --durations=40
 
 # These keep the compiler's defaults, as users do. The flags would make their sampling far slower.
 test-long-runs: $(VENV)/has-test
-	$(PYTEST) -m long_run --durations=20
+	$(PYTEST) -m "long_run and not exhaustive" --durations=20
+
+test-exhaustive: $(VENV)/has-test
+	$(QUICKLY) $(PYTEST) -m exhaustive --durations=20
 
 test-newest: $(VENV)/has-test
 	$(QUICKLY) $(PYTEST) -m "newest or (unit and not slow)"

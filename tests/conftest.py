@@ -20,8 +20,13 @@ os.environ["MSM_JAX_CACHE"] = str(Path(__file__).parents[1] / "build" / "program
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+_LINES = Path(__file__).with_name("exhaustive.txt").read_text().splitlines()
+EXHAUSTIVE = tuple(f"tests/{line}" for line in _LINES if not line.startswith("#"))
+
 
 def pytest_itemcollected(item):
+    if item.nodeid.startswith(EXHAUSTIVE) and item.get_closest_marker("slow"):
+        item.add_marker("exhaustive")
     for kind in {"unit", "invariance", "end_to_end"}.intersection(item.nodeid.split("/")):
         item.add_marker(kind)
 

@@ -102,8 +102,11 @@ def test_samples_follow_the_marginals(joint):
     rows = joint.sample(0, (2, 2000))
     assert rows.shape == (2, 2000, 3)
     assert joint.sample(0, ()).shape == (3,)
-    for position in range(3):
-        assert stats.kstest(rows[..., position].ravel(), joint.marginal(position).cdf).pvalue > 1e-3
+    for position, column in enumerate(rows.reshape(-1, 3).T):
+        # The draws are rounded as the data are, so each gets a level within its own cell.
+        law = joint.marginal(position)
+        low, high = law.cdf(column + law.resolution * np.array([[-0.5], [0.5]]))
+        assert stats.kstest(np.random.default_rng(0).uniform(low, high), "uniform").pvalue > 1e-3
     assert np.corrcoef(stats.rankdata(rows[0], axis=0).T)[0, 1] > 0.7
 
 
