@@ -42,6 +42,7 @@ def read(table, **options):
 
 def test_which_columns_are_discrete():
     assert read(TABLE).discrete.tolist() == [False, True, True, True, False]
+    assert not read(TABLE.assign(children=TABLE.children + 1000)).discrete[3]
     assert not read(TABLE, resolution={"children": 1}).discrete[3]
     assert np.argsort(read(TABLE).variables[1].thresholds)[1] == TOWNS.index("Ayr")
 

@@ -17,7 +17,7 @@ TOP = 1e30
 """The last cell's upper end, which JSON can hold."""
 
 _MOST_COUNTS, _ROWS_PER_LEVEL = 24, 4
-"""Wider counts are rounded values of a continuous column, whose density is near their chance."""
+"""Larger whole numbers may be measurements. They are fitted as rounded, and keep a density."""
 
 _UNSEEN = 0.3
 """Rows that each level is given beside its own."""
@@ -35,7 +35,7 @@ def of_numbers(values: np.ndarray, options: Options) -> np.ndarray | None:
         if distinct[0] < 0 or distinct[-1] > 2**53 or np.any(distinct % 1):
             return None
         step = np.gcd.reduce(np.diff(distinct).astype(np.int64))
-        if np.ptp(distinct) >= _MOST_COUNTS * step:
+        if distinct[-1] >= _MOST_COUNTS * step:
             return None
         distinct = np.arange(distinct[0], distinct[-1] + 1, step)
     return distinct if len(known) >= _ROWS_PER_LEVEL * len(distinct) else None
