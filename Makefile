@@ -30,7 +30,7 @@ test-long-runs: $(VENV)/has-test
 	$(PYTEST) -m "long_run and not exhaustive" --durations=20
 
 test-exhaustive: $(VENV)/has-test
-	$(QUICKLY) $(PYTEST) -m exhaustive --durations=20
+	$(PYTEST) -m exhaustive --durations=20
 
 test-newest: $(VENV)/has-test
 	$(QUICKLY) $(PYTEST) -m "newest or (unit and not slow)"

@@ -134,7 +134,7 @@ def errors() -> None:
                 quiet_fit(y, errors=own, num_warmup=10)
             (plain, _), (ours, post) = timed(quiet_fit, y), timed(quiet_fit, y, errors=sds)
             weights, means, widths = extreme_deconvolution(y, sds)
-            both = post.pdf(x), stats.norm.pdf(x[:, None], means, widths) @ weights
+            both = np.array([post.pdf(x), stats.norm.pdf(x[:, None], means, widths) @ weights])
             found.append(np.trapezoid(np.abs(both - sum(w * part.pdf(x) for w, part in law)), x))
             seconds.append([ours, plain])
         by_kind = np.reshape(found, (replicates, 2, 3, 2)).mean((0, 2))
