@@ -9,6 +9,8 @@ from msm_jax._regression.data import tables
 from msm_jax._regression.posterior import slices
 from tests.support import UNMIXED, assert_mean, elpd, parts_of, quick_fit, read
 
+pytestmark = pytest.mark.slow
+
 
 def people(seed, size):
     rng = np.random.default_rng(seed)
@@ -118,7 +120,6 @@ def test_scores_and_exports(post, tmp_path):
     assert back.lpml() == post.lpml()
 
 
-@pytest.mark.slow
 def test_plots(post, figures):
     assert [ax.get_xlabel() for ax in post.plot()] == ["age", "town", "idle"]
     ax = post.plot(along="age", covariates={"town": "Ayr"}, label="Ayr")
@@ -149,7 +150,6 @@ def uniform_rows(seed):
 
 
 @UNMIXED
-@pytest.mark.slow
 def test_a_shape_that_changes_and_one_that_does_not(tmp_path):
     rng, x = uniform_rows(2)
     forked = rng.choice([-2, 2], 400) * x**2 + rng.normal(0, 0.2, 400)
@@ -164,7 +164,6 @@ def test_a_shape_that_changes_and_one_that_does_not(tmp_path):
         msm.fit_many([forked, flat], covariates=x[::-1], checkpoint=tmp_path, **options)
 
 
-@pytest.mark.slow
 def test_bounds_censoring_and_rounding_combine():
     rng, x = uniform_rows(3)
     days, followed = np.round(rng.exponential(10 * np.exp(2 * x))), rng.uniform(20, 150, 400)
@@ -180,7 +179,6 @@ def test_bounds_censoring_and_rounding_combine():
     assert post.sample(0, 500, covariates=at).min() >= 0
 
 
-@pytest.mark.slow
 def test_a_heap_stays_put_while_the_rest_moves():
     rng, x = uniform_rows(4)
     y = np.where(rng.random(400) < 0.7 - 0.6 * x, 0, rng.normal(5 + 10 * x, 1))
@@ -190,7 +188,6 @@ def test_a_heap_stays_put_while_the_rest_moves():
     np.testing.assert_allclose(post.quantile((1 + heap) / 2, covariates=at), 5 + 10 * at, atol=0.6)
 
 
-@pytest.mark.slow
 def test_a_trend_that_dwarfs_the_noise_is_fitted_in_float64():
     rng, x = uniform_rows(5)
     post = quick_fit(1e4 * x + rng.normal(0, 0.01, 400), covariates=1e9 + x)
@@ -198,7 +195,6 @@ def test_a_trend_that_dwarfs_the_noise_is_fitted_in_float64():
     assert np.all(np.abs(draws.mean((0, 1)) - [4999.99, 5000.01]) < 0.003)
 
 
-@pytest.mark.slow
 def test_a_code_for_missing_values_leaves_the_curve_alone():
     rng, x = uniform_rows(6)
     y, at = np.sin(6 * x) + rng.normal(0, 0.2, 400), np.array([0.25, 0.5, 0.75])
@@ -206,7 +202,6 @@ def test_a_code_for_missing_values_leaves_the_curve_alone():
     np.testing.assert_allclose(post.quantile(0.5, covariates=at), np.sin(6 * at), atol=0.1)
 
 
-@pytest.mark.slow
 def test_a_trend_of_many_cycles_is_followed():
     rng, x = uniform_rows(7)
     post = quick_fit(np.sin(24 * np.pi * x) + rng.normal(0, 0.2, 400), covariates=x)
@@ -237,7 +232,6 @@ def test_a_trend_of_under_three_rows_a_cycle_gets_the_warning_too():
         bases_for(np.sin(800 * np.pi * x) + np.random.default_rng(0).normal(0, 0.2, 1000), x)
 
 
-@pytest.mark.slow
 def test_a_row_number_does_not_widen_later_predictions():
     rng, x = uniform_rows(10)
     y = 3 * x + rng.normal(0, 0.3, 400)

@@ -15,6 +15,8 @@ from msm_jax._inference.chains import Stage
 from msm_jax._inference.stopping import Goal
 from tests.support import Z, quick_fit
 
+pytestmark = pytest.mark.slow
+
 Y = Z[:50]
 USUAL = Goal(250, 48, stated=False)
 
@@ -85,7 +87,6 @@ def test_min_ess_is_reached(min_ess, draws):
     assert post.diagnostics().ess.min() >= min_ess and post.pdf_draws(0.0).shape == (4, draws)
 
 
-@pytest.mark.slow
 def test_each_of_many_fits_reaches_min_ess_as_it_would_alone():
     options = {"min_ess": 900, "progress_bar": False}
     posts = msm.fit_many([Y, msm.datasets.galaxy(), Y[:5]], **options)

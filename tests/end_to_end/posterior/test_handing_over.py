@@ -14,6 +14,8 @@ import msm_jax as msm
 from msm_jax._posterior import regions
 from tests.support import SAVED, Z, assert_mean, mean_and_error, quick_fit
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.linspace(0.005, 0.995, 333)
 
 
@@ -82,7 +84,6 @@ def test_bounds_become_the_support(bounded):
     assert law.support(0.0) and not law.support(-1e-3)
 
 
-@pytest.mark.slow
 def test_a_fit_serves_as_a_prior_under_nuts(bounded):
     def model():
         value = numpyro.sample("value", bounded.to_numpyro())
