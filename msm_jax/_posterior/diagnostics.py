@@ -11,7 +11,6 @@ from scipy.special import ndtri
 
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.packing import binning
-from msm_jax._data.packing.structure import Column
 from msm_jax._posterior import scores
 from msm_jax._posterior.fit import Fit
 from msm_jax._posterior.law import Law
@@ -213,4 +212,4 @@ def log_likelihood_trace(fit: Fit, group: int) -> np.ndarray:
 def _runs(data: Dataset, values: np.ndarray, counts: np.ndarray, budget: int) -> np.ndarray:
     """Return the first of each run of sorted distinct values."""
     z = data.preparation.standardise(data.preparation.transform.interior(values))
-    return binning.first_rows(Column(z, z, np.append(0, np.cumsum(counts))), budget)
+    return binning.first_values(z, counts, budget)

@@ -43,6 +43,11 @@ def first_rows(column: Column, size: int) -> np.ndarray:
     return np.union1d(ends[:-1], rows[1:][np.diff(level, prepend=0) > 0])
 
 
+def first_values(values: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray:
+    """Return `first_rows` for sorted exact values with these counts."""
+    return first_rows(Column(values, values, np.append(0, np.cumsum(counts))), size)
+
+
 def _candidates(ends: np.ndarray) -> np.ndarray:
     """Return the rows at which a bin may start: those near the end of a stretch, and a grid."""
     near = np.unique(np.round(np.geomspace(1, ends[-1], 128)).astype(int)) - 1

@@ -7,7 +7,6 @@ from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
 from msm_jax._data.packing import binning, pseudo_sample, rows
 from msm_jax._data.packing.rows import Packed, Rows
-from msm_jax._data.packing.structure import Column
 from msm_jax.gibbs._observations import LARGE, MEDIUM
 
 _FEWER_BINS, _COARSE = 128, 0.15
@@ -49,8 +48,9 @@ def _binned(
     for number, share in enumerate(shares / shares.sum()):
         own = exact[classes == number]
         values, totals = scaling.distinct(ends[0, own], counts[own])
-        column = Column(values, values, np.append(0, np.cumsum(totals)))
-        firsts = binning.first_rows(column, 8 + int(share * max(size - 8 * len(shares), 0)))
+        firsts = binning.first_values(
+            values, totals, 8 + int(share * max(size - 8 * len(shares), 0))
+        )
         bins = np.searchsorted(values[firsts], ends[0, own], "right") - 1
         ends[:, own] = values[firsts][bins], values[np.append(firsts[1:], 0) - 1][bins]
         squares = np.bincount(bins, counts[own] * errors[own] ** 2)

@@ -7,7 +7,6 @@ from msm_jax._data.dataset import Dataset
 from msm_jax._data.options import Options, is_auto
 from msm_jax._data.packing import binning, pseudo_sample, rows
 from msm_jax._data.packing.rows import Packed, Rows
-from msm_jax._data.packing.structure import Column
 from msm_jax.gibbs._observations import LARGE, MEDIUM
 
 _BINS = 63, 127, rows.NUM_BINS - 1
@@ -45,8 +44,7 @@ def _cuts(
     values, counts = scaling.distinct(ends[finite], np.broadcast_to(counts, ends.shape)[finite])
     if len(values) <= 2 * size:
         return None
-    column = Column(values, values, np.append(0, np.cumsum(counts)))
-    firsts = binning.first_rows(column, size)[1:]
+    firsts = binning.first_values(values, counts, size)[1:]
     # A cut on a value that many rows share, such as a common deductible, moves none of them.
     return np.unique(np.concatenate([values[:1], values[firsts], values[-1:]]))
 
