@@ -57,7 +57,7 @@ class _Keywords(TypedDict, total=False):
     errors: Any
     covariates: Any
     min_ess: float | None
-    max_memory: float
+    max_memory: float | None
     checkpoint: str | os.PathLike[str] | None
 
 
@@ -107,7 +107,7 @@ def fit_many(
     covariates: Any = None,
     min_ess: float | None = None,
     summary: Callable[[Posterior], Summary] | None = None,
-    max_memory: float = 2.5e8,
+    max_memory: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Posteriors | Summary:
     """Fit many data sets, on all local devices and, under `jax.distributed`, all hosts.
@@ -124,7 +124,7 @@ def fit_many(
         summary: A function of one `Posterior` that returns an array or a pytree of arrays. If
             given, only its results are kept.
         max_memory: Bytes for the data sets that are in progress at one time, and for the
-            vectorised call on each accelerator.
+            vectorised call on each accelerator. By default 0.25 GB on a CPU, and 4 GB otherwise.
         checkpoint: A folder that keeps each result as it comes. The same call, run again, goes on
             from there, and gives the results of an unbroken run.
 
@@ -159,7 +159,8 @@ def fit_many(
             "prior, one for each data set, or one data set. For a grid, repeat each data set for "
             "each prior."
         )
-    checks.positive(max_memory=max_memory)
+    if max_memory is not None:
+        checks.positive(max_memory=max_memory)
     if summary is not None and not callable(summary):
         raise TypeError(f"summary must be a function of one Posterior, not {summary!r}.")
 

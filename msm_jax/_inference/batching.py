@@ -11,11 +11,18 @@ import numpy as np
 from msm_jax._inference import chains, variational
 from msm_jax._inference.chains import Chain
 from msm_jax._inference.planning import Plan
+from msm_jax._inference.stopping import Goal
 from msm_jax._numerics import binary_tree
-from msm_jax._numerics.devices import default_device
+from msm_jax._numerics.devices import chosen_device, cpu_device, default_device
 from msm_jax._numerics.threads import num_cores
 
-_FEWEST_CPU_CHAINS, _CPU_CHAINS, _ACCELERATOR_CHAINS = 4, 8, 256
+_FEWEST_CPU_CHAINS, _CPU_CHAINS, _ACCELERATOR_CHAINS = 4, 8, 1024
+_CPU_MEMORY, _ACCELERATOR_MEMORY = 2.5e8, 4e9
+"""Bytes. An accelerator is busy only with thousands of data sets in progress."""
+
+_MOST_CPU_ROWS = 2**15
+"""Over all the chains of a lone fit. Up to here, launching its kernels costs a GPU more time."""
+
 _BYTES_PER_CHAIN = 20_000
 """Its state and its Python objects, roughly."""
 
@@ -54,16 +61,36 @@ class Batching:
     _widths: dict[Hashable, Width] = field(default_factory=dict)
 
     @classmethod
-    def of_many(cls, num_chains: int, count: int, max_memory: float, brief: bool = False) -> Self:
+    def of_one(cls, plan: Plan) -> Self:
+        """Return the batching of a lone fit. A small one keeps to the CPU, unless told not to."""
+        layout = plan.sizing.layout
+        rows = (layout.points + layout.spans + layout.copies) * plan.num_chains
+        small = rows <= _MOST_CPU_ROWS and not layout.binned
+        return cls(
+            [cpu_device() if small and not chosen_device() else default_device()], plan.num_chains
+        )
+
+    @classmethod
+    def of_many(
+        cls, num_chains: int, count: int, max_memory: float | None, brief: bool = False
+    ) -> Self:
+        """Return the batching of a study."""
         device = default_device()
         # All CPU devices share the same cores, and each would compile a program of its own.
-        alone = is_cpu(device) or jax.config.values["jax_default_device"]
-        return cls([device] if alone else jax.local_devices(), num_chains, count, max_memory, brief)
+        devices = [device] if is_cpu(device) or chosen_device() else jax.local_devices()
+        usual = _CPU_MEMORY if is_cpu(device) else _ACCELERATOR_MEMORY
+        return cls(devices, num_chains, count, max_memory or usual, brief)
 
     @property
     def workers(self) -> int:
         """How many calls run at once: one on each accelerator, or on each core."""
         return num_cores() if is_cpu(self.devices[0]) else len(self.devices)
+
+    def goal(self, plan: Plan) -> Goal | None:
+        """Return a data set's goal. An accelerator's batches fill only if few stages differ."""
+        if plan.goal is None or self.max_memory is None or is_cpu(self.devices[0]):
+            return plan.goal
+        return plan.goal._replace(in_step=True)
 
     def window(self, plan: Plan) -> int:
         """Return how many data sets like this one may be in progress."""

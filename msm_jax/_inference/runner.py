@@ -26,7 +26,7 @@ from msm_jax._inference.chains import Chain, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import Task
-from msm_jax._numerics.devices import default_device
+from msm_jax._numerics.devices import on_the_cpu
 from msm_jax._numerics.pytrees import stack, take
 from msm_jax._numerics.threads import first_done, num_cores, thread_pool
 from msm_jax._posterior import diagnostics
@@ -63,6 +63,7 @@ class _Run:
     def __init__(self, order: int, task: Task, batching: Batching) -> None:
         self.order, self.task, self.plan = order, task, task.plan
         self.stage, self.seconds_left = self.plan.stage, self.plan.max_seconds
+        self.goal = batching.goal(self.plan)
         self.outcome: Outcome | None = None
         inputs = task.inputs()
         self.program = batches.program_of(self.plan, inputs)
@@ -87,14 +88,15 @@ class _Run:
         """Set the outcome after a stage, or another stage if one is needed and allowed."""
         task = self.task
         plan, last, count = self.plan, self.stage, min(own.num_draws for own in self.chains)
-        with _precision(plan):
+        # On an accelerator, each of the small calls would wait behind a whole stretch of sweeps.
+        with _precision(plan), on_the_cpu():
             fit = task.record(take(np.s_[:, :count], self.draws), last.thinning)
             found, stage = task.diagnose(fit) if plan.is_checked else None, None
-        if plan.goal and found and count == plan.stage.num_samples:
+        if self.goal and found and count == plan.stage.num_samples:
             seconds = max(self.rounds * max(own.seconds for own in self.chains), 1e-6)
             self.seconds_left -= seconds
             sweeps_left = self.seconds_left / seconds * last.num_sweeps
-            goal = plan.goal.given(found)
+            goal = self.goal.given(found)
             shortfall = goal.shortfall(found, last.thinning)
             stage = stopping.extension(goal, last, count, shortfall, sweeps_left)
         if stage is None:
@@ -152,13 +154,16 @@ class _Scheduler:
         self._waiting: dict[Hashable, list[_Chains]] = defaultdict(list)
         self._busy: dict[Future, Callable[[], None]] = {}
         self._concluding, self._stop = 0, Event()
-        self._free, self._threads = list(batching.devices), len(batching.devices) + num_cores()
         if batches.is_cpu(batching.devices[0]):
             # A fit's chains that would be left for a last, half-idle round join the first.
             spare = batching.num_chains % batching.workers if batching.count == 1 else 0
             self._threads = batching.workers + spare
             # A second batch waits for each thread, while the caller is busy with an outcome.
-            self._free *= 2 * self._threads
+            self._free = batching.devices * 2 * self._threads
+        else:
+            # A device runs one batch while the host stores the draws of another.
+            self._free = batching.devices * 2
+            self._threads = len(self._free) + num_cores()
 
     def outcomes(self) -> Generator[Outcome, None, None]:
         try:
@@ -189,7 +194,8 @@ class _Scheduler:
         """Pick the oldest chains. A batch goes short only if no more can join it soon."""
         while not (keys := [k for k, x in self._waiting.items() if len(x) >= x[0].run.width[0]]):
             if not self._admit():
-                soon = self._concluding or (self._runs and self._runs[0].outcome)
+                all_busy = len(self._busy) >= self._batching.workers
+                soon = all_busy or self._concluding or (self._runs and self._runs[0].outcome)
                 keys = [] if soon else list(self._waiting)
                 break
         if not keys:
@@ -255,7 +261,7 @@ def run(
 
 def run_one(task: Task, progress_bar: bool) -> Outcome:
     """Fit one task, and warn the caller's caller if the chains disagree."""
-    batching = Batching([default_device()], task.plan.num_chains)
+    batching = Batching.of_one(task.plan)
     with (
         Progress(progress_bar) as progress,
         closing(run([task], batching, progress)) as outcomes,

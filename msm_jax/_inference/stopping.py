@@ -26,6 +26,8 @@ class Goal(NamedTuple):
     max_thinning: int
     stated: bool
     """Whether the user set it. Otherwise the log likelihood need only stay clear of a warning."""
+    in_step: bool = False
+    """Whether every extension is the longest, so that all data sets pass the same stages."""
 
     @property
     def r_hat(self) -> float:
@@ -55,7 +57,7 @@ def extension(
     if shortfall <= 1:
         return None
     chosen, thinning = None, last.thinning
-    growth = min(shortfall, np.clip(shortfall / 2, *_GROWTH))
+    growth = _GROWTH[1] if goal.in_step else min(shortfall, np.clip(shortfall / 2, *_GROWTH))
     while thinning < min(last.thinning * growth, goal.max_thinning):
         thinning = min(_next_thinning(thinning), goal.max_thinning)
         count = num_draws - len(kept_draws(num_draws, last.thinning, thinning))

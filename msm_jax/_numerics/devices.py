@@ -57,10 +57,19 @@ def default_device() -> Any:
     return backend.get_default_device()
 
 
-def on_the_cpu() -> AbstractContextManager:
-    """Return a context for float64 work that an accelerator would do slowly, or not at all."""
+def chosen_device() -> Any:
+    """Return the device that the user made JAX's default, or None."""
+    return jax.config.values["jax_default_device"]
+
+
+def cpu_device() -> Any:
+    """Return the CPU, or the default device if JAX was started with no CPU backend."""
     if default_device().platform != "cpu":
-        # A user may have started JAX with no CPU backend.
         with suppress(RuntimeError):
-            return jax.default_device(jax.local_devices(backend="cpu")[0])
-    return nullcontext()
+            return jax.local_devices(backend="cpu")[0]
+    return default_device()
+
+
+def on_the_cpu() -> AbstractContextManager:
+    """Return a context for work that an accelerator would do slowly, or not at all."""
+    return nullcontext() if default_device().platform == "cpu" else jax.default_device(cpu_device())

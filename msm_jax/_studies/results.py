@@ -8,6 +8,7 @@ import numpy as np
 
 from msm_jax._files.checkpoint import Checkpoint, Saved
 from msm_jax._inference import planning
+from msm_jax._numerics.devices import on_the_cpu
 from msm_jax._posterior.diagnostics import R_HAT_LIMIT
 from msm_jax._results.posterior import Posterior
 
@@ -59,7 +60,9 @@ class Collector:
         """Make one summary, checked at once so that a study does not fail at its end."""
         assert self._summary is not None
         try:
-            result = jax.tree.map(np.array, self._summary(post))
+            # An accelerator is busy with the next data sets.
+            with on_the_cpu():
+                result = jax.tree.map(np.array, self._summary(post))
         except Exception as error:
             error.add_note(f"It was raised by summary, on data set {index}.")
             raise

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._inference import batching
-from msm_jax._numerics import programs
+from msm_jax._inference import batching, runner
+from msm_jax._numerics import devices, programs
 from msm_jax._numerics.programs import Program
+from msm_jax._studies import results
 from tests.support import UNMIXED, as_an_accelerator, assert_mean, assert_same_means
 
 pytestmark = [pytest.mark.slow, UNMIXED]
@@ -90,3 +91,29 @@ def test_devices_share_the_work_and_give_the_results_of_one(accelerators):
         alone = msm.fit_many(ys[:2], PRIOR, **options).pdf_draws(POINTS)
     assert {device for _, device, _ in calls} == {jax.devices()[1]}
     np.testing.assert_array_equal(shared[:2], alone)
+
+
+def test_a_study_passes_few_stages_and_keeps_its_small_calls_off_the_device(
+    accelerators, monkeypatch
+):
+    device, host = jax.devices()
+    accelerators([device])
+    for module in runner, results:
+        monkeypatch.setattr(module, "on_the_cpu", lambda: jax.default_device(host))
+    places, call = set(), Program.__call__
+
+    def watched(program, *args, **static):
+        if program.__module__.startswith("msm_jax._posterior"):
+            places.add(devices.default_device())
+        return call(program, *args, **static)
+
+    def summary(post):
+        return post.pdf(POINTS), post._fit.origin.thinning
+
+    monkeypatch.setattr(Program, "__call__", watched)
+    options = {"num_chains": 2, "num_warmup": 20, "num_samples": 100, "progress_bar": False}
+    _, thinnings = msm.fit_many(
+        Y[:800].reshape(8, 100), PRIOR, summary=summary, min_ess=100, **options
+    )
+    assert places == {host}
+    assert thinnings.max() > 1 and set(thinnings) <= {1, 4, 16, 64, 192}
