@@ -1,166 +1,215 @@
-"""Fits on JAX's default device beside the same on the CPU, and the operations of each one's sweep.
+"""Check an accelerator's answers against the CPU's, and time it beside this machine's cores.
 
-On a machine with a GPU, this is the one command to run. Elsewhere it counts, and sizes the batches
-of the accelerator's path as compiled for the CPU.
+On an H100 each part takes under eight minutes. With no accelerator, the CPU stands in for one on
+smaller cases, which shows only that the command works.
 """
 
+import argparse
 import os
-import re
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
+from benchmarks import models
 from benchmarks.densities import CLAW
-from benchmarks.harness import isolated, print_table, quiet_fit, timed
-from msm_jax._data.options import Options
-from msm_jax._inference import batching, chains, planning
-from msm_jax._inference.tasks import ColumnTask
-from msm_jax._regression.task import RegressionTask
-from msm_jax.gibbs import _sweep
-from msm_jax.gibbs._observations import LARGE
+from benchmarks.harness import ROOT, isolated, peak_gigabytes, print_table, quiet_fit, spread, timed
+from msm_jax._numerics.programs import Program
 
-CASES = {"1,000 data sets of 100": (1000, 100), "5,000 values": (1, 5000), "1e6 values": (1, 10**6)}
-LENGTH: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
-POINTS, MAX_MEMORY = np.linspace(-2, 2, 9), 2.5e8
-BATCHES: dict[str, tuple[int, dict[str, Any]]] = {
-    "100 values": (100, {}),
-    "5,000 rounded values": (5000, {"resolution": 0.25}),
-    "1,000 values in 5 groups": (1000, {"groups": True}),
-    "10,000 values, not binned": (10_000, {"bins": None}),
-    "70,000 values": (70_000, {}),
-    "500 values with a covariate": (500, {"covariates": True}),
-    "500 values by SVI": (500, {"method": "svi"}),
-}
+CORES = len(os.sched_getaffinity(0))
+POINTS = np.linspace(-2, 2, 9)
+FITS = "fit", "fit_many", "fit_options", "fit_joint", "covariates", "real_columns"
+GEWEKE = "sweep", "regression", "multivariate", "truncation_and_errors"
+TEST_SECONDS = 440
+USUAL: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
+BRIEF: dict[str, Any] = {"num_warmup": 100, "num_samples": 100}
 
 
-def lowered(function: Callable, arguments: tuple, platform: str) -> str:
-    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+def device_of(platform: str) -> Any:
+    return jax.devices(platform)[0]
 
 
-def _total(module: str, count: Callable[[str], Any]) -> np.ndarray:
-    """Sum over the functions of StableHLO text, as if each call were written out."""
-    bodies = dict(re.findall(r"func\.func \w+ @(\w+)(.*?)(?=func\.func|\Z)", module, re.S))
-
-    def within(name: str) -> np.ndarray:
-        calls = re.findall(r"\bcall @(\w+)", bodies[name])
-        return sum(map(within, calls), np.array(count(bodies[name])))
-
-    return within("main")
+def on(platform: str, function: Callable, *args: Any, cores: int = CORES) -> Any:
+    """Call a function in a new process, whose fits all run on the platform."""
+    settings = {"JAX_PLATFORMS": "cpu"} if platform == "cpu" else {"JAX_DEFAULT_DEVICE": platform}
+    with patch.dict(os.environ, settings):
+        return isolated(function, *args, cores=cores)
 
 
-def count_operations(module: str) -> dict[str, int]:
-    def count(body: str) -> tuple[int, int, int]:
-        scatters = re.findall(r'stablehlo\.scatter".*?: tensor<(\w+)>', body, re.S)
-        return body.count("stablehlo.while"), len(scatters), "".join(scatters).count("f")
+@contextmanager
+def compiling() -> Iterator[list[float]]:
+    """Give a list that gathers the seconds in which our programs are traced and compiled."""
+    seconds: list[float] = []
+    plain = Program._compile
 
-    names = "loops", "scatters", "float scatters"
-    return dict(zip(names, _total(module, count).tolist(), strict=True))
+    def clocked(*args: Any) -> Any:
+        taken, executable = timed(plain, *args)
+        seconds.append(taken)
+        return executable
 
-
-def loops_of_unknown_length(module: str) -> int:
-    """Count the loops whose whole test is not that of a counter against a constant."""
-    counted = (
-        r"\s*(%\S+) = stablehlo\.constant .*"
-        r"\s*\S+ = stablehlo\.compare +LT, %iterArg\w*, \1,.*\s*stablehlo\.return"
-    )
-
-    def count(body: str) -> int:
-        return sum(not re.match(counted, test) for test in body.split("cond {")[1:])
-
-    return int(_total(module, count))
+    with patch.object(Program, "_compile", clocked):
+        yield seconds
 
 
-def planned(y: np.ndarray, **given: Any) -> tuple[planning.Plan, chains.Chain]:
-    """Return the plan of a fit, and the inputs of its chains."""
-    options, kind = Options(**given), RegressionTask if "covariates" in given else ColumnTask
-    packed = kind.pack(kind.read(y, options, robust=True), options, msm.Prior())
-    task = kind.of(0, packed, kind.default_prior(), options)
-    return task.plan, task.inputs()
+def table_of(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return five covariates, and a wavy trend in them with skewed errors."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(size, 5))
+    return x, np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=size)
 
 
-def sweep_of(y: np.ndarray, **options: Any) -> tuple[Callable, tuple]:
-    """Return one sweep of a default fit's four chains, and its arguments."""
-    plan, batch = planned(y, **options)
-    moves = plan.sizing.moves
-
-    def sweep(batch: chains.Chain, states: Any, number: jax.Array) -> Any:
-        def one(chain: chains.Chain, state: Any) -> Any:
-            state = state._replace(sweeps=number)
-            return _sweep.sweep(chain.seed, state, *chain[1:], moves, jnp.array(False))
-
-        return chains.for_each(one, batch, states)
-
-    states = jax.eval_shape(lambda x: chains.start(x, moves.marginal_hmc > 0), batch)
-    return sweep, (batch, states, np.int32(0))
-
-
-def operations(size: int, platform: str) -> list[int]:
-    with jax.enable_x64(size > LARGE):
-        module = lowered(*sweep_of(CLAW.sample(size, 0)), platform)
-    return [loops_of_unknown_length(module), *count_operations(module).values()]
+def _pytest(platform: str, marks: str, files: list[str]) -> None:
+    """Run tests with every fit on the platform, for as long as a part may take."""
+    limit = ["timeout", "--signal=INT", "--kill-after=20", str(TEST_SECONDS)]
+    options = ["-q", "--tb=line", f"-n={min(CORES, 8)}", "--dist=worksteal", "-m", marks]
+    with subprocess.Popen(
+        [*limit, sys.executable, "-m", "pytest", *options, *files],
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd=ROOT,
+        env=os.environ | {"JAX_DEFAULT_DEVICE": platform},
+    ) as tests:
+        for line in tests.stdout or ():
+            print(line, end="", flush=True)
 
 
-def batch_of(size: int, options: dict[str, Any]) -> tuple[int, int, float]:
-    """Return the data sets and chains of a call in a study of 1,000, and its megabytes."""
-    y, x = CLAW.sample(size, 0), np.random.default_rng(0).random(size)
-    columns = {"groups": (5 * x).astype(int), "covariates": x}
-    plan, chain = planned(y, **{name: columns.get(name, value) for name, value in options.items()})
-    with (
-        jax.enable_x64(plan.dtype == np.float64),
-        patch.object(batching, "is_cpu", lambda _: False),
-        patch.object(jax.lax, "platform_dependent", lambda *args, cpu, default: default(*args)),
-    ):
-        batches = batching.Batching.of_many(plan.num_chains, 1000, MAX_MEMORY)
-        width = batches.width(plan, chain)
-        return *width, batches.footprint(plan, chain, width) / 1e6
+def fits(platform: str) -> None:
+    _pytest(platform, "not slow", [f"tests/end_to_end/test_{name}.py" for name in FITS])
 
 
-def timings(count: int, size: int) -> tuple[float, float, np.ndarray]:
-    """Time a first call and a second, and return f and its Monte Carlo error at `POINTS`."""
+def geweke(platform: str) -> None:
+    _pytest(platform, "not exhaustive", [f"tests/invariance/test_{name}.py" for name in GEWEKE])
+
+
+def _draws(call: str, platform: str, seed: int) -> np.ndarray:
+    """Return (chains, draws, quantities) of one public call."""
+    x, y = table_of(300)
+    x, rows, fit = x[:, 1], np.c_[x[:, 1], y], partial(quiet_fit, seed=seed, **USUAL)
+    with jax.default_device(device_of(platform)):
+        if call == "fit":
+            return fit(CLAW.sample(2000, 0)).pdf_draws(POINTS)
+        if call == "fit_many":
+            ys = [CLAW.sample(100, index) for index in range(8)]
+            return np.concatenate(fit(ys, fit=msm.fit_many).pdf_draws(POINTS), -1)
+        if call == "fit_joint":
+            return fit(rows, fit=msm.fit_joint).pdf_draws(rows[:20])
+        if call == "regression":
+            return fit(y, covariates=x).pdf_draws(y[:20], covariates=x[:20])
+        samples = models.sample(models.regression, msm.MSMGibbs, 4, 500, 1000, seed)[2]
+        return np.stack([samples["slope"], samples["scale"], samples["intercept"]], -1)
+
+
+def answers(platform: str) -> None:
+    """Compare posterior means. The seeds differ, so a right device is about one error away."""
+    calls = "fit", "fit_many", "fit_joint", "regression", "MSMGibbs"
+    found = spread(_draws, [(call, *x) for call in calls for x in [(platform, 1), ("cpu", 0)]])
+    means = [x.mean((0, 1)) for x in found]
+    errors = [x.std((0, 1)) / np.sqrt(effective_sample_size(x)) for x in found]
+    rows = []
+    for call, i in zip(calls, range(0, len(found), 2), strict=True):
+        gaps = np.abs(means[i] - means[i + 1]) / np.hypot(errors[i], errors[i + 1])
+        rows.append((call, len(gaps), np.sqrt(np.mean(gaps**2)), gaps.max()))
+    print_table(("Call", "Quantities", "Gap in Monte Carlo errors, rms", "Largest"), rows)
+
+
+def _study(size: int, count: int) -> tuple[float, float, float, float]:
+    """Return a default study's seconds to compile, data sets a second, and gigabytes."""
     ys = [CLAW.sample(size, index) for index in range(count)]
+    run = partial(quiet_fit, fit=msm.fit_many, summary=lambda post: post.pdf(POINTS))
+    with compiling() as compiled:
+        # A batch holds at most 256 data sets, and its program serves a run of any length.
+        run(ys[:256], num_warmup=0, num_samples=1)
+        seconds, _ = timed(run, ys)
+    on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", np.nan)
+    return sum(compiled), count / seconds, on_device / 1e9, peak_gigabytes()
 
-    def summary(post: msm.Posterior) -> np.ndarray:
-        draws = post.pdf_draws(POINTS)
-        return np.stack(
-            [draws.mean((0, 1)), draws.std((0, 1)) / effective_sample_size(draws) ** 0.5]
-        )
 
-    def run() -> Any:
-        if count == 1:
-            return summary(quiet_fit(ys[0], **LENGTH))[None]
-        return msm.fit_many(ys, summary=summary, progress_bar=False, max_memory=2e9, **LENGTH)
+def _studies(size: int, platform: str) -> None:
+    def rows() -> Iterator[tuple]:
+        two_cores = on("cpu", _study, size, 50, cores=2)
+        yield "2 cores", 50, *two_cores, 1.0
+        cases = [(f"{CORES} cores", "cpu", 20 * CORES)]
+        cases += [(platform, platform, count) for count in (100, 1000, 10_000)]
+        for name, where, count in cases[: 1 if platform == "cpu" else None]:
+            found = on(where, _study, size, count)
+            yield name, count, *found, found[1] / two_cores[1]
 
-    return timed(run)[0], *timed(run)
+    header = f"Data sets of {size:,}", "Compiling, s", "Data sets a second", "Device GB", "Host GB"
+    print_table(("On", *header, "Over 2 cores"), rows())
+
+
+def studies_100(platform: str) -> None:
+    _studies(100, platform)
+
+
+def studies_1000(platform: str) -> None:
+    _studies(1000, platform)
+
+
+def _lone_fit(kind: str, size: int) -> tuple[float, float]:
+    """Return the seconds that one fit of a fixed length takes to compile, and those it has left."""
+    x, y = table_of(size)
+    with compiling() as compiled:
+        if kind == "values":
+            seconds, _ = timed(quiet_fit, CLAW.sample(size, 0), **USUAL)
+        elif kind == "rows with covariates":
+            seconds, _ = timed(quiet_fit, y, covariates=x, **BRIEF)
+        else:
+            seconds, _ = timed(quiet_fit, np.c_[x[:, :4], y], fit=msm.fit_joint, **BRIEF)
+    return sum(compiled), seconds - sum(compiled)
+
+
+def lone_fits(platform: str) -> None:
+    cases = [("values", size) for size in (5000, 10**6)]
+    cases += [("rows with covariates", 10**5), ("rows, jointly", 10**5)]
+
+    def rows() -> Iterator[tuple]:
+        for kind, size in cases:
+            size //= 50 if platform == "cpu" else 1
+            device, cpu = (on(where, _lone_fit, kind, size) for where in (platform, "cpu"))
+            yield f"{size:,} {kind}", *device, *cpu, cpu[1] / device[1]
+
+    header = "Device: compiling, s", "Fitting, s", "CPU: compiling, s", "Fitting, s"
+    print_table(("Case", *header, "Gain in fitting"), rows())
+
+
+PARTS = {x.__name__: x for x in (fits, geweke, answers, studies_100, studies_1000, lone_fits)}
+
+
+def _hardware() -> tuple[str, str]:
+    return jax.default_backend(), jax.devices()[0].device_kind
 
 
 def main() -> None:
-    cores, table = len(os.sched_getaffinity(0)), []
-    # Each timing has the device to itself, so this process keeps to the CPU.
-    if isolated(jax.default_backend) != "cpu":
-        for name, case in CASES.items():
-            first, second, found = isolated(timings, *case, cores=cores)
-            with patch.dict(os.environ, JAX_PLATFORMS="cpu"):
-                _, on_cpu, expected = isolated(timings, *case, cores=cores)
-            gaps = (found[:, 0] - expected[:, 0]) / np.hypot(found[:, 1], expected[:, 1])
-            gap = np.sqrt(np.mean(gaps**2))
-            table.append((name, first - second, second, on_cpu, on_cpu / second, gap))
-        header = "Case", "Compiling, s", "Device, s", "CPU, s", "Gain"
-        print_table((*header, "Gap in Monte Carlo errors (about 1 if right)"), table)
-    with patch.dict(os.environ, MSM_JAX_CACHE="0"):
-        widths = [(name, *isolated(batch_of, *x, cores=cores)) for name, x in BATCHES.items()]
-    print_table(("Study", "Data sets in a call", "Chains of each", "MB, of 250 allowed"), widths)
-    counts = [
-        (size, platform, *operations(size, platform))
-        for _, size in CASES.values()
-        for platform in ("cpu", "cuda")
-    ]
-    print_table(("n", "Lowered for", "Open loops", "Loops", "Scatters", "Of floats"), counts)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=PARTS, help=f"of {', '.join(PARTS)}")
+    parser.add_argument("--out", type=Path, default=ROOT / "build" / "accelerator.md")
+    arguments = parser.parse_args()
+    parts = {name: PARTS[name] for name in arguments.parts}
+    # Several processes share the device, and this one keeps off it.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    platform, kind = isolated(_hardware)
+    arguments.out.parent.mkdir(parents=True, exist_ok=True)
+    with arguments.out.open("a", buffering=1) as file:
+        screen = sys.stdout
+        both = SimpleNamespace(
+            write=lambda x: file.write(x) and screen.write(x), flush=screen.flush
+        )
+        with redirect_stdout(both):
+            print(f"# {kind}, {CORES} cores, JAX {jax.__version__}\n")
+            for name, part in parts.items():
+                print(f"## {name}\n", flush=True)
+                print(f"That took {timed(part, platform)[0]:.0f} s.\n", flush=True)
 
 
 if __name__ == "__main__":

@@ -86,7 +86,7 @@ def spread(function: Callable, jobs: Sequence[tuple]) -> list[Any]:
         finally:
             idle.put(call)
 
-    cores = len(os.sched_getaffinity(0))
+    cores = min(len(os.sched_getaffinity(0)), len(jobs))
     with ExitStack() as workers, ThreadPoolExecutor(cores) as threads:
         for core in range(cores):
             idle.put(workers.enter_context(worker(first_core=core)))

@@ -92,7 +92,9 @@ def meta_analysis_of_counts() -> Any:
 MODELS = regression, deconvolution, logistic_effects, meta_analysis_of_counts
 
 
-def sample(model: Callable, kernel: Callable, chains: int, warmup: int, draws: int) -> tuple:
+def sample(
+    model: Callable, kernel: Callable, chains: int, warmup: int, draws: int, seed: int = 0
+) -> tuple:
     """Return seconds to compile, seconds to run, and the draws and divergences by chain."""
 
     def run(key: Array) -> tuple[dict[str, Array], Array]:
@@ -100,7 +102,7 @@ def sample(model: Callable, kernel: Callable, chains: int, warmup: int, draws: i
         mcmc.run(key)
         return mcmc.get_samples(), mcmc.get_extra_fields()["diverging"]
 
-    keys = jax.random.split(jax.random.key(0), chains)
+    keys = jax.random.split(jax.random.key(seed), chains)
     compiling, program = timed(lambda: jax.jit(run).lower(keys[0]).compile())
     seconds, results = timed(lambda: [program(key) for key in keys])
     return compiling, seconds, *jax.tree.map(lambda *parts: np.stack(parts), *results)

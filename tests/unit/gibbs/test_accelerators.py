@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from benchmarks.accelerator import count_operations, loops_of_unknown_length, lowered, sweep_of
-from msm_jax._inference import chains
+from msm_jax._inference import batching, chains
 from msm_jax._model import priors
 from msm_jax._model.mixture import Mixture
 from msm_jax._numerics import devices, variates
 from msm_jax._numerics.multinomial import binomial
 from msm_jax.gibbs import _moves
 from msm_jax.gibbs._moves import Moves
+from tests.lowering import count_operations, loops_of_unknown_length, lowered, planned, sweep_of
 from tests.support import as_an_accelerator, assert_mean, parts_of
 
 Y = np.random.default_rng(0).normal(size=30_000)
@@ -49,6 +49,25 @@ def test_the_host_waits_for_no_loop_of_a_sweep(options):
     sweep = sweep_of(Y[:500], **options)
     assert loops_of_unknown_length(lowered(*sweep, "cuda")) == 0
     assert options or loops_of_unknown_length(lowered(*sweep, "cpu")) == 3
+
+
+@pytest.mark.parametrize(
+    ("size", "options", "chosen", "expected"),
+    [
+        (5000, {}, None, "cpu"),
+        (5000, {}, "gpu", "gpu"),
+        (5000, {"num_chains": 64}, None, "gpu"),
+        (500, {"covariates": Y[-500:]}, None, "cpu"),
+        (30_000, {"bins": None}, None, "gpu"),
+        (30_000, {"bins": 64}, None, "gpu"),
+    ],
+)
+def test_a_small_fit_keeps_to_the_cpu(size, options, chosen, expected, monkeypatch):
+    plan, _ = planned(Y[:size], **options)
+    monkeypatch.setattr(batching, "default_device", lambda: "gpu")
+    monkeypatch.setattr(batching, "cpu_device", lambda: "cpu")
+    monkeypatch.setattr(batching, "chosen_device", lambda: chosen)
+    assert batching.Batching.of_one(plan).devices == [expected]
 
 
 def test_attempts_made_at_once_give_the_draws_of_attempts_in_turn(monkeypatch):
