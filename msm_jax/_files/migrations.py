@@ -15,7 +15,7 @@ from msm_jax._data.dataset import Dataset
 from msm_jax._data.preparation import SHOWN
 from msm_jax._files import identity
 from msm_jax._files.identity import Call
-from msm_jax._model import priors
+from msm_jax._model import presets, priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics.checks import listing
 from msm_jax._posterior.fit import Fit
@@ -99,7 +99,7 @@ def _checksums(
 
 
 def _with_old_defaults(prior: Prior) -> Prior:
-    old, usual, own = priors.sparser_sticks(), priors.to_json(Prior()), priors.to_json(prior)
+    old, usual, own = presets.sparser_sticks(), priors.to_json(Prior()), priors.to_json(prior)
     return prior.replace(**{name: law for name, law in old.items() if own[name] == usual[name]})
 
 

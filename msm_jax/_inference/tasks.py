@@ -19,8 +19,8 @@ from msm_jax._data.reading import columns
 from msm_jax._inference import chains, planning, sizing
 from msm_jax._inference.chains import Chain
 from msm_jax._inference.planning import Plan, Sizing
-from msm_jax._model import priors
-from msm_jax._model.priors import Prior, sparser_sticks
+from msm_jax._model import presets, priors
+from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
@@ -113,11 +113,11 @@ class ColumnTask(Task[Packed, Fit]):
         Groups differ only in their weights. Where they overlap, a prior of few kernels would often
         give them all the same one, and so hide a small difference.
         """
-        settings = sparser_sticks() if method == "svi" else {}
+        settings = presets.sparser_sticks() if method == "svi" else {}
         if packed is not None and sizing.is_blurred(packed):
-            settings |= priors.fewer_and_wider()
+            settings |= presets.fewer_and_wider()
         if packed is not None and sizing.groups_overlap(packed):
-            settings |= priors.denser_sticks()
+            settings |= presets.denser_sticks()
         return Prior(**settings)
 
     def sampled_prior(self) -> Prior:

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float
 from numpyro.distributions import Beta, Distribution, LogNormal
 
-from msm_jax._model import families, kernels, sticks, tabulated
+from msm_jax._model import families, kernels, presets, sticks, tabulated
 from msm_jax._model.kernel_prior import BASES, KernelPrior
 from msm_jax._model.kernels import Kernel
 from msm_jax._model.mixture import Mixture
@@ -33,37 +33,7 @@ DEFAULT_DEPTH = 6
 
 
 def _around(median: float, log_sd: float) -> Any:
-    return dataclasses.field(
-        default_factory=lambda: LogNormal(math.log(median), log_sd, validate_args=False)
-    )
-
-
-def sparser_sticks() -> dict[str, Any]:
-    """Return an alpha and a beta that give weight to fewer nodes than the defaults do."""
-    return {
-        "alpha": _around(1.1, 0.9).default_factory(),
-        "beta": _around(0.25, 0.8).default_factory(),
-    }
-
-
-def denser_sticks() -> dict[str, Any]:
-    """Return settings that give weight to several overlapping kernels."""
-    return {
-        "alpha": _around(4.0, 0.5).default_factory(),
-        "beta": _around(1.0, 0.5).default_factory(),
-        "concentration": 0.8,
-    }
-
-
-def fewer_and_wider() -> dict[str, Any]:
-    """Return settings for readings whose errors would hide any number of narrow kernels."""
-    kernels = {"k": 3.0, "spike": 10.0, "lam": _around(1.2, 0.8).default_factory(), "decay": 0.85}
-    return kernels | sparser_sticks() | {"concentration": 0.12}
-
-
-def lighter_tails() -> dict[str, Any]:
-    """Return settings under which a density's mean and variance have light tails themselves."""
-    return {"base": "normal", "k": 3.0, "lam": _around(1.0, 1.2).default_factory()}
+    return dataclasses.field(default_factory=lambda: presets.around(median, log_sd))
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -186,7 +156,7 @@ class Prior:
         """
         settings: dict[str, Any] = {
             "alpha": LogNormal(math.log(0.6), 0.9, validate_args=False),
-            "beta": sparser_sticks()["beta"],
+            "beta": presets.sparser_sticks()["beta"],
             "concentration": 0.4,
             "k": 1.0,
             "lam": LogNormal(math.log(0.4), 0.9, validate_args=False),

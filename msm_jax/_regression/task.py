@@ -9,8 +9,8 @@ from msm_jax._data.packing.rows import Packed
 from msm_jax._inference.planning import Sizing, thinning_for_table
 from msm_jax._inference.sizing import depth_for_peaks
 from msm_jax._inference.tasks import ColumnTask
-from msm_jax._model import priors
-from msm_jax._model.priors import Prior, sparser_sticks
+from msm_jax._model import presets, priors
+from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree
 from msm_jax._posterior.record import Draws, Origin
 from msm_jax._regression.data import dataset, design
@@ -58,7 +58,7 @@ class RegressionTask(ColumnTask):
     @staticmethod
     def default_prior(method: str = "gibbs", packed: Packed | None = None) -> Prior:
         """Return sparser sticks than those of `Prior()`, since curves do much of the work."""
-        return Prior(concentration=0.08, **sparser_sticks())
+        return Prior(concentration=0.08, **presets.sparser_sticks())
 
     def parts(self) -> Regression:
         return design.pack(self.packed, self.plan.dtype)

@@ -11,7 +11,7 @@ import numpyro
 from jax import Array, lax
 from numpyro.distributions import Distribution, constraints
 
-from msm_jax._model import coordinates, mixture, priors, sticks
+from msm_jax._model import coordinates, mixture, presets, priors, sticks
 from msm_jax._model.coordinates import Free
 from msm_jax._model.kernel_prior import KernelPrior
 from msm_jax._model.mixture import Mixture
@@ -152,7 +152,7 @@ def _default_prior(dim: int | None, by_moments: bool) -> Prior:
         return Prior.joint()
     # An intercept or a scale mixes better against a density of few kernels. A moment would follow
     # the far, wide kernels of a heavy-tailed prior.
-    return Prior(**priors.sparser_sticks(), **priors.lighter_tails() if by_moments else {})
+    return Prior(**presets.sparser_sticks(), **presets.lighter_tails() if by_moments else {})
 
 
 def _checked_dim(dim: int, num_groups: int | None) -> int:
