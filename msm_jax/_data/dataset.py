@@ -121,7 +121,7 @@ class Dataset:
         values, width, _ = self._cells
         if not len(values):
             return x
-        at = np.searchsorted((values[1:] + values[:-1]) / 2, x)
+        at = scaling.nearest(values, x)
         inside = (np.abs(x - values[at]) <= width[at] / 2) & ~np.isin(
             values[at], self.preparation.atoms
         )

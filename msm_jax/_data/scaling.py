@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 _TRIMMED = 0.05
 _NORMAL_IQR = 1.349
@@ -58,6 +59,11 @@ def distinct(values: np.ndarray, counts: np.ndarray) -> Tally:
         return Tally(values, counts)
     starts = np.flatnonzero(np.append(True, new))
     return Tally(values[starts], np.add.reduceat(counts, starts))
+
+
+def nearest(values: np.ndarray, x: ArrayLike) -> np.ndarray:
+    """Return the places, among sorted values, of the nearest to each x."""
+    return np.searchsorted((values[1:] + values[:-1]) / 2, x)
 
 
 def quantiles(values: np.ndarray, counts: np.ndarray, levels: np.ndarray) -> np.ndarray:

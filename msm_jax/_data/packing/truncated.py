@@ -53,7 +53,7 @@ def _on_grid(
     spans: np.ndarray, windows: np.ndarray, cuts: np.ndarray, support: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each value as its bin, and every other end at the nearest cut."""
-    nearest = cuts[np.searchsorted((cuts[1:] + cuts[:-1]) / 2, [spans, windows])]
+    nearest = cuts[scaling.nearest(cuts, [spans, windows])]
     spans_at, windows = np.where(np.isin([spans, windows], support), [spans, windows], nearest)
     middles = np.clip(spans, cuts[0], cuts[-1]).mean(0)
     bins = np.clip(np.searchsorted(cuts, middles, "right"), 1, len(cuts) - 1)

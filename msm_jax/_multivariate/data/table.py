@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from msm_jax._data import scaling
 from msm_jax._data.dataset import Dataset
 from msm_jax._data.preparation import SHOWN, Preparation
 from msm_jax._data.reading import categories as categorical
@@ -189,13 +190,13 @@ class JointTable:
         if not variable.preparation.rounding.uneven:
             # A few recorded values may lie off the grid, as the label of an open class does.
             known = np.unique(values[rows])
-            nearest = known[np.searchsorted((known[1:] + known[:-1]) / 2, on_grid)]
+            nearest = known[scaling.nearest(known, on_grid)]
             near = variable.is_continuous(y) & (np.abs(nearest - on_grid) < variable.grid[1] / 2)
             return np.where(near, nearest, on_grid)
         # A draw takes the recorded value that has its rank among the values as they were fitted.
         within = np.random.default_rng(0).uniform(-0.5, 0.5, rows.sum())
         fitted = np.sort(self.middles[rows, column] + self.width[rows, column] * within)
-        recorded = np.sort(values[rows])[np.searchsorted((fitted[1:] + fitted[:-1]) / 2, y)]
+        recorded = np.sort(values[rows])[scaling.nearest(fitted, y)]
         inside = variable.is_continuous(y) & (y > fitted[0]) & (y < fitted[-1])
         return np.where(inside, recorded, on_grid)
 
