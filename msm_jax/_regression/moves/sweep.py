@@ -81,14 +81,21 @@ class Regression(ScalarParts[Rowwise, Latents]):
 
     def _log_densities(self, design: Design, mixture: Mixture, latents: Latents) -> Array:
         """Return each row's log density, with its node summed out; (n,)."""
+        logs, _ = self._log_terms(design, mixture, latents)
+        table = materialise(gate(design.own.predict(self.drawn(latents).gates)))
+        admitted = predict(jnp.exp(mixture.log_weights[0]), table)
+        return column_log_sums(materialise(logs + jnp.log(table))) - jnp.log(admitted)
+
+    def _log_terms(
+        self, design: Design, mixture: Mixture, latents: Latents
+    ) -> tuple[Array, tuple[Array, Array, Array]]:
+        """Return log(weight x kernel) by node and row, and the trend, slopes and log scale."""
         effects, ((log_weights,), locations, variances) = self.drawn(latents), mixture
         trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
-        placement = Placement.of(trend + design.own.predict(effects.slopes), log_scale)
+        slopes = design.own.predict(effects.slopes)
         own = locations[:, None], variances[:, None], latents.values
-        logs = log_weights[:, None] + placement.log_density(self.kernels, *own)
-        table = materialise(gate(design.own.predict(effects.gates)))
-        admitted = predict(jnp.exp(log_weights), table)
-        return column_log_sums(materialise(logs + jnp.log(table))) - jnp.log(admitted)
+        logs = Placement.of(trend + slopes, log_scale).log_density(self.kernels, *own)
+        return log_weights[:, None] + logs, (trend, slopes, log_scale)
 
     def _assign(
         self, seed: Seed, mixture: Mixture, state: State[Latents], fixed: Prior
@@ -134,14 +141,10 @@ class Regression(ScalarParts[Rowwise, Latents]):
         self, seed: Seed, mixture: Mixture, latents: Latents, fixed: Prior
     ) -> tuple[Latents, Array, Array, AllocatedRows]:
         """Move the gates and the weights, then draw each row's node and value."""
-        design, values = self.design, latents.values
-        (log_weights,), locations, variances = mixture
-        effects, present = self.drawn(latents), self.observations.present
-        trend, log_scale = map(design.shared.predict, (effects.trend, effects.spread))
-        slopes = design.own.predict(effects.slopes)
-        placement = Placement.of(trend + slopes, log_scale)
-        logs = placement.log_density(self.kernels, locations[:, None], variances[:, None], values)
-        masses = materialise(scaled_exp(log_weights[:, None] + logs))
+        design, values, present = self.design, latents.values, self.observations.present
+        (log_weights,) = mixture.log_weights
+        logs, (trend, slopes, log_scale) = self._log_terms(design, mixture, latents)
+        masses = materialise(scaled_exp(logs))
         gate_law, weights = self._laws(latents)[GATES], jnp.exp(log_weights)
         moved, table = gates.update(
             stream(seed, "gates"), latents.gates, gate_law, design.own, weights, masses, present
