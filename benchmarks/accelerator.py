@@ -1,7 +1,7 @@
 """Check an accelerator's answers against the CPU's, and time it beside this machine's cores.
 
-On an H100 each part takes under eight minutes. With no accelerator, the CPU stands in for one on
-smaller cases, which shows only that the command works.
+Name parts to run only those. With no accelerator, the CPU stands in for one on smaller cases, which
+shows only that the command works.
 """
 
 import argparse
@@ -24,13 +24,20 @@ import msm_jax as msm
 from benchmarks import models
 from benchmarks.densities import CLAW
 from benchmarks.harness import ROOT, isolated, peak_gigabytes, print_table, quiet_fit, spread, timed
+from msm_jax._data.options import Options
+from msm_jax._inference import chains
+from msm_jax._inference.tasks import ColumnTask, Task
+from msm_jax._multivariate.data import reading
+from msm_jax._multivariate.task import JointTask
 from msm_jax._numerics.programs import Program
+from msm_jax._regression.task import RegressionTask
 
 CORES = len(os.sched_getaffinity(0))
 POINTS = np.linspace(-2, 2, 9)
 FITS = "fit", "fit_many", "fit_options", "fit_joint", "covariates", "real_columns"
 GEWEKE = "sweep", "regression", "multivariate", "truncation_and_errors"
 TEST_SECONDS = 440
+LARGE = ("values", 10**6), ("rows with covariates", 10**5), ("rows, jointly", 10**5)
 USUAL: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
 BRIEF: dict[str, Any] = {"num_warmup": 100, "num_samples": 100}
 
@@ -94,7 +101,8 @@ def geweke(platform: str) -> None:
 def _draws(call: str, platform: str, seed: int) -> np.ndarray:
     """Return (chains, draws, quantities) of one public call."""
     x, y = table_of(300)
-    x, rows, fit = x[:, 1], np.c_[x[:, 1], y], partial(quiet_fit, seed=seed, **USUAL)
+    x, rows = x[:, 1], np.c_[x[:, 1], y]
+    fit: Callable = partial(quiet_fit, seed=seed, **USUAL)
     with jax.default_device(device_of(platform)):
         if call == "fit":
             return fit(CLAW.sample(2000, 0)).pdf_draws(POINTS)
@@ -170,11 +178,8 @@ def _lone_fit(kind: str, size: int) -> tuple[float, float]:
 
 
 def lone_fits(platform: str) -> None:
-    cases = [("values", size) for size in (5000, 10**6)]
-    cases += [("rows with covariates", 10**5), ("rows, jointly", 10**5)]
-
     def rows() -> Iterator[tuple]:
-        for kind, size in cases:
+        for kind, size in [("values", 5000), *LARGE]:
             size //= 50 if platform == "cpu" else 1
             device, cpu = (on(where, _lone_fit, kind, size) for where in (platform, "cpu"))
             yield f"{size:,} {kind}", *device, *cpu, cpu[1] / device[1]
@@ -183,7 +188,67 @@ def lone_fits(platform: str) -> None:
     print_table(("Case", *header, "Gain in fitting"), rows())
 
 
-PARTS = {x.__name__: x for x in (fits, geweke, answers, studies_100, studies_1000, lone_fits)}
+def _task(kind: str, size: int) -> Task:
+    if kind == "rows, jointly":
+        rng = np.random.default_rng(0)
+        rows = rng.normal(size=(size, 5)) + 3 * rng.normal(size=(4, 5))[rng.integers(4, size=size)]
+        data = reading.read(rows, "error", Options(), robust=True)
+        return JointTask.of(0, data, msm.Prior.joint(), Options())
+    x, y = (None, CLAW.sample(size, 0)) if kind == "values" else table_of(size)
+    options, task = Options(covariates=x), ColumnTask if x is None else RegressionTask
+    packed = task.pack(task.read(y, options, robust=True), options, msm.Prior())
+    return task.of(0, packed, task.default_prior("gibbs", packed), options)
+
+
+def _sweep(kind: str, size: int, shape: tuple[int, ...]) -> tuple[float, float, float]:
+    """Return seconds to compile, milliseconds a sweep and megabytes, for a batch of chains."""
+    task = _task(kind, size)
+    moves = task.plan.sizing.moves
+    with jax.enable_x64(task.plan.dtype == np.float64), compiling() as compiled:
+        batch = jax.tree.map(lambda x: np.broadcast_to(x, shape[:-1] + x.shape), task.inputs())
+        seeds = np.random.default_rng(0).integers(2**32, size=(*shape, 2), dtype=np.uint32)
+        batch = jax.device_put(batch._replace(seed=seeds))
+        state = chains._start(batch, hmc=bool(moves.marginal_hmc))
+
+        def pace(count: int) -> float:
+            plan = np.array([0, 1, count, 0], np.int32)
+            return timed(chains._advance_of(state), batch, state, plan, moves=moves)[0] / count
+
+        pace(1)
+        # Some moves are made only once in 16 sweeps.
+        seconds = pace(16 * int(np.clip(0.025 / pace(16), 1, 16)))
+        return sum(compiled), 1e3 * seconds, chains.footprint(batch, moves) / 1e6
+
+
+def _sweeps(cases: list[tuple[str, int, int]], platform: str) -> None:
+    def rows() -> Iterator[tuple]:
+        for kind, size, count in cases:
+            if platform == "cpu":
+                size, count = min(size, 2000), min(count, 2)
+            found = on(platform, _sweep, kind, size, (count, 4) if count > 1 else (4,))
+            alone = on("cpu", _sweep, kind, size, ())[:2] if count == 1 else ("", "")
+            yield f"{size:,} {kind}", count, *found, *alone
+
+    header = (
+        "Compiling, s",
+        "A sweep, ms",
+        "MB",
+        "One chain on the CPU: compiling, s",
+        "A sweep, ms",
+    )
+    print_table(("Each data set", "Data sets", *header), rows())
+
+
+def small_sweeps(platform: str) -> None:
+    batches = [("values", 100, count) for count in (1, 256, 2048)]
+    _sweeps([*batches, ("values", 1000, 256), ("rows with covariates", 1000, 1)], platform)
+
+
+def large_sweeps(platform: str) -> None:
+    _sweeps([(*case, 1) for case in LARGE], platform)
+
+
+PARTS = fits, geweke, answers, studies_100, studies_1000, lone_fits, small_sweeps, large_sweeps
 
 
 def _hardware() -> tuple[str, str]:
@@ -191,11 +256,12 @@ def _hardware() -> tuple[str, str]:
 
 
 def main() -> None:
+    by_name = {part.__name__: part for part in PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=PARTS, help=f"of {', '.join(PARTS)}")
+    parser.add_argument("parts", nargs="*", default=by_name, help=f"of {', '.join(by_name)}")
     parser.add_argument("--out", type=Path, default=ROOT / "build" / "accelerator.md")
     arguments = parser.parse_args()
-    parts = {name: PARTS[name] for name in arguments.parts}
+    parts = {name: by_name[name] for name in arguments.parts}
     # Several processes share the device, and this one keeps off it.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     platform, kind = isolated(_hardware)
