@@ -27,6 +27,9 @@ from msm_jax.gibbs._observations import (
 from msm_jax.gibbs._observations.listed import Listed
 from msm_jax.gibbs._parts import Parts
 
+_COARSE_SPANS = 48
+"""Enough for the hours of a day or the points of a compass, whose kernels are costly."""
+
 
 class Layout(NamedTuple):
     """The padded sizes, which decide whether two data sets share a compiled program."""
@@ -47,9 +50,10 @@ def _capacity(size: int) -> int:
     return capacity
 
 
-def _span_capacity(size: int) -> int:
+def _span_capacity(size: int, least: int = 128) -> int:
     """Return the padded number of spans. Padding costs time here, so the steps are smaller."""
-    return next((x for x in (128, NUM_BINS) if size <= x), max(1 << (size - 1).bit_length(), 1024))
+    steps = least, 128, NUM_BINS
+    return next((x for x in steps if size <= x), max(1 << (size - 1).bit_length(), 1024))
 
 
 def table_capacity(size: int) -> int:
@@ -71,8 +75,9 @@ def layout_of(
     spans = max(len(exact), 1) if binned else int((~exact).sum())
     # Both kinds are padded for the whole sample, so that the share that is censored has no say.
     size = _capacity(points + copies)
+    room = _span_capacity(spans, _COARSE_SPANS) if by_span else _span_capacity(spans)
     # Point masses may leave no row at all, and a sweep needs some kind of observations.
-    padded = size * bool(points or not spans), spans and _span_capacity(spans), size * bool(copies)
+    padded = size * bool(points or not spans), spans and room, size * bool(copies)
     return Layout(*padded, binned, num_groups, allocation)
 
 
