@@ -1,4 +1,7 @@
-"""The examples of the manual and of the docstrings run. A block marked `py` is not run."""
+"""The examples of the manual and of the docstrings run. A block marked `py` is not run.
+
+Those of the README run in `.ci/run installs`.
+"""
 
 import doctest
 import importlib
@@ -11,7 +14,7 @@ import pytest
 import msm_jax as msm
 
 ROOT = Path(__file__).parents[2]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {page.name: page for page in sorted(ROOT.glob("docs/*.md"))}
 EXAMPLES = {
     name: re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
     for name, page in PAGES.items()
