@@ -51,7 +51,8 @@ docs: $(VENV)/has-dev
 	@echo "Open build/site/index.html"
 
 figures: $(VENV)/has-dev
-	MPLBACKEND=Agg $(BIN)/python docs/draw_figures.py README.md docs/*.md
+	MPLBACKEND=Agg $(BIN)/python docs/draw_headline.py
+	MPLBACKEND=Agg $(BIN)/python docs/draw_figures.py docs/*.md
 
 # An environment that another Python left, or whose Python is gone, is made again.
 identity = $(shell $(1) -c 'import sys; print(sys.version, sys.base_prefix)' 2>/dev/null)

@@ -16,6 +16,7 @@ subtrees:
   - caption: How to
     entries:
       - file: docs/choosing
+      - file: docs/gallery
       - file: docs/questions
       - file: docs/data
       - file: docs/covariates
