@@ -70,6 +70,7 @@ def test_a_batch_is_made_of_any_data_sets_that_are_ready():
     np.testing.assert_array_equal(together.pdf_draws(X), apart.pdf_draws(X))
 
 
+@pytest.mark.slow
 def test_a_data_set_does_not_depend_on_its_neighbours(caplog):
     large, prior = np.random.default_rng(0).normal(size=300), PRIOR.replace(depth=None)
     with caplog.at_level("INFO", "msm_jax"):

@@ -109,6 +109,7 @@ def test_bounds(law, bounds):
     assert stats.kstest(post.sample(0, 2000), law.cdf).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_censored_survival_tracks_kaplan_meier():
     rng = np.random.default_rng(0)
     death, exit_ = np.ceil(400 * rng.weibull(1.3, 230)), np.ceil(rng.uniform(80, 1100, 230))

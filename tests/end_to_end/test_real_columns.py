@@ -108,6 +108,7 @@ def test_the_methods_of_a_law_agree(post):
     assert post.to_arviz().log_likelihood["y"].shape[-1] == post._fit.data.count.sum()
 
 
+@pytest.mark.slow
 def test_the_exports_have_the_same_law(post):
     x, frozen, law = post.quantile(LEVELS), post.to_scipy(), post.to_numpyro()
     frozen = pickle.loads(pickle.dumps(copy.deepcopy(frozen)))
@@ -155,6 +156,7 @@ def test_the_estimators_take_the_options():
 
 @pytest.mark.filterwarnings("ignore::msm_jax.ConvergenceWarning")
 @UNMIXED
+@pytest.mark.slow
 def test_each_data_set_of_a_study_has_its_own_law():
     posts = msm.fit_many([EARNINGS, SCORES], num_samples=100, progress_bar=False)
     assert [post.preparation.atoms for post in posts] == [(0,), (0, 100)]

@@ -1,6 +1,7 @@
 """The chances of point masses have honest intervals, although their posterior is approximate."""
 
 import numpy as np
+import pytest
 from scipy.special import expit
 
 import msm_jax as msm
@@ -17,6 +18,7 @@ def assert_covers(covered):
     assert np.mean(covered) > 0.9 - 3 * np.sqrt(0.09 / REPLICATES)
 
 
+@pytest.mark.slow
 def test_the_hurdles_intervals_cover():
     rng, covered, widths = np.random.default_rng(0), [], []
     for _ in range(REPLICATES):
