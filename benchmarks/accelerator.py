@@ -36,7 +36,7 @@ CORES = len(os.sched_getaffinity(0))
 POINTS = np.linspace(-2, 2, 9)
 FITS = "fit", "fit_many", "fit_options", "fit_joint", "covariates", "real_columns"
 GEWEKE = "sweep", "regression", "multivariate", "truncation_and_errors"
-TEST_SECONDS = 440
+TEST_SECONDS, STUDY_SECONDS = 440, 250
 LARGE = ("values", 10**6), ("rows with covariates", 10**5), ("rows, jointly", 10**5)
 USUAL: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
 BRIEF: dict[str, Any] = {"num_warmup": 100, "num_samples": 100}
@@ -146,11 +146,14 @@ def _studies(size: int, platform: str) -> None:
     def rows() -> Iterator[tuple]:
         two_cores = on("cpu", _study, size, 50, cores=2)
         yield "2 cores", 50, *two_cores, 1.0
-        cases = [(f"{CORES} cores", "cpu", 20 * CORES)]
-        cases += [(platform, platform, count) for count in (100, 1000, 10_000)]
-        for name, where, count in cases[: 1 if platform == "cpu" else None]:
-            found = on(where, _study, size, count)
-            yield name, count, *found, found[1] / two_cores[1]
+        found = on("cpu", _study, size, 20 * CORES)
+        yield f"{CORES} cores", 20 * CORES, *found, found[1] / two_cores[1]
+        for count in (100, 1000, 10_000) if platform != "cpu" else ():
+            if count / found[1] > STUDY_SECONDS:
+                yield platform, count, "Left out, as too long at the last rate", *[""] * 4
+            else:
+                found = on(platform, _study, size, count)
+                yield platform, count, *found, found[1] / two_cores[1]
 
     header = f"Data sets of {size:,}", "Compiling, s", "Data sets a second", "Device GB", "Host GB"
     print_table(("On", *header, "Over 2 cores"), rows())
