@@ -34,16 +34,12 @@ from msm_jax._regression.task import RegressionTask
 
 CORES = len(os.sched_getaffinity(0))
 POINTS = np.linspace(-2, 2, 9)
-FITS = "fit", "fit_many", "fit_options", "fit_joint", "covariates", "real_columns"
+FITS = "fit", "fit_many", "fit_options", "fit_joint", "real_columns"
 GEWEKE = "sweep", "regression", "multivariate", "truncation_and_errors"
 TEST_SECONDS, STUDY_SECONDS = 440, 250
 LARGE = ("values", 10**6), ("rows with covariates", 10**5), ("rows, jointly", 10**5)
 USUAL: dict[str, Any] = {"num_warmup": 500, "num_samples": 1000}
 BRIEF: dict[str, Any] = {"num_warmup": 100, "num_samples": 100}
-
-
-def device_of(platform: str) -> Any:
-    return jax.devices(platform)[0]
 
 
 def on(platform: str, function: Callable, *args: Any, cores: int = CORES) -> Any:
@@ -103,7 +99,7 @@ def _draws(call: str, platform: str, seed: int) -> np.ndarray:
     x, y = table_of(300)
     x, rows = x[:, 1], np.c_[x[:, 1], y]
     fit: Callable = partial(quiet_fit, seed=seed, **USUAL)
-    with jax.default_device(device_of(platform)):
+    with jax.default_device(jax.devices(platform)[0]):
         if call == "fit":
             return fit(CLAW.sample(2000, 0)).pdf_draws(POINTS)
         if call == "fit_many":

@@ -126,7 +126,7 @@ def fit_many(
         max_memory: Bytes for the data sets that are in progress at one time, and for the
             vectorised call on each accelerator. By default 0.25 GB on a CPU, and 4 GB otherwise.
         checkpoint: A folder that keeps each result as it comes. The same call, run again, goes on
-            from there, and gives the results of an unbroken run.
+            from there, and gives the results of an unbroken run: on a CPU, to the bit.
 
     Returns:
         `Posteriors`, or the results of `summary` stacked on a leading axis.

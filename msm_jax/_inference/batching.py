@@ -83,7 +83,7 @@ class Batching:
 
     @property
     def workers(self) -> int:
-        """How many calls run at once: one on each accelerator, or on each core."""
+        """How many calls compute at once: one on each accelerator, or on each core."""
         return num_cores() if is_cpu(self.devices[0]) else len(self.devices)
 
     def goal(self, plan: Plan) -> Goal | None:

@@ -1,7 +1,6 @@
 """The prior's hyperparameters, as a pytree."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeVar
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from numpyro.distributions import Beta, Distribution, LogNormal
+from numpyro.distributions import Beta, Distribution
 
 from msm_jax._model import families, kernels, presets, sticks, tabulated
 from msm_jax._model.kernel_prior import BASES, KernelPrior
@@ -155,11 +154,11 @@ class Prior:
         4.0
         """
         settings: dict[str, Any] = {
-            "alpha": LogNormal(math.log(0.6), 0.9, validate_args=False),
+            "alpha": presets.around(0.6, 0.9),
             "beta": presets.sparser_sticks()["beta"],
             "concentration": 0.4,
             "k": 1.0,
-            "lam": LogNormal(math.log(0.4), 0.9, validate_args=False),
+            "lam": presets.around(0.4, 0.9),
             "decay": Beta(12.0, 1.0, validate_args=False),
             "spike": 4.0,
         }
