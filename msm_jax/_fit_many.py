@@ -15,7 +15,7 @@ from msm_jax._data.options import Options
 from msm_jax._data.packing.rows import Packed
 from msm_jax._files import identity
 from msm_jax._files.checkpoint import Checkpoint
-from msm_jax._inference import runner
+from msm_jax._inference import pooling, runner
 from msm_jax._inference.batching import Batching
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import ColumnTask
@@ -195,6 +195,7 @@ def fit_many(
         collector.restore(folder := Checkpoint(checkpoint, call, sums), indices)
     pending = [index for index in indices if not collector.holds(index)]
     batching = Batching.of_many(plan.num_chains, len(pending), max_memory, folder is not None)
+    pooled: list[int] = []
     with (
         hosts.roll_calls() if distributed else nullcontext(),
         Progress(progress_bar and bool(pending)) as progress,
@@ -202,10 +203,13 @@ def fit_many(
     ):
         for index, outcome in zip(pending, outcomes, strict=True):
             collector.add(index, Posterior(*outcome))
+            pooled += [index] if outcome.fit.origin.runs else []
             if folder is not None:
                 folder.keep(
                     index, outcome.fit, collector.results[index], index in collector.unmixed
                 )
+    if pooled:
+        pooling.announce(pooled)
     if collector.unmixed:
         _warn_of_unmixed(sorted(collector.unmixed), plan.min_ess)
     results = collector.in_order(indices)

@@ -60,7 +60,9 @@ def parse_draws(archive: Archive, names: Sequence[str], learned: Iterable[str]) 
 
 
 def parse_origin(header: Any) -> Origin:
-    return Origin(header["method"], header["thinning"], header.get("law", ""))
+    return Origin(
+        header["method"], header["thinning"], header.get("law", ""), header.get("runs", 0)
+    )
 
 
 def require_shapes(pairs: Iterable[tuple[np.ndarray, tuple[int, ...]]]) -> None:

@@ -11,7 +11,9 @@ from jax import Array
 
 from msm_jax._data.options import Options
 from msm_jax._data.packing import padding
+from msm_jax._inference import pooling
 from msm_jax._inference.chains import Stage
+from msm_jax._inference.pooling import ShortRun
 from msm_jax._inference.stopping import DEFAULT_ESS, Goal
 from msm_jax._numerics import binary_tree, checks
 from msm_jax._posterior.diagnostics import LEAST_DRAWS
@@ -22,6 +24,9 @@ _NUM_WARMUP = 500
 NUM_SAMPLES = 1000
 WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
+
+_LEAST_HOPEFUL_THINNING = 4
+"""A long table that cannot afford this is pooled at once, and keeps fewer draws."""
 
 _MOST_ESS_PER_DRAW = 0.75
 """Even for independent draws, the least of twenty estimates falls short of their number."""
@@ -44,6 +49,8 @@ class Sizing(NamedTuple):
     batches_on_cpu: bool = False
     """A batch pays there only for small, regular sweeps, whose time goes to overhead."""
     default_ess: float = DEFAULT_ESS
+    short_run: ShortRun | None = None
+    """What a default fit pools if its chains cannot agree."""
 
 
 @dataclass(frozen=True)
@@ -69,11 +76,11 @@ class Plan:
             "tree": f"depth {self.depth}, in {self.dtype}",
             "padded to": ", ".join(f"{size:,} {name}" for name, size in sizes.items() if size),
             "moves": self.sizing.moves if self.method == "gibbs" else self.method,
-            "run": f"{self.num_chains} chains, {stage.num_warmup:,} sweeps of warm-up, "
-            f"{stage.num_samples:,} draws, thinning {stage.thinning}",
+            "run": f"{self.num_chains} chains, each of {stage}",
             "until": goal and f"an ESS of {goal.ess:g}, or thinning {goal.max_thinning}",
+            "failing that": goal and goal.short_run and "a pool of short runs",
         }
-        return "\n".join(["Plan", *(f"  {name:<11}{x}" for name, x in lines.items() if x)])
+        return "\n".join(["Plan", *(f"  {name:<14}{x}" for name, x in lines.items() if x)])
 
     @property
     def depth(self) -> int:
@@ -109,12 +116,17 @@ def make(sizing: Sizing, options: Options) -> Plan:
     min_ess = _limit("min_ess", options.min_ess, options.method) or 0
     seconds = _limit("max_seconds", options.max_seconds, options.method) or math.inf
     stage = _first_stage(options, sizing.num_samples, num_chains, min_ess)
-    goal = None
+    short_run, goal = sizing.short_run, None
+    stage = stage._replace(subsamples=short_run.subsamples if short_run else ())
     if min_ess or (gibbs and options.num_warmup is options.num_samples is options.thinning is None):
         affordable = max(sizing.max_thinning, stage.thinning)
         # A stated goal is worth more time, and the more so the higher it is.
         patience = math.ceil(4 * max(min_ess / DEFAULT_ESS, 1)) if min_ess else 1
         goal = Goal(min_ess or sizing.default_ess, affordable * patience, bool(min_ess))
+        if short_run and not min_ess and seconds == math.inf:
+            goal = goal._replace(short_run=short_run)
+            if short_run.subsamples and affordable < _LEAST_HOPEFUL_THINNING:
+                stage = pooling.first_stage(short_run, num_chains, NUM_SAMPLES // 4)
     key = checks.as_key(options.seed)
     dtype = np.dtype(float if sizing.needs_float64 else jax.dtypes.canonicalize_dtype(float))
     plan = Plan(key, num_chains, stage, goal, min_ess, seconds, sizing, options.method, dtype)

@@ -20,9 +20,9 @@ import jax
 import numpy as np
 
 from msm_jax._inference import batching as batches
-from msm_jax._inference import chains, stopping, variational
+from msm_jax._inference import chains, pooling, stopping, variational
 from msm_jax._inference.batching import Batching, Width
-from msm_jax._inference.chains import Chain, Stage
+from msm_jax._inference.chains import Chain, Reached, Stage
 from msm_jax._inference.planning import Plan
 from msm_jax._inference.progress import Progress
 from msm_jax._inference.tasks import Task
@@ -31,7 +31,7 @@ from msm_jax._numerics.pytrees import stack, take
 from msm_jax._numerics.threads import first_done, num_cores, thread_pool
 from msm_jax._posterior import diagnostics
 from msm_jax._posterior.diagnostics import Diagnostics
-from msm_jax._posterior.record import Draws
+from msm_jax._posterior.record import Draws, Origin
 
 _LOG = logging.getLogger("msm_jax")
 
@@ -90,20 +90,18 @@ class _Run:
         plan, last, count = self.plan, self.stage, min(own.num_draws for own in self.chains)
         # On an accelerator, each of the small calls would wait behind a whole stretch of sweeps.
         with _precision(plan), on_the_cpu():
-            fit = task.record(take(np.s_[:, :count], self.draws), last.thinning)
-            found, stage = task.diagnose(fit) if plan.is_checked else None, None
+            fit = task.record(take(np.s_[:, :count], self.draws), _origin(plan, last))
+            found, step = task.diagnose(fit) if plan.is_checked else None, None
         if self.goal and found and count == plan.stage.num_samples:
             seconds = max(self.rounds * max(own.seconds for own in self.chains), 1e-6)
             self.seconds_left -= seconds
             sweeps_left = self.seconds_left / seconds * last.num_sweeps
-            goal = self.goal.given(found)
-            shortfall = goal.shortfall(found, last.thinning)
-            stage = stopping.extension(goal, last, count, shortfall, sweeps_left)
-        if stage is None:
+            step = stopping.next_stage(self.goal, last, fit.shape, found, sweeps_left)
+        if step is None:
             # Dropping the chains breaks a cycle, so the draws are freed with the outcome.
             self.outcome, self.chains = Outcome(fit, found), []
         else:
-            self._extend(stage, stopping.kept_draws(count, last.thinning, stage.thinning))
+            self._extend(*step)
 
     def _extend(self, stage: Stage, kept: np.ndarray) -> None:
         for leaf in jax.tree.leaves(self.draws):
@@ -111,6 +109,13 @@ class _Run:
         for own in self.chains:
             own.num_draws = len(kept)
         self.stage, self.unfinished = stage, len(self.chains)
+        _LOG.info("Data set %d goes on with %s", self.task.number, stage)
+
+
+def _origin(plan: Plan, last: Stage) -> Origin:
+    if last.is_pooled:
+        return Origin(plan.method, runs=plan.num_chains * last.runs.stop)
+    return Origin(plan.method, 1 if plan.method == "svi" else last.thinning)
 
 
 def _precision(plan: Plan) -> AbstractContextManager:
@@ -129,18 +134,18 @@ def _run_batch(batch: list[_Chains], device: Any, progress: Progress, stop: Even
     def report(steps: int) -> None:
         progress.advance(steps * len(batch) * run.width.chains)
 
+    moves, end = run.plan.sizing.moves, Reached(None, run.stage.num_samples, 0.0)
     if run.plan.method == "svi":
         variational.run(inputs, stores, report)
-        state, count, seconds = None, run.stage.num_samples, 0.0
+    elif run.stage.is_pooled:
+        pooling.run(inputs, moves, run.stage, stores, report, stop)
     else:
         limit = run.seconds_left / run.rounds
-        end = chains.run(
-            inputs, state, run.plan.sizing.moves, run.stage, stores, report, stop, limit
-        )
-        state, count, seconds = jax.device_get(end.state), end.num_draws, end.seconds
+        end = chains.run(inputs, state, moves, run.stage, stores, report, stop, limit)
+    state = jax.device_get(end.state)
     for place, own in enumerate(batch):
         own.state = take(place, state) if len(pairs) > 1 else state
-        own.num_draws, own.seconds = own.num_draws + count, seconds
+        own.num_draws, own.seconds = own.num_draws + end.num_draws, end.seconds
 
 
 class _Scheduler:
@@ -267,6 +272,8 @@ def run_one(task: Task, progress_bar: bool) -> Outcome:
         closing(run([task], batching, progress)) as outcomes,
     ):
         fit, verdict = next(outcomes)
+    if fit.origin.runs:
+        pooling.announce()
     if verdict is not None:
         diagnostics.warn_if_unmixed(verdict, fit.origin.thinning, 4, task.plan.min_ess)
     return Outcome(fit, verdict)

@@ -4,11 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from msm_jax._inference import pooling
 from msm_jax._inference.chains import Stage
+from msm_jax._inference.pooling import ShortRun
 from msm_jax._posterior.diagnostics import LOG_LIKELIHOOD, R_HAT_LIMIT, Diagnostics
 
 DEFAULT_ESS = 250
 """The Monte Carlo error of a posterior mean is then 6% of the posterior sd."""
+
+_FAIR_ESS = 200
+"""Exact chains that end their budget with this are kept, though short of the goal."""
 
 _R_HAT, _CLEAR_R_HAT = 1.025, 1.045
 _GROWTH = 2, 4
@@ -26,6 +31,8 @@ class Goal(NamedTuple):
     max_thinning: int
     stated: bool
     """Whether the user set it. Otherwise the log likelihood need only stay clear of a warning."""
+    short_run: ShortRun | None = None
+    """What is pooled if the chains cannot agree, unless they must stay exact."""
     in_step: bool = False
     """Whether every extension is the longest, so that all data sets pass the same stages."""
 
@@ -48,6 +55,26 @@ class Goal(NamedTuple):
         # Once the densities are good, we warn at once of what the budget could not cure.
         needs[relaxed & (thinning > 1) & (needs * thinning > self.max_thinning)] = 0
         return float(np.nan_to_num(needs.max(), nan=np.inf))
+
+
+def next_stage(
+    goal: Goal, last: Stage, shape: tuple[int, int], found: Diagnostics, sweeps_left: float
+) -> tuple[Stage, np.ndarray] | None:
+    """Return the stage after draws (chains, draws), with those of them that stay, or None."""
+    goal = goal if goal.short_run else goal.given(found)
+    shortfall = goal.shortfall(found, 1 if last.is_pooled else last.thinning)
+    if goal.short_run and last.is_pooled:
+        return pooling.extension(goal.short_run, last, shape, shortfall)
+    stage = extension(goal, last, shape[1], shortfall, sweeps_left)
+    out_of_reach = stage is None or shortfall * last.thinning > 2 * goal.max_thinning
+    if goal.short_run and out_of_reach and _is_poor(found):
+        return pooling.first_stage(goal.short_run, *shape), np.arange(0)
+    return stage and (stage, kept_draws(shape[1], last.thinning, stage.thinning))
+
+
+def _is_poor(found: Diagnostics) -> bool:
+    densities = np.array(found.names) != LOG_LIKELIHOOD
+    return found.r_hat.max() > R_HAT_LIMIT or found.ess[densities].min() < _FAIR_ESS
 
 
 def extension(

@@ -57,7 +57,7 @@ class Task(ABC, Generic[Data, Fitted]):
         """Return the data as the sweep reads them."""
 
     @abstractmethod
-    def record(self, draws: Draws, thinning: int) -> Fitted: ...
+    def record(self, draws: Draws, origin: Origin) -> Fitted: ...
 
     @abstractmethod
     def diagnose(self, fit: Fitted) -> Diagnostics: ...
@@ -127,8 +127,7 @@ class ColumnTask(Task[Packed, Fit]):
         family = self.packed.data.preparation.family(self.prior.kernel)
         return padding.parts_of(self.packed, family, self.plan.sizing.layout, self.plan.dtype)
 
-    def record(self, draws: Draws, thinning: int) -> Fit:
-        origin = Origin(self.plan.method, 1 if self.plan.method == "svi" else thinning)
+    def record(self, draws: Draws, origin: Origin) -> Fit:
         return Fit(self.with_atoms(draws), self.prior, self.packed.data, origin)
 
     def with_atoms(self, draws: Draws) -> Draws:

@@ -3,6 +3,7 @@
 from msm_jax._data.options import Options
 from msm_jax._data.packing.padding import Layout
 from msm_jax._inference.planning import NUM_SAMPLES, Sizing, thinning_for_table
+from msm_jax._inference.pooling import USUAL_RUN
 from msm_jax._inference.tasks import Task
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.data import packing
@@ -21,8 +22,9 @@ _FEW_VALUES = 1000
 _FEW_COLUMNS = 8
 """With more, a fit keeps fewer nodes and fewer draws, as each holds a matrix."""
 
-_MAX_THINNING = 128
-"""A cluster among many others may take thousands of sweeps to split or merge."""
+_MAX_THINNING = 32
+_CHEAP_SWEEP = 3000
+"""Below this work a short run is twice as long, since small clusters take a while to split off."""
 
 
 class JointTask(Task[JointTable, JointFit]):
@@ -46,6 +48,7 @@ class JointTask(Task[JointTable, JointFit]):
             max_thinning=patience * thinning_for_table(size, work, _MAX_THINNING),
             numbers_per_node=1 + dim + dim**2,
             num_samples=NUM_SAMPLES // fewer,
+            short_run=USUAL_RUN.times(2) if work < _CHEAP_SWEEP else USUAL_RUN,
         )
 
     def parts(self) -> Joint:
@@ -57,10 +60,10 @@ class JointTask(Task[JointTable, JointFit]):
         shared = Shared(self.empty(dim, dim), self.empty())
         return super().empty_draws()._replace(**kernels, effects=shared)
 
-    def record(self, draws: Draws, thinning: int) -> JointFit:
+    def record(self, draws: Draws, origin: Origin) -> JointFit:
         shared = {} if self.prior.spike is None else {"pooling": draws.effects.pooling}
         draws = Draws(*draws[:3], draws.hyperparameters | shared)
-        return JointFit(draws, self.prior, self.packed, Origin("gibbs", thinning))
+        return JointFit(draws, self.prior, self.packed, origin)
 
     def diagnose(self, fit: JointFit) -> Diagnostics:
         return convergence.diagnose(fit)

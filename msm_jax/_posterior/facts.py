@@ -42,10 +42,12 @@ def _facts(fit: Record, known: Diagnostics | None) -> dict[str, str]:
         facts["kernel"] = str(fit.prior.kernel)
     if not isinstance(fit.prior.base, str):
         facts["base"] = families.describe(fit.prior.base)
-    (chains, draws), (method, thinning, law) = fit.shape, fit.origin
+    (chains, draws), (method, thinning, law, runs) = fit.shape, fit.origin
     facts["draws"] = f"{chains} x {draws:,} by {method}"
     if thinning > 1:
         facts["draws"] += f", thinned by {thinning}"
+    if runs:
+        facts["draws"] += f", pooled from {runs} short runs: not the exact posterior"
     if law:
         facts["law"] = law
     if known is not None and method != "svi":

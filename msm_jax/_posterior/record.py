@@ -37,6 +37,8 @@ class Origin(NamedTuple):
     thinning: int = 1
     law: str = ""
     """Which of a NumPyro model's laws this is, if it has several."""
+    runs: int = 0
+    """How many short runs were pooled, or 0 for whole chains."""
 
     @property
     def is_calibrated(self) -> bool:
