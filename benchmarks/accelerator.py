@@ -22,6 +22,7 @@ from numpyro.diagnostics import effective_sample_size
 
 import msm_jax as msm
 from benchmarks import models
+from benchmarks.conditional_laws import wavy_table
 from benchmarks.densities import CLAW
 from benchmarks.harness import ROOT, isolated, peak_gigabytes, print_table, quiet_fit, spread, timed
 from msm_jax._data.options import Options
@@ -64,13 +65,6 @@ def compiling() -> Iterator[list[float]]:
         yield seconds
 
 
-def table_of(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return five covariates, and a wavy trend in them with skewed errors."""
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(size, 5))
-    return x, np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=size)
-
-
 def _pytest(platform: str, marks: str, files: list[str]) -> None:
     """Run tests with every fit on the platform, for as long as a part may take."""
     limit = ["timeout", "--signal=INT", "--kill-after=20", str(TEST_SECONDS)]
@@ -96,7 +90,7 @@ def geweke(platform: str) -> None:
 
 def _draws(call: str, platform: str, seed: int) -> np.ndarray:
     """Return (chains, draws, quantities) of one public call."""
-    x, y = table_of(300)
+    x, y = wavy_table(300)
     x, rows = x[:, 1], np.c_[x[:, 1], y]
     fit: Callable = partial(quiet_fit, seed=seed, **USUAL)
     with jax.default_device(jax.devices(platform)[0]):
@@ -165,7 +159,7 @@ def studies_1000(platform: str) -> None:
 
 def _lone_fit(kind: str, size: int) -> tuple[float, float]:
     """Return the seconds that one fit of a fixed length takes to compile, and those it has left."""
-    x, y = table_of(size)
+    x, y = wavy_table(size)
     with compiling() as compiled:
         if kind == "values":
             seconds, _ = timed(quiet_fit, CLAW.sample(size, 0), **USUAL)
@@ -193,7 +187,7 @@ def _task(kind: str, size: int) -> Task:
         rows = rng.normal(size=(size, 5)) + 3 * rng.normal(size=(4, 5))[rng.integers(4, size=size)]
         data = reading.read(rows, "error", Options(), robust=True)
         return JointTask.of(0, data, msm.Prior.joint(), Options())
-    x, y = (None, CLAW.sample(size, 0)) if kind == "values" else table_of(size)
+    x, y = (None, CLAW.sample(size, 0)) if kind == "values" else wavy_table(size)
     options, task = Options(covariates=x), ColumnTask if x is None else RegressionTask
     packed = task.pack(task.read(y, options, robust=True), options, msm.Prior())
     return task.of(0, packed, task.default_prior("gibbs", packed), options)

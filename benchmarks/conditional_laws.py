@@ -1,4 +1,4 @@
-"""Laws of y given covariates that are uniform on the unit cube, on which defaults were chosen."""
+"""Laws of y given covariates, on which defaults were chosen. `LAWS` are over the unit cube."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -56,3 +56,15 @@ LAWS = {
     "product": Law(4, lambda x: [(1, stats.norm(4 * x[0] * x[1] + np.cos(4 * x[2]), 0.3))]),
     "sparse": Law(12, lambda x: [(1, stats.gumbel_r(np.sin(4 * x[0]) + x[1], 0.15 + 0.3 * x[2]))]),
 }
+
+
+def wavy_law(x: np.ndarray) -> Any:
+    """Return skewed laws about a wavy trend, whose spread grows with the first covariate."""
+    return stats.gamma(3, np.sin(2 * x[:, 0]) + x[:, 1], np.exp(x[:, 0] / 4))
+
+
+def wavy_table(size: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """Return five covariates, of which three are idle, and a value from `wavy_law` for each row."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(size, 5))
+    return x, wavy_law(x).rvs(random_state=rng)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from benchmarks import peers
-from benchmarks.conditional_laws import LAWS
+from benchmarks.conditional_laws import LAWS, wavy_law, wavy_table
 from benchmarks.harness import (
     ess_and_r_hat,
     isolated,
@@ -107,21 +107,23 @@ def mixing(arguments: Any) -> None:
     print_table(("Data", "n", "Program", "Seconds", "Least ESS/s", "R-hat", "Ours over it"), table)
 
 
-def whole_fit(size: int) -> tuple[Any, ...]:
-    """Make a default fit of a wavy trend with skewed errors, given three covariates."""
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(size, 3))
-    y = np.sin(2 * x[:, 0]) + x[:, 1] + np.exp(x[:, 0] / 4) * rng.gamma(3, size=size)
-    seconds, post = timed(quiet_fit, y, covariates=x)
-    found = post.diagnostics()
-    return size, seconds, peak_gigabytes(), f"{found.r_hat.max():.3f}", round(found.ess.min())
+def whole_fit(size: int, options: dict[str, int]) -> tuple[Any, ...]:
+    """Fit a wavy trend with skewed errors, and judge the density at new rows by the truth."""
+    (x, y), (new_x, new_y) = wavy_table(size), wavy_table(2000, seed=1)
+    seconds, post = timed(quiet_fit, y, covariates=x, **options)
+    peak, truth = peak_gigabytes(), wavy_law(new_x).logpdf(new_y)
+    gap = np.mean(truth - post.logpdf(new_y, covariates=new_x))
+    low, high = np.log(post.band(new_y, covariates=new_x))
+    cover, found = np.mean((low < truth) & (truth < high)), post.diagnostics()
+    figures = f"{found.r_hat.max():.3f}", round(found.ess.min()), gap, f"{cover:.1%}"
+    return size, post._fit.origin.runs, seconds, peak, *figures
 
 
 def large(arguments: Any) -> None:
-    rows = [
-        isolated(whole_fit, int(n), cores=2) for n in arguments.cases or (2000, 20_000, 100_000)
-    ]
-    print_table(("Rows", "Seconds", "Peak GB", "R-hat", "Least ESS"), rows)
+    options = {"num_samples": 1000} if arguments.short else {}
+    sizes = map(int, arguments.cases or (10_000, 100_000))
+    header = "Rows", "Runs pooled", "Seconds", "Peak GB", "R-hat", "Least ESS", "Gap", "Bands cover"
+    print_table(header, (isolated(whole_fit, n, options, cores=2) for n in sizes))
 
 
 if __name__ == "__main__":

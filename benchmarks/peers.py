@@ -4,8 +4,9 @@ import shutil
 import subprocess
 import tempfile
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.stats import gaussian_kde, norm
@@ -51,6 +52,16 @@ run <- function() {
 }
 seconds <- system.time(draws <- replicate(4, run()))[["elapsed"]]
 writeBin(c(seconds, draws), file.path(folder, "result"))
+"""
+
+_GAM = """
+suppressMessages(library(mgcv))
+folder <- commandArgs(TRUE)[1]
+train <- read.table(file.path(folder, "train")); test <- read.table(file.path(folder, "test"))
+term <- function(name) if (length(unique(train[[name]])) > 10) sprintf("s(%s)", name) else name
+terms <- sapply(names(train)[-1], term)
+fit <- gam(list(reformulate(terms, "V1"), reformulate(terms)), family = gaulss(), data = train)
+writeBin(c(0, predict(fit, test, type = "response")), file.path(folder, "result"))
 """
 
 _LOGSPLINE = """
@@ -108,6 +119,26 @@ def lsbp_draws(train: np.ndarray, test: np.ndarray) -> tuple[float, np.ndarray]:
     """Return seconds within R, and four chains of densities at the test rows; rows are (y, x)."""
     seconds, draws = _on_tables(_LSBP, train, test, 4)
     return seconds, draws / train[:, 0].std()
+
+
+def gam_laws(train: np.ndarray, test: np.ndarray) -> Any:
+    """Return the test rows' normal laws, with mgcv's additive mean and log sd; rows are (y, x)."""
+    means, inverse_sds = _on_tables(_GAM, train, test, 1)[1][0]
+    centre, scale = train[:, 0].mean(), train[:, 0].std()
+    return norm(centre + scale * means, scale / inverse_sds)
+
+
+def ngboost_laws(train: np.ndarray, test: np.ndarray) -> Any:
+    """Return the test rows' normal laws, with as many trees as suit a held-out fifth of `train`."""
+    from ngboost import NGBRegressor
+
+    centre, scale = train[:, 0].mean(), train[:, 0].std()
+    x, z = train[:, 1:], (train[:, 0] - centre) / scale
+    boosted = partial(NGBRegressor, verbose=False, random_state=0)
+    trial = boosted(n_estimators=2000, early_stopping_rounds=50, validation_fraction=0.2).fit(x, z)
+    model = boosted(n_estimators=trial.best_val_loss_itr + 1).fit(x, z)
+    found = model.pred_dist(test[:, 1:]).params
+    return norm(centre + scale * found["loc"], scale * found["scale"])
 
 
 def bnpmix_joint_draws(
