@@ -188,9 +188,7 @@ def _task(kind: str, size: int) -> Task:
         data = reading.read(rows, "error", Options(), robust=True)
         return JointTask.of(0, data, msm.Prior.joint(), Options())
     x, y = (None, CLAW.sample(size, 0)) if kind == "values" else wavy_table(size)
-    options, task = Options(covariates=x), ColumnTask if x is None else RegressionTask
-    packed = task.pack(task.read(y, options, robust=True), options, msm.Prior())
-    return task.of(0, packed, task.default_prior("gibbs", packed), options)
+    return (ColumnTask if x is None else RegressionTask).of_values(y, Options(covariates=x))
 
 
 def _sweep(kind: str, size: int, shape: tuple[int, ...]) -> tuple[float, float, float]:

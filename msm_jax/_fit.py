@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from msm_jax._data.options import Options
 from msm_jax._inference import runner
 from msm_jax._inference.tasks import ColumnTask
-from msm_jax._model import priors
 from msm_jax._model.priors import Prior
 from msm_jax._numerics.threads import refuse_fork
 from msm_jax._regression.task import RegressionTask
@@ -105,8 +104,4 @@ def fit(
     options = Options.among(locals())
     refuse_fork()
     kind = ColumnTask if covariates is None else RegressionTask
-    chosen = priors.single(kind.default_prior(method) if prior is None else prior)
-    options = options.under(chosen)
-    packed = kind.pack(kind.read(y, options, robust=chosen.robust), options, chosen)
-    task = kind.of(0, packed, prior or kind.default_prior(method, packed), options)
-    return Posterior(*runner.run_one(task, progress_bar))
+    return Posterior(*runner.run_one(kind.of_values(y, options, prior), progress_bar))

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-import msm_jax as msm
 from msm_jax._data.options import Options
 from msm_jax._inference import chains, planning
 from msm_jax._inference.tasks import ColumnTask
@@ -55,9 +54,8 @@ def loops_of_unknown_length(module: str) -> int:
 
 def planned(y: np.ndarray, **given: Any) -> tuple[planning.Plan, chains.Chain]:
     """Return the plan of a fit, and the inputs of its chains."""
-    options, kind = Options(**given), RegressionTask if "covariates" in given else ColumnTask
-    packed = kind.pack(kind.read(y, options, robust=True), options, msm.Prior())
-    task = kind.of(0, packed, kind.default_prior(), options)
+    kind = RegressionTask if "covariates" in given else ColumnTask
+    task = kind.of_values(y, Options(**given))
     return task.plan, task.inputs()
 
 

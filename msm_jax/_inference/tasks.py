@@ -90,6 +90,14 @@ class ColumnTask(Task[Packed, Fit]):
     sizing = staticmethod(sizing.of_column)
     draw_atoms: Callable = staticmethod(masses.draw_chances)
 
+    @classmethod
+    def of_values(cls, y: Any, options: Options, prior: Prior | None = None) -> Self:
+        """Return the task of a lone fit: its values read, packed and planned."""
+        chosen = priors.single(cls.default_prior(options.method) if prior is None else prior)
+        options = options.under(chosen)
+        packed = cls.pack(cls.read(y, options, robust=chosen.robust), options, chosen)
+        return cls.of(0, packed, prior or cls.default_prior(options.method, packed), options)
+
     @staticmethod
     def read(y: Any, options: Options, *, robust: bool) -> Dataset:
         """Return the checked and prepared data."""
