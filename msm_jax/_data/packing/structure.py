@@ -43,6 +43,9 @@ def _best_cut(column: Column, first: int, last: int) -> tuple[float, int, int, i
     length = upper[last - 1] - lower[first]
     if last - first < 2 or not length > 0:
         return 0.0, first, first, last
+    if np.isinf(length):
+        # A map may send an edge to infinity. The cell on it is then a stretch by itself.
+        return -np.inf, first, first + 1 if np.isinf(lower[first]) else last - 1, last
     outer = np.geomspace(1, last - first - 1, _END_TRIES)
     steps = [np.linspace(1, last - first - 1, _EVEN_TRIES), outer, last - first - outer]
     rows = first + np.unique(np.round(np.concatenate(steps)).astype(int))

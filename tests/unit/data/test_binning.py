@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from msm_jax import Intervals
 from msm_jax._data.options import Options
-from msm_jax._data.packing import binning, rows
+from msm_jax._data.packing import binning, rows, structure
 from msm_jax._data.packing.structure import Column
 from msm_jax._inference.sizing import default_depth
 from tests.support import parts_of, read, rows_of
@@ -90,3 +90,10 @@ def test_groups_that_overlap_need_no_more_nodes_than_one_of_them():
     assert default_depth(prepared(y, groups=groups)) == 4
     assert default_depth(prepared(y + groups / 4, groups=groups)) == 5
     assert default_depth(prepared(y, groups=groups % 2)) == 5
+
+
+def test_peaks_are_counted_past_a_cell_that_reaches_to_infinity():
+    counts, ends = np.tile([5, 5, 200, 5, 5], 3), np.arange(16.0)
+    ends[[0, -1]] = -np.inf, np.inf
+    column = structure.Column(ends[:-1], ends[1:], np.append(0, np.cumsum(counts)))
+    assert structure.count_peaks(column) == 3
