@@ -47,6 +47,9 @@ def fit(
     250 (400 under covariates) and an R-hat of 1.025, up to a budget. Give any of `num_warmup`,
     `num_samples` or `thinning` to fix its length. Pandas Series are paired by their index.
 
+    With groups or covariates, a default fit whose chains cannot agree pools many short runs
+    instead, and says so. That is not the exact posterior, which `min_ess` insists on.
+
     Args:
         y: The values, or `Intervals` for censored or binned data.
         prior: By default `Prior()`, changed to suit covariates, groups, errors or SVI. It is for

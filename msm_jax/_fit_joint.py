@@ -36,7 +36,8 @@ def fit_joint(
 ) -> JointPosterior:
     """Estimate the joint density of 2 to 20 columns: numbers, counts, booleans or categories.
 
-    The seed and the length of the run, with `min_ess` and `max_seconds`, are as in `fit`.
+    The seed and the length of the run, with `min_ess` and `max_seconds`, are as in `fit`. So is
+    the pooling of short runs, where the chains of a default fit cannot agree.
 
     Args:
         table: An (n, d) array, a pandas or polars frame, or a dict of columns. Names are kept.
