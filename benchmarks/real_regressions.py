@@ -49,12 +49,12 @@ def regressions() -> Iterator[tuple[str, Any]]:
                 yield f"{name}/{response}", rows.sample(frac=1, random_state=0)[:_MOST_ROWS]
 
 
-def examine(rows: Any) -> list[float]:
+def examine(rows: Any, num_samples: int | None) -> list[float]:
     """Return our score and the peers', our share inside 90%, R-hat and seconds."""
     import pandas as pd
 
     y, x = rows.iloc[:, 0].to_numpy(float), rows.iloc[:, 1:]
-    seconds, post = timed(quiet_fit, y[:_TRAIN], covariates=x[:_TRAIN])
+    seconds, post = timed(quiet_fit, y[:_TRAIN], covariates=x[:_TRAIN], num_samples=num_samples)
     cuts, held_out = census.cuts_of(y), y[_TRAIN:]
     ends = cuts[np.searchsorted(cuts, held_out) + np.array([[-1], [0]])]
     numbers = np.split(pd.get_dummies(rows, drop_first=True).to_numpy(float), [_TRAIN])
@@ -71,8 +71,10 @@ def examine(rows: Any) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=20)
-    names, tables = zip(*islice(regressions(), parser.parse_args().count), strict=True)
-    found = np.array(spread(examine, [(rows,) for rows in tables]))
+    parser.add_argument("--short", action="store_true", help="score runs of 500 + 1000 sweeps")
+    arguments = parser.parse_args()
+    names, tables = zip(*islice(regressions(), arguments.count), strict=True)
+    found = np.array(spread(examine, [(x, 1000 if arguments.short else None) for x in tables]))
     gains, (inside, r_hat, seconds) = found[:, :1] - found[:, 1:3], found[:, 3:].T
     header = "Response", *(f"Over {peer}" for peer in PEERS), "Inside 90%", "R-hat", "Seconds"
     print_table(
