@@ -57,7 +57,7 @@ def fit(
         seed: An int or a JAX key. The same seed gives the same result.
         num_chains: Independent chains, which run in parallel.
         num_warmup: Sweeps that each chain discards; 500 if not given.
-        num_samples: Draws that each chain keeps; 1000 if not given, or 250 of a very long table.
+        num_samples: Draws that each chain keeps; 1000 if not given.
         thinning: Sweeps for each kept draw; 1 if not given for a run of fixed length.
         progress_bar: Whether to show one, in a terminal or in Jupyter.
         groups: A label for each value. Groups get their own weights over shared kernels.

@@ -36,17 +36,12 @@ _NO_SWEEPS = np.zeros(4, np.int32)
 _WARMUP_SHARE = 0.4
 """Of a limit on time, the most that the warm-up may take."""
 
-_SUBSAMPLE_SWEEPS, _FEWER_SWEEPS = 150, 5
-"""On the smallest subsample, and how many times fewer on each of the next."""
-
 
 class Stage(NamedTuple):
     num_warmup: int
     num_samples: int
     thinning: int
     first_sweep: int = 0
-    subsamples: tuple[int, ...] = ()
-    """The sizes, rising, of the subsamples on which a new start is swept before its warm-up."""
     runs: range = range(1)
     """The numbers of the runs that share a chain's draws. Each has its own start and warm-up."""
 
@@ -108,25 +103,6 @@ def start(chain: Chain, hmc: bool = False) -> State:
     return for_each(one, chain)
 
 
-def rehearse(chain: Chain, state: State, count: Array, moves: Moves, size: int) -> State:
-    """Return the state after `count` sweeps on a random subsample of `size` rows."""
-
-    def one(chain: Chain, state: State) -> State:
-        seed = stream(chain.seed, "subsample", size)
-        parts, effects = chain.parts.subsample(stream(seed, "rows"), size, state.effects)
-
-        def sweep(number: Array, state: State) -> State:
-            seen = parts.grown(number, _sweep.inexact_sweeps(count))
-            given = stream(seed, "sweep", number), state._replace(sweeps=number), seen, chain.prior
-            return _sweep.sweep(*given, moves, jnp.array(True))[0]
-
-        end = lax.fori_loop(jnp.int32(0), count, sweep, state._replace(effects=effects))
-        # What the state holds for each row stays as it was, for all the rows.
-        return jax.tree.map(lambda new, old: new if new.shape == old.shape else old, end, state)
-
-    return for_each(one, chain, state)
-
-
 def advance(chain: Chain, state: State, plan: Array, moves: Moves) -> tuple[State, Draws]:
     """Fill the head of a buffer; `plan` is (first sweep, draws, thinning, inexact until)."""
     first, count, thinning, inexact_until = plan
@@ -163,7 +139,6 @@ def _buffer_length(state: State) -> int:
 
 
 _start = unoptimised_program(start)
-_rehearse = Program(rehearse, kept=3)
 _advance = Program(advance, programs.SHORT_SUMS, kept=8)
 _advance_tables = Program(advance, kept=3)
 """Covariates and several variables have sums over all the rows."""
@@ -177,14 +152,6 @@ def footprint(chain: Chain, moves: Moves) -> int:
     """Bound the bytes that `run` needs on its device."""
     state, size = _start.outline(chain, hmc=bool(moves.marginal_hmc))
     return max(size, _advance_of(state).outline(chain, state, _NO_SWEEPS, moves=moves)[1])
-
-
-def _first_state(chain: Chain, moves: Moves, subsamples: tuple[int, ...]) -> State:
-    state = _start(chain, hmc=bool(moves.marginal_hmc))
-    for turn, size in enumerate(subsamples):
-        count = np.int32(_SUBSAMPLE_SWEEPS // _FEWER_SWEEPS**turn)
-        state = _rehearse(chain, state, count, moves=moves, size=size)
-    return state
 
 
 def run(
@@ -202,7 +169,7 @@ def run(
     The first data sets write their draws into `stores`, one each, with axes (chains, draws, ...).
     `report` is told how many sweeps each stretch made.
     """
-    state = _first_state(chain, moves, stage.subsamples) if state is None else state
+    state = _start(chain, hmc=bool(moves.marginal_hmc)) if state is None else state
     program = partial(_advance_of(state), chain, moves=moves)
     # A stretch of no sweeps compiles the program before the clock starts.
     jax.block_until_ready(program(state, _NO_SWEEPS))

@@ -11,7 +11,6 @@ from jax import Array
 
 from msm_jax._data.options import Options
 from msm_jax._data.packing import padding
-from msm_jax._inference import pooling
 from msm_jax._inference.chains import Stage
 from msm_jax._inference.pooling import ShortRun
 from msm_jax._inference.stopping import DEFAULT_ESS, Goal
@@ -24,9 +23,6 @@ _NUM_WARMUP = 500
 NUM_SAMPLES = 1000
 WORK_BUDGET = 200_000
 """Thinning x the rough cost of a sweep, in observations: about a minute of one core."""
-
-_LEAST_HOPEFUL_THINNING = 4
-"""A long table that cannot afford this is pooled at once, and keeps fewer draws."""
 
 _MOST_ESS_PER_DRAW = 0.75
 """Even for independent draws, the least of twenty estimates falls short of their number."""
@@ -116,17 +112,14 @@ def make(sizing: Sizing, options: Options) -> Plan:
     min_ess = _limit("min_ess", options.min_ess, options.method) or 0
     seconds = _limit("max_seconds", options.max_seconds, options.method) or math.inf
     stage = _first_stage(options, sizing.num_samples, num_chains, min_ess)
-    short_run, goal = sizing.short_run, None
-    stage = stage._replace(subsamples=short_run.subsamples if short_run else ())
+    goal = None
     if min_ess or (gibbs and options.num_warmup is options.num_samples is options.thinning is None):
         affordable = max(sizing.max_thinning, stage.thinning)
         # A stated goal is worth more time, and the more so the higher it is.
         patience = math.ceil(4 * max(min_ess / DEFAULT_ESS, 1)) if min_ess else 1
         goal = Goal(min_ess or sizing.default_ess, affordable * patience, bool(min_ess))
-        if short_run and not min_ess and seconds == math.inf:
-            goal = goal._replace(short_run=short_run)
-            if short_run.subsamples and affordable < _LEAST_HOPEFUL_THINNING:
-                stage = pooling.first_stage(short_run, num_chains, NUM_SAMPLES // 4)
+        if not min_ess and seconds == math.inf:
+            goal = goal._replace(short_run=sizing.short_run)
     key = checks.as_key(options.seed)
     dtype = np.dtype(float if sizing.needs_float64 else jax.dtypes.canonicalize_dtype(float))
     plan = Plan(key, num_chains, stage, goal, min_ess, seconds, sizing, options.method, dtype)

@@ -25,6 +25,8 @@ from msm_jax.gibbs._moves import Moves
 FEWEST_RUNS, MOST_RUNS = 128, 384
 """Over all the chains."""
 
+_MOST_ROWS = 25_000
+
 _GROWTH = 1.25, 3
 """The least and the most in one extension."""
 
@@ -34,18 +36,18 @@ class ShortRun(NamedTuple):
 
     num_warmup: int
     num_sampled: int
-    subsamples: tuple[int, ...] = ()
 
-    def times(self, factor: int) -> "ShortRun":
-        return ShortRun(factor * self.num_warmup, factor * self.num_sampled, self.subsamples)
+    def for_rows(self, size: int) -> "ShortRun | None":
+        """Return the run, or None if hundreds of runs over so many rows would take too long."""
+        return self if size <= _MOST_ROWS else None
 
     def stage(self, runs: range, num_draws: int) -> Stage:
         """Return the stage in which these runs of each chain make so many draws together."""
         thinning = max(1, round(self.num_sampled * len(runs) / num_draws))
-        return Stage(self.num_warmup, num_draws, thinning, 0, self.subsamples, runs)
+        return Stage(self.num_warmup, num_draws, thinning, runs=runs)
 
 
-USUAL_RUN = ShortRun(160, 96)
+BRIEF_RUN, USUAL_RUN, LONG_RUN = ShortRun(90, 30), ShortRun(160, 96), ShortRun(320, 192)
 
 
 def first_stage(run: ShortRun, num_chains: int, num_draws: int) -> Stage:

@@ -6,14 +6,14 @@ from msm_jax._data.options import Options
 from msm_jax._data.packing import padding
 from msm_jax._data.packing.rows import Packed
 from msm_jax._inference.planning import WORK_BUDGET, Sizing
-from msm_jax._inference.pooling import USUAL_RUN
+from msm_jax._inference.pooling import LONG_RUN
 from msm_jax._model.priors import Prior
 from msm_jax._numerics import binary_tree, checks
 from msm_jax.gibbs import _moves
 from msm_jax.gibbs._moves import Moves
 from msm_jax.gibbs._observations import LARGE, MEDIUM, SMALL
 
-_MAX_THINNING, _MAX_BINNED_THINNING, _MAX_GROUPED_THINNING = 48, 8, 24
+_MAX_THINNING, _MAX_BINNED_THINNING, _MAX_GROUPED_THINNING = 48, 8, 14
 _OVERLAPPING = 0.4
 _BLURRING = 0.15
 """Standardised errors above this hide the detail that the default prior allows."""
@@ -34,7 +34,7 @@ def of_column(packed: Packed, prior: Prior, options: Options) -> Sizing:
     thinning = _affordable_thinning(size, depth, layout, moves)
     small = layout.points <= SMALL and not layout.spans and options.method == "gibbs"
     sizing = Sizing(depth, moves, layout, layout.binned, thinning, num_groups + 2)
-    short_run = USUAL_RUN.times(2) if num_groups > 1 else None
+    short_run = LONG_RUN.for_rows(size) if num_groups > 1 else None
     return sizing._replace(batches_on_cpu=small, short_run=short_run)
 
 

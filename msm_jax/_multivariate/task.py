@@ -3,7 +3,7 @@
 from msm_jax._data.options import Options
 from msm_jax._data.packing.padding import Layout
 from msm_jax._inference.planning import NUM_SAMPLES, Sizing, thinning_for_table
-from msm_jax._inference.pooling import USUAL_RUN
+from msm_jax._inference.pooling import LONG_RUN, USUAL_RUN
 from msm_jax._inference.tasks import Task
 from msm_jax._model.priors import Prior
 from msm_jax._multivariate.data import packing
@@ -48,7 +48,7 @@ class JointTask(Task[JointTable, JointFit]):
             max_thinning=patience * thinning_for_table(size, work, _MAX_THINNING),
             numbers_per_node=1 + dim + dim**2,
             num_samples=NUM_SAMPLES // fewer,
-            short_run=USUAL_RUN.times(2) if work < _CHEAP_SWEEP else USUAL_RUN,
+            short_run=(LONG_RUN if work < _CHEAP_SWEEP else USUAL_RUN).for_rows(size),
         )
 
     def parts(self) -> Joint:

@@ -7,7 +7,7 @@ from msm_jax._data.options import Options
 from msm_jax._data.packing import padding
 from msm_jax._data.packing.rows import Packed
 from msm_jax._inference.planning import Sizing, thinning_for_table
-from msm_jax._inference.pooling import USUAL_RUN, ShortRun
+from msm_jax._inference.pooling import BRIEF_RUN, USUAL_RUN
 from msm_jax._inference.sizing import depth_for_peaks
 from msm_jax._inference.tasks import ColumnTask
 from msm_jax._model import presets, priors
@@ -17,14 +17,12 @@ from msm_jax._posterior.record import Draws, Origin
 from msm_jax._regression.data import dataset, design
 from msm_jax._regression.data.dataset import RegressionData, covariates_of
 from msm_jax._regression.model.effects import Effects
-from msm_jax._regression.moves.sweep import LONG, SMALLEST_SUBSAMPLE, Regression
+from msm_jax._regression.moves.sweep import Regression
 from msm_jax._regression.posterior.fit import RegressionFit
 from msm_jax.gibbs._moves import Moves
+from msm_jax.gibbs._observations import LARGE
 
 _MAX_THINNING = 32
-_ROWS_SWEPT = 300_000
-"""In the warm-up of a long table's short run, and again in its sampling."""
-
 _DEFAULT_ESS = 400
 """Each row has a density of its own, and some mix more slowly than the twenty that are watched."""
 
@@ -57,7 +55,8 @@ class RegressionTask(ColumnTask):
         sizing = Sizing(
             depth, moves, layout, float64, thinning, 3 + 2 * own, 3 + 6 * own + completed
         )
-        return sizing._replace(default_ess=_DEFAULT_ESS, short_run=_short_run(size))
+        short_run = (USUAL_RUN if size <= LARGE else BRIEF_RUN).for_rows(size)
+        return sizing._replace(default_ess=_DEFAULT_ESS, short_run=short_run)
 
     @staticmethod
     def default_prior(method: str = "gibbs", packed: Packed | None = None) -> Prior:
@@ -77,12 +76,3 @@ class RegressionTask(ColumnTask):
         data = self.packed.data
         assert isinstance(data, RegressionData)
         return RegressionFit(self.with_atoms(draws), self.prior, data, origin)
-
-
-def _short_run(size: int) -> ShortRun:
-    """Return a run for so many rows. On a long table, most of its sweeps are of subsamples."""
-    if size <= LONG:
-        return USUAL_RUN
-    sizes = SMALLEST_SUBSAMPLE * 8 ** np.arange(3)
-    sweeps = max(8, _ROWS_SWEPT // size)
-    return ShortRun(sweeps, sweeps, tuple(sizes[2 * sizes <= size].tolist()))

@@ -42,10 +42,6 @@ class AbstractParts(ABC, Generic[Data, Extra]):
         progress = jnp.where(sweeps < until, sweeps / jnp.maximum(until, 1), 1)
         return replace(self, observations=self.observations.grown(progress))
 
-    def subsample(self, seed: Seed, size: int, effects: Extra) -> tuple[Self, Extra]:
-        """Return the parts and the effects for `size` of the rows, or all if they cost no more."""
-        return self, effects
-
     def relabelled(self, effects: Extra, source: Int[Array, " K"]) -> Extra:
         """Return the effects after each node has taken the cluster of its `source`."""
         return effects

@@ -1,7 +1,5 @@
 """One chain: its start, and the order of the moves in a sweep."""
 
-from typing import TypeVar
-
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool
@@ -22,8 +20,6 @@ from msm_jax.gibbs._parameters import draw_parameters
 from msm_jax.gibbs._parts import AbstractParts, Parts
 from msm_jax.gibbs._state import Info, State
 
-Count = TypeVar("Count", int, Array)
-
 FEWEST_PROPOSALS, MOST_PROPOSALS = 128, 1024
 """In one run of birth-death moves."""
 
@@ -33,7 +29,7 @@ _OBSERVATIONS_PER_PROPOSAL = 160
 _WARMING_BIRTH_DEATH_PERIOD = 4
 
 
-def inexact_sweeps(num_warmup: Count) -> Count:
+def inexact_sweeps(num_warmup: int) -> int:
     """Return how many of the first sweeps may be `warming`. The rest of the warm-up is exact."""
     return 4 * num_warmup // 5
 

@@ -11,7 +11,7 @@ from msm_jax._inference.chains import Stage
 from msm_jax._inference.pooling import USUAL_RUN
 from msm_jax._inference.stopping import Goal
 from tests.lowering import planned
-from tests.support import Z, parts_of
+from tests.support import Z
 
 SHAPE = 4, 1000
 TABLE = Goal(250, 32, False, USUAL_RUN)
@@ -61,17 +61,3 @@ def test_a_pool_grows_to_its_limit_with_an_equal_share_for_each_run(chains, draw
     assert len(shares) == stage.runs.stop >= min(pooling.MOST_RUNS // chains, draws // 2)
     # The pool is worth nearly as many equal runs.
     assert 1 / (shares**2).sum() > 0.65 * len(shares)
-
-
-def test_a_subsample_covers_a_sorted_table_and_keeps_its_rows_whole():
-    x = np.linspace(0, 1, 1024)
-    parts = parts_of(x + np.resize(Z, 1024) / 1000, covariates=np.where(x < 0.99, x, np.nan))
-    seed = np.array([1, 2], np.uint32)
-    effects = parts.first_effects(seed, 3, msm.Prior())
-    few, own = parts.subsample(seed, 64, effects)
-    rows = np.argmax(few.observations.lower[:, None] == parts.observations.lower, 1)
-    np.testing.assert_array_equal(rows // 16, np.arange(64))
-    np.testing.assert_array_equal(few.design.shared.by_row, parts.design.shared.by_row[rows])
-    np.testing.assert_array_equal(few.design.own.table, parts.design.own.table[:, rows])
-    np.testing.assert_array_equal(few.completions.columns, parts.completions.columns[rows])
-    np.testing.assert_array_equal(own.values, effects.values[rows])

@@ -45,9 +45,6 @@ class Columns(NamedTuple):
     table: Any
     by_row: Any
 
-    def at(self, rows: Array) -> "Columns":
-        return Columns(self.table[:, rows], self.table[:, rows].T)
-
     def predict(self, coefficients: Array) -> Array:
         return predict(coefficients, self.table)
 

@@ -19,9 +19,6 @@ class Completions(NamedTuple):
     own: Any
     """(Q,): the place of each of a kernel's own columns among those. Padding points past them."""
 
-    def at(self, rows: Array) -> "Completions":
-        return self._replace(columns=self.columns[rows])
-
     def design(self, design: Design, chosen: Array) -> Design:
         """Return the design in which each row has its `chosen` (n,) completion."""
         shared = self.columns[jnp.arange(len(chosen)), chosen]

@@ -25,9 +25,6 @@ from msm_jax._workarounds import materialise
 from msm_jax.gibbs._parts import ScalarParts
 from msm_jax.gibbs._state import State
 
-SMALLEST_SUBSAMPLE, LONG = 2048, 8192
-"""A table of more than `LONG` rows starts on subsamples."""
-
 _FEW_COVARIATES = 4
 
 
@@ -53,26 +50,10 @@ class Regression(ScalarParts[Rowwise, Latents]):
         The shared curves so take what they can first, as kernels that stand in for them seldom let
         go. With many covariates those curves are stiff, and the kernels are needed from the start.
         """
-        if self.observations.capacity > LONG:
-            return self  # Its smallest subsample has been through this.
         early = (sweeps < until) & (spike_and_slab.num_covariates(self.design) <= _FEW_COVARIATES)
         progress = jnp.where(early, sweeps / jnp.maximum(until, 1), 1).astype(self.dtype)
         log_scale = 2 * jnp.log(jnp.clip(2 * progress - 1, 0.05, 1))
         return replace(self, design=self.design._replace(log_own_scale=log_scale))
-
-    def subsample(self, seed: Seed, size: int, effects: Latents) -> tuple[Self, Latents]:
-        """Return one row from each of `size` equal stretches, so that a sorted table is covered."""
-        (shared, own), rows = self.design[:2], self.observations
-        places = jnp.arange(size) + variates.uniform(seed, (size,), jnp.float32)
-        picked = jnp.minimum((places * (rows.capacity / size)).astype(int), rows.capacity - 1)
-        parts = replace(
-            self,
-            observations=pytrees.take(picked, rows),
-            design=self.design._replace(shared=shared.at(picked), own=own.at(picked)),
-            completions=self.completions and self.completions.at(picked),
-        )
-        by_row = {name: getattr(effects, name) for name in ("values", "completions")}
-        return parts, effects._replace(**pytrees.take(picked, by_row))
 
     def relabelled(self, effects: Latents, source: Array) -> Latents:
         own = {name: getattr(effects, name) for name in ("slopes", "gates")}

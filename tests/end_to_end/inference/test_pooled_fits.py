@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import msm_jax as msm
-from msm_jax._inference import chains, stopping
+from msm_jax._inference import stopping
 from tests.support import Z, assert_same_means, quick_fit
 
 pytestmark = pytest.mark.slow
@@ -34,18 +34,3 @@ def test_a_study_names_its_pools(hopeless, caplog):
     posts = msm.fit_many([Y, -Y], groups=GROUPS, progress_bar=False)
     assert "data set(s) 0, 1" in caplog.text and "pooled from" in repr(posts[1])
     assert posts[0].mean(group=1) == pytest.approx(-posts[1].mean(group=1), abs=0.05)
-
-
-def test_a_long_table_starts_near_its_posterior(monkeypatch):
-    rng = np.random.default_rng(0)
-    x = np.sort(rng.uniform(-1, 1, 8300))
-    y = x + np.exp(x) * rng.normal(size=len(x))
-
-    def error():
-        post = quick_fit(y, covariates=x, num_warmup=0, num_samples=2)
-        quartiles = post.quantile([[0.25], [0.75]], covariates=x[::500])
-        return np.abs(np.log(np.diff(quartiles, axis=0) / 1.349) - x[::500]).mean()
-
-    assert error() < 0.05
-    monkeypatch.setattr(chains, "_SUBSAMPLE_SWEEPS", 0)
-    assert error() > 0.05
