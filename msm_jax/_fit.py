@@ -47,8 +47,8 @@ def fit(
     250 (400 under covariates) and an R-hat of 1.025, up to a budget. Give any of `num_warmup`,
     `num_samples` or `thinning` to fix its length. Pandas Series are paired by their index.
 
-    With groups or covariates, a default fit whose chains cannot agree pools many short runs
-    instead, and says so. That is not the exact posterior, which `min_ess` insists on.
+    With groups or covariates, a default fit of up to 25,000 rows whose chains cannot agree pools
+    many short runs, and says so. That is not the exact posterior, which `min_ess` insists on.
 
     Args:
         y: The values, or `Intervals` for censored or binned data.
